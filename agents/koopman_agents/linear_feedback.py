@@ -1,0 +1,46 @@
+"""Feedback that is linear in observables: u = holding_input - K (y(x) - y(target))."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import control  # noqa: F401  Imported here, so that its second of loading is not timed as design.
+import numpy as np
+import sympy
+
+from koopman_gym.evaluation.agent import FeedbackAgent
+from koopman_gym.simulation.law import FeedbackLaw
+from koopman_gym.systems.codegen import ArrayFunction
+from koopman_gym.systems.formatting import format_sum
+from koopman_gym.systems.functions import Expr
+from koopman_gym.systems.values import Array
+
+
+class LinearFeedback(FeedbackAgent):
+    """Attributes: `gain`, K of shape (m, p), and `observables`, the names of y."""
+
+    gain: Array
+    observables: tuple[str, ...]
+
+    def _adopt(
+        self, gain: Array, observables: Sequence[str], expressions: Sequence[Expr], hold: Array
+    ) -> None:
+        system = self.system
+        self.gain, self.observables = gain, tuple(observables)
+        self.gain.flags.writeable = False  # The law below would not follow a change.
+        centre = ArrayFunction(expressions, system.state_symbols)(system.target)
+        self._offset = hold + gain @ centre
+        inputs = [
+            sympy.Add(*(sympy.Float(-k) * y for k, y in zip(row, expressions, strict=True)), offset)
+            for row, offset in zip(gain.tolist(), self._offset.tolist(), strict=True)
+        ]
+        self.law = FeedbackLaw.from_expressions(system, inputs)
+
+    def details(self) -> dict[str, Any]:
+        return {"law": str(self).replace("\n", "; ")}
+
+    def __str__(self) -> str:
+        rows = np.column_stack([-self.gain, self._offset])
+        return "\n".join(
+            f"{name} = {format_sum(row, [*self.observables, '1'])}"
+            for name, row in zip(self.system.inputs, rows, strict=True)
+        )

@@ -1,0 +1,15 @@
+"""LQR on the linearisation at the target."""
+
+from koopman_agents.linear_feedback import LinearFeedback
+from koopman_gym.koopman.gain import optimal_gain
+from koopman_gym.koopman.linear_quadratic import linearised
+
+
+class LQR(LinearFeedback):
+    """Designed for an input held for dt; `continuous=True` gives the paper's gain."""
+
+    def __init__(self, env: object, *, continuous: bool = False) -> None:
+        super().__init__(env)
+        system = self.system
+        gain, _ = optimal_gain(linearised(system), system.states, None if continuous else system.dt)
+        self._adopt(gain, system.states, system.state_symbols, system.holding_input)

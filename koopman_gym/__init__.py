@@ -1,0 +1,55 @@
+"""Gymnasium control environments that know their optimal cost.
+
+Importing the package registers the environments. Everything else loads on first use.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from koopman_gym.envs.registration import register_catalogue
+from koopman_gym.errors import AgentError, DesignError, InputError, KoopmanGymError, SolverError
+
+if TYPE_CHECKING:
+    from koopman_gym.evaluation.agent import Agent
+    from koopman_gym.evaluation.harness import Evaluation, evaluate
+    from koopman_gym.evaluation.optimum import optimal_cost
+    from koopman_gym.evaluation.registry import make_agent
+    from koopman_gym.systems.system import System
+
+__version__ = "0.1.0"
+__all__ = [
+    "Agent",
+    "AgentError",
+    "DesignError",
+    "Evaluation",
+    "InputError",
+    "KoopmanGymError",
+    "SolverError",
+    "System",
+    "evaluate",
+    "make_agent",
+    "optimal_cost",
+]
+
+_HOMES = {
+    "Agent": "evaluation.agent",
+    "Evaluation": "evaluation.harness",
+    "System": "systems.system",
+    "evaluate": "evaluation.harness",
+    "make_agent": "evaluation.registry",
+    "optimal_cost": "evaluation.optimum",
+}
+
+if not TYPE_CHECKING:  # Type checkers would take any misspelt name for a valid one.
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+register_catalogue()

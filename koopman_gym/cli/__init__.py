@@ -1,0 +1,1 @@
+"""The koopman-gym command: one module a subcommand."""

@@ -1,0 +1,54 @@
+"""Arguments that several commands take."""
+
+import json
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from koopman_gym.errors import InputError, brief
+
+if TYPE_CHECKING:
+    from koopman_gym.systems.system import System
+
+Env = Annotated[str, typer.Argument(metavar="ENV", help="An id, a short name or a system file.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="A parameter or setting: dt=0.01, Q=1,10."),
+]
+Seed = Annotated[int, typer.Option(help="Seeds every random choice.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
+
+
+def chosen_system(env: str, settings: list[str] | None, steps: int | None = None) -> "System":
+    from koopman_gym.systems.lookup import load_system
+
+    system = load_system(env, **key_values(settings, "--set"))
+    return system if steps is None else system.with_steps(steps)
+
+
+def key_values(entries: list[str] | None, flag: str) -> dict[str, Any]:
+    pairs = {}
+    for entry in entries or ():
+        key, equals, text = entry.partition("=")
+        if not equals:
+            raise InputError(f"{flag} takes KEY=VALUE, such as dt=0.01; got {brief(entry)}.")
+        pairs[key.strip()] = value_of(text)
+    return pairs
+
+
+def value_of(text: str) -> Any:
+    """A number, JSON, or numbers between commas; otherwise the text itself."""
+    for read in (int, float, json.loads, _numbers):
+        try:
+            return read(text)
+        except (ValueError, RecursionError):
+            continue
+    return text
+
+
+def names(text: str | None) -> list[str]:
+    return [name.strip() for name in (text or "").split(",") if name.strip()]
+
+
+def _numbers(text: str) -> list[float]:
+    return [float(part) for part in text.strip("[]() ").split(",")]

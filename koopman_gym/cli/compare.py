@@ -1,0 +1,112 @@
+"""`koopman-gym compare`."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from koopman_gym.cli import arguments
+from koopman_gym.cli.output import print_json, print_table, strays_to_stderr
+from koopman_gym.errors import InputError, counted
+from koopman_gym.evaluation.units import duration, interval, percent
+
+if TYPE_CHECKING:
+    from koopman_gym.evaluation.comparison import Comparison
+
+
+def compare_command(
+    env: arguments.Env,
+    agents: Annotated[
+        str, typer.Option(help="Names, trained agents' folders or module:attribute, with commas.")
+    ] = "lqr,kooc",
+    episodes: Annotated[int | None, typer.Option(help="Random starts; 100 by default.")] = None,
+    seed: arguments.Seed = 0,
+    x0: Annotated[list[str] | None, typer.Option(help="A start: --x0=-5,5. May repeat.")] = None,
+    settings: arguments.Settings = None,
+    steps: Annotated[int | None, typer.Option(help="The length of an episode.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw the first episode to this file.")] = None,
+    as_json: arguments.Json = False,
+) -> None:
+    """Score agents against the optimum, all from the same starts."""
+    from koopman_gym.evaluation.comparison import compare
+    from koopman_gym.evaluation.harness import choose_starts
+
+    system = arguments.chosen_system(env, settings, steps)
+    given = [system.check_start(arguments.value_of(text)) for text in x0] if x0 else None
+    starts = choose_starts(system, episodes, seed, given)
+    if not arguments.names(agents):
+        raise InputError("--agents is empty. Name at least one, such as --agents lqr.")
+    if plot:
+        from koopman_gym.evaluation.plots import check_plot_path
+
+        check_plot_path(plot)
+    with strays_to_stderr():
+        comparison = compare(system, arguments.names(agents), starts, seed, keep=int(bool(plot)))
+    if as_json:
+        print_json(comparison.summary())
+    else:
+        _print(comparison)
+    if plot:
+        _plot(comparison, plot)
+        typer.echo(f"Plot: {plot}", err=as_json)
+
+
+def _print(comparison: "Comparison") -> None:
+    system, count = comparison.trial.system, len(comparison.trial.starts)
+    timing = "a map" if system.discrete else f"dt = {system.dt:g}"
+    print(
+        f"{system.name}: {counted(count, 'episode')} of {counted(system.steps, 'step')}, {timing}\n"
+    )
+    header = [
+        "agent",
+        "mean cost",
+        "gap",
+        "95 % interval",
+        "diverged",
+        "at limit",
+        "design",
+        "action",
+    ]
+    kind = comparison.trial.optimum.kind
+    rows = [
+        [f"optimum ({kind})", f"{comparison.mean_optimal_cost:.7g}".replace("nan", "not found")]
+    ]
+    lines = []
+    for name, result in comparison.results.items():
+        if isinstance(result, str):
+            rows.append([name, "not scored"])
+            lines.append(f"{name}: {result}")
+            continue
+        rows.append(
+            [
+                name,
+                f"{result.mean_cost:.7g}",
+                percent(result.gap),
+                interval(result.gap_interval) if count > 1 else "n/a",
+                str(result.diverged.sum()),
+                percent(result.saturation),
+                duration(result.design_seconds),
+                duration(result.action_seconds),
+            ]
+        )
+        lines += [f"{name}: {_fact(key, value)}" for key, value in result.details.items()]
+    print_table(header, rows)
+    print("", *lines, *comparison.notes(), sep="\n")
+
+
+def _fact(key: str, value: object) -> str:
+    text = str(value) if isinstance(value, str) else f"{key.replace('_', ' ')}: {value}"
+    return text if len(text) <= 400 else text[:400] + " ... (--json has all of it)"
+
+
+def _plot(comparison: "Comparison", path: Path) -> None:
+    from koopman_gym.evaluation.optimum import optimal_trajectory
+    from koopman_gym.evaluation.plots import trajectory_figure
+
+    trial = comparison.trial
+    solved = not math.isnan(trial.optimum.costs[0])
+    best = optimal_trajectory(trial.system, trial.starts[0]) if solved else None
+    episodes = {name: result.trajectories[0] for name, result in comparison.scored.items()}
+    kind = "exact" if trial.optimum.exact[0] else "numerical"
+    trajectory_figure(trial.system, episodes, best, kind).savefig(path, dpi=110)

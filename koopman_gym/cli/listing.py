@@ -1,0 +1,33 @@
+"""`koopman-gym list`."""
+
+from koopman_gym.cli import arguments
+from koopman_gym.cli.output import print_json, print_table
+
+
+def list_command(as_json: arguments.Json = False) -> None:
+    """List the environments and the agents."""
+    from koopman_gym.evaluation.exact import has_exact_optimum
+    from koopman_gym.evaluation.registry import registered_agents
+    from koopman_gym.systems.catalogue import CATALOGUE
+    from koopman_gym.systems.lookup import load_system
+
+    environments = []
+    for name, entry in CATALOGUE.items():
+        system = load_system(name)
+        environments.append(
+            {
+                "id": f"KoopmanGym/{name}-v0",
+                "states": system.n,
+                "dt": "map" if system.discrete else system.dt,
+                "steps": system.steps,
+                "optimum": "exact" if has_exact_optimum(system) else "numerical",
+                "about": entry.summary,
+            }
+        )
+    agents = sorted(registered_agents())
+    if as_json:
+        print_json({"version": 1, "environments": environments, "agents": agents})
+        return
+    rows = ([str(value) for value in row.values()] for row in environments)
+    print_table(list(environments[0]), rows, left=(0, 4, 5))
+    print(f"\nAgents: {', '.join(agents)}")

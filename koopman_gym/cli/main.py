@@ -1,0 +1,45 @@
+"""The entry point. Commands import their work when they run, so that `--help` is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from koopman_gym import __version__
+from koopman_gym.cli import compare, listing
+from koopman_gym.errors import KoopmanGymError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app.command("list")(listing.list_command)
+app.command("compare")(compare.compare_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Control environments that know their optimal cost, and controllers to score on them."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        app(arguments, prog_name="koopman-gym")
+    except KoopmanGymError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        place = f" {error.filename}:" if error.filename else ""
+        print(
+            f"Error:{place} {error.strerror or error}. Check the path, its permissions and the "
+            "disk's free space.",
+            file=sys.stderr,
+        )
+        sys.exit(2)

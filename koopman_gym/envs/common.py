@@ -1,0 +1,64 @@
+"""What the single and the vector environment share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from koopman_gym.errors import InputError, brief, unknown
+from koopman_gym.systems.lookup import load_system
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array
+
+RENDER_MODES = ["human", "rgb_array"]
+
+
+def box(intervals: Array) -> gymnasium.spaces.Box:
+    return gymnasium.spaces.Box(intervals[:, 0].copy(), intervals[:, 1].copy(), dtype=np.float64)
+
+
+def action_seed(seed: int) -> int:
+    """The action space's seed. With `seed` itself, a random first action would copy the start."""
+    return int(np.random.SeedSequence(seed, spawn_key=(1,)).generate_state(1)[0])
+
+
+def registered_system(source: object, keywords: Mapping[str, Any]) -> System:
+    if "steps" in keywords:  # The id's own TimeLimit would silently cut a longer episode short.
+        raise InputError("Gymnasium sets this id's horizon. Use max_episode_steps, not steps.")
+    return load_system(source, **keywords)
+
+
+def checked_render_mode(mode: str | None) -> str | None:
+    if mode is not None and mode not in RENDER_MODES:
+        raise InputError(unknown("render_mode", mode, RENDER_MODES))
+    return mode
+
+
+def checked_options(options: object, *known: str) -> Mapping[str, Any]:
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping):
+        raise InputError(f"options must be a dict such as {{'x0': [1, 2]}}, got {brief(options)}.")
+    for key in options:
+        # Other keys may be meant for a wrapper; a near miss of ours is a mistake.
+        if key not in known and str(key).lower().replace("_", "") in ("x0", "xo", "state", "start"):
+            raise InputError(unknown("reset option", key, known))
+    return options
+
+
+def system_of(env: object) -> System:
+    """The System of an environment, an id or a System, with the horizon that its wrappers set."""
+    if isinstance(env, gymnasium.vector.VectorEnv):
+        raise InputError("Pass a single environment or its id here, not a vector environment.")
+    if not isinstance(env, gymnasium.Env):
+        return load_system(env)
+    system = getattr(env.unwrapped, "system", None)
+    if not isinstance(system, System):
+        raise InputError(f"{env} is not a KoopmanGym environment. `koopman-gym list` shows them.")
+    horizons = [getattr(env.unwrapped, "horizon", None)]
+    while isinstance(env, gymnasium.Wrapper):
+        if isinstance(env, gymnasium.wrappers.TimeLimit):
+            horizons.append(env._max_episode_steps)
+        env = env.env
+    return system.with_steps(min(filter(None, horizons), default=system.steps))

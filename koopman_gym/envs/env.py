@@ -1,0 +1,118 @@
+"""A System as a Gymnasium environment."""
+
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+import numpy as np
+
+from koopman_gym.envs import common
+from koopman_gym.simulation.stepper import State, Stepper
+from koopman_gym.systems.lookup import load_system
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array, vector
+
+if TYPE_CHECKING:
+    from koopman_gym.envs.rendering import Renderer
+
+_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
+
+
+class KoopmanEnv(gymnasium.Env[Array, Any]):
+    """The observation is the state; the reward is minus the cost of the step.
+
+    An episode is truncated after `system.steps` steps, and terminates if it leaves the bounds.
+    """
+
+    metadata = {"render_modes": common.RENDER_MODES, "render_fps": 30}  # noqa: RUF012
+
+    def __init__(self, system: System, render_mode: str | None = None, **keywords: Any) -> None:
+        self.system = load_system(system, **keywords)
+        self.horizon: int | None = self.system.steps
+        self.render_mode = common.checked_render_mode(render_mode)
+        self.observation_space = common.box(self.system.bounds)
+        self.action_space = common.box(self.system.limits)
+        self._step = self.system.derived(Stepper).step
+        self._action_shape = (self.system.m,)
+        self._state: State | None = None
+        self._elapsed = 0
+        self._trail: list[State] = []
+        self._renderer: Renderer | None = None
+
+    @property
+    def dt(self) -> float:
+        return self.system.dt
+
+    @property
+    def state(self) -> Array:
+        """A copy of the current state."""
+        if self._state is None:
+            raise gymnasium.error.ResetNeeded("Call reset() first.")
+        return np.array(self._state)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        x0 = common.checked_options(options, "x0").get("x0")
+        start = None if x0 is None else self.system.check_start(x0)
+        super().reset(seed=seed)
+        if seed is not None:
+            self.action_space.seed(common.action_seed(seed))
+        if start is None:
+            start = self.system.sample_starts(self.np_random, 1)[0]
+        self._state, self._elapsed = tuple(start.tolist()), 0
+        self._trail = []
+        self._show(self._state)
+        return start, {}
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        if self._state is None:
+            raise gymnasium.error.ResetNeeded("Call reset() before step().")
+        if not (
+            type(action) is np.ndarray
+            and action.shape == self._action_shape
+            and action.dtype in _FLOATS
+        ):
+            action = vector(action, self.system.inputs, "The action")
+        state, cost, crashed = self._step(self._state, action.tolist())
+        self._state = state
+        self._elapsed += 1
+        if self.render_mode is not None:
+            self._show(state)
+        truncated = self.horizon is not None and self._elapsed >= self.horizon
+        return np.array(state), -cost, crashed, truncated, {}
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gymnasium.logger.warn("Pass render_mode='rgb_array' or 'human' to gym.make to render.")
+            return None
+        if self._renderer is None:
+            from koopman_gym.envs.rendering import Renderer  # matplotlib is slow to import.
+
+            self._renderer = Renderer(self.system, window=self.render_mode == "human")
+        return self._renderer.draw(np.array(self._trail or [self.state]))
+
+    def close(self) -> None:
+        if self._renderer is not None:
+            self._renderer.close()
+            self._renderer = None
+
+    def _show(self, state: State) -> None:
+        if self.render_mode is not None:
+            self._trail.append(state)
+        if self.render_mode == "human":
+            self.render()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_step": None, "_renderer": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._step = self.system.derived(Stepper).step
+
+
+class RegisteredEnv(KoopmanEnv):
+    """The environment behind an id with a horizon of its own, which Gymnasium's TimeLimit keeps."""
+
+    def __init__(self, source: object, render_mode: str | None = None, **keywords: Any) -> None:
+        super().__init__(common.registered_system(source, keywords), render_mode)
+        self.horizon = None

@@ -1,0 +1,1 @@
+"""The optimum, and the harness that scores agents against it."""

@@ -1,0 +1,82 @@
+"""The base of named agents."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from koopman_gym.envs.common import system_of
+from koopman_gym.simulation.law import FeedbackLaw
+from koopman_gym.simulation.stepper import Stepper
+from koopman_gym.systems.values import Array, real_array, vector
+
+
+class Agent(ABC):
+    """A controller designed for one environment. Subclasses design in `__init__` and define `act`.
+
+    Attributes:
+        system: The environment's System.
+        law: Set when the action is a function of the state alone; it is then scored compiled.
+    """
+
+    law: FeedbackLaw | None = None
+
+    def __init__(self, env: object) -> None:
+        self.system = system_of(env)
+
+    @abstractmethod
+    def act(self, observation: ArrayLike) -> Array:
+        """The action (m,) for one observation (n,)."""
+
+    def reset(self) -> None:  # noqa: B027
+        """Called before each episode."""
+
+    def details(self) -> dict[str, Any]:
+        """Facts to show beside the score: JSON-ready numbers and text."""
+        return {}
+
+    def __call__(self, observation: ArrayLike) -> Array:
+        return self.act(observation)
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, Any]:
+        """stable-baselines3's interface, for one observation or a batch."""
+        observations = real_array(observation, "The observation")
+        if observations.ndim < 2:
+            if episode_start is not None and np.any(episode_start):
+                self.reset()
+            return self.act(observations), state
+        # An agent's memory is of one episode, so it cannot carry over between a batch's rows.
+        fresh = len(observations) > 1 or (episode_start is not None and np.any(episode_start))
+        actions = np.empty((len(observations), self.system.m))
+        for action, row in zip(actions, observations, strict=True):
+            if fresh:
+                self.reset()
+            action[:] = self.act(row)
+        return actions, state
+
+    def _state(self, observation: ArrayLike) -> Array:
+        """The observation as a checked state."""
+        if (
+            type(observation) is np.ndarray
+            and observation.shape == (self.system.n,)
+            and observation.dtype.kind == "f"
+        ):
+            return observation
+        return vector(observation, self.system.states, "The observation")
+
+
+class FeedbackAgent(Agent):
+    """An agent whose action is its `law`, clipped to the limits."""
+
+    law: FeedbackLaw
+
+    def act(self, observation: ArrayLike) -> Array:
+        action = self.law.function(self._state(observation).tolist())
+        return np.array(self.system.derived(Stepper).clip(action))

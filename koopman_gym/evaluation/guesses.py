@@ -1,0 +1,79 @@
+"""Starting guesses for the numerical optimum: pairs of states (steps + 1, n) and inputs."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from koopman_gym.evaluation.exact import ExactOptimum, has_exact_optimum
+from koopman_gym.koopman.linear_quadratic import linearised
+from koopman_gym.simulation.stepper import State
+from koopman_gym.simulation.trajectory import Trajectory, simulate
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array
+
+Guess = tuple[Array, Array]
+
+_RANDOM_TRIALS = 24
+
+
+def guesses(system: System, start: Array) -> Iterator[Guess]:
+    """Unlike guesses, the most promising first. The same start always gets the same ones."""
+    if has_exact_optimum(system):
+        with np.errstate(all="ignore"):
+            states, inputs, _ = system.derived(ExactOptimum).trajectory(start)
+        if np.isfinite(states).all():
+            yield states, np.clip(inputs, *system.limits.T)
+    regulated = _regulated(system, start, np.zeros((0, system.m)))
+    if not regulated.diverged:
+        yield regulated.states, regulated.inputs
+    yield _straight_line(system, start, 0.1)
+
+    # A random push and then LQR finds other ways round: other swings, other lobes.
+    rng = np.random.default_rng(0)
+    trials = [_regulated(system, start, _random_push(system, rng)) for _ in range(_RANDOM_TRIALS)]
+    ranked = sorted((trial for trial in trials if not trial.diverged), key=lambda t: t.cost)
+    for trial in ranked[:2]:
+        yield trial.states, trial.inputs
+    yield _straight_line(system, start, 0.3)
+    for trial in ranked[2:8:2]:
+        yield trial.states, trial.inputs
+    yield _straight_line(system, start, 0.02)
+
+
+def _straight_line(system: System, start: Array, share: float) -> Guess:
+    """To the target within a share of the horizon."""
+    left = np.clip(1 - np.arange(system.steps + 1) / max(share * system.steps, 1), 0, 1)
+    states = system.target + np.outer(left, start - system.target)
+    return states, np.tile(system.holding_input, (system.steps, 1))
+
+
+def _random_push(system: System, rng: np.random.Generator) -> Array:
+    levels = rng.uniform(-1.5, 1.5, (3, system.m)).clip(-1, 1)
+    levels = system.limits.mean(axis=1) + levels * np.diff(system.limits)[:, 0] / 2
+    return np.repeat(levels, rng.integers(0, max(system.steps // 15, 2), 3, endpoint=True), axis=0)
+
+
+def _regulated(system: System, start: Array, opening: Array) -> Trajectory:
+    gain = system.derived(_local_gain)
+    offset = system.holding_input + gain @ system.target
+
+    def control(step: int, state: State) -> Sequence[float]:
+        action: list[float] = (
+            opening[step] if step < len(opening) else offset - gain @ state
+        ).tolist()
+        return action
+
+    return simulate(system, start, control)
+
+
+def _local_gain(system: System) -> Array:
+    """A finite-horizon LQR gain, which exists even where the target cannot be stabilised."""
+    problem = linearised(system)
+    if np.isfinite(problem.A).all() and np.isfinite(problem.B).all():
+        with np.errstate(all="ignore"):
+            recursion = problem.sampled(system.dt).riccati_recursion(min(system.steps, 2000))
+            ((gain, _),) = deque(recursion, maxlen=1)
+        if np.isfinite(gain).all():
+            return gain
+    return np.zeros((system.m, system.n))

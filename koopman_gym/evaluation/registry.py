@@ -1,0 +1,66 @@
+"""Agents by name: the entry-point group `koopman_gym.agents`, or `module:attribute`."""
+
+import functools
+import importlib
+import inspect
+import sys
+from collections.abc import Callable, Mapping
+from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
+from typing import Any
+
+from koopman_gym.envs.common import system_of
+from koopman_gym.errors import InputError, unknown
+from koopman_gym.evaluation.agent import Agent
+
+
+@functools.cache
+def registered_agents() -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group="koopman_gym.agents")}
+
+
+def make_agent(name: str, env: object, /, **options: Any) -> Any:
+    """Design the named agent for an environment, its id or a System."""
+    return find_agent(name, options)(system_of(env), **options)
+
+
+def find_agent(name: str, options: Mapping[str, Any] | None = None) -> Callable[..., Any]:
+    """A function from a System and options to the agent. Checks the names; designs nothing."""
+    factory: Callable[..., Any]
+    if name in registered_agents():
+        factory = registered_agents()[name].load()
+    elif ":" in name:
+        found = _import_attribute(name)
+        factory = found if inspect.isclass(found) and issubclass(found, Agent) else lambda _: found
+    else:
+        raise InputError(unknown("agent", name, registered_agents()))
+    parameters = list(inspect.signature(factory).parameters.values())[1:]
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        for option in options or ():
+            if option not in (known := [parameter.name for parameter in parameters]):
+                raise InputError(f"{name}: {unknown('option', option, known)}")
+    return factory
+
+
+def takes_seed(factory: Callable[..., Any]) -> bool:
+    return "seed" in inspect.signature(factory).parameters
+
+
+def _import_attribute(entry: str) -> Any:
+    module_name, _, path = entry.partition(":")
+    # An installed command does not look in the working folder, where a user's own module lies.
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)
+    try:
+        found: Any = importlib.import_module(module_name.removesuffix(".py"))
+    except Exception as error:
+        raise InputError(
+            f"Agent {entry!r}: importing {module_name!r} failed ({type(error).__name__}: {error}). "
+            "Name a module in the working folder or on PYTHONPATH."
+        ) from error
+    for part in path.split("."):
+        if not hasattr(found, part):
+            public = [name for name in dir(found) if not name.startswith("_")]
+            raise InputError(f"Agent {entry!r}: {unknown('attribute', part, public)}")
+        found = getattr(found, part)
+    return found

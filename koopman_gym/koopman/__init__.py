@@ -1,0 +1,1 @@
+"""Observables, invariant subspaces and the linear-quadratic problems on them."""

@@ -1,0 +1,172 @@
+"""The search for a Koopman-invariant subspace that contains the state.
+
+Starting from the state, apply the operator, and add whatever part of the result lies outside the
+span so far. Whole functions are added, not their monomials: the rotated slow manifold closes on
+(eta + xi)^2, but never on eta^2, eta*xi and xi^2. Arithmetic is exact, so no tolerance decides.
+"""
+
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import sympy
+
+from koopman_gym.koopman.algebra import ONE, Algebra, Monomial, OutOfBudget, Terms
+from koopman_gym.koopman.model import InputKind, KoopmanModel
+from koopman_gym.koopman.operator import KoopmanOperator
+from koopman_gym.systems.formatting import format_expression
+from koopman_gym.systems.functions import Expr
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import whole_number
+
+MAX_SIZE = 4000
+
+# In operations on terms, each of some microseconds.
+_WORK, _WORK_AN_OBSERVABLE, _MOST_WORK = 20_000, 150, 150_000
+_GAVE_UP = (OutOfBudget, ArithmeticError, ValueError, RecursionError)
+
+
+@dataclass(frozen=True)
+class Closure:
+    """`model` is None when no invariant subspace of up to `size` observables was found."""
+
+    model: KoopmanModel | None
+    size: int
+
+
+def find_closure(system: System, max_size: int | None = None) -> Closure:
+    """Search up to `max_size` observables: by default 64, or 8 a state if that is more."""
+    limit = max(64, 8 * system.n) if max_size is None else max_size
+    limit = whole_number(limit, "max_size", system.n, MAX_SIZE)
+    reached = system.n
+    # A large span can be too much work to reduce, and yet close one monomial at a time.
+    for whole_functions in (True, False):
+        search = _Search(system, limit, whole_functions)
+        try:
+            model = search.close(through_input=False)
+        except _GAVE_UP:
+            reached = max(reached, min(search.size, limit)) if whole_functions else reached
+            continue
+        if model.input_kind == "nonlinear":
+            try:
+                wider = _Search(system, limit, whole_functions).close(through_input=True)
+                model = model if wider.input_kind == "nonlinear" else wider
+            except _GAVE_UP:
+                pass
+        return Closure(model, len(model.observables))
+    return Closure(None, reached)
+
+
+class _Search:
+    """The span of the state, the constant and `basis`, which is kept in reduced echelon form."""
+
+    def __init__(self, system: System, limit: int, whole_functions: bool) -> None:
+        self._system, self._limit, self._whole_functions = system, limit, whole_functions
+        self._work = min(_WORK + _WORK_AN_OBSERVABLE * limit, _MOST_WORK)
+        self._algebra = Algebra(system.state_symbols + system.input_symbols, self._work)
+        self._drift = KoopmanOperator(system, self._algebra, with_input=False)
+        self._forced = KoopmanOperator(system, self._algebra, with_input=True)
+        self._states: list[Monomial] = [((i, 1),) for i in range(system.n)]
+        self._given = {ONE, *self._states}
+        self._basis: dict[Monomial, Terms] = {}
+
+    @property
+    def size(self) -> int:
+        return self._system.n + len(self._basis)
+
+    def close(self, *, through_input: bool) -> KoopmanModel:
+        waiting = deque({state: Fraction(1)} for state in self._states)
+        while waiting:
+            function = waiting.popleft()
+            images = [self._drift(function)]
+            if through_input:
+                images += self._input_factors(function)[0]
+            for image in images:
+                waiting.extend(self._absorb(image))
+        self._algebra.budget = self._work + 100 * self.size
+        return self._model()
+
+    def _outside(self, terms: Terms) -> Terms:
+        rest = {monomial: c for monomial, c in terms.items() if monomial not in self._given}
+        for pivot in [monomial for monomial in rest if monomial in self._basis]:
+            self._algebra.add(rest, self._basis[pivot], -rest[pivot])
+        return rest
+
+    def _absorb(self, image: Terms) -> Iterable[Terms]:
+        rest = self._outside(image)
+        parts = [rest] if self._whole_functions else [{m: c} for m, c in rest.items()]
+        for part in filter(None, parts):
+            if self.size >= self._limit:
+                raise OutOfBudget
+            pivot = min(part, key=_order)
+            function = self._algebra.add({}, part, 1 / part[pivot])
+            for other in self._basis.values():
+                if pivot in other:
+                    self._algebra.add(other, function, -other[pivot])
+            self._basis[pivot] = function
+            yield dict(function)
+
+    def _input_factors(self, function: Terms) -> tuple[list[Terms], bool]:
+        """What multiplies each input in the function's image, and whether that is all."""
+        system, generators = self._system, self._algebra.generators
+        inputs = set(system.input_symbols)
+        factors: list[Terms] = [{} for _ in inputs]
+        affine = True
+        effect = self._algebra.add(self._forced(function), self._drift(function), -1)
+        for monomial, coefficient in effect.items():
+            forced = [(g, p) for g, p in monomial if generators[g].free_symbols & inputs]
+            if len(forced) == 1 and forced[0][1] == 1 and generators[forced[0][0]] in inputs:
+                rest = tuple(factor for factor in monomial if factor != forced[0])
+                factors[forced[0][0] - system.n][rest] = coefficient
+            else:
+                affine = False
+        return factors, affine
+
+    def _model(self) -> KoopmanModel:
+        system = self._system
+        pivots = [*self._states, *sorted(self._basis, key=_order)]
+        functions = [self._basis.get(pivot, {pivot: Fraction(1)}) for pivot in pivots]
+        drifts = [self._drift(function) for function in functions]
+        if any(ONE in drift for drift in drifts):
+            pivots.append(ONE)
+            functions.append({ONE: Fraction(1)})
+            drifts.append(self._drift(functions[-1]))
+        column = {pivot: index for index, pivot in enumerate(pivots)}
+        size = len(pivots)
+        K, B, N = (
+            np.zeros((size, size)),
+            np.zeros((size, system.m)),
+            np.zeros((system.m, size, size)),
+        )
+
+        def fill(row: Any, terms: Terms) -> None:
+            for monomial in terms.keys() & column.keys():
+                row[column[monomial]] = terms[monomial]
+
+        invariant = True
+        for i, (function, drift) in enumerate(zip(functions, drifts, strict=True)):
+            fill(K[i], drift)
+            factors, affine = self._input_factors(function)
+            invariant &= affine and not any(map(self._outside, factors))
+            for j, factor in enumerate(factors):
+                B[i, j] = factor.pop(ONE, 0)
+                fill(N[j, i], factor)
+        kind: InputKind = "nonlinear" if not invariant else "bilinear" if N.any() else "linear"
+        expressions = tuple(map(self._algebra.expression, functions))
+        return KoopmanModel(system, tuple(map(_name, expressions)), expressions, K, B, N, kind)
+
+
+def _order(monomial: Monomial) -> tuple[Any, ...]:
+    """Lowest degree first; then x1^2, x1*x2, x2^2."""
+    return sum(abs(power) for _, power in monomial), [(g, -power) for g, power in monomial]
+
+
+def _name(expression: Expr) -> str:
+    small = expression.is_Add and len(expression.args) <= 10 and expression.is_polynomial()
+    forms = [expression]
+    if small and sympy.total_degree(expression) <= 8:
+        forms.append(sympy.factor(expression))
+    return min(map(format_expression, forms), key=len)

@@ -1,0 +1,64 @@
+"""Which modes of a linear model the input cannot move."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from koopman_gym.systems.formatting import format_number, format_sum
+from koopman_gym.systems.values import Array
+
+_RANK_TOLERANCE = 1e-10
+_MARGIN = 1e-10
+
+
+@dataclass(frozen=True)
+class UncontrollableMode:
+    observable: str
+    eigenvalue: complex
+    stable: bool
+
+    def __str__(self) -> str:
+        return f"{self.observable} (eigenvalue {format_number(self.eigenvalue)})"
+
+
+def uncontrollable_modes(
+    A: Array, B: Array, names: Sequence[str], *, discrete: bool
+) -> list[UncontrollableMode]:
+    """The eigenfunctions of A that no input reaches, the least stable first."""
+    # Rounding can leak into modes that no chain of non-zero entries reaches; set those aside first.
+    linked = np.any(B != 0, axis=1)
+    while (wider := linked | np.any(A[:, linked] != 0, axis=1)).sum() > linked.sum():
+        linked = wider
+    inner = _unreached(A[np.ix_(linked, linked)], B[linked])
+    unreached = np.eye(len(A))[:, ~linked]
+    unreached = np.hstack([unreached, np.eye(len(A))[:, linked] @ inner])
+    if unreached.shape[1] == 0:
+        return []
+    eigenvalues, vectors = np.linalg.eig((unreached.T @ A @ unreached).T)
+    growth = np.abs(eigenvalues) - 1 if discrete else eigenvalues.real
+    modes = []
+    for index in np.argsort(-growth, kind="stable"):
+        weights = unreached @ vectors[:, index]
+        observable = format_sum(weights / weights[np.argmax(np.abs(weights))], names)
+        stable = bool(growth[index] < -_MARGIN)
+        modes.append(UncontrollableMode(observable, complex(eigenvalues[index]), stable))
+    return modes
+
+
+def _unreached(A: Array, B: Array) -> Array:
+    """An orthonormal basis of the complement of span(B, AB, A^2 B, ...)."""
+    if len(A) == 0:
+        return np.zeros((0, 0))
+    reached = np.zeros((len(A), 0))
+    fresh, scale = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300), 1.0
+    size = float(np.linalg.norm(A, 2))
+    while fresh.shape[1] and reached.shape[1] < len(A):
+        for _ in range(2):  # Once is not enough to stay orthogonal.
+            fresh = fresh - reached @ (reached.T @ fresh)
+        directions, lengths, _ = np.linalg.svd(fresh, full_matrices=False)
+        fresh = directions[:, lengths > _RANK_TOLERANCE * scale]
+        reached = np.hstack([reached, fresh])
+        fresh, scale = A @ fresh, size
+    return np.asarray(scipy.linalg.null_space(reached.T))

@@ -1,0 +1,58 @@
+"""Infinite-horizon gains from python-control, checked before and after.
+
+python-control often returns a gain for a problem that has no solution, so it is never trusted to
+raise.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from koopman_gym.errors import DesignError
+from koopman_gym.koopman.controllability import uncontrollable_modes
+from koopman_gym.koopman.linear_quadratic import LinearQuadratic
+from koopman_gym.systems.values import Array
+
+_RESIDUAL = 1e-6
+
+
+def optimal_gain(
+    problem: LinearQuadratic, names: Sequence[str], dt: float | None
+) -> tuple[Array, Array]:
+    """K (m, p) and P (p, p), for an input held for `dt`, or for continuous feedback if None."""
+    import control  # Takes over a second to import.
+
+    if problem.B.shape[1] == 0:
+        raise DesignError("The system has no input, so there is no gain to design.")
+    if not (np.isfinite(problem.A).all() and np.isfinite(problem.B).all()):
+        raise DesignError("The equations have no derivative at the target. Move the target.")
+    modes = uncontrollable_modes(problem.A, problem.B, names, discrete=problem.discrete)
+    if stuck := [str(mode) for mode in modes if not mode.stable]:
+        raise DesignError(
+            f"The Riccati equation has no solution: {', '.join(stuck[:3])} "
+            f"{'is' if len(stuck) == 1 else 'are'} uncontrollable and not stable."
+        )
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            lq = problem if dt is None else problem.sampled(dt)
+            solve = control.dlqr if lq.discrete else control.lqr
+            K, P, _ = solve(lq.A, lq.B, lq.Q, lq.R, lq.S, method="scipy")
+            if _solves(lq, K, P):
+                return np.asarray(K), np.asarray(P)
+    except (ValueError, ArithmeticError, np.linalg.LinAlgError):
+        pass
+    raise DesignError(
+        "No stabilising solution of the Riccati equation was found. Give every undamped mode a "
+        "weight in Q, or use a smaller dt."
+    )
+
+
+def _solves(lq: LinearQuadratic, K: Array, P: Array) -> bool:
+    closed = lq.A - lq.B @ K
+    poles = np.linalg.eigvals(closed)
+    if lq.discrete:
+        stable, residual, scale = np.abs(poles).max() < 1, lq.backward_step(P)[1] - P, P
+    else:
+        stable, scale = poles.real.max() < 0, P @ closed
+        residual = scale + scale.T + lq.Q + K.T @ lq.R @ K - lq.S @ K - (lq.S @ K).T
+    return bool(stable and np.abs(residual).max() <= _RESIDUAL * np.abs(scale).max() + 1e-14)

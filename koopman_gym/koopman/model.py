@@ -1,0 +1,63 @@
+"""A finite Koopman model: observables y(x), the state first, with
+
+y' (or y+) = K y + B u + sum_j u_j N[j] y.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from koopman_gym.errors import InputError
+from koopman_gym.systems.codegen import ArrayFunction
+from koopman_gym.systems.formatting import format_sum
+from koopman_gym.systems.functions import Expr
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array, real_array
+
+InputKind = Literal["linear", "bilinear", "nonlinear"]
+
+
+@dataclass(frozen=True, eq=False)
+class KoopmanModel:
+    """Shapes, for p observables and m inputs: K (p, p), B (p, m), N (m, p, p).
+
+    Where `input_kind` is "nonlinear", the input takes y out of the subspace, and B and N hold only
+    the terms that stay inside.
+    """
+
+    system: System
+    observables: tuple[str, ...]
+    expressions: tuple[Expr, ...]
+    K: Array
+    B: Array
+    N: Array
+    input_kind: InputKind
+
+    @cached_property
+    def _evaluate(self) -> ArrayFunction:
+        return ArrayFunction(self.expressions, self.system.state_symbols)
+
+    def lift(self, x: ArrayLike) -> Array:
+        """The observables (..., p) at states (..., n)."""
+        states = np.atleast_1d(real_array(x, "x"))
+        if states.shape[-1] != self.system.n:
+            raise InputError(f"x must have shape (..., {self.system.n}), got {states.shape}.")
+        return self._evaluate(states)
+
+    def __str__(self) -> str:
+        inputs = self.system.inputs
+        factors = [f"({y})" if " " in y and y[0] != "(" else y for y in self.observables]
+        names = [*self.observables, *inputs, *(f"{y}*{u}" for u in inputs for y in factors)]
+        mark = "+" if self.system.discrete else "'"
+        return "\n".join(
+            f"{name if name.isidentifier() else f'({name})'}{mark} = {format_sum(row, names, 6)}"
+            for name, row in zip(
+                self.observables, np.hstack([self.K, self.B, *self.N]), strict=True
+            )
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "_evaluate"}

@@ -1,0 +1,1 @@
+"""Steps and rollouts generated from the equations of a System."""

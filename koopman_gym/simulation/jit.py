@@ -1,0 +1,73 @@
+"""Compiles generated source with numba, and keeps the machine code in the cache.
+
+numba's own cache trusts its files, and a damaged one can crash the process. So numba only ever
+sees a private temporary folder; its files travel in one checksummed cache entry.
+"""
+
+import contextlib
+import functools
+import io
+import os
+import sys
+import tempfile
+import threading
+import types
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from koopman_gym.simulation import cache
+
+_LOCK = threading.Lock()
+
+
+@functools.cache
+def compile_function(source: str, name: str, signature: str) -> Callable[..., Any]:
+    """The jitted function `name` of the module `source`, ready to call."""
+    import numba  # Slow to import, and small jobs never compile.
+    from numba.core.registry import cpu_target
+
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    key = cache.content_key(source, name, signature, numba.__version__, sys.version, processor)
+    with _LOCK:
+        try:
+            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+                return _compile_in(Path(folder), key, source, name, signature)
+        except OSError:  # Not even a temporary folder can be written.
+            function = _load(source, Path(f"kernel_{key}.py"), name)
+            function.compile(signature)
+            return function  # type: ignore[no-any-return]
+
+
+def _compile_in(folder: Path, key: str, source: str, name: str, signature: str) -> Any:
+    import numba
+
+    path, machine_code = folder / f"kernel_{key[:24]}.py", folder / "__pycache__"
+    path.write_text(source, encoding="utf-8")
+    os.utime(path, (1e9, 1e9))  # numba takes another modification time for other source.
+    stored = cache.read("kernels", key)
+    if stored is not None:
+        zipfile.ZipFile(io.BytesIO(stored)).extractall(machine_code)
+    function = _load(source, path, name)
+    with contextlib.ExitStack() as restore:
+        restore.callback(setattr, numba.config, "CACHE_DIR", numba.config.CACHE_DIR)
+        numba.config.CACHE_DIR = ""
+        function.enable_caching()
+    function.compile(signature)
+    function.disable_compile()
+    if function.stats.cache_misses:
+        packed = io.BytesIO()
+        with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
+            for file in machine_code.glob("*.nb?"):
+                archive.write(file, file.name)
+        cache.write("kernels", key, packed.getvalue())
+    return function
+
+
+def _load(source: str, path: Path, name: str) -> Any:
+    module = types.ModuleType(path.stem)
+    module.__file__ = str(path)
+    sys.modules[path.stem] = module  # numba looks the module up when it loads machine code.
+    exec(compile(source, str(path), "exec"), module.__dict__)
+    return getattr(module, name)

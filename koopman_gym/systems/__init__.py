@@ -1,0 +1,1 @@
+"""Systems: equations, cost, limits and starts, defined once."""

@@ -1,0 +1,140 @@
+"""The built-in systems. Each function returns the arguments of a System.
+
+This module is read at `import koopman_gym`, so it imports nothing heavy.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from koopman_gym.errors import InputError
+from koopman_gym.systems.values import finite_array
+
+Definition = dict[str, Any]
+Builder = Callable[..., Definition]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """`build` takes the keywords that shape the equations; parameters need none."""
+
+    build: Builder
+    steps: int
+    summary: str
+
+
+CATALOGUE: dict[str, Entry] = {}
+
+
+def _entry(name: str, *, steps: int) -> Callable[[Builder], Builder]:
+    def add(build: Builder) -> Builder:
+        CATALOGUE[name] = Entry(build, steps, build.__doc__ or "")
+        return build
+
+    return add
+
+
+def _slow_manifold(curve: str, **changes: Any) -> Definition:
+    return {
+        "equations": {"x1": "mu*x1", "x2": f"lam*(x2 - {curve}) + u"},
+        "parameters": {"mu": -0.05, "lam": -1},
+        "dt": 0.1,
+        "start": 2,
+        "limits": {"u": 5},
+        "bounds": 200,
+    } | changes
+
+
+def _manifold_map(equations: dict[str, str], **parameters: float) -> Definition:
+    return _slow_manifold("", equations=equations, parameters=parameters, time="discrete", dt=1)
+
+
+def _polynomial(coefficients: object) -> str:
+    values = finite_array(coefficients, "coefficients")
+    if values.ndim > 1:
+        raise InputError("coefficients must be a flat list: those of x, x^2, and so on.")
+    terms = [f"{c!r}*x1^{power}" for power, c in enumerate(values.ravel().tolist(), 1) if c]
+    return f"({' + '.join(terms).replace('+ -', '- ') or 0})"
+
+
+@_entry("UnstableManifold", steps=500)
+def _unstable_manifold() -> Definition:
+    """The paper's control example"""
+    return _slow_manifold("x1^2", parameters={"mu": -0.1, "lam": 1}, start=5, limits={"u": 60})
+
+
+@_entry("QuadraticManifold", steps=500)
+def _quadratic_manifold() -> Definition:
+    """An attracting parabola"""
+    return _slow_manifold("x1^2")
+
+
+@_entry("QuarticManifold", steps=500)
+def _quartic_manifold() -> Definition:
+    """An attracting quartic"""
+    return _slow_manifold("x1^4 + 2*x1^2")
+
+
+@_entry("PolynomialManifold", steps=500)
+def _polynomial_manifold(coefficients: object = (0, 1, -0.5)) -> Definition:
+    """Any polynomial slow manifold"""
+    return _slow_manifold(_polynomial(coefficients))
+
+
+@_entry("RotatedManifold", steps=500)
+def _rotated_manifold() -> Definition:
+    """The parabola in rotated coordinates"""
+    slow, fast = "mu*(eta + xi)/2", "(lam*((eta - xi)/2 - (eta + xi)^2/4) + u)"
+    return _slow_manifold("", equations={"eta": f"{slow} + {fast}", "xi": f"{slow} - {fast}"})
+
+
+@_entry("DiscreteManifold", steps=100)
+def _discrete_manifold(coefficients: object = (0, 1)) -> Definition:
+    """A map with a polynomial slow manifold"""
+    equations = {"x1": "mu*x1", "x2": f"lam*x2 + (1 - lam)*{_polynomial(coefficients)} + u"}
+    return _manifold_map(equations, mu=0.9, lam=0.1)
+
+
+@_entry("TuMap", steps=100)
+def _tu_map() -> Definition:
+    """The map of Tu et al."""
+    return _manifold_map({"x1": "lam*x1", "x2": "mu*x2 + (lam^2 - mu)*x1^2 + u"}, lam=0.9, mu=0.5)
+
+
+@_entry("BilinearManifold", steps=400)
+def _bilinear_manifold() -> Definition:
+    """The input reaches a lifted state"""
+    return {
+        "equations": {"x1": "mu*x1 + u", "x2": "lam*(x2 - x1^2)"},
+        "parameters": {"mu": 0.1, "lam": -1},
+        "dt": 0.05,
+        "start": 5,
+        "limits": {"u": 30},
+        "bounds": {"x1": 100, "x2": 10_000},
+    }
+
+
+@_entry("LogisticMap", steps=50)
+def _logistic_map() -> Definition:
+    """Chaos, held at its fixed point"""
+    return {
+        "equations": {"x": "r*x*(1 - x) + u"},
+        "parameters": {"r": 3.8},
+        "time": "discrete",
+        "target": "1 - 1/r",
+        "start": (0.05, 0.95),
+        "limits": {"u": 1},
+        "bounds": 10,
+    }
+
+
+@_entry("FiniteTimeBlowup", steps=200)
+def _finite_time_blowup() -> Definition:
+    """Escapes to infinity in finite time"""
+    return {
+        "equations": {"x": "x^2 + u"},
+        "dt": 0.05,
+        "start": 2,
+        "limits": {"u": 12},
+        "bounds": 10,
+    }

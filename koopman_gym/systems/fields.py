@@ -1,0 +1,97 @@
+"""The named parts of a System's definition, read from the forms in which users give them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+
+from koopman_gym.errors import InputError, brief, unknown
+from koopman_gym.systems.formatting import format_expression
+from koopman_gym.systems.functions import Expr
+from koopman_gym.systems.parser import NAME, parse
+from koopman_gym.systems.values import Array, number
+
+_LARGEST_END = 1e100  # Squares of bounds, times the horizon, must stay finite.
+
+
+def named(value: object, label: str, example: str) -> dict[str, Any]:
+    """A dict keyed by plain names; SymPy symbols stand for their names."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"{label} must be a dict such as {example}, got {brief(value)}.")
+    result = {str(key): entry for key, entry in value.items()}
+    for name in result:
+        if not (NAME.fullmatch(name) and name.isidentifier()):
+            raise InputError(
+                f"{label}: {brief(name)} is not a name. Use letters, digits and underscores, "
+                "and start with a letter."
+            )
+    return result
+
+
+def check_distinct(**groups: Mapping[str, Any]) -> None:
+    seen: dict[str, str] = {}
+    for group, names in groups.items():
+        for name in names:
+            if seen.setdefault(name, group) != group:
+                raise InputError(
+                    f"Duplicate name {name!r}: it is in both {seen[name]} and {group}. Rename one."
+                )
+
+
+def equation_text(value: object, label: str) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, sympy.Expr):
+        return format_expression(value)
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return repr(number(value, label))
+    raise InputError(f"{label} must be text such as 'mu*x1 + u', got {brief(value)}.")
+
+
+def constant(value: object, parameters: Mapping[str, Expr], label: str) -> float:
+    """A number, or an expression in the parameters such as `1 - 1/r`."""
+    if isinstance(value, str | sympy.Expr):
+        return float(parse(equation_text(value, label), parameters, label))
+    return number(value, label)
+
+
+def interval(value: Any, parameters: Mapping[str, Expr], label: str, *, wide: bool) -> Array:
+    """[low, high] from a pair, or from one number for plus and minus that number."""
+    if not _is_sequence(value):
+        half_width = constant(value, parameters, label)
+        value = (-half_width, half_width)
+    if len(value) != 2:
+        raise InputError(f"{label} must be [low, high], got {brief(value)}.")
+    low, high = (constant(end, parameters, label) for end in value)
+    if low > high or (wide and low == high):
+        raise InputError(f"{label} must be [low, high] with low < high, got [{low:g}, {high:g}].")
+    if max(-low, high) > _LARGEST_END:
+        raise InputError(f"{label} reaches past the limit of {_LARGEST_END:g}. Narrow it.")
+    return np.array([low, high])
+
+
+def by_name(value: Any, names: tuple[str, ...], label: str, *, depth: int) -> dict[str, Any]:
+    """Entries keyed by name, from a dict, a list in order, or one entry for all.
+
+    `depth` is that of a single entry: 0 for a number, 1 for an interval.
+    """
+    if value is None:
+        return {}
+    if isinstance(value, Mapping):
+        entries = {str(key): entry for key, entry in value.items()}
+        for key in entries:
+            if key not in names:
+                raise InputError(f"{label}: {unknown('name', key, names)}")
+        return entries
+    if not _is_sequence(value) or (depth == 1 and not any(map(_is_sequence, value))):
+        return dict.fromkeys(names, value)
+    if len(value) != len(names):
+        raise InputError(
+            f"{label} needs one entry for each of ({', '.join(names)}), got {len(value)}."
+        )
+    return dict(zip(names, value, strict=True))
+
+
+def _is_sequence(value: object) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)

@@ -1,0 +1,64 @@
+"""Expressions as text that the parser reads back, and sums as text that people read."""
+
+from collections.abc import Iterable, Sequence
+
+import sympy
+from sympy.printing.str import StrPrinter
+
+from koopman_gym.systems.functions import Expr
+
+_NEGLIGIBLE = 1e-11  # Relative to the largest coefficient of a sum: round-off, not a term.
+
+
+class _Printer(StrPrinter):  # type: ignore[misc]
+    def _print_Float(self, value: Expr) -> str:
+        return repr(float(value))
+
+    def _print_Exp1(self, _: Expr) -> str:
+        return "exp(1)"
+
+
+def format_expression(expression: Expr) -> str:
+    """`x1^2 - 0.5*x2`, with every digit kept."""
+    decimals = {r: sympy.Float(r, 17) for r in expression.atoms(sympy.Rational) if r.q != 1}
+    with sympy.evaluate(False):
+        shown = expression.xreplace(decimals)
+    return str(_Printer().doprint(shown)).replace("**", "^")
+
+
+def format_number(value: complex, digits: int = 4) -> str:
+    if value.imag == 0:
+        return f"{value.real + 0.0:.{digits}g}"
+    return f"({value.real + 0.0:.{digits}g}{value.imag:+.{digits}g}i)"
+
+
+def format_sum(coefficients: Iterable[complex], names: Sequence[str], digits: int = 4) -> str:
+    """`-2.254 x2 + 1.425 x1^2`. The name `1` marks a constant."""
+    values = [complex(value) for value in coefficients]
+    floor = _NEGLIGIBLE * max(map(abs, values), default=0.0)
+    text = ""
+    for value, name in zip(values, names, strict=True):
+        if abs(value) <= floor:
+            continue
+        real = abs(value.imag) <= floor
+        size = format_number(abs(value.real) if real else value, digits)
+        factor = f"({name})" if _is_sum(name) else name
+        term = size if name == "1" else factor if size == "1" else f"{size} {factor}"
+        negative = real and value.real < 0
+        text += (" - " if negative else " + ") + term if text else "-" * negative + term
+    return text or "0"
+
+
+def monomial_name(names: Sequence[str], powers: Iterable[int]) -> str:
+    """`x1^2*x2`, or `1`."""
+    factors = [n if p == 1 else f"{n}^{p}" for n, p in zip(names, powers, strict=True) if p]
+    return "*".join(factors) or "1"
+
+
+def _is_sum(text: str) -> bool:
+    depth = 0
+    for index, character in enumerate(text):
+        depth += (character == "(") - (character == ")")
+        if depth == 0 and text[index : index + 3] in (" + ", " - "):
+            return True
+    return False

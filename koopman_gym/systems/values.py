@@ -1,0 +1,103 @@
+"""Users' numbers, checked and turned into float64 arrays."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from koopman_gym.errors import InputError, brief
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+_ROUND_OFF = 1e-6  # Relative; wide enough for a matrix that was computed in float32.
+
+
+def real_array(value: object, label: str) -> Array:
+    """A float64 copy of `value`, which may hold NaN."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and all(isinstance(v, numbers.Real) for v in array.flat):
+            array = array.astype(np.float64)
+    except (ValueError, TypeError, OverflowError, RuntimeError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiu":
+        raise InputError(
+            f"{label} must be real numbers (in rows of equal length), got {brief(value)}."
+        )
+    return array.astype(np.float64, order="C")
+
+
+def finite_array(value: object, label: str) -> Array:
+    array = real_array(value, label)
+    if not np.isfinite(array).all():
+        raise InputError(f"{label} must be finite (no NaN or infinity), got {brief(value)}.")
+    return array
+
+
+def number(value: object, label: str) -> float:
+    array = finite_array(value, label)
+    if array.size != 1:
+        raise InputError(f"{label} must be one number, got {brief(value)}.")
+    return float(array.item())
+
+
+def positive_number(value: object, label: str) -> float:
+    result = number(value, label)
+    if result <= 0:
+        raise InputError(f"{label} must be positive, got {result:g}.")
+    return result
+
+
+def whole_number(value: Any, label: str, least: int = 1, most: int | None = None) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{label} must be a whole number of at least {least}, got {brief(value)}.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{label} is {brief(value)}, past the limit of {most:,}. Use less.")
+    return int(value)
+
+
+def vector(value: object, names: tuple[str, ...], label: str) -> Array:
+    """One finite number for each of `names`; a scalar will do for a single name."""
+    array = finite_array(value, label)
+    if array.ndim > 1 or array.size != len(names):
+        raise InputError(
+            f"{label} must have shape ({len(names)},), one number for each of "
+            f"({', '.join(names)}); got shape {array.shape}."
+        )
+    return array.reshape(len(names))
+
+
+def weight_matrix(value: object, size: int, label: str, *, definite: bool) -> Array:
+    """A symmetric cost weight, from a number, a diagonal or a matrix."""
+    matrix = finite_array(value, label)
+    if matrix.ndim == 0 or matrix.shape == (size,):
+        matrix = np.eye(size) * matrix
+    if matrix.shape != (size, size):
+        raise InputError(
+            f"{label} must be a number, a diagonal of length {size} or a {size} x {size} matrix; "
+            f"got shape {matrix.shape}."
+        )
+    if size == 0:
+        return matrix
+    scale = np.abs(matrix).max()
+    if np.abs(matrix - matrix.T).max() > _ROUND_OFF * scale:
+        raise InputError(f"{label} must be symmetric. Use ({label} + {label}.T) / 2.")
+    matrix = (matrix + matrix.T) / 2
+    smallest = np.linalg.eigvalsh(matrix)[0]
+    if definite and smallest <= 1e-15 * scale:
+        raise InputError(
+            f"{label} must be positive definite, but its smallest eigenvalue is {smallest:.3g}. "
+            "Give every input a positive weight."
+        )
+    if smallest < -1e-12 * scale:
+        if smallest < -_ROUND_OFF * scale or matrix.diagonal().min() < 0:
+            raise InputError(
+                f"{label} must be positive semidefinite, but its smallest eigenvalue is "
+                f"{smallest:.3g}. No direction may have a negative cost."
+            )
+        matrix -= smallest * np.eye(size)
+    return matrix
