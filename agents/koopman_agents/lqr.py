@@ -2,7 +2,7 @@
 
 from koopman_agents.linear_feedback import LinearFeedback
 from koopman_gym.koopman.gain import optimal_gain
-from koopman_gym.koopman.linear_quadratic import linearised
+from koopman_gym.simulation.symbolic import linearised
 
 
 class LQR(LinearFeedback):

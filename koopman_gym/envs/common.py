@@ -14,7 +14,7 @@ from koopman_gym.systems.values import Array
 RENDER_MODES = ["human", "rgb_array"]
 
 
-def box(intervals: Array) -> gymnasium.spaces.Box:
+def box(intervals: Array) -> Any:
     return gymnasium.spaces.Box(intervals[:, 0].copy(), intervals[:, 1].copy(), dtype=np.float64)
 
 

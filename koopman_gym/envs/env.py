@@ -89,7 +89,7 @@ class KoopmanEnv(gymnasium.Env[Array, Any]):
             from koopman_gym.envs.rendering import Renderer  # matplotlib is slow to import.
 
             self._renderer = Renderer(self.system, window=self.render_mode == "human")
-        return self._renderer.draw(np.array(self._trail or [self.state]))
+        return self._renderer.draw(np.array(self._trail) if self._trail else self.state[None])
 
     def close(self) -> None:
         if self._renderer is not None:

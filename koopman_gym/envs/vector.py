@@ -1,17 +1,16 @@
 """Many copies of a System, stepped by one compiled kernel."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
-from numpy.typing import NDArray
 
 from koopman_gym.envs import common
-from koopman_gym.envs.starts import StartStreams
+from koopman_gym.envs.episodes import Episodes
 from koopman_gym.errors import InputError, brief, unknown
-from koopman_gym.simulation.compiled import CompiledStepper
 from koopman_gym.systems.lookup import load_system
 from koopman_gym.systems.values import Array, Mask, real_array, whole_number
 
@@ -19,9 +18,6 @@ if TYPE_CHECKING:
     from koopman_gym.envs.rendering import Renderer
 
 MAX_ENVS = 10_000_000
-
-_NEVER = np.iinfo(np.int64).max // 2
-_NO_LANES = np.zeros(0, dtype=np.intp)
 
 
 class KoopmanVectorEnv(gymnasium.vector.VectorEnv[Array, Any, Any]):
@@ -59,12 +55,9 @@ class KoopmanVectorEnv(gymnasium.vector.VectorEnv[Array, Any, Any]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
-        self._horizon = _NEVER if max_episode_steps == -1 else system.steps
-        self._starts = StartStreams(system, self.num_envs)
-        self._states = np.zeros((0, system.n))
-        self._clock = 0
-        self._deadlines = np.zeros(self.num_envs, dtype=np.int64)
-        self._finished = _NO_LANES
+        horizon = None if max_episode_steps == -1 else system.steps
+        self._episodes = Episodes(system, self.num_envs, horizon)
+        self._observations: Array | None = None
         self._trails: list[list[Array]] = [[] for _ in range(self.num_envs if render_mode else 0)]
         self._renderers: list[Renderer] = []
 
@@ -72,58 +65,46 @@ class KoopmanVectorEnv(gymnasium.vector.VectorEnv[Array, Any, Any]):
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         given = common.checked_options(options, "x0", "reset_mask")
-        lanes = self._lanes_to_reset(given.get("reset_mask"))
+        chosen = self._chosen(given.get("reset_mask"))
         seeds = self._seeds(seed)
-        x0 = None if given.get("x0") is None else self._given_starts(given["x0"], lanes)
-        if first_seeds := [entry for entry in seeds if entry is not None][:1]:
-            super().reset(seed=first_seeds[0])
-            self.action_space.seed(common.action_seed(first_seeds[0]))
-            self._starts.seed(lanes, seeds)
-        if not len(self._states):
-            self._states = np.empty((self.num_envs, self.system.n))
-        self._restart(lanes, self._starts.draw(lanes) if x0 is None else x0)
-        self._finished = np.setdiff1d(self._finished, lanes)
-        self._extend_trails(lanes)
-        return self._states.copy(), {}
+        starts = None if given.get("x0") is None else self._given_starts(given["x0"], chosen)
+        if (first := next((entry for entry in seeds if entry is not None), None)) is not None:
+            super().reset(seed=first)
+            self.action_space.seed(common.action_seed(first))
+            self._episodes.seed(chosen, seeds)
+        if self._observations is None:
+            self._observations = np.zeros((self.num_envs, self.system.n))
+        self._episodes.restart(self._observations, chosen, starts)
+        self._extend_trails(chosen, chosen)
+        return self._observations.copy(), {}
 
     def step(self, actions: Any) -> tuple[Array, Array, Mask, Mask, dict[str, Any]]:
-        finished, mode = self._finished, self.autoreset_mode
-        if not len(self._states):
+        episodes, mode = self._episodes, self.autoreset_mode
+        if self._observations is None:
             raise gymnasium.error.ResetNeeded("Call reset() before step().")
-        if mode is AutoresetMode.DISABLED and len(finished):
+        if mode is AutoresetMode.DISABLED and episodes.ended_count:
             raise gymnasium.error.ResetNeeded(
-                f"Sub-environment {finished[0]} has ended and autoreset is disabled. "
+                f"Sub-environment {episodes.ended.argmax()} has ended and autoreset is disabled. "
                 "Call reset(options={'reset_mask': terminated | truncated}) first."
             )
-        actions = self._checked_actions(actions)
-        if len(finished):  # Their step is thrown away; from the target it is a cheap one.
-            self._states[finished] = self.system.target
-        stepper = self.system.derived(CompiledStepper)
-        self._states, rewards, terminated = stepper.step(self._states, actions)
-        np.negative(rewards, out=rewards)
-        self._clock += 1
-        if len(finished):
-            self._restart(finished, self._starts.draw(finished))
-            rewards[finished], terminated[finished] = 0.0, False
-        truncated = self._deadlines <= self._clock
-        ended = terminated | truncated
-        self._finished = ended.nonzero()[0]
-
+        restarted = episodes.ended.copy()
+        observations, rewards, terminated, truncated = episodes.step(self._checked_actions(actions))
         info: dict[str, Any] = {}
-        if mode is AutoresetMode.SAME_STEP and len(self._finished):
-            info = self._final_info(ended)
-            self._restart(self._finished, self._starts.draw(self._finished))
-            self._finished = _NO_LANES
+        if mode is AutoresetMode.SAME_STEP and episodes.ended_count:
+            restarted = episodes.ended.copy()
+            info = _final_info(observations, restarted)
+            episodes.restart(observations, restarted)
+        self._observations = observations
         if self._trails:
-            self._extend_trails(np.arange(self.num_envs))
-        return self._states.copy(), rewards, terminated, truncated, info
+            self._extend_trails(np.ones(self.num_envs, dtype=bool), restarted)
+        return observations.copy(), rewards, terminated, truncated, info
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
             return None
         from koopman_gym.envs.rendering import Renderer  # matplotlib is slow to import.
 
-        if not len(self._states):
+        if self._observations is None:
             raise gymnasium.error.ResetNeeded("Call reset() before render().")
         self._renderers = self._renderers or [
             Renderer(self.system, window=False) for _ in self._trails
@@ -135,26 +116,12 @@ class KoopmanVectorEnv(gymnasium.vector.VectorEnv[Array, Any, Any]):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_renderers": []}
 
-    def _restart(self, lanes: NDArray[np.intp], starts: Array) -> None:
-        self._states[lanes] = starts
-        self._deadlines[lanes] = self._clock + self._horizon
-        for lane in lanes if self._trails else ():
-            self._trails[lane].clear()
-
-    def _extend_trails(self, lanes: NDArray[np.intp]) -> None:
-        for lane in lanes if self._trails else ():
-            self._trails[lane].append(self._states[lane].copy())
-
-    def _final_info(self, ended: Mask) -> dict[str, Any]:
-        final = np.empty(self.num_envs, dtype=object)
-        rows = self._states[self._finished]
-        final[self._finished] = np.fromiter(rows, dtype=object, count=len(rows))
-        return {
-            "final_obs": final,
-            "_final_obs": ended,
-            "final_info": {},
-            "_final_info": ended.copy(),
-        }
+    def _extend_trails(self, moved: Mask, restarted: Mask) -> None:
+        assert self._observations is not None
+        for index in np.flatnonzero(moved) if self._trails else ():
+            if restarted[index]:
+                self._trails[index].clear()
+            self._trails[index].append(self._observations[index].copy())
 
     def _checked_actions(self, actions: Any) -> Array:
         shape = (self.num_envs, self.system.m)
@@ -162,22 +129,22 @@ class KoopmanVectorEnv(gymnasium.vector.VectorEnv[Array, Any, Any]):
         array: Array = actions if ready and actions.flags.carray else real_array(actions, "actions")
         if array.shape != shape and not (shape[1] == 1 and array.shape == shape[:1]):
             raise InputError(f"actions must have shape {shape}, got {array.shape}.")
-        if np.count_nonzero(np.isfinite(array)) < array.size:
+        if not math.isfinite(np.vdot(array, array)) and not np.isfinite(array).all():
             lane = np.argwhere(~np.isfinite(array))[0, 0]
             raise InputError(
                 f"actions must be finite (no NaN or infinity); row {lane} is {array[lane]}."
             )
         return array.reshape(shape)
 
-    def _lanes_to_reset(self, reset_mask: object) -> NDArray[np.intp]:
+    def _chosen(self, reset_mask: object) -> Mask:
         if reset_mask is None:
-            return np.arange(self.num_envs)
-        mask = np.asarray(reset_mask)
+            return np.ones(self.num_envs, dtype=bool)
+        mask = np.array(reset_mask)
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise InputError(f"reset_mask must be {self.num_envs} booleans, got {brief(mask)}.")
-        if not len(self._states) and not mask.all():
+        if self._observations is None and not mask.all():
             raise InputError("Reset every sub-environment once before using reset_mask.")
-        return np.flatnonzero(mask)
+        return mask
 
     def _seeds(self, seed: Any) -> list[int | None]:
         if seed is None:
@@ -189,11 +156,17 @@ class KoopmanVectorEnv(gymnasium.vector.VectorEnv[Array, Any, Any]):
             raise InputError(f"seed must be one number or {self.num_envs}, got {len(seed)}.")
         return [None if entry is None else whole_number(entry, "seed", 0) for entry in seed]
 
-    def _given_starts(self, x0: object, lanes: NDArray[np.intp]) -> Array:
+    def _given_starts(self, x0: object, chosen: Mask) -> Array:
         starts = self.system.check_starts(x0)
-        if len(starts) not in (1, len(lanes), self.num_envs):
+        if len(starts) not in (1, chosen.sum(), self.num_envs):
             raise InputError(f"x0 must be one start or {self.num_envs}, got {len(starts)}.")
-        return starts[lanes] if len(starts) == self.num_envs else starts
+        return starts[chosen] if len(starts) == self.num_envs else starts
+
+
+def _final_info(observations: Array, ended: Mask) -> dict[str, Any]:
+    final, rows = np.empty(len(ended), dtype=object), observations[ended]
+    final[ended] = np.fromiter(rows, dtype=object, count=len(rows))
+    return {"final_obs": final, "_final_obs": ended, "final_info": {}, "_final_info": ended.copy()}
 
 
 def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:

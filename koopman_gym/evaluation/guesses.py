@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from koopman_gym.evaluation.exact import ExactOptimum, has_exact_optimum
-from koopman_gym.koopman.linear_quadratic import linearised
 from koopman_gym.simulation.stepper import State
+from koopman_gym.simulation.symbolic import linearised
 from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array

@@ -19,6 +19,7 @@ from koopman_gym.evaluation.policy import Policy, blame
 from koopman_gym.evaluation.progress import progress_bar
 from koopman_gym.evaluation.registry import find_agent, takes_seed
 from koopman_gym.evaluation.rollouts import roll_out
+from koopman_gym.evaluation.units import percent
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array, Mask, whole_number
@@ -81,8 +82,9 @@ class Evaluation:
 
     def __repr__(self) -> str:
         return (
-            f"<Evaluation of {self.agent}: mean cost {self.mean_cost:.6g}, gap {100 * self.gap:.3g} %"
-            f" to the {self.optimum_kind} optimum, {self.diverged.sum()} of {len(self.costs)} diverged>"
+            f"<Evaluation of {self.agent}: mean cost {self.mean_cost:.6g}, "
+            f"gap {percent(self.gap)} to the {self.optimum_kind} optimum, "
+            f"{self.diverged.sum()} of {len(self.costs)} diverged>"
         )
 
 

@@ -37,7 +37,16 @@ _FAITHFUL = 1e-4  # The replay's excess over the optimum is of second order in t
 _REFINEMENTS = (1, 2, 4, 8)
 _METHOD = {
     "evaluation": ("numerical", "guesses", "exact"),
-    "simulation": ("shooting", "symbolic", "stepper", "tableau", "careful", "trajectory"),
+    "simulation": (
+        "shooting",
+        "symbolic",
+        "stepper",
+        "closed_form",
+        "taylor",
+        "tableau",
+        "careful",
+        "trajectory",
+    ),
 }
 
 
@@ -82,7 +91,7 @@ class NumericalOptimum:
             return free
         if system.steps > MAX_STEPS or system.steps * (system.n + system.m) ** 3 > MAX_SIZE:
             raise SolverError(
-                f"{system.steps:,} steps of {system.n} states are too many for a numerical optimum. "
+                f"{system.steps:,} steps of {system.n} states are too many to solve numerically. "
                 "Use fewer steps, or limits so wide that an exact optimum holds."
             )
         plans: list[Plan] = []

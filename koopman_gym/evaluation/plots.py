@@ -67,7 +67,8 @@ def trajectory_figure(
         _zoom(system, finished, phase, states, running)
     if curves:
         _label_states(system, (finished or [curves[0][1]])[-1], states)
-        running.legend()
+        running.set_ylim(top=1.3 * running.get_ylim()[1])  # Room for the legend.
+        running.legend(loc="upper right")
         start = curves[0][1].states[0]
         shown = ", ".join(f"{value:.4g}" for value in start[:6]) + ", ..." * (system.n > 6)
         figure.suptitle(f"{plain(system.name)} from ({shown})")

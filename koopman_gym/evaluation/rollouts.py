@@ -62,8 +62,8 @@ def roll_out(
     for first in range(alone, len(starts), batch):
         assert run_many is not None
         part = totals[first : first + batch] = run_many(starts[first : first + batch])
-        for index in np.flatnonzero((part[:, 1] == UNRESOLVED) | np.isnan(part[:, 3])):
-            run_alone(first + int(index))
+        for row in np.flatnonzero((part[:, 1] == UNRESOLVED) | np.isnan(part[:, 3])):
+            run_alone(first + int(row))
         advance(len(part))
     return Rollouts(totals, tuple(trajectories))
 
@@ -110,4 +110,5 @@ def _in_lockstep(system: System, policy: Policy, starts: Array, compiled: bool) 
 
 
 def _at_limit(system: System, inputs: Array) -> Mask:
-    return np.any((inputs <= system.limits[:, 0]) | (inputs >= system.limits[:, 1]), axis=1)
+    low, high = system.limits.T
+    return np.asarray(((inputs <= low) | (inputs >= high)).any(axis=1))

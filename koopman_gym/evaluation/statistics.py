@@ -13,7 +13,7 @@ _MAX_GROUPS = 1000
 
 
 def ratio_gap(cost: Any, optimal_cost: Any) -> Array:
-    """cost / optimal_cost - 1; where the optimum is free, 0 for a free episode and inf otherwise."""
+    """cost / optimal_cost - 1. Where the optimum is free: 0 for a free episode, else inf."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         ratio = np.divide(cost, optimal_cost) - 1
     return np.where(np.maximum(cost, optimal_cost) <= _NEGLIGIBLE_COST, 0.0, ratio)

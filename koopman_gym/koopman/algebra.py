@@ -54,7 +54,7 @@ class Algebra:
         if len(base) == 1:
             ((monomial, coefficient),) = base.items()
             if whole or (coefficient > 0 and [power for _, power in monomial] in ([], [1])):
-                self._spend(int(abs(exponent)) * _bits(coefficient) // 50)
+                self._spend(abs(int(exponent)) * _bits(coefficient) // 50)
                 scale = coefficient ** int(exponent) if whole else _fraction(coefficient**exponent)
                 return {tuple((g, power * exponent) for g, power in monomial): scale}
         if not whole or exponent < 0:

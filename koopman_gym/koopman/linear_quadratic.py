@@ -12,8 +12,6 @@ import numpy as np
 import scipy.linalg
 
 from koopman_gym.koopman.model import KoopmanModel
-from koopman_gym.simulation.symbolic import SymbolicModel
-from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array
 
 
@@ -41,7 +39,7 @@ class LinearQuadratic:
         F = np.block([[self.A, self.B], [np.zeros((m, p + m))]])
         W = np.block([[self.Q, self.S], [self.S.T, self.R]])
         # The block holds exp(-F'h), which overflows if F is stiff: take a short h, then double it.
-        doublings = int(np.ceil(np.log2(max(1.0, float(np.linalg.norm(F, 1)) * dt))))
+        doublings = int(np.ceil(np.log2(np.clip(np.linalg.norm(F, 1) * dt, 1.0, 1e300))))
         weight = max(float(np.abs(W).max()), 1e-300)
         block = np.block([[-F.T, W / weight], [np.zeros_like(F), F]]) * (dt / 2**doublings)
         exponential = scipy.linalg.expm(block)
@@ -63,7 +61,7 @@ class LinearQuadratic:
     def backward_step(self, P: Array) -> tuple[Array, Array]:
         """The gain, and the cost-to-go matrix, one step before the cost-to-go z'Pz."""
         PB = P @ self.B
-        K = np.linalg.solve(self.R + self.B.T @ PB, PB.T @ self.A + self.S.T)
+        K = np.asarray(np.linalg.solve(self.R + self.B.T @ PB, PB.T @ self.A + self.S.T), float)
         closed, SK = self.A - self.B @ K, self.S @ K
         P = self.Q - SK - SK.T + K.T @ self.R @ K + closed.T @ P @ closed
         return K, (P + P.T) / 2
@@ -74,12 +72,6 @@ class LinearQuadratic:
         for _ in range(steps):
             K, P = self.backward_step(P)
             yield K, P
-
-
-def linearised(system: System) -> LinearQuadratic:
-    """The problem of the plant's linearisation at the target."""
-    A, B = system.derived(SymbolicModel).jacobians(system.target, system.holding_input)
-    return LinearQuadratic.on_state(A, B, system.Q, system.R, system.discrete)
 
 
 def lifted(model: KoopmanModel) -> LinearQuadratic:

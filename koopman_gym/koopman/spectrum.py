@@ -46,11 +46,14 @@ class Eigenfunction:
 def eigenfunctions(model: KoopmanModel) -> list[Eigenfunction]:
     """A basis of the model's subspace, the slowest eigenvalues first."""
     values = _eigenvalues(model.K)
-    speed = (lambda v: -abs(v)) if model.system.discrete else (lambda v: abs(v.real))
+    discrete = model.system.discrete
     groups: list[list[complex]] = []
-    for value in sorted(values, key=lambda v: (speed(v), -v.imag)):
+    for value in sorted(values, key=lambda v: (-abs(v) if discrete else abs(v.real), -v.imag)):
         group = next((g for g in groups if abs(g[0] - value) <= _SAME * abs(value)), None)
-        groups.append([value]) if group is None else group.append(value)
+        if group is None:
+            groups.append([value])
+        else:
+            group.append(value)
     numeric, vectors = scipy.linalg.eig(model.K.T)
     found = []
     for value, *repeats in groups:

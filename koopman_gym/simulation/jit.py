@@ -13,7 +13,6 @@ import tempfile
 import threading
 import types
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +21,22 @@ from koopman_gym.simulation import cache
 _LOCK = threading.Lock()
 
 
+def header(*, fused: bool) -> str:
+    """The opening of a kernel's source. `inner` marks helpers, `outer` what Python calls."""
+    fastmath = {"contract"} if fused else False
+    return f"""
+from math import acos, asin, atan, atan2, cos, cosh, exp, log, pow, sin, sinh, sqrt, tan, tanh
+from numba import njit
+from numpy import maximum, minimum
+
+OPTIONS = dict(error_model="numpy", fastmath={fastmath}, no_cfunc_wrapper=True)
+inner = njit(_nrt=False, no_cpython_wrapper=True, **OPTIONS)
+outer = njit(nogil=True, **OPTIONS)
+"""
+
+
 @functools.cache
-def compile_function(source: str, name: str, signature: str) -> Callable[..., Any]:
+def compile_function(source: str, name: str, signature: str) -> Any:
     """The jitted function `name` of the module `source`, ready to call."""
     import numba  # Slow to import, and small jobs never compile.
     from numba.core.registry import cpu_target
@@ -37,7 +50,7 @@ def compile_function(source: str, name: str, signature: str) -> Callable[..., An
         except OSError:  # Not even a temporary folder can be written.
             function = _load(source, Path(f"kernel_{key}.py"), name)
             function.compile(signature)
-            return function  # type: ignore[no-any-return]
+            return function
 
 
 def _compile_in(folder: Path, key: str, source: str, name: str, signature: str) -> Any:

@@ -17,19 +17,21 @@ Block = Any
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from koopman_gym.simulation.compiled import CRASHED, LANES, MAX_SUBSTEPS, UNRESOLVED
-    from koopman_gym.simulation.tableau import ERROR, FIRST_TOLERANCE, REFINED_TOLERANCE, STAGES
+    from koopman_gym.simulation.compiled import CRASHED, LANES, MAX_SUBSTEPS
+    from koopman_gym.simulation.tableau import ERROR, STAGES, TOLERANCE
 
     def inner(function: Callable[..., Any]) -> Callable[..., Any]: ...
     def outer(function: Callable[..., Any]) -> Callable[..., Any]: ...
     def rates(x: Block, u: Block, out: Block, p: Block) -> None: ...
     def effort(x: Block, u: Block, out: Block, p: Block) -> None: ...
+    def attempt(x: Block, u: Block, out: Block, p: Block) -> None: ...
     def law(x: Block, u: Block, out: Block, p: Block) -> None: ...
 
-    N, M, DISCRETE = 1, 1, False
+    N, M, REFINES = 1, 1, False
 
 COST = N * LANES
 SIZE = COST + LANES
+STATUS, STEPS, SATURATED, LIMITED = (row * LANES for row in range(1, 5))  # Rows of `sums`
 A2, A3, A4, A5, A6, B = STAGES
 
 
@@ -60,81 +62,60 @@ def dormand_prince(x: Block, u: Block, h: float, y: Block, work: Block, p: Block
 
 
 @inner
-def copy(source: Block, target: Block) -> None:
-    for i in range(SIZE):
-        target[i] = source[i]
-
-
-@inner
-def flag_lanes(excess: Block, flags: Block) -> int:
-    """Flag the lanes in which any row is not negative (so NaN too), and count them."""
-    for i in range(LANES):
-        flags[i] = 0
-    for row in range(N + 1):
-        for i in range(LANES):
-            flags[i] = flags[i] if excess[row * LANES + i] < 0.0 else UNRESOLVED
-    count = 0
-    for i in range(LANES):
-        count += flags[i]
-    return count
-
-
-@inner
-def integrate(
-    x: Block, u: Block, dt: float, y: Block, status: Block, work: Block, p: Block
-) -> None:
-    dormand_prince(x, u, dt, y, work, p)
+def refine(x: Block, u: Block, dt: float, y: Block, flags: Block, work: Block, p: Block) -> None:
+    """Settle the lanes flagged UNRESOLVED. Each keeps its first accepted result, so no lane ever
+    depends on its neighbours."""
     k1, k3, k4, k5, k6, k7 = work[0], work[2], work[3], work[4], work[5], work[1]
-    excess, fine, coarse = work[6], work[7], work[8]
-    rates(y, u, k7, p)
-    for i in range(SIZE):
-        error = ERROR[0] * k1[i] + ERROR[2] * k3[i] + ERROR[3] * k4[i]
-        error += ERROR[4] * k5[i] + ERROR[5] * k6[i] + ERROR[6] * k7[i]
-        excess[i] = abs(dt * error) - FIRST_TOLERANCE * (1.0 + abs(y[i]))
-    pending = flag_lanes(excess, status[0])
-
-    # A lane keeps its first accepted result, so it never depends on its neighbours.
-    substeps = 2
+    doubts, fine, before = work[6], work[7], work[8]
+    substeps, pending = 1, 1
     while pending and substeps <= MAX_SUBSTEPS:
-        copy(x, fine)
+        h = dt / substeps
+        for i in range(SIZE):
+            fine[i], doubts[i] = x[i], 1.0 if substeps == 1 else 0.0
         for _ in range(substeps):
-            copy(fine, coarse)
-            dormand_prince(coarse, u, dt / substeps, fine, work, p)
+            for i in range(SIZE):
+                before[i] = fine[i]
+            dormand_prince(before, u, h, fine, work, p)
+            rates(fine, u, k7, p)
+            for i in range(SIZE):
+                error = ERROR[0] * k1[i] + ERROR[2] * k3[i] + ERROR[3] * k4[i]
+                error += ERROR[4] * k5[i] + ERROR[5] * k6[i] + ERROR[6] * k7[i]
+                doubts[i] += 0.0 if abs(h * error) < TOLERANCE * (1.0 + abs(fine[i])) else 1.0
         for row in range(N + 1):
             for i in range(LANES):
-                j = row * LANES + i
-                old, new, waiting = y[j], fine[j], status[0, i] != 0
-                miss = abs(new - old) - REFINED_TOLERANCE * (1.0 + abs(new))
-                excess[j] = miss if waiting else -1.0
-                y[j] = new if waiting else old
-        pending = flag_lanes(excess, status[0])
+                old, new = y[row * LANES + i], fine[row * LANES + i]
+                agrees = abs(new - old) < TOLERANCE * (1.0 + abs(new))
+                doubts[i] += doubts[row * LANES + i] + (0.0 if agrees else 1.0)
+                y[row * LANES + i] = new if flags[i] else old
+        pending = 0
+        for i in range(LANES):
+            flags[i] = flags[i] if doubts[i] else 0.0
+            pending += flags[i] != 0.0
         substeps *= 2
 
 
 @inner
-def advance(
-    x: Block, u: Block, y: Block, status: Block, work: Block, dt: float, boxes: Block, p: Block
-) -> None:
-    """Clip u, step x into y, and set status[0]. `boxes` holds the bounds, then the limits."""
+def advance(x: Block, u: Block, y: Block, work: Block, dt: float, boxes: Block, p: Block) -> None:
+    """Clip u and step x into y, whose extra row is the status. `boxes`: bounds, then limits."""
     for row in range(M):
         low, high = boxes[N + row, 0], boxes[N + row, 1]
         for i in range(LANES):
             value = u[row * LANES + i]
             u[row * LANES + i] = low if value < low else high if value > high else value
-    effort(x, u, x[COST:], p)
-    flags = status[0]
-    if DISCRETE:
-        rates(x, u, y, p)
+    attempt(x, u, y, p)
+    flags = y[SIZE:]
+    if REFINES:
+        pending = 0
         for i in range(LANES):
-            y[COST + i] += x[COST + i]
-            flags[i] = 0
-    else:
-        integrate(x, u, dt, y, status, work, p)
+            pending += flags[i] != 0.0
+        if pending:
+            effort(x, u, x[COST:], p)
+            refine(x, u, dt, y, flags, work, p)
     for row in range(N):
         low, high = boxes[row, 0], boxes[row, 1]
         for i in range(LANES):
-            value = y[row * LANES + i]
-            flags[i] = max(flags[i], 0 if (value >= low) & (value <= high) else CRASHED)
+            value, flag = y[row * LANES + i], flags[i]
+            flags[i] = flag if ((value >= low) & (value <= high)) | (flag != 0.0) else CRASHED
 
 
 @inner
@@ -161,14 +142,14 @@ def step_batch(
     p: Block,
 ) -> int:
     """Step flat rows of states. Returns how many were unresolved: their cost is NaN."""
-    work, status = np.empty((11, SIZE)), np.empty((1, LANES), np.int64)
-    x, y, u, flags = work[9], work[10], np.empty(M * LANES), status[0]
+    work, y, u = np.empty((10, SIZE)), np.empty(SIZE + LANES), np.empty(M * LANES)
+    x, flags = work[9], y[SIZE:]
     unresolved = 0
     for first in range(0, len(costs), LANES):
         count = min(LANES, len(costs) - first)
         gather(states[first * N :], N, count, x)
         gather(actions[first * M :], M, count, u)
-        advance(x, u, y, status, work, dt, boxes, p)
+        advance(x, u, y, work, dt, boxes, p)
         result, cost, crash = results[first * N :], costs[first:], crashed[first:]
         trouble = 0
         for i in range(count):
@@ -177,7 +158,7 @@ def step_batch(
         for i in range(count):
             cost[i] = y[COST + i]
             crash[i] = flags[i] != 0
-            trouble += flags[i]
+            trouble += flags[i] != 0
         for i in range(count if trouble else 0):
             if flags[i]:
                 cost[i] = crash_cost if flags[i] == CRASHED else np.nan
@@ -188,6 +169,45 @@ def step_batch(
                         cost[i] = np.nan
                 unresolved += cost[i] != cost[i]
     return unresolved
+
+
+@inner
+def note_limits(u: Block, sums: Block, boxes: Block) -> None:
+    for row in range(M):
+        low, high = boxes[N + row, 0], boxes[N + row, 1]
+        for i in range(LANES):
+            value, so_far = u[row * LANES + i], sums[LIMITED + i]
+            # 0 * value carries a NaN or infinite action through to the total.
+            at_limit = 1.0 if (value <= low) | (value >= high) else 0.0
+            sums[LIMITED + i] = so_far + at_limit + 0.0 * value
+
+
+@inner
+def tally(y: Block, sums: Block, crash_cost: float) -> int:
+    """Add a step to the running episodes, and count those that go on."""
+    running = 0
+    for i in range(LANES):
+        cost, flag, status, limited = y[COST + i], y[SIZE + i], sums[STATUS + i], sums[LIMITED + i]
+        alive = status == 0.0
+        charge = crash_cost if flag != 0.0 else cost
+        share = 1.0 if limited > 1.0 else limited
+        sums[i] += charge if alive else 0.0
+        sums[STATUS + i] = flag if alive else status
+        sums[STEPS + i] += 1.0 if alive else 0.0
+        sums[SATURATED + i] += share if alive else 0.0
+        sums[LIMITED + i] = 0.0
+        running += alive & (flag == 0.0)
+    return running
+
+
+@inner
+def carry_on(y: Block, sums: Block, target: Block, x: Block) -> None:
+    """x = y, but finished lanes wait at the target, where a step is cheap."""
+    for row in range(N):
+        rest = target[row]
+        for i in range(LANES):
+            value = y[row * LANES + i]
+            x[row * LANES + i] = value if sums[STATUS + i] == 0.0 else rest
 
 
 @outer
@@ -203,43 +223,21 @@ def rollout(
     law_table: Block,
 ) -> None:
     """Run an episode from each start. A row of `totals` is (cost, status, steps, at a limit)."""
-    work, status = np.empty((11, SIZE)), np.empty((1, LANES), np.int64)
-    x, y, u, flags = work[9], work[10], np.empty(M * LANES), status[0]
-    sums, limited = np.empty((4, LANES)), np.empty(LANES)
-    cost, outcome, taken, saturated = sums[0], sums[1], sums[2], sums[3]
+    work, y, u = np.empty((10, SIZE)), np.empty(SIZE + LANES), np.empty(M * LANES)
+    x = work[9]
+    sums = np.empty(5 * LANES)
     for first in range(0, len(totals), LANES):
         count = min(LANES, len(totals) - first)
         gather(starts[first * N :], N, count, x)
-        for i in range(LANES):
-            cost[i] = outcome[i] = taken[i] = saturated[i] = 0.0
+        for i in range(len(sums)):
+            sums[i] = 0.0
         for _ in range(steps):
             law(x, u, u, law_table)
-            for i in range(LANES):
-                limited[i] = 0.0
-            for row in range(M):
-                low, high = boxes[N + row, 0], boxes[N + row, 1]
-                for i in range(LANES):
-                    value = u[row * LANES + i]
-                    at_limit = 1.0 if (value <= low) | (value >= high) else 0.0
-                    # 0 * value carries a NaN or infinite action through to the total.
-                    limited[i] = (1.0 if limited[i] > 0.0 else limited[i] + at_limit) + 0.0 * value
-            advance(x, u, y, status, work, dt, boxes, p)
-            running = 0
-            for i in range(LANES):
-                alive, charge = outcome[i] == 0.0, y[COST + i]
-                cost[i] += (crash_cost if flags[i] else charge) if alive else 0.0
-                outcome[i] = float(flags[i]) if alive else outcome[i]
-                running += outcome[i] == 0.0
-                taken[i] += 1.0 if alive else 0.0
-                saturated[i] += limited[i] if alive else 0.0
-            if running == 0:
+            note_limits(u, sums, boxes)
+            advance(x, u, y, work, dt, boxes, p)
+            if not tally(y, sums, crash_cost):
                 break
-            # Finished lanes wait at the target, where a step is cheap.
-            for row in range(N):
-                rest = target[row]
-                for i in range(LANES):
-                    value = y[row * LANES + i]
-                    x[row * LANES + i] = value if outcome[i] == 0.0 else rest
+            carry_on(y, sums, target, x)
         for i in range(count):
             for column in range(4):
-                totals[first + i, column] = sums[column, i]
+                totals[first + i, column] = sums[column * LANES + i]

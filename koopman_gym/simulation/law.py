@@ -46,7 +46,7 @@ class FeedbackLaw:
     def from_expressions(cls, system: System, expressions: Sequence[Expr]) -> "FeedbackLaw":
         """The law whose inputs are these expressions of the state."""
         table = ConstantTable()
-        variables = dict(zip(system.state_symbols, numbered("x", system.n), strict=True))
+        variables = system.variable_names("x")
         body = codegen.assignments(numbered("u", system.m), expressions, variables, table.add)
         return cls(system.n, system.m, tuple(table.loads()), tuple(body), np.array(table.values))
 
@@ -56,9 +56,7 @@ class FeedbackLaw:
         unpack, result = packed(numbered("x", self.n)), packed(numbered("u", self.m))
         law = codegen.function_source("law(x)", [f"{unpack} = x", *self.body, f"return {result}"])
         scope = {**codegen.FLOAT_FUNCTIONS, "p": self.table.tolist()}
-        function: Callable[[Sequence[float]], tuple[float, ...]]
-        function = codegen.define([*self.setup, *law], scope)["law"]
-        return function
+        return codegen.define([*self.setup, *law], scope)["law"]
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "function"}

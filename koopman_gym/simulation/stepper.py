@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from koopman_gym.errors import InputError
 from koopman_gym.simulation import tableau
+from koopman_gym.simulation.closed_form import closed_form_step
+from koopman_gym.simulation.taylor import series_step
 from koopman_gym.systems import codegen
 from koopman_gym.systems.codegen import function_source, numbered, packed
 from koopman_gym.systems.system import System
@@ -25,27 +26,23 @@ class Stepper:
     def __init__(self, system: System) -> None:
         self._system = system
         self._crash_cost = system.crash_cost
-        functions = {**codegen.FLOAT_FUNCTIONS, "limited": _limited}
-        generated = codegen.define(_source(system), functions)
+        generated = codegen.define(
+            _source(system), {**codegen.FLOAT_FUNCTIONS, "limited": _limited}
+        )
         self.clip: Callable[[Sequence[float]], State] = generated["clip"]
         self._effort: Callable[[State], float] = generated["effort"]
         self._inside: Callable[[State], bool] = generated["inside"]
-        substeps = [2**level for level in range(_MAX_SUBSTEPS.bit_length())]
-        self._attempts: dict[int, Attempt] = {
-            count: generated["attempt_for"](system.dt / count) for count in substeps
-        }
-        self._whole_step = self._attempts[1]
+        self._whole_step: Attempt = generated["attempt"]
 
     def step(self, x: State, action: Sequence[float]) -> tuple[State, float, bool]:
         """The next state, the step's cost, and whether the state left the bounds."""
         u = self.clip(action)
-        effort = self._effort(u)
         try:
-            y, cost, accurate = self._whole_step(x, u, effort)
+            y, cost, accurate = self._whole_step(x, u, 0.0)
         except (ArithmeticError, ValueError):
             y, cost, accurate = (math.nan,) * len(x), math.nan, self._system.discrete
         if not accurate:
-            y, cost = self._refine(x, u, effort, (*y, cost))
+            y, cost = self._refine(x, u, self._effort(u))
         if self._inside(y):
             return y, cost, False
         return self._last_seen(x, y), self._crash_cost, True
@@ -56,17 +53,19 @@ class Stepper:
         results, costs, crashed = map(np.array, zip(*rows, strict=True))
         return results, costs, crashed
 
-    def _refine(self, x: State, u: State, effort: float, coarse: State) -> tuple[State, float]:
-        for count, attempt in list(self._attempts.items())[1:]:
-            y, cost = x, effort
+    def _refine(self, x: State, u: State, effort: float) -> tuple[State, float]:
+        coarse = (math.nan,) * (len(x) + 1)
+        for count, substep in self._system.derived(_runge_kutta_substeps).items():
+            y, cost, accurate = x, effort, True
             try:
                 for _ in range(count):
-                    y, cost, _ = attempt(y, u, cost)
+                    y, cost, passed = substep(y, u, cost)
+                    accurate &= passed
             except (ArithmeticError, ValueError):
                 cost = math.nan
             fine = (*y, cost)
-            if all(
-                abs(a - b) < tableau.REFINED_TOLERANCE * (1 + abs(a))
+            if accurate and all(
+                abs(a - b) < tableau.TOLERANCE * (1 + abs(a))
                 for a, b in zip(fine, coarse, strict=True)
             ):
                 return y, cost
@@ -91,8 +90,7 @@ def _limited(value: float, low: float, high: float) -> float:
 
 
 def _source(system: System) -> list[str]:
-    x, u, y = numbered("x", system.n), numbered("u", system.m), numbered("y", system.n)
-    inputs = dict(zip(system.input_symbols, u, strict=True))
+    u, y = numbered("u", system.m), numbered("y", system.n)
     clip = [
         f"if not {low!r} <= {name} <= {high!r}: {name} = limited({name}, {low!r}, {high!r})"
         for name, (low, high) in zip(u, system.limits.tolist(), strict=True)
@@ -101,35 +99,39 @@ def _source(system: System) -> list[str]:
         f"{low!r} <= {name} <= {high!r}"
         for name, (low, high) in zip(y, system.bounds.tolist(), strict=True)
     )
-    effort = codegen.assignments(["cost"], [system.input_cost], inputs)
-    weights, body = ([], _map_body(system)) if system.discrete else _flow_body(system)
-    unpack = [f"{packed(x)} = x", f"{packed(u)} = u"]
-    attempt = function_source("attempt(x, u, cost)", unpack + body)
+    effort = codegen.assignments(["cost"], [system.input_cost], system.variable_names("x"))
+    if (formula := system.derived(closed_form_step)) is not None:
+        body = codegen.assignments([*y, f"y{system.n}"], formula, system.variable_names("x"))
+        body.append("accurate = True")
+    elif (series := series_step(system, repr)) is not None:
+        body = effort + series
+    else:
+        body = ["return x, 0.0, False"]
     return [
-        *function_source("clip(u)", [unpack[1], *clip, f"return {packed(u)}"]),
-        *function_source("effort(u)", [unpack[1], *effort, "return cost"]),
+        *function_source("clip(u)", [f"{packed(u)} = u", *clip, f"return {packed(u)}"]),
+        *function_source("effort(u)", [f"{packed(u)} = u", *effort, "return cost"]),
         *function_source("inside(y)", [f"{packed(y)} = y", f"return {inside}"]),
-        *function_source("attempt_for(h)", [*weights, *attempt, "return attempt"]),
+        *_attempt(system, body),
     ]
 
 
-def _rates(system: System, point: str, targets: Sequence[str]) -> list[str]:
-    """Lines that set `targets` to the right-hand side, and then to the cost rate if it has one."""
-    names = numbered(point, system.n) + numbered("u", system.m)
-    variables: dict[Any, str] = dict(
-        zip(system.state_symbols + system.input_symbols, names, strict=True)
+def _attempt(system: System, body: Sequence[str]) -> list[str]:
+    x, u, y = (
+        packed(numbered(*names))
+        for names in zip("xuy", (system.n, system.m, system.n), strict=True)
     )
-    expressions = [*system.expressions, system.state_cost]
-    return codegen.assignments(targets, expressions[: len(targets)], variables)
+    lines = [f"{x} = x", f"{u} = u", *body, f"return {y}, y{system.n}, accurate"]
+    return function_source("attempt(x, u, cost)", lines)
 
 
-def _map_body(system: System) -> list[str]:
-    y = numbered("y", system.n)
-    return [*_rates(system, "x", [*y, "rate"]), f"return {packed(y)}, cost + rate, True"]
+def _rates(system: System, point: str, targets: Sequence[str]) -> list[str]:
+    """Lines that set `targets` to the right-hand side, and a further one to the cost rate."""
+    expressions = [*system.expressions, system.state_cost][: len(targets)]
+    return codegen.assignments(targets, expressions, system.variable_names(point))
 
 
-def _flow_body(system: System) -> tuple[list[str], list[str]]:
-    """The tableau times the step h, and one unrolled step. Index n is the cost."""
+def _runge_kutta_substeps(system: System) -> dict[int, Attempt]:
+    """An unrolled substep for each number of substeps. Index n is the cost."""
     n = system.n
     rows = (*tableau.STAGES, tableau.ERROR)
     weights = [f"a{r}_{s} = h*{a!r}" for r, row in enumerate(rows) for s, a in enumerate(row) if a]
@@ -144,7 +146,11 @@ def _flow_body(system: System) -> tuple[list[str], list[str]]:
         body += _rates(system, "y", numbered(f"k{r + 1}_", n + (r > 0)))
     body.append(f"y{n} = cost + {combination(len(rows) - 2, n)}")
     accurate = " and ".join(
-        f"abs({combination(len(rows) - 1, i)}) < {tableau.FIRST_TOLERANCE!r}*(1.0 + abs(y{i}))"
+        f"abs({combination(len(rows) - 1, i)}) < {tableau.TOLERANCE!r}*(1.0 + abs(y{i}))"
         for i in range(n + 1)
     )
-    return weights, [*body, f"return {packed(numbered('y', n))}, y{n}, {accurate}"]
+    attempt = _attempt(system, [*body, f"accurate = {accurate}"])
+    source = function_source("substep_of(h)", [*weights, *attempt, "return attempt"])
+    substep_of = codegen.define(source, codegen.FLOAT_FUNCTIONS)["substep_of"]
+    counts = (2**level for level in range(_MAX_SUBSTEPS.bit_length()))
+    return {count: substep_of(system.dt / count) for count in counts}

@@ -5,6 +5,7 @@ from typing import Any
 import casadi
 import numpy as np
 
+from koopman_gym.koopman.linear_quadratic import LinearQuadratic
 from koopman_gym.systems import codegen
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array
@@ -38,7 +39,7 @@ class SymbolicModel:
         return A.full(), B.full()
 
     def substeps(self) -> int:
-        """How many Runge-Kutta substeps resolve the fastest motion that starts are likely to meet."""
+        """How many Runge-Kutta substeps resolve the fastest motion in the box of starts."""
         system = self._system
         if system.discrete:
             return 1
@@ -89,3 +90,9 @@ class SymbolicModel:
             third_order = (estimates[0] - 8 * estimates[1] + 9 * estimates[2]) / 2
             y, cost = third_order[:n], cost + third_order[n]
         return casadi.Function("step", [x, u], [y, cost + self._input_cost])
+
+
+def linearised(system: System) -> LinearQuadratic:
+    """The problem of the plant's linearisation at the target."""
+    A, B = system.derived(SymbolicModel).jacobians(system.target, system.holding_input)
+    return LinearQuadratic.on_state(A, B, system.Q, system.R, system.discrete)

@@ -1,15 +1,16 @@
 """How a flow is stepped, on every path.
 
-1. Take one Dormand-Prince 5(4) step, and keep it if its error estimate is under FIRST_TOLERANCE.
-2. Otherwise double the substeps until two results agree to REFINED_TOLERANCE. That difference is
-   about 30 times the finer result's error, and covers growth of errors within the step.
+1. Use the formula if there is one (see `closed_form`). If not, take one step by Taylor series (see
+   `taylor`), and keep it if it passes its two tests.
+2. Otherwise take 1, 2, 4, ... Dormand-Prince 5(4) substeps, until each substep's error estimate and
+   the difference from the result before are all under TOLERANCE. The difference covers the growth
+   of errors within the step; the estimates keep two wrong results from agreeing by chance.
 3. Otherwise the step is stiff or blows up, and `careful` takes it.
 
 Tolerances are relative to 1 + |value|, for each state and for the cost.
 """
 
-FIRST_TOLERANCE = 1e-7
-REFINED_TOLERANCE = 5e-7
+TOLERANCE = 3e-7
 
 # Row i builds stage i + 1 from the earlier slopes; the last row is the fifth-order result.
 STAGES = (

@@ -29,7 +29,8 @@ def simulate(
 ) -> Trajectory:
     """The episode in which `control(step, state)` chooses each action."""
     stepper = system.derived(Stepper)
-    states, inputs, costs = [tuple(start.tolist())], [], []
+    states, inputs = [tuple(start.tolist())], []
+    costs: list[float] = []
     crashed = False
     while len(costs) < system.steps and not crashed:
         inputs.append(stepper.clip(control(len(costs), states[-1])))

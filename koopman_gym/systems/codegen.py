@@ -30,6 +30,11 @@ def packed(names: Sequence[str]) -> str:
     return "(" + "".join(f"{name}, " for name in names) + ")"
 
 
+def function_name(call: Expr) -> str:
+    """The table's own name for the function that is called."""
+    return next(name for name, function in FUNCTIONS.items() if call.func is function)
+
+
 def function_source(signature: str, body: Sequence[str]) -> list[str]:
     return [f"def {signature}:", *indented(body)]
 
@@ -38,7 +43,7 @@ def indented(lines: Sequence[str]) -> list[str]:
     return [f"    {line}" for line in lines]
 
 
-def define(lines: Sequence[str], namespace: Mapping[str, Any]) -> dict[str, Any]:
+def define(lines: Sequence[str], namespace: Mapping[str, Any]) -> dict[str, Callable[..., Any]]:
     """Run generated source and return what it defines."""
     scope = dict(namespace)
     exec(compile("\n".join(lines), "<koopman_gym generated>", "exec"), scope)
@@ -68,9 +73,7 @@ def as_function(
         *assignments(outputs, expressions, dict(zip(symbols, inputs, strict=True))),
         f"return {packed(outputs)}",
     ]
-    function: Callable[[Sequence[Any]], tuple[Any, ...]]
-    function = define(function_source("evaluate(values)", body), functions)["evaluate"]
-    return function
+    return define(function_source("evaluate(values)", body), functions)["evaluate"]
 
 
 class ArrayFunction:
@@ -107,8 +110,7 @@ class _Writer:
             return self._product(node)
         if node.is_Pow:
             return self._power(*node.args)
-        name = next(name for name, function in FUNCTIONS.items() if node.func is function)
-        return self._store(f"{name}({', '.join(map(self.write, node.args))})")
+        return self._store(f"{function_name(node)}({', '.join(map(self.write, node.args))})")
 
     def _store(self, source: str) -> str:
         if source.isidentifier():

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 
 from koopman_gym.errors import InputError, unknown
 from koopman_gym.systems import fields, values
-from koopman_gym.systems.codegen import ArrayFunction
+from koopman_gym.systems.codegen import ArrayFunction, numbered
 from koopman_gym.systems.equilibrium import holding_input
 from koopman_gym.systems.functions import Expr, exact, to_native
 from koopman_gym.systems.parser import parse
@@ -103,7 +103,12 @@ class System:
             "equations": dict(self.equation_texts),
             "parameters": dict(self.parameters),
             **copy.deepcopy({"start": start, "limits": limits, "target": target, "bounds": bounds}),
-            "time": time, "dt": dt, "steps": steps, "Q": self.Q, "R": self.R, "name": name,
+            "time": time,
+            "dt": dt,
+            "steps": steps,
+            "Q": self.Q,
+            "R": self.R,
+            "name": name,
         }
 
     def _read_equations(self, equations: Mapping[str, Any], constants: Mapping[str, Expr]) -> None:
@@ -165,13 +170,13 @@ class System:
     @cached_property
     def state_cost(self) -> Expr:
         """e'Qe."""
-        return _quadratic_form(self.Q, self.state_symbols, self.target)
+        return quadratic_form(self.Q, self.state_symbols, self.target)
 
     @cached_property
     def input_cost(self) -> Expr:
         """v'Rv over one whole step."""
         weight = self.R if self.discrete else self.R * self.dt
-        return _quadratic_form(weight, self.input_symbols, self.holding_input)
+        return quadratic_form(weight, self.input_symbols, self.holding_input)
 
     @cached_property
     def crash_cost(self) -> float:
@@ -186,9 +191,14 @@ class System:
     def fingerprint(self) -> str:
         """A hash of everything that decides an episode's course and cost from a given start."""
         arrays = (self.Q, self.R, self.limits, self.bounds, self.target, self.holding_input)
-        parts = [self.states, self.inputs, dict(self.equation_texts), dict(self.parameters)]
-        parts += [(self.discrete, self.dt, self.steps, *(array.tolist() for array in arrays))]
-        return hashlib.sha256(repr(parts).encode()).hexdigest()
+        texts = (self.inputs, dict(self.equation_texts), dict(self.parameters))
+        numbers = (self.discrete, self.dt, self.steps, *(array.tolist() for array in arrays))
+        return hashlib.sha256(repr((texts, numbers)).encode()).hexdigest()
+
+    def variable_names(self, state_prefix: str) -> dict[Expr, str]:
+        """The names that stand for the states and the inputs in generated source."""
+        names = numbered(state_prefix, self.n) + numbered("u", self.m)
+        return dict(zip(self.state_symbols + self.input_symbols, names, strict=True))
 
     def sample_starts(self, rng: np.random.Generator, count: int) -> Array:
         """`count` starts, uniform in the box, of shape (count, n)."""
@@ -297,7 +307,7 @@ def _rebuild(definition: Mapping[str, Any]) -> System:
     return System(**definition)
 
 
-def _quadratic_form(weight: Array, symbols: Sequence[Expr], centre: Array) -> Expr:
+def quadratic_form(weight: Array, symbols: Sequence[Expr], centre: Array) -> Expr:
     errors = [symbol - exact(value) for symbol, value in zip(symbols, centre, strict=True)]
     return sympy.Add(
         *(

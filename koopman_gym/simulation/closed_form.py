@@ -1,0 +1,36 @@
+"""A step as a formula: a map's own equations, or the solution of a flow's lifted linear model."""
+
+import numpy as np
+import sympy
+
+from koopman_gym.koopman.closure import find_closure
+from koopman_gym.systems.functions import Expr, exact
+from koopman_gym.systems.system import System, quadratic_form
+
+_MAX_VARIABLES = 16  # The formula grows with the square of this; the equations may be sparse.
+_MAX_COEFFICIENT = 1e4  # Larger terms could cancel, and take the accuracy with them.
+
+
+def closed_form_step(system: System) -> list[Expr] | None:
+    """The next state and then the step's cost, in the state and the input; None if there is none."""
+    if system.discrete:
+        return [*system.expressions, system.state_cost + system.input_cost]
+    model = system.derived(find_closure).model if system.n + system.m <= _MAX_VARIABLES else None
+    if model is None or model.input_kind != "linear" or len(model.K) + system.m > _MAX_VARIABLES:
+        return None
+    from koopman_gym.koopman.linear_quadratic import lifted  # SciPy is slow to import.
+
+    with np.errstate(all="ignore"):
+        lq = lifted(model).sampled(system.dt)
+    size = len(lq.A)
+    motion, weight = np.hstack([lq.A, lq.B])[: system.n], np.block([[lq.Q, lq.S], [lq.S.T, lq.R]])
+    centre = np.append(model.lift(system.target)[:size], system.holding_input)
+    if not np.abs(np.vstack([motion, weight, centre])).max() < _MAX_COEFFICIENT:
+        return None
+    variables = [*model.expressions[:size], *system.input_symbols]
+    offsets = [variable - exact(value) for variable, value in zip(variables, centre, strict=True)]
+    states = [
+        sympy.Add(exact(target), *(exact(a) * z for a, z in zip(row, offsets, strict=True)))
+        for target, row in zip(system.target, motion, strict=True)
+    ]
+    return [*states, quadratic_form(weight, variables, centre)]

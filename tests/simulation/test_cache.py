@@ -1,0 +1,72 @@
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import koopman_gym
+from koopman_gym.evaluation import numerical
+from koopman_gym.simulation import cache
+from koopman_gym.systems.lookup import load_system
+
+STEP = """
+import sys, gymnasium as gym
+from koopman_gym.simulation.compiled import CompiledStepper
+envs = gym.make_vec("KoopmanGym/TuMap-v0", 1, lam=float(sys.argv[1]))
+envs.reset(options={"x0": [1, 0]})
+kernel = envs.system.derived(CompiledStepper)._kernels.get(False)
+print(envs.step([0])[0][0, 0], len(kernel.stats.cache_hits))
+"""
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("KOOPMAN_GYM_CACHE", str(tmp_path))
+    return tmp_path
+
+
+def step_in_new_process(lam):
+    done = subprocess.run([sys.executable, "-c", STEP, str(lam)], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+def test_kernels_survive_races_and_damage_and_follow_the_parameters(folder):
+    with ThreadPoolExecutor(2) as pool:
+        assert [out[0] for out in pool.map(step_in_new_process, [0.9, 0.9])] == ["0.9", "0.9"]
+    entries = list(folder.glob("*/kernels/*"))
+    assert len(entries) == 2  # The step and the book-keeping; no drafts are left.
+    assert step_in_new_process(0.8) == ["0.8", "1"]
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:-100] + bytes(100))
+    assert step_in_new_process(0.9) == ["0.9", "0"]
+    assert all(cache.read("kernels", entry.name) for entry in entries)
+
+
+def test_an_unwritable_cache_is_a_miss(folder, monkeypatch):
+    (folder / "file").touch()
+    monkeypatch.setenv("KOOPMAN_GYM_CACHE", str(folder / "file" / "cache"))
+    assert koopman_gym.optimal_cost("LogisticMap", 0.1) == pytest.approx(0.5151036)
+    assert step_in_new_process(0.9) == ["0.9", "0"]
+
+
+def test_optima_are_served_only_for_the_same_problem_and_solver(folder, monkeypatch):
+    solves, search = [], numerical.NumericalOptimum._search
+    monkeypatch.setattr(
+        numerical.NumericalOptimum, "_search", lambda *a: solves.append(1) or search(*a)
+    )
+
+    def is_solved(x0=0.1, **keywords):
+        solves.clear()
+        koopman_gym.optimal_cost(load_system("LogisticMap", **keywords), x0)
+        return bool(solves)
+
+    assert is_solved()
+    assert not is_solved()
+    for change in ({"x0": 0.2}, {"r": 3.7}, {"R": 2}, {"Q": 2}, {"steps": 9}, {"limits": 0.3}):
+        assert is_solved(**change)
+    for entry in folder.glob("*/optima/*"):
+        entry.write_bytes(entry.read_bytes()[:50])
+    assert is_solved()
+    monkeypatch.setitem(numerical.SOLVER_OPTIONS, "ipopt.tol", 1e-6)
+    assert is_solved()
