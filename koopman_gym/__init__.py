@@ -6,36 +6,50 @@ Importing the package registers the environments. Everything else loads on first
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from koopman_gym.envs.registration import register_catalogue
+from koopman_gym.envs.registration import register, register_catalogue
 from koopman_gym.errors import AgentError, DesignError, InputError, KoopmanGymError, SolverError
 
 if TYPE_CHECKING:
+    from koopman_gym.analysis.analysis import Analysis, analyze
+    from koopman_gym.envs.lifting import LiftObservation, VectorLiftObservation
     from koopman_gym.evaluation.agent import Agent
     from koopman_gym.evaluation.harness import Evaluation, evaluate
     from koopman_gym.evaluation.optimum import optimal_cost
     from koopman_gym.evaluation.registry import make_agent
+    from koopman_gym.systems.lookup import load_system
     from koopman_gym.systems.system import System
 
 __version__ = "0.1.0"
 __all__ = [
     "Agent",
     "AgentError",
+    "Analysis",
     "DesignError",
     "Evaluation",
     "InputError",
     "KoopmanGymError",
+    "LiftObservation",
     "SolverError",
     "System",
+    "VectorLiftObservation",
+    "analyze",
     "evaluate",
+    "load_system",
     "make_agent",
     "optimal_cost",
+    "register",
 ]
 
 _HOMES = {
     "Agent": "evaluation.agent",
+    "Analysis": "analysis.analysis",
     "Evaluation": "evaluation.harness",
+    "LiftObservation": "envs.lifting",
     "System": "systems.system",
+    "VectorLiftObservation": "envs.lifting",
+    "analyze": "analysis.analysis",
     "evaluate": "evaluation.harness",
+    "load_system": "systems.lookup",
     "make_agent": "evaluation.registry",
     "optimal_cost": "evaluation.optimum",
 }

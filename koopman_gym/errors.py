@@ -49,3 +49,10 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> str:
     listed = ", ".join(names[:_CHOICES_SHOWN]) + (", ..." if len(names) > _CHOICES_SHOWN else "")
     choose = f" Choose from: {listed}." if names else " There is none to choose from."
     return f"Unknown {kind} {brief(name)}.{hint}{choose}"
+
+
+def needs_extra(feature: str, extra: str) -> str:
+    return (
+        f"{feature} needs the extra '{extra}'. In the koopman-gym folder, run: "
+        f"pip install '.[{extra}]'"
+    )

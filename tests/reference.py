@@ -31,6 +31,20 @@ EQUATIONS = {
     "BilinearManifold": lambda x, u, mu=0.1, lam=-1: [mu * x[0] + u, lam * (x[1] - x[0] ** 2)],
     "LogisticMap": lambda x, u: [3.8 * x[0] * (1 - x[0]) + u],
     "FiniteTimeBlowup": lambda x, u: [x[0] ** 2 + u],
+    "Duffing": lambda x, u: [x[1], x[0] - x[0] ** 3 - 0.5 * x[1] + u],
+    "VanDerPol": lambda x, u: [2 * x[1], -0.8 * x[0] + 2 * x[1] - 10 * x[0] ** 2 * x[1] + u],
+    "Pendulum": lambda x, u: [x[1], np.sin(x[0]) - 0.1 * x[1] + u],
+    "FluidFlow": lambda x, u: [
+        0.1 * x[0] - x[1] - 0.1 * x[0] * x[2],
+        x[0] + 0.1 * x[1] - 0.1 * x[1] * x[2] + u,
+        x[0] ** 2 + x[1] ** 2 - x[2],
+    ],
+    "Lorenz": lambda x, u: [
+        10 * (x[1] - x[0]) + u,
+        x[0] * (28 - x[2]) - x[1],
+        x[0] * x[1] - 8 * x[2] / 3,
+    ],
+    "Linear": lambda x, u: [x[1], u],
 }
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from koopman_gym.envs import common
 from koopman_gym.simulation.stepper import State, Stepper
 from koopman_gym.systems.lookup import load_system
-from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array, vector
 
 if TYPE_CHECKING:
@@ -25,7 +24,9 @@ class KoopmanEnv(gymnasium.Env[Array, Any]):
 
     metadata = {"render_modes": common.RENDER_MODES, "render_fps": 30}  # noqa: RUF012
 
-    def __init__(self, system: System, render_mode: str | None = None, **keywords: Any) -> None:
+    def __init__(
+        self, system: object = None, render_mode: str | None = None, **keywords: Any
+    ) -> None:
         self.system = load_system(system, **keywords)
         self.horizon: int | None = self.system.steps
         self.render_mode = common.checked_render_mode(render_mode)

@@ -2,15 +2,40 @@
 
 import gymnasium
 
+from koopman_gym.errors import InputError, brief
 from koopman_gym.systems.catalogue import CATALOGUE
+
+_VECTOR = "koopman_gym.envs.vector:KoopmanVectorEnv"
+
+
+def register(env_id: str, system: object) -> None:
+    """Make a System, or a system file, known to `gym.make` and `evaluate` as `env_id`."""
+    from koopman_gym.systems.lookup import load_system
+
+    try:
+        gymnasium.envs.registration.parse_env_id(env_id)
+    except (gymnasium.error.Error, TypeError):
+        raise InputError(f"{brief(env_id)} is not an id. Use one such as 'Lab/Tank-v0'.") from None
+    plant, taken = load_system(system), gymnasium.registry.get(env_id)
+    if taken is None:
+        _register(env_id, plant, plant.steps)
+    elif taken.kwargs.get("source") != plant:
+        raise InputError(f"{env_id} is already another environment. Give this one its own id.")
 
 
 def register_catalogue() -> None:
     for name, entry in CATALOGUE.items():
-        gymnasium.register(
-            f"KoopmanGym/{name}-v0",
-            entry_point="koopman_gym.envs.env:RegisteredEnv",
-            vector_entry_point="koopman_gym.envs.vector:KoopmanVectorEnv",
-            max_episode_steps=entry.steps,
-            kwargs={"source": name},
-        )
+        _register(f"KoopmanGym/{name}-v0", name, entry.steps)
+    gymnasium.register(
+        "KoopmanGym/Custom-v0", "koopman_gym.envs.env:KoopmanEnv", vector_entry_point=_VECTOR
+    )
+
+
+def _register(env_id: str, source: object, steps: int) -> None:
+    gymnasium.register(
+        env_id,
+        entry_point="koopman_gym.envs.env:RegisteredEnv",
+        vector_entry_point=_VECTOR,
+        max_episode_steps=steps,
+        kwargs={"source": source},
+    )

@@ -36,7 +36,8 @@ class Comparison:
     def notes(self) -> list[str]:
         """What a reader of the scores must know."""
         optimum, count = self.trial.optimum, len(self.trial.starts)
-        notes = [unsolved_note(optimum)] if optimum.failure else []
+        notes = [self.trial.system.note] if self.trial.system.note else []
+        notes += [unsolved_note(optimum)] if optimum.failure else []
         if 0 < optimum.exact.sum() < count:
             bound = count - optimum.exact.sum()
             notes.append(

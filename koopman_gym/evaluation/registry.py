@@ -1,8 +1,9 @@
-"""Agents by name: the entry-point group `koopman_gym.agents`, or `module:attribute`."""
+"""Agents by name: the entry-point group `koopman_gym.agents`, a folder, or `module:attribute`."""
 
 import functools
 import importlib
 import inspect
+import os
 import sys
 from collections.abc import Callable, Mapping
 from importlib.metadata import EntryPoint, entry_points
@@ -12,6 +13,9 @@ from typing import Any
 from koopman_gym.envs.common import system_of
 from koopman_gym.errors import InputError, unknown
 from koopman_gym.evaluation.agent import Agent
+from koopman_gym.evaluation.trained import load_trained
+
+_OTHER_FORMS = " Or give a trained agent's folder, or module:attribute."
 
 
 @functools.cache
@@ -29,11 +33,15 @@ def find_agent(name: str, options: Mapping[str, Any] | None = None) -> Callable[
     factory: Callable[..., Any]
     if name in registered_agents():
         factory = registered_agents()[name].load()
+    elif os.path.isdir(name):  # noqa: PTH112  Never raises, whatever the name.
+        factory = load_trained(Path(name))
     elif ":" in name:
         found = _import_attribute(name)
         factory = found if inspect.isclass(found) and issubclass(found, Agent) else lambda _: found
     else:
-        raise InputError(unknown("agent", name, registered_agents()))
+        raise InputError(unknown("agent", name, registered_agents()) + _OTHER_FORMS)
+    if hasattr(factory, "check_options"):
+        factory.check_options(options or {})
     parameters = list(inspect.signature(factory).parameters.values())[1:]
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         for option in options or ():

@@ -3,6 +3,7 @@
 y' (or y+) = K y + B u + sum_j u_j N[j] y.
 """
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -12,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from koopman_gym.errors import InputError
 from koopman_gym.systems.codegen import ArrayFunction
-from koopman_gym.systems.formatting import format_sum
+from koopman_gym.systems.exchange import state_space
+from koopman_gym.systems.formatting import format_expression, format_sum
 from koopman_gym.systems.functions import Expr
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array, real_array
@@ -46,6 +48,21 @@ class KoopmanModel:
         if states.shape[-1] != self.system.n:
             raise InputError(f"x must have shape (..., {self.system.n}), got {states.shape}.")
         return self._evaluate(states)
+
+    @property
+    def definitions(self) -> dict[str, str]:
+        """Each observable as a function of the state."""
+        return dict(zip(self.observables, map(format_expression, self.expressions), strict=True))
+
+    def to_control(self) -> Any:
+        """(K, B) as a python-control StateSpace, whose outputs are the plant's states."""
+        system = self.system
+        if self.input_kind != "linear":
+            warning = f"The input enters {self.input_kind}ly; a StateSpace keeps only K and B."
+            warnings.warn(warning, stacklevel=2)
+        outputs = system.n if self.observables[: system.n] == system.states else len(self.K)
+        dt = system.dt if system.discrete else 0
+        return state_space(self.K, self.B, self.observables, system.inputs, outputs, dt)
 
     def __str__(self) -> str:
         inputs = self.system.inputs

@@ -4,15 +4,15 @@ import numpy as np
 import sympy
 
 from koopman_gym.koopman.closure import find_closure
-from koopman_gym.systems.functions import Expr, exact
-from koopman_gym.systems.system import System, quadratic_form
+from koopman_gym.systems.functions import Expr, exact, quadratic_form
+from koopman_gym.systems.system import System
 
 _MAX_VARIABLES = 16  # The formula grows with the square of this; the equations may be sparse.
 _MAX_COEFFICIENT = 1e4  # Larger terms could cancel, and take the accuracy with them.
 
 
 def closed_form_step(system: System) -> list[Expr] | None:
-    """The next state and then the step's cost, in the state and the input; None if there is none."""
+    """The next state and then the step's cost, in the state and the input; or None."""
     if system.discrete:
         return [*system.expressions, system.state_cost + system.input_cost]
     model = system.derived(find_closure).model if system.n + system.m <= _MAX_VARIABLES else None

@@ -11,7 +11,7 @@ from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array
 
 _CASADI_NAMES = {"abs": "fabs", "min": "fmin", "max": "fmax", "pow": "power"}
-_FUNCTIONS = {n: getattr(casadi, _CASADI_NAMES.get(n, n)) for n in codegen.FLOAT_FUNCTIONS}
+CASADI_FUNCTIONS = {n: getattr(casadi, _CASADI_NAMES.get(n, n)) for n in codegen.FLOAT_FUNCTIONS}
 _MAX_EXPLICIT_SUBSTEPS = 32
 
 
@@ -24,7 +24,7 @@ class SymbolicModel:
         *rates, state_cost, input_cost = codegen.as_function(
             [*system.expressions, system.state_cost, system.input_cost],
             system.state_symbols + system.input_symbols,
-            _FUNCTIONS,
+            CASADI_FUNCTIONS,
         )([*x.nz, *u.nz] if system.m else list(x.nz))
         f = casadi.SX(casadi.vertcat(*rates))
         self._x, self._u, self._input_cost = x, u, casadi.SX(input_cost)

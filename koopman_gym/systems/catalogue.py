@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from koopman_gym.errors import InputError
+from koopman_gym.systems import families
 from koopman_gym.systems.values import finite_array
 
 Definition = dict[str, Any]
@@ -138,3 +139,74 @@ def _finite_time_blowup() -> Definition:
         "limits": {"u": 12},
         "bounds": 10,
     }
+
+
+@_entry("Duffing", steps=400)
+def _duffing() -> Definition:
+    """Two wells, held on the ridge between"""
+    return {
+        "equations": {"x1": "x2", "x2": "alpha*x1 - beta*x1^3 - delta*x2 + u"},
+        "parameters": {"alpha": 1, "beta": 1, "delta": 0.5},
+        "dt": 0.05,
+        "start": 2,
+        "limits": {"u": 10},
+    }
+
+
+@_entry("VanDerPol", steps=500)
+def _van_der_pol() -> Definition:
+    """A limit cycle, after Korda and Mezic"""
+    return {
+        "equations": {"x1": "2*x2", "x2": "-0.8*x1 + 2*x2 - 10*x1^2*x2 + u"},
+        "dt": 0.02,
+        "start": 1,
+        "limits": {"u": 5},
+    }
+
+
+@_entry("Pendulum", steps=400)
+def _pendulum() -> Definition:
+    """Swung up and balanced"""
+    return {
+        "equations": {"x1": "x2", "x2": "sin(x1) - damping*x2 + u"},
+        "parameters": {"damping": 0.1},
+        "dt": 0.05,
+        "start": {"x1": "pi", "x2": 1},
+        "limits": {"u": 2},
+    }
+
+
+@_entry("FluidFlow", steps=400)
+def _fluid_flow() -> Definition:
+    """Vortex shedding behind a cylinder"""
+    return {
+        "equations": {
+            "x": "mu*x - omega*y + A*x*z",
+            "y": "omega*x + mu*y + A*y*z + u",
+            "z": "lam*(x^2 + y^2 - z)",
+        },
+        "parameters": {"mu": 0.1, "omega": 1, "A": -0.1, "lam": 1},
+        "dt": 0.05,
+        "start": {"x": 1, "y": 1, "z": (0, 1)},
+        "limits": {"u": 10},
+    }
+
+
+@_entry("Lorenz", steps=500)
+def _lorenz() -> Definition:
+    """Chaos, held at the eye of one wing"""
+    eye = "sqrt(beta*(rho - 1))"
+    return {
+        "equations": {"x": "sigma*(y - x) + u", "y": "x*(rho - z) - y", "z": "x*y - beta*z"},
+        "parameters": {"sigma": 10, "rho": 28, "beta": 8 / 3},
+        "target": (eye, eye, "rho - 1"),
+        "R": 0.001,
+        "dt": 0.01,
+        "start": {"x": 20, "y": 25, "z": (0, 50)},
+        "limits": {"u": 75},
+        "bounds": 500,
+    }
+
+
+_entry("Linear", steps=200)(families.linear)
+_entry("RandomManifold", steps=200)(families.random_manifold)

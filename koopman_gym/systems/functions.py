@@ -5,11 +5,14 @@ rewrite their arguments as they are built, which can take for ever on hostile or
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
 import sympy
+
+from koopman_gym.systems.values import Array
 
 Expr = Any  # SymPy carries no type information.
 
@@ -67,3 +70,13 @@ def to_native(expression: Expr) -> Expr:
     if name in FUNCTIONS:
         return getattr(sympy, name.title() if name in ("abs", "min", "max") else name)(*arguments)
     return expression.func(*arguments)
+
+
+def quadratic_form(weight: Array, symbols: Sequence[Expr], centre: Array) -> Expr:
+    errors = [symbol - exact(value) for symbol, value in zip(symbols, centre, strict=True)]
+    return sympy.Add(
+        *(
+            exact(weight[i, j] * (1 if i == j else 2)) * (errors[i] * errors[j])
+            for i, j in np.argwhere(np.triu(weight))
+        )
+    )

@@ -1,23 +1,45 @@
 """From whatever a user calls a system to the System."""
 
 import inspect
+import os
+from pathlib import Path
 from typing import Any
+
+import gymnasium
 
 from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.systems.catalogue import CATALOGUE
 from koopman_gym.systems.system import SETTINGS, System
+from koopman_gym.systems.system_file import read_system
 
 
 def load_system(source: object, /, **keywords: Any) -> System:
-    """The System behind an id or short name, with keywords applied as `gym.make` applies them."""
+    """The System behind an id, a short name or a system file.
+
+    Keywords set parameters, `dt`, `Q` and so on, as they do in `gym.make`.
+    """
     if isinstance(source, System):
         return source.replace(**keywords)
+    if isinstance(source, os.PathLike):
+        return read_system(Path(source)).replace(**keywords)
+    if source is None:
+        raise InputError("Custom-v0 needs a system: pass system='plant.toml', or a System.")
     if not isinstance(source, str):
-        raise InputError(f"Expected an environment, its id or a System, got {brief(source)}.")
+        raise InputError(
+            f"Expected an environment, its id, a system file or a System, got {brief(source)}."
+        )
     name = source.removeprefix("koopman_gym:").removeprefix("KoopmanGym/").removesuffix("-v0")
-    if name not in CATALOGUE:
-        raise InputError(unknown("environment", name, CATALOGUE))
-    return _build(name, keywords)
+    if name in CATALOGUE:
+        return _build(name, keywords)
+    if name == "Custom":
+        return load_system(keywords.pop("system", None), **keywords)
+    for env_id in (source, f"KoopmanGym/{source}", f"KoopmanGym/{name}-v0", f"{source}-v0"):
+        spec = gymnasium.registry.get(env_id)
+        if spec is not None and isinstance(spec.kwargs.get("source"), System):
+            return load_system(spec.kwargs["source"], **keywords)
+    if name.lower().endswith(".toml") or os.path.exists(source):  # noqa: PTH110  Never raises.
+        return load_system(Path(source), **keywords)
+    raise InputError(f"{unknown('environment', name, CATALOGUE)} Or name a system file (.toml).")
 
 
 def _build(name: str, keywords: dict[str, Any]) -> System:

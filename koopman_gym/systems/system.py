@@ -8,8 +8,10 @@ with e = x - target and v = u - holding_input.
 
 import copy
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+import os
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any, TypeVar
 
@@ -21,7 +23,8 @@ from koopman_gym.errors import InputError, unknown
 from koopman_gym.systems import fields, values
 from koopman_gym.systems.codegen import ArrayFunction, numbered
 from koopman_gym.systems.equilibrium import holding_input
-from koopman_gym.systems.functions import Expr, exact, to_native
+from koopman_gym.systems.exchange import nonlinear_system
+from koopman_gym.systems.functions import Expr, exact, quadratic_form, to_native
 from koopman_gym.systems.parser import parse
 from koopman_gym.systems.values import Array
 
@@ -52,6 +55,7 @@ class System:
         target: The state to reach, as a dict or list; the origin by default.
         bounds: Leaving these ends an episode. Given like `start`; far away by default.
         name: Shown in tables and plots.
+        note: A caveat to show beside every score.
     """
 
     def __init__(
@@ -69,12 +73,13 @@ class System:
         target: Any = None,
         bounds: Any = None,
         name: str = "Custom",
+        note: str = "",
     ) -> None:
         equations = fields.named(equations, "equations", "{'x': 'x^2 + u'}")
         limits = fields.named({} if limits is None else limits, "limits", "{'u': (-1, 1)}")
         given = fields.named({} if parameters is None else parameters, "parameters", "{'mu': 1}")
         fields.check_distinct(states=equations, inputs=limits, parameters=given)
-        self.name = str(name)
+        self.name, self.note = str(name), str(note)
         self.states, self.inputs = tuple(equations), tuple(limits)
         self.n = values.whole_number(len(equations), "The number of states", most=MAX_VARIABLES)
         self.m = values.whole_number(len(limits), "The number of inputs", 0, MAX_VARIABLES)
@@ -109,6 +114,7 @@ class System:
             "Q": self.Q,
             "R": self.R,
             "name": name,
+            "note": note,
         }
 
     def _read_equations(self, equations: Mapping[str, Any], constants: Mapping[str, Expr]) -> None:
@@ -264,6 +270,16 @@ class System:
         """This System with another horizon; itself, with all that it has derived, if the same."""
         return self if steps == self.steps else _rebuild({**self._definition, "steps": steps})
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a system file."""
+        from koopman_gym.systems.system_file import write_system
+
+        write_system(self, Path(path))
+
+    def to_control(self) -> Any:
+        """The plant as a python-control nonlinear system, with no input limits."""
+        return nonlinear_system(self)
+
     def derived(self, build: Callable[["System"], T]) -> T:
         """`build(self)`, computed once for this System."""
         if build not in self._derived:
@@ -305,13 +321,3 @@ class System:
 
 def _rebuild(definition: Mapping[str, Any]) -> System:
     return System(**definition)
-
-
-def quadratic_form(weight: Array, symbols: Sequence[Expr], centre: Array) -> Expr:
-    errors = [symbol - exact(value) for symbol, value in zip(symbols, centre, strict=True)]
-    return sympy.Add(
-        *(
-            exact(weight[i, j] * (1 if i == j else 2)) * (errors[i] * errors[j])
-            for i, j in np.argwhere(np.triu(weight))
-        )
-    )

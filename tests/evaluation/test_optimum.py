@@ -20,6 +20,11 @@ KNOWN = [
     ("BilinearManifold", (-5, 5), 81.82638),
     ("LogisticMap", 0.1, 0.5151036),
     ("FiniteTimeBlowup", 2, 12.14596),
+    ("Duffing", (2, 0), 4.970813),
+    ("VanDerPol", (0.5, 0.5), 1.004337),
+    ("Pendulum", (3, 0), 17.09491),
+    ("FluidFlow", (1, 1, 0.5), 3.544319),
+    ("Lorenz", (0, 1, 20), 42.516),
 ]
 
 

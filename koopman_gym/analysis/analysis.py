@@ -1,0 +1,175 @@
+"""`analyze`: a system's invariant subspace and its spectrum, or why there is none."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from koopman_gym.analysis import checks
+from koopman_gym.analysis.obstacles import Obstacle, find_obstacle
+from koopman_gym.envs.common import system_of
+from koopman_gym.errors import InputError
+from koopman_gym.koopman import coordinates as changes
+from koopman_gym.koopman.carleman import Truncation, carleman
+from koopman_gym.koopman.closure import find_closure
+from koopman_gym.koopman.controllability import UncontrollableMode, uncontrollable_modes
+from koopman_gym.koopman.linear_quadratic import lifted
+from koopman_gym.koopman.model import KoopmanModel
+from koopman_gym.koopman.spectrum import Eigenfunction, eigenfunctions
+from koopman_gym.systems.formatting import format_number
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array, whole_number
+
+HORIZONS = (1, 3, 10, 30)
+
+_INPUT = {
+    "linear": "The input enters linearly, so LQR on the observables (KOOC) is optimal.",
+    "bilinear": "The input enters bilinearly: it multiplies observables. KOOC drops the products.",
+    "nonlinear": "The input takes the observables out of the subspace; it closes only for u = 0.",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis:
+    """Print it to read it. `model` is None where no invariant subspace was found."""
+
+    system: System
+    model: KoopmanModel | None
+    _obstacle: Obstacle | None
+
+    @property
+    def closed(self) -> bool:
+        return self.model is not None
+
+    @property
+    def verdict(self) -> str:
+        if self._obstacle is not None:
+            return self._obstacle.reason
+        return f"The state lies in a Koopman-invariant subspace of size {len(self.observables)}."
+
+    @property
+    def observables(self) -> tuple[str, ...]:
+        return self.model.observables if self.model else ()
+
+    @property
+    def K(self) -> Array:
+        return self._closed_model().K
+
+    @cached_property
+    def eigenfunctions(self) -> list[Eigenfunction]:
+        """Callable and printable, each with its `eigenvalue`; the slowest first."""
+        return eigenfunctions(self.model) if self.model else []
+
+    @cached_property
+    def uncontrollable(self) -> list[UncontrollableMode]:
+        """The lifted modes that the input does not reach at the target."""
+        if self.model is None:
+            return []
+        lq = lifted(self.model)
+        return uncontrollable_modes(lq.A, lq.B, self.observables[: len(lq.A)], discrete=lq.discrete)
+
+    def intrinsic(self) -> KoopmanModel:
+        """The model on its eigenfunctions phi1, phi2, ..., which decouples it."""
+        return changes.intrinsic(self._closed_model())
+
+    def in_coordinates(self, coordinates: Mapping[str, object]) -> KoopmanModel:
+        """The model on named functions of the state. Each may use the names before it."""
+        return changes.in_coordinates(self._closed_model(), coordinates)
+
+    def check_eigenfunction(self, function: object) -> checks.EigenfunctionCheck:
+        """Test a function of the state, such as `"exp(-1/x)"`. It need not be in any subspace."""
+        return checks.check_eigenfunction(self.system, function)
+
+    def carleman(self, order: int) -> Truncation:
+        """The truncation to monomials of degree `order` and less."""
+        return carleman(self.system, order)
+
+    def carleman_errors(self, orders: Sequence[int], horizons: Sequence[int] = HORIZONS) -> Array:
+        """A row an order and a column a number of steps: the median of |error| / (1 + |x|)."""
+        steps = [whole_number(horizon, "A horizon", most=100_000) for horizon in horizons]
+        if not (len(orders) and steps):
+            raise InputError("Give at least one order and one horizon.")
+        return checks.prediction_errors([self.carleman(order) for order in orders], steps)
+
+    def summary(self) -> dict[str, Any]:
+        model = self.model
+        return {
+            "version": 1,
+            "env": self.system.name,
+            "closed": self.closed,
+            "proven": self._obstacle is None or self._obstacle.proven,
+            "verdict": self.verdict,
+            "observables": list(self.observables),
+            "K": model.K.tolist() if model else [],
+            "B": model.B.tolist() if model else [],
+            "input": model.input_kind if model else None,
+            "eigenfunctions": [
+                {"eigenvalue": _pair(f.eigenvalue), "function": str(f), "rank": f.rank}
+                for f in self.eigenfunctions
+            ],
+            "uncontrollable": [
+                {"observable": m.observable, "eigenvalue": _pair(m.eigenvalue), "stable": m.stable}
+                for m in self.uncontrollable
+            ],
+        }
+
+    def __repr__(self) -> str:
+        return f"<Analysis of {self.system.name}: {self.verdict}>"
+
+    def __str__(self) -> str:
+        parts = [f"{self.system.name}\n{indent(self.system)}", self.verdict]
+        if self.model is not None:
+            parts[-1] += f"\n{indent(self.model)}"
+            parts.append(self._spectrum_text())
+        if self.model is not None and self.system.m:
+            modes = [
+                f"{mode}{'' if mode.stable else ', not stable'}" for mode in self.uncontrollable
+            ]
+            reach = "Uncontrollable at the target:\n" + indent("\n".join(modes))
+            reach = reach if modes else "Every lifted mode is controllable."
+            parts.append(f"{_INPUT[self.model.input_kind]}\n{reach}")
+        return "\n\n".join(parts)
+
+    def _spectrum_text(self) -> str:
+        functions = self.eigenfunctions
+        values = [format_number(f.eigenvalue, 6) for f in functions]
+        lines = ["Eigenvalues and eigenfunctions:"]
+        for value, f in zip(values, functions, strict=True):
+            mark = f"   (generalised, rank {f.rank})" * (f.rank > 1)
+            lines.append(f"  {value:>{max(map(len, values))}}   {f}{mark}")
+        for root in dict.fromkeys(f.eigenvalue for f in functions):
+            ranks = [f.rank for f in functions if f.eigenvalue == root]
+            repeated = f"The eigenvalue {format_number(root, 6)} is repeated"
+            if max(ranks) > 1:
+                lines.append(
+                    f"{repeated} and resonant: K has a Jordan block, so an eigenfunction is "
+                    "missing.\nA generalised one stands in. Those of lower rank drive it, which "
+                    "multiplies its exponential by a power of t."
+                )
+            elif len(ranks) > 1:
+                lines.append(f"{repeated}: any combination of its eigenfunctions is one too.")
+        return "\n".join(lines)
+
+    def _closed_model(self) -> KoopmanModel:
+        if self.model is None:
+            raise InputError(f"{self.verdict} A Carleman truncation gives an approximate model.")
+        return self.model
+
+
+def analyze(env: object, max_size: int | None = None) -> Analysis:
+    """The Koopman analysis of an environment, its id, a system file or a System.
+
+    The search stops at `max_size` observables: by default 64, or 8 a state if that is more.
+    """
+    system = system_of(env)
+    closure = system.derived(find_closure) if max_size is None else find_closure(system, max_size)
+    obstacle = None if closure.model else find_obstacle(system, closure.size)
+    return Analysis(system, closure.model, obstacle)
+
+
+def indent(content: object) -> str:
+    return "  " + str(content).replace("\n", "\n  ")
+
+
+def _pair(value: complex) -> list[float]:
+    return [value.real, value.imag]

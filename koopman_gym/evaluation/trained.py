@@ -1,0 +1,123 @@
+"""A trained neural policy. It runs on NumPy alone, and its folder holds only JSON and arrays."""
+
+import json
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from koopman_gym.envs.lifting import Lifting
+from koopman_gym.errors import DesignError, InputError
+from koopman_gym.evaluation.agent import Agent
+from koopman_gym.systems.archives import read_arrays, write_arrays
+from koopman_gym.systems.text_files import read_text, write_atomically
+from koopman_gym.systems.toml_files import blaming, check_version
+from koopman_gym.systems.values import Array, real_array
+
+VERSION = 1
+RECORD, WEIGHTS = "agent.json", "weights.npz"
+
+ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
+    "none": lambda x: x,
+    "tanh": np.tanh,
+    "relu": lambda x: np.maximum(x, 0),
+    "silu": lambda x: x * (1 + np.tanh(x / 2)) / 2,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Observables, less `centre` and over `scale`, pass the layers; [-1, 1] spans `limits`."""
+
+    observables: Sequence[str]
+    centre: Array
+    scale: Array
+    layers: Sequence[tuple[Array, Array, str]]  # Weights (out, in), biases, activation
+    limits: Array
+
+    def __call__(self, observed: Array) -> Array:
+        values = (observed - self.centre) / self.scale
+        for weights, biases, activation in self.layers:
+            values = ACTIVATIONS[activation](values @ weights.T + biases)
+        low, high = self.limits.T
+        return np.asarray(low + (np.clip(values, -1, 1) + 1) / 2 * (high - low))
+
+
+class TrainedAgent(Agent):
+    """Attributes: `training`, a JSON-ready record of the settings and the learning curve."""
+
+    batched = True
+
+    def __init__(self, env: object, network: Network, training: dict[str, Any]) -> None:
+        super().__init__(env)
+        self.network, self.training = network, training
+        self._lifting = Lifting(self.system, list(network.observables))
+
+    def act(self, observation: ArrayLike) -> Array:
+        """The deterministic action, for one state or a batch."""
+        states = real_array(observation, "The observation")
+        if states.ndim != 2 or states.shape[1] != self.system.n:
+            states = self._state(states)
+        return self.network(self._lifting(states))
+
+    def predict(self, observation: ArrayLike, state: Any = None, *_: Any, **__: Any) -> Any:
+        return self.act(observation), state
+
+    def details(self) -> dict[str, Any]:
+        facts = {"samples": self.training["samples"]}
+        if self.training["fingerprint"] != self.system.fingerprint:
+            facts["note"] = f"Trained on {self.training['env']}, with other equations or settings."
+        return facts
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        network = self.network
+        arrays = {"centre": network.centre, "scale": network.scale, "limits": network.limits}
+        for index, (weights, biases, _) in enumerate(network.layers):
+            arrays |= {f"weights{index}": weights, f"biases{index}": biases}
+        record = {
+            "version": VERSION,
+            "states": self.system.states,
+            "observables": list(network.observables),
+            "activations": [activation for *_, activation in network.layers],
+            "training": self.training,
+        }
+        write_arrays(Path(folder, WEIGHTS), arrays)
+        write_atomically(Path(folder, RECORD), json.dumps(record, indent=1))
+
+
+def load_trained(folder: Path) -> Callable[[object], TrainedAgent]:
+    """Reads the folder now, and gives a function that sets the agent to an environment."""
+    if not (folder / RECORD).is_file():
+        raise InputError(f"{folder} has no {RECORD}. Name a folder that `koopman-gym train` wrote.")
+    text, arrays = read_text(folder / RECORD, 10_000_000), read_arrays(folder / WEIGHTS)
+    with blaming(folder):
+        try:
+            record = json.loads(text)
+            check_version(record["version"], VERSION)
+            layers = [
+                (arrays[f"weights{index}"], arrays[f"biases{index}"], activation)
+                for index, activation in enumerate(record["activations"])
+            ]
+            names, states = record["observables"], tuple(record["states"])
+            network = Network(names, arrays["centre"], arrays["scale"], layers, arrays["limits"])
+            network(np.zeros(len(names)))
+            training = record["training"]
+            training["samples"], training["fingerprint"], training["env"]
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, RecursionError) as error:
+            raise InputError(f"The agent is damaged ({error!r}). Restore or retrain it.") from None
+
+    def attach(env: Any) -> TrainedAgent:
+        if env.states != states or env.m != len(network.limits):
+            raise DesignError(
+                f"{folder} was trained on {training['env']}, whose states or inputs are not those "
+                f"of {env.name}. Train an agent on {env.name}."
+            )
+        return TrainedAgent(env, network, training)
+
+    return attach

@@ -1,0 +1,86 @@
+"""A Koopman model in other coordinates z = T y: then z' = (T K T^+) z."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import sympy
+
+from koopman_gym.errors import InputError
+from koopman_gym.koopman.model import KoopmanModel
+from koopman_gym.koopman.observables import parse_observable, sample_states
+from koopman_gym.koopman.spectrum import eigenfunctions
+from koopman_gym.systems.codegen import ArrayFunction
+from koopman_gym.systems.fields import named
+from koopman_gym.systems.functions import Expr, exact
+from koopman_gym.systems.values import Array
+
+_TOLERANCE = 1e-8
+
+
+def intrinsic(model: KoopmanModel) -> KoopmanModel:
+    """The model on its eigenfunctions. A complex pair gives its real and imaginary parts."""
+    rows = []
+    for function in eigenfunctions(model):
+        if function.eigenvalue.imag >= 0:
+            rows += [function.weights.real, function.weights.imag][
+                : 1 + (function.eigenvalue.imag > 0)
+            ]
+    expressions = [
+        sympy.Add(
+            *(exact(float(f"{row[i]:.15g}")) * model.expressions[i] for i in np.flatnonzero(row))
+        )
+        for row in rows
+    ]
+    names = [f"phi{index + 1}" for index in range(len(rows))]
+    return _transformed(model, np.array(rows), names, expressions, checked=False)
+
+
+def in_coordinates(model: KoopmanModel, coordinates: Mapping[str, object]) -> KoopmanModel:
+    system = model.system
+    defined: dict[str, Expr] = {}
+    for name, text in named(coordinates, "coordinates", "{'eta': 'x1 + x2'}").items():
+        defined[name] = parse_observable(system, text, name, defined)
+    if not defined:
+        raise InputError("coordinates is empty. Give at least one, such as {'eta': 'x1 + x2'}.")
+    points = sample_states(system, 20 * len(model.K) + 200)
+    basis = model.lift(points)
+    values = ArrayFunction(list(defined.values()), system.state_symbols)(points)
+    basis, values = (part[np.isfinite(basis).all(axis=1)] for part in (basis, values))
+    scale = np.abs(basis).max(axis=0, initial=1e-300)
+    T = (np.linalg.lstsq(basis / scale, np.nan_to_num(values, posinf=0, neginf=0))[0]).T / scale
+    for name, row, column in zip(defined, T, values.T, strict=True):
+        if not np.linalg.norm(basis @ row - column) <= _TOLERANCE * np.linalg.norm(column) < np.inf:
+            raise InputError(
+                f"{name} is not a linear combination of the observables "
+                f"({', '.join(model.observables[:20])}), so it has no linear equation."
+            )
+    if np.linalg.matrix_rank(T * scale, rtol=_TOLERANCE) < len(T):
+        raise InputError("The coordinates are linearly dependent. Leave one out.")
+    return _transformed(model, T, list(defined), list(defined.values()), checked=True)
+
+
+def _transformed(
+    model: KoopmanModel, T: Array, names: Sequence[str], expressions: Sequence[Expr], checked: bool
+) -> KoopmanModel:
+    inverse = np.linalg.pinv(T)
+
+    def leaks(matrix: Array) -> list[int]:
+        image = T @ matrix
+        size = _TOLERANCE * np.abs(T).max(axis=1) * np.abs(matrix).max(initial=0)
+        return np.flatnonzero(np.abs(image @ inverse @ T - image).max(axis=1) > size).tolist()
+
+    def tidy(matrix: Array) -> Array:
+        return np.where(np.abs(matrix) > 1e-11 * np.abs(matrix).max(initial=0), matrix, 0.0)
+
+    if checked and len(open_rows := leaks(model.K)):
+        raise InputError(
+            f"The coordinates do not close: the equation of {names[open_rows[0]]} needs a function "
+            f"outside their span. Add more; the whole subspace has {len(model.K)}."
+        )
+    kind = "nonlinear" if checked and any(len(leaks(N)) for N in model.N) else model.input_kind
+    K, N = tidy(T @ model.K @ inverse), tidy(T @ model.N @ inverse)
+    if kind == "bilinear" and not N.any():
+        kind = "linear"
+    return KoopmanModel(
+        model.system, tuple(names), tuple(expressions), K, tidy(T @ model.B), N, kind
+    )
