@@ -10,14 +10,20 @@ from koopman_gym.envs.registration import register, register_catalogue
 from koopman_gym.errors import AgentError, DesignError, InputError, KoopmanGymError, SolverError
 
 if TYPE_CHECKING:
-    from koopman_gym.analysis.analysis import Analysis, analyze
-    from koopman_gym.envs.lifting import LiftObservation, VectorLiftObservation
     from koopman_gym.evaluation.agent import Agent
-    from koopman_gym.evaluation.harness import Evaluation, evaluate
-    from koopman_gym.evaluation.optimum import optimal_cost
-    from koopman_gym.evaluation.registry import make_agent
-    from koopman_gym.systems.lookup import load_system
+    from koopman_gym.analysis.analysis import Analysis
+    from koopman_gym.evaluation.harness import Evaluation
+    from koopman_gym.envs.lifting import LiftObservation
+    from koopman_gym.envs.sb3 import SB3VecEnv
     from koopman_gym.systems.system import System
+    from koopman_gym.envs.lifting import VectorLiftObservation
+    from koopman_gym.analysis.analysis import analyze
+    from koopman_gym.evaluation.harness import evaluate
+    from koopman_gym.identification.identify import identify
+    from koopman_gym.identification.model_file import load_model
+    from koopman_gym.systems.lookup import load_system
+    from koopman_gym.evaluation.registry import make_agent
+    from koopman_gym.evaluation.optimum import optimal_cost
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,11 +35,14 @@ __all__ = [
     "InputError",
     "KoopmanGymError",
     "LiftObservation",
+    "SB3VecEnv",
     "SolverError",
     "System",
     "VectorLiftObservation",
     "analyze",
     "evaluate",
+    "identify",
+    "load_model",
     "load_system",
     "make_agent",
     "optimal_cost",
@@ -45,10 +54,13 @@ _HOMES = {
     "Analysis": "analysis.analysis",
     "Evaluation": "evaluation.harness",
     "LiftObservation": "envs.lifting",
+    "SB3VecEnv": "envs.sb3",
     "System": "systems.system",
     "VectorLiftObservation": "envs.lifting",
     "analyze": "analysis.analysis",
     "evaluate": "evaluation.harness",
+    "identify": "identification.identify",
+    "load_model": "identification.model_file",
     "load_system": "systems.lookup",
     "make_agent": "evaluation.registry",
     "optimal_cost": "evaluation.optimum",

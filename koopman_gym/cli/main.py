@@ -6,13 +6,14 @@ from typing import Annotated
 import typer
 
 from koopman_gym import __version__
-from koopman_gym.cli import analyze, compare, listing, paper
+from koopman_gym.cli import analyze, compare, identify, listing, paper
 from koopman_gym.errors import KoopmanGymError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command("list")(listing.list_command)
 app.command("compare")(compare.compare_command)
 app.command("analyze")(analyze.analyze_command)
+app.command("identify")(identify.identify_command)
 app.command("paper")(paper.paper_command)
 
 

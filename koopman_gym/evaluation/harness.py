@@ -17,7 +17,7 @@ from koopman_gym.evaluation.agent import Agent
 from koopman_gym.evaluation.optimum import Optimum, solve_optimum
 from koopman_gym.evaluation.policy import Policy, blame
 from koopman_gym.evaluation.progress import progress_bar
-from koopman_gym.evaluation.registry import find_agent, takes_seed
+from koopman_gym.evaluation.registry import find_agent, plant_for, takes_seed
 from koopman_gym.evaluation.rollouts import roll_out
 from koopman_gym.evaluation.units import percent
 from koopman_gym.simulation.trajectory import Trajectory
@@ -117,7 +117,7 @@ def evaluate(
     """
     system = system_of(env)
     starts = choose_starts(system, episodes, seed, x0)
-    policy = design(system, agent, seed, options)
+    policy = design(system, agent, seed, options, env)
     if optimum:
         best = solve_optimum(system, starts, progress)
     else:
@@ -140,7 +140,7 @@ def choose_starts(system: System, episodes: int | None, seed: int, x0: object) -
 
 
 def design(
-    system: System, agent: object, seed: int, options: Mapping[str, Any] | None = None
+    system: System, agent: object, seed: int, options: Mapping[str, Any] | None = None, env: object = None
 ) -> Policy:
     """The agent ready to act; designed now if it is a name."""
     if not isinstance(agent, str):
@@ -151,7 +151,7 @@ def design(
     keywords = {**({"seed": seed} if takes_seed(factory) else {}), **(options or {})}
     began = time.perf_counter()
     try:
-        designed = factory(system, **keywords)
+        designed = factory(plant_for(factory, env, system), **keywords)
     except KoopmanGymError:
         raise
     except Exception as error:

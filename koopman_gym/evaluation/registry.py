@@ -10,10 +10,13 @@ from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import Any
 
+import gymnasium
+
 from koopman_gym.envs.common import system_of
 from koopman_gym.errors import InputError, unknown
 from koopman_gym.evaluation.agent import Agent
 from koopman_gym.evaluation.trained import load_trained
+from koopman_gym.systems.system import System
 
 _OTHER_FORMS = " Or give a trained agent's folder, or module:attribute."
 
@@ -25,7 +28,14 @@ def registered_agents() -> dict[str, EntryPoint]:
 
 def make_agent(name: str, env: object, /, **options: Any) -> Any:
     """Design the named agent for an environment, its id or a System."""
-    return find_agent(name, options)(system_of(env), **options)
+    factory = find_agent(name, options)
+    return factory(plant_for(factory, env, system_of(env)), **options)
+
+
+def plant_for(factory: Callable[..., Any], env: object, system: System) -> object:
+    """An agent that experiments gets the environment itself, wrappers and all."""
+    interacts = getattr(factory, "interacts", False) and isinstance(env, gymnasium.Env)
+    return env if interacts else system
 
 
 def find_agent(name: str, options: Mapping[str, Any] | None = None) -> Callable[..., Any]:

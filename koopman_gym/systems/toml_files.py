@@ -23,7 +23,8 @@ def blaming(place: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        named = str(error).startswith(str(place))
+        raise InputError(str(error) if named else f"{place}: {error}") from None
 
 
 def read_toml(path: Path) -> dict[str, Any]:

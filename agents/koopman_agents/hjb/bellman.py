@@ -1,0 +1,118 @@
+"""Bellman's equation on a dictionary of splines, by modified policy iteration.
+
+With V = c . psi and a policy fixed, the Koopman operator K of the closed loop takes psi(x) to
+psi(next x), a sparse matrix at the grid's nodes, and V = cost + K V is linear in c. A few sweeps of
+that equation alternate with making the policy greedy. Starting from V = 0, as value iteration does,
+needs no stabilising policy and finds the best way round, not only the nearest.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopman_agents.hjb.grid import Grid
+from koopman_gym.simulation.rough import RoughStepper
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array
+
+_SWEEPS = 8
+_SETTLED = 1e-4
+_CAP = 6.0  # Values stop at this many times the highest among the starts, to keep the spline tame.
+_PROBE = 0.02  # Of the width between the limits
+_OVERSHOOT = 0.5  # A wish may pass its limit by this share, so that interpolation sees no kink.
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """At each node: the value, and the input that is wished for, before clipping to the limits."""
+
+    grid: Grid
+    values: Array
+    wishes: Array
+
+
+class Bellman:
+    def __init__(self, system: System, stepper: RoughStepper, grid: Grid) -> None:
+        self._system, self._stepper, self._grid = system, stepper, grid
+        low, high = system.start.T
+        self._starts = ((grid.nodes >= low - grid.spacing) & (grid.nodes <= high + grid.spacing)).all(axis=1)
+        self._target = int(np.argmin(np.abs((grid.nodes - system.target) / grid.spacing).sum(axis=1)))
+        self._cap = np.inf
+
+    def solve(self, steps: int, earlier: Solution | None = None) -> Solution:
+        """Look up to `steps` steps further ahead than `earlier` did."""
+        grid, system = self._grid, self._system
+        if earlier is None:
+            values, wishes = np.zeros(len(grid.nodes)), np.tile(system.holding_input, (len(grid.nodes), 1))
+        else:
+            values, wishes = self._resampled(earlier, grid.nodes)
+        sweeps = 1 if system.discrete else _SWEEPS
+        for count in range(max(steps // sweeps, 2)):
+            self._cap = _CAP * float(np.quantile(values[self._starts], 0.9)) or np.inf
+            wishes = self._greedy(grid.nodes, values, wishes, thorough=system.discrete or count % 8 == 1)
+            points, factors, costs = self._advance(grid.nodes, np.clip(wishes, *system.limits.T))
+            koopman, before = grid.dictionary(points), values
+            for _ in range(sweeps):
+                ahead = np.maximum(koopman @ grid.coefficients(values).ravel(), 0)
+                values = np.minimum(costs + factors * ahead, self._ceiling(costs))
+                values[self._target] = 0
+            change = np.abs(values - before)[self._starts].mean()
+            if change < _SETTLED * values[self._starts].mean():
+                break
+        return Solution(grid, values, self._greedy(grid.nodes, values, wishes, thorough=True))
+
+    def refined(self, solution: Solution) -> Solution:
+        """The greedy policy on a finer grid, whose linear interpolation loses less."""
+        finer = solution.grid.finer()
+        values, wishes = self._resampled(solution, finer.nodes)
+        for thorough in (True, False):
+            wishes = self._greedy(finer.nodes, solution.values, wishes, thorough)
+        return Solution(finer, values, wishes)
+
+    def _ceiling(self, costs: Array) -> float:
+        return max(self._cap, _CAP * float(np.quantile(costs[self._starts], 0.9)))
+
+    def _resampled(self, solution: Solution, points: Array) -> tuple[Array, Array]:
+        grid = solution.grid
+        inside = np.clip(points, grid.low, grid.high)
+        nearest = np.ravel_multi_index(np.rint((inside - grid.low) / grid.spacing).astype(int).T, grid.shape)
+        values = np.maximum(grid.evaluate(grid.coefficients(solution.values), inside), 0)
+        return values, solution.wishes[nearest]
+
+    def _advance(self, x: Array, u: Array) -> tuple[Array, Array, Array]:
+        """The next state pulled back into the grid, the factor on its value, and the step's cost."""
+        system, grid = self._system, self._grid
+        reached, costs = self._stepper.step(x, u)
+        lost = ~((reached >= system.bounds[:, 0]) & (reached <= system.bounds[:, 1])).all(axis=1)
+        if lost.any():
+            charge = self._cap if np.isfinite(self._cap) else _CAP * np.nanmedian(costs)
+            reached[lost], costs[lost] = system.target, charge
+        # Outside the grid, the value grows as the square of the distance from the target.
+        errors, margin = reached - system.target, 1e-9 * grid.spacing
+        room = np.where(errors > 0, grid.high - system.target + margin, grid.low - system.target - margin)
+        stretch = np.maximum((errors / room).max(axis=1), 1)
+        return system.target + errors / stretch[:, None], stretch**2, costs
+
+    def _greedy(self, x: Array, values: Array, wishes: Array, thorough: bool) -> Array:
+        """A Newton step on each input in turn; if `thorough`, from the best of several levels."""
+        system, coefficients = self._system, self._grid.coefficients(values)
+        wishes = wishes.copy()
+
+        def worth(j: int, level: Array | float) -> Array:
+            u = np.clip(wishes, *system.limits.T)
+            u[:, j] = level
+            points, factors, costs = self._advance(x, u)
+            return costs + factors * np.maximum(self._grid.evaluate(coefficients, points), 0)
+
+        for j, (low, high) in enumerate(system.limits):
+            probe, level = _PROBE * (high - low), np.clip(wishes[:, j], low, high)
+            if thorough:
+                others = np.linspace(low, high, 9 if system.discrete else 3)
+                best = np.argmin([worth(j, choice) for choice in (level, *others)], axis=0)
+                level = np.where(best > 0, others[best - 1], level)
+            level = np.clip(level, low + probe, high - probe)
+            below, here, above = (worth(j, level + side * probe) for side in (-1, 0, 1))
+            bend = np.maximum(above - 2 * here + below, 2 * self._stepper.duration * system.R[j, j] * probe**2)
+            spare = _OVERSHOOT * (high - low)
+            wishes[:, j] = np.clip(level - probe * (above - below) / (2 * bend), low - spare, high + spare)
+        return wishes

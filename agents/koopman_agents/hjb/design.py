@@ -1,0 +1,69 @@
+"""Chooses the dictionary: a coarse grid finds where good trajectories go, and a fine one covers that."""
+
+import itertools
+import math
+
+import numpy as np
+
+from koopman_agents.hjb.bellman import Bellman, Solution
+from koopman_agents.hjb.grid import Grid
+from koopman_agents.hjb.lookup_law import lookup_law
+from koopman_gym.errors import DesignError
+from koopman_gym.simulation.law import FeedbackLaw
+from koopman_gym.simulation.rough import RoughStepper
+from koopman_gym.simulation.trajectory import Trajectory, simulate
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array
+
+NODES = {1: (65, 257), 2: (25, 61), 3: (17, 39), 4: (9, 15)}  # Along each state: coarse, fine
+MAX_INPUTS = 6
+
+_MOST_STEPS = 600  # A longer horizon is designed with each input held for several steps.
+_FIRST_MARGIN, _MARGIN = 0.35, 0.12  # Of the box's width, on each side
+_SURVEYS = 4
+
+
+def check_size(system: System) -> None:
+    if system.n not in NODES or system.m > MAX_INPUTS:
+        nodes = NODES[max(NODES)][1] + 2
+        raise DesignError(
+            f"With {system.n} states and {system.m} inputs, the dictionary would need {nodes}^{system.n} "
+            f"= {float(nodes) ** min(system.n, 200):.2g} splines; the limit is {max(NODES)} states "
+            f"({nodes ** max(NODES):,}) and {MAX_INPUTS} inputs. Try nmpc, koopman-mpc or lqr."
+        )
+
+
+def spline_law(system: System, starts: Array) -> tuple[FeedbackLaw, int]:
+    """The law, and the number of splines in its value function."""
+    hold = 1 if system.discrete else math.ceil(system.steps / _MOST_STEPS)
+    stepper, steps = RoughStepper(system, hold), min(system.steps, _MOST_STEPS)
+    coarse, fine = NODES[system.n]
+    corners = np.array(list(itertools.product(*system.start)))
+    needed = np.vstack([corners, system.target])
+    box = _around(system, needed, _FIRST_MARGIN)
+    solution: Solution | None = None
+    for _ in range(_SURVEYS):
+        solution = Bellman(system, stepper, Grid.covering(box, coarse, system.target)).solve(steps)
+        episodes = try_out(system, lookup_law(system, solution), np.vstack([corners, starts[:16]]))
+        visited = np.vstack([needed, *(e.states for e in episodes if not e.diverged)])
+        width = np.diff(box)[:, 0]
+        visited = np.clip(visited, box[:, 0] - width, box[:, 1] + width)
+        contained = ((visited >= box[:, 0]) & (visited <= box[:, 1])).all()
+        if any(episode.diverged for episode in episodes) and contained:
+            break  # What the lost episodes would need is unknown, so the box stays wide.
+        box = _around(system, visited, _MARGIN)
+        if contained:
+            break
+    bellman = Bellman(system, stepper, Grid.covering(box, fine, system.target))
+    solution = bellman.solve(steps // 2, solution)
+    return lookup_law(system, bellman.refined(solution) if system.n < 4 else solution), (fine + 2) ** system.n
+
+
+def try_out(system: System, law: FeedbackLaw, starts: Array) -> list[Trajectory]:
+    return [simulate(system, start, lambda _, x: law.function(x)) for start in starts]
+
+
+def _around(system: System, points: Array, margin: float) -> Array:
+    low, high = points.min(axis=0), points.max(axis=0)
+    width = np.where(high > low, high - low, max((high - low).max(), 1e-3))
+    return np.clip(np.column_stack([low - margin * width, high + margin * width]), system.bounds[:, :1], system.bounds[:, 1:])

@@ -1,0 +1,26 @@
+"""Proximal policy optimisation, from stable-baselines3."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from koopman_agents.rl.learner import Learner
+
+
+class PPO(Learner):
+    ALGORITHM = "PPO"
+    DEFAULTS: ClassVar[Mapping[str, Any]] = {
+        "budget": 2_000_000,
+        "n_envs": 256,
+        "n_steps": 32,
+        "batch_size": 512,
+        "n_epochs": 8,
+        "gamma": 0.99,
+        "gae_lambda": 0.9,
+        "log_std_init": -2.0,
+    }
+
+    def _adapt(self, arguments: dict[str, Any], inputs: int) -> None:
+        arguments["policy_kwargs"]["log_std_init"] = arguments.pop("log_std_init")
+
+    def _actor(self) -> list[Any]:
+        return [*self.model.policy.mlp_extractor.policy_net, self.model.policy.action_net]

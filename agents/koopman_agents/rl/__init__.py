@@ -1,0 +1,1 @@
+"""What the stable-baselines3 agents share."""

@@ -1,0 +1,61 @@
+"""An RL agent's hyperparameters: ours, then the algorithm's, then the user's."""
+
+import importlib.util
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from koopman_gym.errors import InputError, brief, needs_extra, unknown
+from koopman_gym.systems.values import number, positive_number, whole_number
+
+COMMON: dict[str, Any] = {
+    "budget": 100_000,  # Environment steps
+    "lifted": False,  # True for the invariant subspace; or a degree, or a list of expressions
+    "n_envs": 16,
+    "episode_steps": 100,  # On average; they are short, as most of the cost comes early.
+    "wall": 6.0,  # They also end this many times as far from the target as the farthest start,
+    "crash_penalty": 10.0,  # with this charge, in scaled reward, in place of the true one.
+    "reward_scale": 0.1,  # The scaled cost of a typical first step
+    "net_arch": [64, 64],
+    "activation": "tanh",
+    "learning_rate": 1e-3,  # It falls to zero over the budget.
+    "checkpoints": 20,
+}
+TORCH_ACTIVATIONS = {"tanh": "Tanh", "relu": "ReLU", "silu": "SiLU"}
+
+_WHOLE = {"budget": 10**10, "n_envs": 100_000, "episode_steps": 10**7, "checkpoints": 1000}
+_POSITIVE = ("wall", "reward_scale", "learning_rate")
+# Arguments of the algorithms that we set, or whose effect the saved network could not repeat.
+_RESERVED = {"policy", "env", "seed", "device", "policy_kwargs", "use_sde", "_init_setup_model"}
+
+
+def settle(algorithm: str, defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """All the settings, checked."""
+    if importlib.util.find_spec("stable_baselines3") is None:
+        raise InputError(needs_extra(f"The agent {algorithm.lower()}", "rl"))
+    import stable_baselines3
+
+    parameters = inspect.signature(getattr(stable_baselines3, algorithm)).parameters
+    known = {k: p.default for k, p in parameters.items() if k not in _RESERVED}
+    known |= {**COMMON, **defaults}
+    settings = {**COMMON, **defaults, **given}
+    for key, value in given.items():
+        if key not in known:
+            raise InputError(f"{algorithm.lower()}: {unknown('option', key, sorted(known))}")
+        if key in _WHOLE:
+            settings[key] = whole_number(value, key, most=_WHOLE[key])
+        elif key in _POSITIVE:
+            settings[key] = positive_number(value, key)
+        elif type(known[key]) is int and key not in ("train_freq",):
+            settings[key] = whole_number(value, key, -1 if key == "gradient_steps" else 0)
+        elif type(known[key]) is float and not str(value).startswith("auto"):
+            settings[key] = number(value, key)
+    if not 0 <= settings.get("gamma", 0) <= 1:
+        raise InputError(f"gamma must be between 0 and 1, got {settings['gamma']}.")
+    if str(settings["activation"]) not in TORCH_ACTIVATIONS:
+        raise InputError(unknown("activation", settings["activation"], TORCH_ACTIVATIONS))
+    widths = settings["net_arch"]
+    if not isinstance(widths, list | tuple) or len(widths) > 20:
+        raise InputError(f"net_arch must be a list of up to 20 layer widths, got {brief(widths)}.")
+    settings["net_arch"] = [whole_number(width, "A layer's width", most=8192) for width in widths]
+    return settings

@@ -1,0 +1,31 @@
+"""Twin delayed deep deterministic policy gradient, from stable-baselines3."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from koopman_agents.rl.learner import Learner
+
+
+class TD3(Learner):
+    ALGORITHM = "TD3"
+    DEFAULTS: ClassVar[Mapping[str, Any]] = {
+        "budget": 300_000,
+        "gamma": 0.99,
+        "tau": 0.02,
+        "learning_starts": 2000,
+        "learning_rate": 2e-3,
+        "activation": "silu",
+        "action_noise": 0.1,  # The standard deviation, where the limits are -1 and 1
+        "target_policy_noise": 0.02,
+    }
+
+    def _adapt(self, arguments: dict[str, Any], inputs: int) -> None:
+        from stable_baselines3.common.noise import NormalActionNoise
+
+        spread = np.full(inputs, arguments["action_noise"])
+        arguments["action_noise"] = NormalActionNoise(np.zeros(inputs), spread)
+
+    def _actor(self) -> list[Any]:
+        return list(self.model.actor.mu)

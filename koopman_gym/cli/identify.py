@@ -1,0 +1,122 @@
+"""`koopman-gym identify`."""
+
+import dataclasses
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from koopman_gym.cli import arguments
+from koopman_gym.cli.output import print_json
+from koopman_gym.errors import InputError, counted
+
+_EIGENVALUES_SHOWN = 8
+
+
+def identify_command(
+    files: Annotated[list[Path], typer.Argument(help="CSV, TSV, NPZ or MAT files.")],
+    states: Annotated[str, typer.Option(help="The states' columns, with commas.")],
+    inputs: Annotated[str | None, typer.Option(help="The inputs' columns.")] = None,
+    time: Annotated[str | None, typer.Option(help="The column of seconds or date-times.")] = None,
+    dt: Annotated[float | None, typer.Option(help="The time between rows.")] = None,
+    episode: Annotated[str | None, typer.Option(help="The column that labels episodes.")] = None,
+    method: Annotated[str, typer.Option(help="sindy, edmd or dmd.")] = "sindy",
+    discrete: Annotated[bool, typer.Option("--discrete", help="Find a map, not a flow.")] = False,
+    function: Annotated[
+        list[str] | None, typer.Option(help="A further SINDy term, such as 'sin(y)'. May repeat.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="An option of the method: degree=3."),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Write a system file (SINDy), or with .json the model.")
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw predictions over measurements.")] = None,
+    as_json: arguments.Json = False,
+) -> None:
+    """Find a model in measurements."""
+    from koopman_gym.identification.files.reading import Columns, read_recording
+    from koopman_gym.identification.identify import fit_model
+    from koopman_gym.identification.measurements import gather
+    from koopman_gym.systems.values import positive_number
+
+    if time is not None and dt is not None:
+        raise InputError("Give --time or --dt, not both.")
+    dt = None if dt is None else positive_number(dt, "--dt")
+    writes_system = out is not None and out.suffix.lower() != ".json" and method.lower() == "sindy"
+    _check_outputs(files, out, plot, writes_system)
+    options = arguments.key_values(settings, "--set") | ({"functions": function} if function else {})
+    columns = Columns(arguments.names(states), arguments.names(inputs), time, episode, guess_time=dt is None)
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        try:
+            found = read_recording(files, columns)
+            dt = dt or found.dt
+            if dt is None and not discrete:
+                warnings.warn("With no --time or --dt, the rows are taken as steps of a map.", stacklevel=1)
+            data = gather(found.states, found.inputs, dt or 1.0, discrete or dt is None, found.state_names, found.input_names)
+        finally:
+            cautions = [str(warning.message) for warning in caught or ()]
+            sys.stderr.writelines(f"Warning: {caution}\n" for caution in cautions)
+    model: Any = fit_model(data, method, options)
+    if as_json:
+        print_json(_summary(model) | {"warnings": cautions})
+    else:
+        _print(model, len(data.episode_lengths))
+    if plot:
+        from koopman_gym.identification.plots import prediction_figure
+
+        prediction_figure(model, data).savefig(plot, dpi=110)
+        typer.echo(f"Plot: {plot}", err=as_json)
+    if out:
+        (model.to_system(out.stem) if writes_system else model).save(out)
+        caveat = " Scores on it are scores on the model, not on the real plant."
+        typer.echo(f"System file: {out}.{caveat}" if writes_system else f"Model: {out}", err=as_json)
+
+
+def _check_outputs(files: list[Path], out: Path | None, plot: Path | None, writes_system: bool) -> None:
+    if out and out.resolve() in [file.resolve() for file in files]:
+        raise InputError(f"--out would overwrite the measurements in {out}. Name another file.")
+    if out and out.suffix.lower() == ".toml" and not writes_system:
+        raise InputError("Only SINDy gives equations for a system file. Use --out model.json.")
+    if plot:
+        from koopman_gym.evaluation.plots import check_plot_path
+
+        check_plot_path(plot)
+
+
+def _summary(model: Any) -> dict[str, Any]:
+    subspace, spectrum = getattr(model, "subspace", None), model.spectrum
+    return {
+        "version": 1,
+        "method": model.method,
+        "dt": model.dt,
+        "discrete": model.discrete,
+        "samples": model.samples,
+        "equations": model.equations,
+        "held_out": dataclasses.asdict(model.held_out),
+        "spectrum": None if spectrum is None else [[v.real, v.imag] for v in spectrum.tolist()],
+        "subspace": subspace
+        and {"converged": subspace.converged, "observables": subspace.observables, "K": subspace.K.tolist()},
+        "notes": model.notes,
+    }
+
+
+def _print(model: Any, episodes: int) -> None:
+    from koopman_gym.analysis.analysis import indent
+    from koopman_gym.systems.formatting import format_number
+
+    print(f"{counted(model.samples, 'sample')} in {counted(episodes, 'episode')}, dt = {model.dt:.6g}\n")
+    if model.method == "sindy":
+        print(f"{indent(model)}\n\n{model.subspace}")
+        if model.subspace.converged:
+            print(indent(model.subspace.equations(model.inputs, "+" if model.discrete else "'")))
+    else:
+        short = len(model.observables) <= 12
+        print(indent(model) if short else "  (--json has the equations)")
+        print(f"\nObservables ({len(model.observables)}): {', '.join(model.observables)}")
+        print("They were chosen to predict well; whether they span an invariant subspace is not tested.")
+        print("Largest eigenvalues:", ", ".join(map(format_number, model.spectrum[:_EIGENVALUES_SHOWN])))
+    print("", model.held_out, *model.notes, sep="\n")

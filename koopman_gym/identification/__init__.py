@@ -1,0 +1,1 @@
+"""Models from measurements: SINDy, DMD and EDMD, and the files that measurements come in."""

@@ -1,0 +1,120 @@
+"""Candidate terms: monomials in the states and inputs, then the user's own functions."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+
+from koopman_gym.errors import InputError, brief
+from koopman_gym.koopman.observables import (
+    Powers,
+    monomial_expressions,
+    monomial_powers,
+    monomial_values,
+)
+from koopman_gym.systems.codegen import ArrayFunction
+from koopman_gym.systems.fields import equation_text
+from koopman_gym.systems.formatting import format_expression, monomial_name
+from koopman_gym.systems.functions import Expr
+from koopman_gym.systems.parser import parse
+from koopman_gym.systems.values import Array, Mask
+
+MAX_TERMS = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Library:
+    variables: tuple[str, ...]
+    powers: Powers
+    functions: tuple[str, ...] = ()
+
+    @classmethod
+    def polynomial(cls, variables: tuple[str, ...], degree: int, functions: Any = ()) -> "Library":
+        if not isinstance(functions, list | tuple) or len(functions) > MAX_TERMS:
+            raise InputError(f"functions must be a list such as ['sin(x1)'], got {brief(functions)}.")
+        if (size := math.comb(len(variables) + degree, degree)) > MAX_TERMS:
+            raise InputError(
+                f"The library is too large for memory: degree {degree} in {len(variables)} variables "
+                f"has {size:,} terms, past the limit of {MAX_TERMS:,}. Use a lower degree."
+            )
+        texts = tuple(equation_text(function, "functions") for function in functions)
+        library = cls(variables, monomial_powers(len(variables), degree, MAX_TERMS), texts)
+        return replace(library, functions=tuple(map(format_expression, library._parsed)))
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [*(monomial_name(self.variables, row) for row in self.powers), *self.functions]
+
+    @cached_property
+    def degrees(self) -> Powers:
+        """A user's function counts as degree 1: it is there because it is expected."""
+        return np.concatenate([self.powers.sum(axis=1), np.ones(len(self.functions), dtype=int)])
+
+    @property
+    def expressions(self) -> list[Expr]:
+        return [*monomial_expressions(self._symbols, self.powers), *self._parsed]
+
+    def uses(self, variables: Sequence[str]) -> Mask:
+        """Which terms hold any of these variables."""
+        symbols, columns = set(map(sympy.Symbol, variables)), np.isin(self.variables, variables)
+        own = [bool(function.free_symbols & symbols) for function in self._parsed]
+        return np.concatenate([self.powers[:, columns].any(axis=1), np.array(own, dtype=bool)])
+
+    def subset(self, kept: Mask) -> "Library":
+        own = kept[len(self.powers) :]
+        functions = tuple(text for text, keep in zip(self.functions, own, strict=True) if keep)
+        return Library(self.variables, self.powers[kept[: len(self.powers)]], functions)
+
+    def __call__(self, x: Array, u: Array) -> Array:
+        """The terms (..., p) at states (..., n) and inputs (..., m)."""
+        points = np.concatenate([x, u], axis=-1)
+        values = monomial_values(points, self.powers)
+        return np.concatenate([values, self._own(points)], axis=-1) if self.functions else values
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Library, (self.variables, self.powers, self.functions)
+
+    @cached_property
+    def _symbols(self) -> tuple[Expr, ...]:
+        return tuple(map(sympy.Symbol, self.variables))
+
+    @cached_property
+    def _parsed(self) -> list[Expr]:
+        names = dict(zip(self.variables, self._symbols, strict=True))
+        return [parse(text, names, "functions") for text in self.functions]
+
+    @cached_property
+    def _own(self) -> ArrayFunction:
+        return ArrayFunction(self._parsed, self._symbols)
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    """The functions `weights @ terms`, one a row of `weights`."""
+
+    library: Library
+    weights: Array
+
+    @classmethod
+    def of(cls, library: Library, weights: Array) -> "Combination":
+        """With only the terms that have a weight."""
+        used = np.asarray((weights != 0).any(axis=0))
+        return cls(library.subset(used), weights[:, used])
+
+    def __call__(self, x: Array, u: Array) -> Array:
+        return self.library(x, u) @ self.weights.T
+
+    def slopes(self, x: Array, u: Array, scale: Array) -> Array:
+        """Derivatives (..., functions, n) by central differences, on steps in proportion to `scale`."""
+        steps = 1e-5 * np.diag(scale)
+        columns = [(self(x + h, u) - self(x - h, u)) / (2 * h.max()) for h in steps]
+        return np.nan_to_num(np.stack(columns, axis=-1), posinf=0, neginf=0)
+
+
+def highest_degree(variables: int, terms: int, most: int) -> int:
+    """The highest degree from 1 to `most` whose library has no more than so many terms."""
+    return max((d for d in range(2, most + 1) if math.comb(variables + d, d) <= terms), default=1)

@@ -1,0 +1,167 @@
+"""Measured episodes. Samples never pair across the end of one."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from koopman_gym.errors import InputError, counted
+from koopman_gym.systems import fields
+from koopman_gym.systems.families import default_names
+from koopman_gym.systems.values import Array, Mask, real_array, whole_number
+
+MAX_COLUMNS = 500
+MIN_STEPS = 10
+
+_LARGEST = 1e30  # Its fifth power, squared, is still a float.
+_BLOCKS = 20
+
+Indices = NDArray[np.intp]
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """All episodes end to end: states (N, n), inputs (N, m), and whether row k leads to k + 1."""
+
+    states: Array
+    inputs: Array
+    linked: Mask
+    dt: float
+    discrete: bool
+    state_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+
+    @cached_property
+    def steps(self) -> Indices:
+        """The rows at which a step begins."""
+        return np.flatnonzero(self.linked)
+
+    @cached_property
+    def spread(self) -> Array:
+        return np.asarray(self.states.std(axis=0))
+
+    def runs(self, length: int) -> Indices:
+        """The rows that are followed by `length` steps of the same episode."""
+        breaks = np.concatenate([[0], np.cumsum(~self.linked)])
+        return np.flatnonzero(breaks[length:] == breaks[: max(len(breaks) - length, 0)])
+
+    @cached_property
+    def episode_lengths(self) -> Indices:
+        """In steps."""
+        lengths = np.diff(np.flatnonzero(~self.linked), prepend=-1) - 1
+        return lengths[lengths > 0]
+
+    def select(self, steps: Indices) -> "Measurements":
+        """Only these steps, given in order."""
+        linked = np.zeros(len(self.linked), dtype=bool)
+        linked[steps] = True
+        rows = linked | np.roll(linked, 1)
+        return replace(self, states=self.states[rows], inputs=self.inputs[rows], linked=linked[rows])
+
+    def chunks(self, size: int) -> Iterator["Measurements"]:
+        for first in range(0, len(self.linked) - 1, size):
+            rows = slice(first, first + size + 1)
+            linked = np.append(self.linked[rows][:-1], False)
+            if linked.any():
+                yield replace(self, states=self.states[rows], inputs=self.inputs[rows], linked=linked)
+
+    def thinned(self, most: int) -> "Measurements":
+        """At most so many steps, in stretches from all over the record."""
+        if len(self.steps) <= most:
+            return self
+        blocks = np.array_split(self.steps, _BLOCKS)
+        return self.select(np.concatenate([block[: most // _BLOCKS] for block in blocks]))
+
+    def split(self, fold: int, folds: int) -> tuple["Measurements", "Measurements"]:
+        """The rest and the held-out part: whole episodes if there are many, else a stretch."""
+        lengths, count = self.episode_lengths, len(self.steps)
+        if lengths.max() <= count / folds:
+            held = np.repeat(np.arange(len(lengths)) % folds == fold, lengths)
+        else:
+            held = np.arange(count) * folds // count == fold
+        return self.select(self.steps[~held]), self.select(self.steps[held])
+
+
+def gather(
+    states: Any,
+    inputs: Any,
+    dt: float,
+    discrete: bool,
+    state_names: Sequence[str] | None,
+    input_names: Sequence[str] | None,
+) -> Measurements:
+    """Checked measurements from one array, or a list of arrays, for each of states and inputs."""
+    xs = _episodes(states, "states")
+    us = [np.zeros((len(x), 0)) for x in xs] if inputs is None else _episodes(inputs, "inputs", len(xs))
+    if len(us) != len(xs):
+        raise InputError(f"There are {counted(len(xs), 'episode')} of states but {len(us)} of inputs.")
+    n = whole_number(xs[0].shape[1], "The number of states (columns; a row is a sample)", most=MAX_COLUMNS)
+    m = whole_number(us[0].shape[1], "The number of inputs (columns; a row is a sample)", 0, MAX_COLUMNS)
+    for index, (x, u) in enumerate(zip(xs, us, strict=True)):
+        if x.shape[1] != n or u.shape[1] != m or len(x) - len(u) not in (0, 1):
+            raise InputError(
+                f"Episode {index} must have states (k, {n}) and inputs (k, {m}) or (k - 1, {m}), a "
+                f"row a sample; got {x.shape} and {u.shape}."
+            )
+    x = np.vstack(xs)
+    u = np.vstack([np.vstack([u, np.zeros((len(x) - len(u), m))]) for x, u in zip(xs, us, strict=True)])
+    inside = np.concatenate([np.arange(len(part)) < len(part) - 1 for part in xs])
+    has_state, has_input = np.isfinite(x).all(axis=1), np.isfinite(u).all(axis=1)
+    if missing := int((~has_state | (inside & ~has_input)).sum()):
+        warnings.warn(f"{counted(missing, 'row')} with a missing value split the episodes.", stacklevel=3)
+    linked = inside & has_state & has_input & np.roll(has_state, -1)
+    u[~linked] = 0
+    names = _names(state_names, "x", n, "state_names"), _names(input_names, "u", m, "input_names")
+    if len({*names[0], *names[1]}) < n + m:
+        raise InputError(f"A name is used twice in {', '.join(names[0] + names[1])}. Rename one.")
+    data = Measurements(x, u, linked, dt, discrete, *names).select(np.flatnonzero(linked))
+    _check_usable(data)
+    return data
+
+
+def _episodes(value: Any, label: str, expected: int | None = None) -> list[Array]:
+    if not isinstance(value, list | tuple) or not value or np.isscalar(value[0]):
+        array = real_array(value, label)
+        parts = list(array) if array.ndim == 3 else [array]
+    else:
+        parts = [real_array(part, f"{label}[{index}]") for index, part in enumerate(value)]
+        # A list of rows is one episode; only arrays, or many numbers, make an episode each.
+        rows = all(part.shape == parts[0].shape and part.ndim == 1 for part in parts)
+        if rows and (expected == 1 < len(parts) or (expected is None and len(parts[0]) < min(len(parts), 10))):
+            parts = [np.array(parts)]
+    if not parts or any(part.ndim not in (1, 2) for part in parts):
+        raise InputError(f"{label} must be a list of arrays, one an episode, with a row a sample.")
+    return [part[:, None] if part.ndim == 1 else part for part in parts]
+
+
+def _names(given: Sequence[str] | None, prefix: str, count: int, label: str) -> tuple[str, ...]:
+    names = default_names(prefix, count) if given is None else given
+    if isinstance(names, str) or len(names) != count:
+        raise InputError(f"{label} must be a list of {counted(count, 'name')}, got {names!r}.")
+    fields.named(dict.fromkeys(names), label, "")
+    return tuple(map(str, names))
+
+
+def _check_usable(data: Measurements) -> None:
+    needed = max(MIN_STEPS, 2 * (len(data.state_names) + len(data.input_names) + 1))
+    if len(data.steps) < needed:
+        raise InputError(
+            f"Too few samples: {counted(len(data.steps), 'pair')} in a row, and at least {needed} are "
+            "needed. Record more, or check that a row is a sample."
+        )
+    columns = [*data.states.T, *data.inputs[data.steps].T]
+    for name, column in zip(data.state_names + data.input_names, columns, strict=True):
+        if np.ptp(column) <= 1e-14 * np.abs(column).max():
+            raise InputError(
+                f"{name} is constant ({column[0]:g}), so its effect cannot be identified. Leave it "
+                "out, or record data in which it varies."
+            )
+        if not 1 / _LARGEST < np.abs(column).max() < _LARGEST:
+            raise InputError(
+                f"{name} reaches {np.abs(column).max():.3g}, outside the range {1 / _LARGEST:g} to "
+                f"{_LARGEST:g}. Change its units, or cut the rows in which it blows up."
+            )

@@ -1,0 +1,125 @@
+"""Sparse identification of nonlinear dynamics, on the weak form.
+
+Each round picks every equation's terms, estimates the noise, and removes what it can of it from the
+states. Terms are evaluated on those cleaner states, so noise does not bias their coefficients.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopman_gym.errors import InputError
+from koopman_gym.identification.library import Combination, Library, highest_degree
+from koopman_gym.identification.measurements import Measurements
+from koopman_gym.identification.sparse import DENSE, Regression, triangle
+from koopman_gym.identification.weak_form import Noise, WeakForm, factor_of, whiten
+from koopman_gym.systems.values import Array
+
+_DEFAULT_DEGREE, _DEFAULT_TERMS = 5, 130
+_ROUNDS = 6
+_SEARCH_STEPS, _NUMBERS_AT_ONCE = 20_000, 8_000_000
+_FIRST_RATIO = 0.01  # Before there is a model, a flow's residuals are summed over about 10 steps.
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    field: Combination
+    noise: Noise
+
+
+def choose_library(data: Measurements, degree: int | None, functions: object) -> Library:
+    variables = data.state_names + data.input_names
+    if degree is None:
+        room = len(data.steps) // 4
+        degree = highest_degree(len(variables), min(_DEFAULT_TERMS, room), _DEFAULT_DEGREE)
+        degree = max(degree, highest_degree(len(variables), min(4 * _DEFAULT_TERMS, room), 2))
+    library = Library.polynomial(variables, degree, functions)
+    if len(data.steps) < 1.5 * len(library.names):
+        raise InputError(
+            f"Too few samples: {len(data.steps)} steps for a library of {len(library.names)} terms. "
+            "Record more, or use a lower degree."
+        )
+    own = library.subset(np.arange(len(library.names)) >= len(library.powers))
+    for part in data.chunks(_SEARCH_STEPS) if library.functions else ():
+        k = part.steps
+        finite = np.isfinite([own(part.states[j], part.inputs[k]) for j in (k, k + 1)]).all(axis=(0, 1))
+        if not finite.all():
+            raise InputError(f"{own.names[int(finite.argmin())]} is not finite on all the data. Leave it out.")
+    return library
+
+
+def search_part(data: Measurements, library: Library) -> Measurements:
+    """As much of the data as a search over the library's terms can afford."""
+    width = len(library.names) + 3 * len(data.state_names) ** 2
+    return data.thinned(max(min(_SEARCH_STEPS, _NUMBERS_AT_ONCE // width), 2 * len(library.names)))
+
+
+def fit_sindy(data: Measurements, library: Library, threshold: float | None, scale: Array) -> Fit:
+    """Terms are chosen on a part of a long record; their coefficients use all of it."""
+    part, n = search_part(data, library), len(data.state_names)
+    weights = np.zeros((n, len(library.names)))
+    form = WeakForm(part, Combination.of(library, weights), part.states, scale)
+    noise = Noise(scale**2, _FIRST_RATIO * scale**2)
+    for count in range(_ROUNDS):
+        terms, accuracy, earlier = form.integral(library), form.accuracy(), weights != 0
+        for i in range(n):
+            diagonal, beside = form.bands(i, noise.measurement)
+            factor = factor_of(diagonal + noise.process[i], beside)
+            response = whiten(factor, form.response[:, [i]])[:, 0]
+            problem = Regression(whiten(factor, terms), response, library.degrees, accuracy)
+            chosen = problem.select() if threshold is None else _above(problem, threshold)
+            weights[i] = problem.weights(chosen)
+        field = Combination.of(library, weights)
+        form = WeakForm(part, field, form.states, scale)
+        noise = form.estimate_noise()
+        form = form.denoised(noise, field)
+        if count >= 2 and (np.array_equal(earlier, weights != 0) or not is_sparse(field)):
+            break
+    if threshold is not None and not weights.any():
+        raise InputError(
+            f"The threshold {threshold:g} removes every term: it is in the coefficients' own units, "
+            "and none is that large. Lower it, or leave it out to let the data choose."
+        )
+    fit = Fit(field, noise)
+    for records in (part, part, data):
+        fit = _refit(records, fit, scale)
+    return fit
+
+
+def is_sparse(field: Combination) -> bool:
+    return bool(np.count_nonzero(field.weights, axis=1).max() <= DENSE // 2)
+
+
+def cleaned(data: Measurements, fit: Fit, scale: Array) -> WeakForm:
+    form = WeakForm(data, fit.field, data.states, scale)
+    return form.denoised(fit.noise, fit.field).denoised(fit.noise, fit.field)
+
+
+def _above(problem: Regression, threshold: float) -> list[int]:
+    """Sequentially thresholded least squares."""
+    chosen = problem.usable
+    while True:
+        kept = np.flatnonzero(np.abs(problem.weights(chosen)) >= threshold).tolist()
+        kept = [index for index in kept if index in chosen]
+        if len(kept) == len(chosen):
+            return kept
+        chosen = kept
+
+
+def _refit(data: Measurements, fit: Fit, scale: Array) -> Fit:
+    """One Gauss-Newton step on all equations at once, towards the likeliest coefficients."""
+    library, n = fit.field.library, len(scale)
+    equations, columns = np.nonzero(fit.field.weights)
+    size, R = len(columns), None
+    if size == 0 or size > _NUMBERS_AT_ONCE**0.5:
+        return fit
+    for chunk in data.chunks(max(_NUMBERS_AT_ONCE // (4 * n * (size + 3 * n)), 100)):
+        form = cleaned(chunk, fit, scale)
+        rows = np.zeros((len(chunk.steps), n, size + 1))
+        rows[:, equations, np.arange(size)] = form.integral(library)[:, columns]
+        rows[:, :, size] = form.response
+        R = triangle(whiten(form.joint_factor(fit.noise), rows.reshape(-1, size + 1)), R)
+    assert R is not None
+    norms, weights = np.linalg.norm(R[:, :-1], axis=0), np.zeros_like(fit.field.weights)
+    weights[equations, columns] = np.linalg.lstsq(R[:, :-1] / norms, R[:, -1], rcond=1e-13)[0] / norms
+    return Fit(Combination(library, weights), fit.noise)

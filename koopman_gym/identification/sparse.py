@@ -1,0 +1,128 @@
+"""Which terms of a regression the data support, whatever their units.
+
+A term must lower the squared residual by more than chance would: the extended Bayesian information
+criterion, which asks more of a term from a larger pool, here that of its degree. All the work is
+done on the triangular factor of the regression, which is small and does not square its condition.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+
+from koopman_gym.koopman.observables import Powers
+from koopman_gym.systems.values import Array
+
+DENSE = 20  # With more terms than this, an equation is not sparse, and not worth a fine search.
+
+_DEPENDENT = 1e-9
+_SMALL = 1e-3  # Of the response. So small a term is kept only if it explains most of what is left.
+_MOST_PRUNED = 140
+
+
+def triangle(rows: Array, earlier: Array | None = None) -> Array:
+    """The R of a QR factorisation, of these rows together with those behind an `earlier` R."""
+    stacked = rows if earlier is None else np.vstack([earlier, rows])
+    R = np.linalg.qr(stacked, mode="r")
+    return np.pad(R, ((0, R.shape[1] - len(R)), (0, 0)))
+
+
+class Regression:
+    """response = terms @ weights + white noise. Relative errors below `accuracy` mean nothing."""
+
+    def __init__(self, terms: Array, response: Array, degrees: Powers, accuracy: float) -> None:
+        R = triangle(np.column_stack([terms, response]))
+        self._norms = np.maximum(np.linalg.norm(R, axis=0), 1e-300)
+        self._R, self._y = (R / self._norms)[:, :-1], R[:, -1] / self._norms[-1]
+        self._degrees = degrees
+        self.usable = _independent(self._R, np.argsort(degrees, kind="stable"))
+
+        residual = response - terms @ self.weights(self.usable)
+        left = self.misfit(self.usable)
+        # Residuals that move together, as a model's own errors do, count as fewer samples.
+        echo = np.clip(residual[1:] @ residual[:-1] / max(residual @ residual, 1e-300), 0, 0.99)
+        samples = max((len(response) - len(self.usable)) * (1 - echo) / (1 + echo), 2.0)
+        pools = np.array([(degrees <= max(degree, 1)).sum() for degree in degrees])
+        self._chance = left / samples
+        self._floor = max(accuracy**2, min(_SMALL**2, 10 * left))
+        evidence = np.log(max(samples, 100)) + 2 * np.log(pools)
+        self._prices = self._chance * evidence + self._floor * (1 + degrees / 10)
+
+    def weights(self, chosen: list[int]) -> Array:
+        weights = np.zeros(len(self._degrees))
+        weights[chosen] = np.linalg.lstsq(self._R[:, chosen], self._y, rcond=1e-13)[0]
+        return np.asarray(weights * self._norms[-1] / self._norms[:-1])
+
+    def misfit(self, chosen: list[int]) -> float:
+        """The squared residual, as a share of the response's square."""
+        Q = np.linalg.qr(self._R[:, chosen])[0]
+        return float(np.sum((self._y - Q @ (Q.T @ self._y)) ** 2))
+
+    def suffices(self, chosen: list[int]) -> bool:
+        """Whether all the other terms together add no more than chance."""
+        spare = max(len(self.usable) - len(chosen), 0)
+        allowed = self._chance * (2 * spare + 30) + 4 * self._floor
+        return self.misfit(chosen) - self.misfit(self.usable) <= allowed
+
+    def select(self) -> list[int]:
+        """The cheapest set of terms that a local search finds, from several starting sets."""
+        return sorted(min(map(self._improve, self._starts()), key=self._cost))
+
+    def _starts(self) -> Iterator[list[int]]:
+        yield []
+        for degree in np.unique(self._degrees):
+            chosen = [i for i in self.usable if self._degrees[i] <= degree]
+            if len(chosen) <= _MOST_PRUNED:
+                yield self._prune(chosen)
+
+    def _cost(self, chosen: list[int]) -> float:
+        return self.misfit(chosen) + float(self._prices[chosen].sum())
+
+    def _prune(self, chosen: list[int]) -> list[int]:
+        R = triangle(np.column_stack([self._R[:, chosen], self._y]))
+        chosen = list(chosen)
+        while chosen:
+            inverse = scipy.linalg.lapack.dtrtri(R[:-1, :-1])[0]
+            losses = (inverse @ R[:-1, -1]) ** 2 / np.sum(inverse**2, axis=1)
+            weakest = int(np.argmin(losses / self._prices[chosen]))
+            if losses[weakest] > self._prices[chosen[weakest]]:
+                break
+            del chosen[weakest]
+            R = triangle(np.delete(R, weakest, axis=1))
+        return chosen
+
+    def _extend(self, chosen: list[int]) -> list[int]:
+        """With the one further term that pays best."""
+        others = [i for i in self.usable if i not in chosen]
+        if not others:
+            return chosen
+        Q, rest = np.linalg.qr(self._R[:, chosen])[0], self._R[:, others]
+        rest = rest - Q @ (Q.T @ rest)
+        gains = (rest.T @ (self._y - Q @ (Q.T @ self._y))) ** 2 / np.sum(rest**2, axis=0)
+        return [*chosen, others[int(np.argmax(gains - self._prices[others]))]]
+
+    def _improve(self, chosen: list[int]) -> list[int]:
+        while len(chosen) <= DENSE:
+            wider = self._extend(chosen)
+            moves = [self._prune(wider), self._prune(self._extend(wider))]
+            if min(map(self._cost, moves)) >= self._cost(chosen) * (1 - 1e-9):
+                moves = [self._prune(self._extend([i for i in chosen if i != j])) for j in chosen]
+            best = min(moves, key=self._cost, default=chosen)
+            if not self._cost(best) < self._cost(chosen) * (1 - 1e-9):
+                return chosen
+            chosen = best
+        return chosen
+
+
+def _independent(columns: Array, order: Powers) -> list[int]:
+    """The unit columns that are no combination of those before them in `order`."""
+    basis = np.zeros_like(columns)
+    kept: list[int] = []
+    for index in order.tolist():
+        rest, known = columns[:, index], basis[:, : len(kept)]
+        for _ in range(2):  # One pass of Gram-Schmidt loses orthogonality.
+            rest = rest - known @ (known.T @ rest)
+        if (size := np.linalg.norm(rest)) > _DEPENDENT:
+            basis[:, len(kept)] = rest / size
+            kept.append(index)
+    return kept

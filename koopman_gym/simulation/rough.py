@@ -1,0 +1,47 @@
+"""Many steps at once in NumPy, for design work: nothing to compile, and no promise of accuracy."""
+
+import numpy as np
+
+from koopman_gym.simulation.compiled import CompiledStepper
+from koopman_gym.simulation.symbolic import SymbolicModel
+from koopman_gym.systems.codegen import ARRAY_FUNCTIONS, as_function
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array
+
+_MOST_SUBSTEPS = 8  # Past this, the compiled stepper repays its compilation.
+
+
+class RoughStepper:
+    """Holds each input for `hold` steps. `duration` is that time, or 1 for a map."""
+
+    def __init__(self, system: System, hold: int = 1) -> None:
+        self._system = system if hold == 1 else system.replace(**{"system.dt": hold * system.dt})
+        self.duration = 1.0 if system.discrete else self._system.dt
+        self._substeps = self._system.derived(SymbolicModel).substeps()
+        cost_rate = system.state_cost + system.input_cost / (1 if system.discrete else system.dt)
+        symbols = system.state_symbols + system.input_symbols
+        self._rates = as_function([*system.expressions, cost_rate], symbols, ARRAY_FUNCTIONS)
+
+    def step(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """Next states (count, n), which may be outside the bounds or NaN, and costs (count,)."""
+        if self._substeps > _MOST_SUBSTEPS:
+            inside = np.clip(x, *self._system.bounds.T, order="C")
+            reached, costs, crashed = self._system.derived(CompiledStepper).step(inside, u.copy())
+            return np.where(crashed[:, None], np.nan, reached), np.where(crashed, np.nan, costs)
+        y, inputs = np.vstack([x.T, np.zeros(len(x))]), list(np.ascontiguousarray(u.T))
+        h = self.duration / self._substeps
+
+        def rates(y: Array) -> Array:
+            result = np.empty(y.shape)
+            for row, value in zip(result, self._rates([*y[:-1], *inputs]), strict=True):
+                row[:] = value
+            return result
+
+        with np.errstate(all="ignore"):
+            for _ in range(0 if self._system.discrete else self._substeps):
+                k1 = rates(y)
+                k2 = rates(y + h / 2 * k1)
+                k3 = rates(y + h / 2 * k2)
+                y = y + h / 6 * (k1 + 2 * (k2 + k3) + rates(y + h * k3))
+            y = rates(y) if self._system.discrete else y
+        return y[:-1].T, y[-1]
