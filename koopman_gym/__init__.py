@@ -10,22 +10,21 @@ from koopman_gym.envs.registration import register, register_catalogue
 from koopman_gym.errors import AgentError, DesignError, InputError, KoopmanGymError, SolverError
 
 if TYPE_CHECKING:
+    from koopman_gym.analysis.analysis import Analysis, analyze
+    from koopman_gym.envs.lifting import LiftObservation, VectorLiftObservation
+    from koopman_gym.envs.sb3 import SB3VecEnv as SB3VecEnv
     from koopman_gym.evaluation.agent import Agent
-    from koopman_gym.analysis.analysis import Analysis
-    from koopman_gym.evaluation.harness import Evaluation
-    from koopman_gym.envs.lifting import LiftObservation
-    from koopman_gym.envs.sb3 import SB3VecEnv
-    from koopman_gym.systems.system import System
-    from koopman_gym.envs.lifting import VectorLiftObservation
-    from koopman_gym.analysis.analysis import analyze
-    from koopman_gym.evaluation.harness import evaluate
+    from koopman_gym.evaluation.gap_map import gap_map
+    from koopman_gym.evaluation.harness import Evaluation, evaluate
+    from koopman_gym.evaluation.optimum import optimal_cost
+    from koopman_gym.evaluation.registry import make_agent
     from koopman_gym.identification.identify import identify
     from koopman_gym.identification.model_file import load_model
     from koopman_gym.systems.lookup import load_system
-    from koopman_gym.evaluation.registry import make_agent
-    from koopman_gym.evaluation.optimum import optimal_cost
+    from koopman_gym.systems.system import System
 
 __version__ = "0.1.0"
+# SB3VecEnv is left out, so that `import *` works without the extra `rl`.
 __all__ = [
     "Agent",
     "AgentError",
@@ -35,12 +34,12 @@ __all__ = [
     "InputError",
     "KoopmanGymError",
     "LiftObservation",
-    "SB3VecEnv",
     "SolverError",
     "System",
     "VectorLiftObservation",
     "analyze",
     "evaluate",
+    "gap_map",
     "identify",
     "load_model",
     "load_system",
@@ -59,6 +58,7 @@ _HOMES = {
     "VectorLiftObservation": "envs.lifting",
     "analyze": "analysis.analysis",
     "evaluate": "evaluation.harness",
+    "gap_map": "evaluation.gap_map",
     "identify": "identification.identify",
     "load_model": "identification.model_file",
     "load_system": "systems.lookup",

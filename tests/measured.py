@@ -22,7 +22,11 @@ def episodes(name, start=(-3, 3), push=5.0, count=20, length=60, dt=0.02, n=2, s
             return np.ravel(f(x.reshape(n, count), u))
 
         x = states[-1].ravel()
-        x = rates(0, x) if name in MAPS else solve_ivp(rates, (0, dt), x, rtol=1e-11, atol=1e-12).y[:, -1]
+        x = (
+            rates(0, x)
+            if name in MAPS
+            else solve_ivp(rates, (0, dt), x, rtol=1e-11, atol=1e-12).y[:, -1]
+        )
         states.append(x.reshape(n, count))
     return np.transpose(states, (2, 0, 1)), inputs.T[:, :, None]
 
@@ -38,4 +42,6 @@ CONTROL_EXAMPLE = {"x1": {"x1": -0.1}, "x2": {"x2": 1.0, "u": 1.0, "x1^2": -1.0}
 def assert_equations(found, expected, tolerance):
     assert {x: set(terms) for x, terms in found.items()} == {x: set(t) for x, t in expected.items()}
     for x, terms in expected.items():
-        np.testing.assert_allclose([found[x][term] for term in terms], list(terms.values()), tolerance)
+        np.testing.assert_allclose(
+            [found[x][term] for term in terms], list(terms.values()), tolerance
+        )

@@ -1,7 +1,7 @@
 """Experiments on an unknown, perhaps unstable plant, through `reset` and `step` alone.
 
-They are short, the input starts gentle, and each stops before the state can get far: well inside the
-observation space, and within a few times the spread of the starts.
+They are short, the input starts gentle, and each stops before the state can get far: well inside
+the observation space, and within a few times the spread of the starts.
 """
 
 from dataclasses import dataclass
@@ -24,7 +24,9 @@ class Experiment:
     crashes: int
 
 
-def explore(plant: Any, target: Array, budget: int, length: int, rng: np.random.Generator) -> Experiment:
+def explore(
+    plant: Any, target: Array, budget: int, length: int, rng: np.random.Generator
+) -> Experiment:
     plant.reset(seed=int(rng.integers(2**31)))
     starts = np.array([plant.reset()[0] for _ in range(_LOOKS)], dtype=float)
     reach = _REACH * (np.abs(starts - target).max(axis=0) + 1e-3)
@@ -51,7 +53,9 @@ def explore(plant: Any, target: Array, budget: int, length: int, rng: np.random.
             going = not truncated and bool(((low < ahead) & (ahead < high)).all())
             path.append(np.array(observation, dtype=float))
             actions.append(action)
-        push = min(push * 1.3, _LARGEST_PUSH) if len(actions) > length / 2 else max(push * 0.85, 1e-3)
+        push = (
+            min(push * 1.3, _LARGEST_PUSH) if len(actions) > length / 2 else max(push * 0.85, 1e-3)
+        )
         if actions:
             states.append(np.array(path))
             inputs.append(np.array(actions))

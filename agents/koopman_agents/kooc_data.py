@@ -1,5 +1,6 @@
-"""KOOC from experiments alone: explore, identify, close the subspace, solve the Riccati equation."""
+"""KOOC from experiments alone: explore, identify, close the subspace, design the gain."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,13 +18,15 @@ from koopman_gym.koopman.gain import optimal_gain
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic
 from koopman_gym.systems.codegen import ArrayFunction
 from koopman_gym.systems.parser import parse
-from koopman_gym.systems.values import Array, number, whole_number
+from koopman_gym.systems.values import Array, check_whole_numbers, number, whole_number
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """All that the agent is told besides `reset`, `step` and the spaces. `discrete` says whether the
-    cost is a sum or an integral."""
+    """All that the agent is told besides `reset`, `step` and the spaces.
+
+    `discrete` says whether the cost is a sum or an integral.
+    """
 
     dt: float
     Q: Array
@@ -40,21 +43,31 @@ class DataKOOC(LinearFeedback):
 
     interacts = True
 
-    def __init__(self, env: object, *, budget: int = 2000, noise: float = 0.0, seed: int = 0) -> None:
+    def __init__(
+        self, env: object, *, budget: int = 2000, noise: float = 0.0, seed: int = 0
+    ) -> None:
         super().__init__(env)
         known = self.system
-        task = Task(known.dt, known.Q, known.R, known.target, known.discrete, known.states, known.inputs)
+        task = Task(
+            known.dt, known.Q, known.R, known.target, known.discrete, known.states, known.inputs
+        )
         plant = env if isinstance(env, gymnasium.Env) else KoopmanEnv(known)
         if known.m == 0 or plant.observation_space.shape != (known.n,):
             raise DesignError("kooc-data needs an input, and observations that are the state.")
-        if number(noise, "noise") < 0:
-            raise InputError(f"noise must be 0 or more, got {noise}.")
-        rng = np.random.default_rng(np.random.SeedSequence(whole_number(seed, "seed", 0), spawn_key=(4,)))
-        budget = whole_number(budget, "budget", 50, 10_000_000)
+        self.check_options({"budget": budget, "noise": noise})
+        rng = np.random.default_rng(
+            np.random.SeedSequence(whole_number(seed, "seed", 0), spawn_key=(4,))
+        )
         self._experiment = explore(plant, task.target, budget, 15 if task.discrete else 40, rng)
         self.steps_used = self._experiment.steps
         self.model = _identify(self._experiment, task, noise, rng)
         self._design(task)
+
+    @staticmethod
+    def check_options(options: Mapping[str, Any]) -> None:
+        check_whole_numbers(options, budget=(50, 10_000_000))
+        if number(options.get("noise", 0), "noise") < 0:
+            raise InputError(f"noise must be 0 or more, got {options['noise']}.")
 
     def details(self) -> dict[str, Any]:
         facts = {"samples": self.steps_used, "crashes_while_exploring": self._experiment.crashes}
@@ -69,23 +82,31 @@ class DataKOOC(LinearFeedback):
         expressions = [parse(name, symbols, "An observable") for name in subspace.observables]
         centre = ArrayFunction(expressions, list(symbols.values()))(task.target)
         drift = (subspace.K @ centre - task.discrete * centre)[: len(symbols)]
-        hold = np.linalg.lstsq(subspace.B[: len(symbols)], -drift)[0]
+        hold = np.linalg.lstsq(subspace.B[: len(symbols)], -drift)[0].astype(float)
         size = len(centre) - (subspace.observables[-1] == "1")
         names = subspace.observables[:size]
-        problem = LinearQuadratic.on_state(subspace.K[:size, :size], subspace.B[:size], task.Q, task.R, task.discrete)
+        problem = LinearQuadratic.on_state(
+            subspace.K[:size, :size], subspace.B[:size], task.Q, task.R, task.discrete
+        )
         try:
             gain, _ = optimal_gain(problem, names, task.dt)
         except DesignError as error:
-            raise DesignError(f"LQR on the identified model fails. {error} Try koopman-hjb.") from None
+            raise DesignError(
+                f"LQR on the identified model fails. {error} Try koopman-hjb."
+            ) from None
         self._adopt(gain, names, expressions[:size], hold)
 
 
-def _identify(experiment: Experiment, task: Task, noise: float, rng: np.random.Generator) -> SindyModel:
+def _identify(
+    experiment: Experiment, task: Task, noise: float, rng: np.random.Generator
+) -> SindyModel:
     spread = noise * np.vstack(experiment.states).std(axis=0)
     states = [x + spread * rng.standard_normal(x.shape) for x in experiment.states]
     names: dict[str, Any] = {"state_names": task.states, "input_names": task.inputs}
     try:
-        model: SindyModel = identify(states, experiment.inputs, task.dt, discrete=task.discrete, **names)
+        model: SindyModel = identify(
+            states, experiment.inputs, task.dt, discrete=task.discrete, **names
+        )
     except InputError as error:
         raise DesignError(f"The experiments give no model. {error}") from None
     return model

@@ -1,7 +1,7 @@
 """A near-optimal feedback law from a value function that is linear in a dictionary of observables.
 
-Where the state's subspace closes and the input enters it linearly, the dictionary is that subspace's
-products and the law is KOOC's. Elsewhere it is a grid of splines; see `hjb.bellman`.
+Where the state's subspace closes and the input enters it linearly, the dictionary is that
+subspace's products and the law is KOOC's. Elsewhere it is a grid of splines; see `hjb.bellman`.
 """
 
 import contextlib
@@ -38,7 +38,7 @@ class _Checked:
 
 
 class KoopmanHJB(FeedbackAgent):
-    """Attributes: `warning`, which says what its own check in simulation found wrong, or is None."""
+    """Attributes: `warning`, what its own check in simulation found wrong, or is None."""
 
     def __init__(self, env: object) -> None:
         super().__init__(env)
@@ -54,10 +54,14 @@ class KoopmanHJB(FeedbackAgent):
         if best is None or (best.saturates and system.n in NODES):
             check_size(system)
             law, size = spline_law(system, starts)
-            splines = _check(system, law, f"tabulated from a value function of {size:,} splines", starts)
+            splines = _check(
+                system, law, f"tabulated from a value function of {size:,} splines", starts
+            )
             if not closed:
                 with contextlib.suppress(DesignError):
-                    best = _check(system, LQR(system).law, "LQR's, as the splines did worse", starts)
+                    best = _check(
+                        system, LQR(system).law, "LQR's, as the splines did worse", starts
+                    )
             margin = 1 / _AS_GOOD if closed else _AS_GOOD
             best = splines if best is None or splines.cost < margin * best.cost else best
         self.law, self._description = best.law, best.description
@@ -92,8 +96,8 @@ def _verdict(check: _Checked) -> str | None:
         return None
     verdict = (
         f"No good law was found: of {_CHECKS} trial episodes, {check.diverged} diverged and "
-        f"{check.unsettled} ended far from the target. The input may be too weak or the horizon too "
-        "short for these starts; if not, try nmpc."
+        f"{check.unsettled} ended far from the target. The input may be too weak or the horizon "
+        "too short for these starts; if not, try nmpc."
     )
     if check.diverged > _CHECKS / 2:
         raise DesignError(verdict)

@@ -1,12 +1,13 @@
 """Feedback that is linear in observables: u = holding_input - K (y(x) - y(target))."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import control  # noqa: F401  Imported here, so that its second of loading is not timed as design.
 import numpy as np
 import sympy
 
+from koopman_gym.errors import InputError
 from koopman_gym.evaluation.agent import FeedbackAgent
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.systems.codegen import ArrayFunction
@@ -20,6 +21,11 @@ class LinearFeedback(FeedbackAgent):
 
     gain: Array
     observables: tuple[str, ...]
+
+    @staticmethod
+    def check_options(options: Mapping[str, Any]) -> None:
+        if options.get("continuous", False) not in (True, False):
+            raise InputError(f"continuous must be true or false, got {options['continuous']!r}.")
 
     def _adopt(
         self, gain: Array, observables: Sequence[str], expressions: Sequence[Expr], hold: Array

@@ -9,13 +9,17 @@ from koopman_agents.rl.learner import Learner
 class PPO(Learner):
     ALGORITHM = "PPO"
     DEFAULTS: ClassVar[Mapping[str, Any]] = {
-        "budget": 2_000_000,
+        "budget": 1_500_000,
         "n_envs": 256,
         "n_steps": 32,
         "batch_size": 512,
         "n_epochs": 8,
-        "gamma": 0.99,
-        "gae_lambda": 0.9,
+        "gamma": 0.98,
+        "gae_lambda": 0.8,
+        "learning_rate": 1e-3,
+        "episode_steps": 100,
+        "reward_scale": 0.1,
+        "crash_penalty": 20.0,
         "log_std_init": -2.0,
     }
 

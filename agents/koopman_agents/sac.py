@@ -9,12 +9,11 @@ from koopman_agents.rl.learner import Learner
 class SAC(Learner):
     ALGORITHM = "SAC"
     DEFAULTS: ClassVar[Mapping[str, Any]] = {
-        "budget": 200_000,
-        "gamma": 0.99,
-        "tau": 0.02,
+        "budget": 400_000,
+        "gamma": 0.98,
+        "tau": 0.05,
         "learning_starts": 2000,
-        "learning_rate": 2e-3,
-        "activation": "silu",
+        "buffer_size": 50_000,  # Small, so that the early crashes are forgotten.
         "ent_coef": "auto_0.01",
     }
 

@@ -11,12 +11,11 @@ from koopman_agents.rl.learner import Learner
 class TD3(Learner):
     ALGORITHM = "TD3"
     DEFAULTS: ClassVar[Mapping[str, Any]] = {
-        "budget": 300_000,
-        "gamma": 0.99,
-        "tau": 0.02,
+        "budget": 600_000,
+        "gamma": 0.98,
+        "tau": 0.05,
         "learning_starts": 2000,
-        "learning_rate": 2e-3,
-        "activation": "silu",
+        "buffer_size": 50_000,  # Small, so that the early crashes are forgotten.
         "action_noise": 0.1,  # The standard deviation, where the limits are -1 and 1
         "target_policy_noise": 0.02,
     }

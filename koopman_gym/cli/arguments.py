@@ -15,6 +15,9 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="A parameter or setting: dt=0.01, Q=1,10."),
 ]
+Agents = Annotated[
+    str, typer.Option(help="Names, trained agents' folders or module:attribute, with commas.")
+]
 Seed = Annotated[int, typer.Option(help="Seeds every random choice.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
 
@@ -38,6 +41,8 @@ def key_values(entries: list[str] | None, flag: str) -> dict[str, Any]:
 
 def value_of(text: str) -> Any:
     """A number, JSON, or numbers between commas; otherwise the text itself."""
+    if text.strip().lower() in ("true", "false"):
+        return text.strip().lower() == "true"
     for read in (int, float, json.loads, _numbers):
         try:
             return read(text)

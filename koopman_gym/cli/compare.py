@@ -2,13 +2,13 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from koopman_gym.cli import arguments
 from koopman_gym.cli.output import print_json, print_table, strays_to_stderr
-from koopman_gym.errors import InputError, counted
+from koopman_gym.errors import InputError, counted, unknown
 from koopman_gym.evaluation.units import duration, interval, percent
 
 if TYPE_CHECKING:
@@ -17,9 +17,11 @@ if TYPE_CHECKING:
 
 def compare_command(
     env: arguments.Env,
-    agents: Annotated[
-        str, typer.Option(help="Names, trained agents' folders or module:attribute, with commas.")
-    ] = "lqr,kooc",
+    agents: arguments.Agents = "lqr,kooc",
+    option: Annotated[
+        list[str] | None,
+        typer.Option(metavar="AGENT.KEY=VALUE", help="An agent's option: nmpc.horizon=20."),
+    ] = None,
     episodes: Annotated[int | None, typer.Option(help="Random starts; 100 by default.")] = None,
     seed: arguments.Seed = 0,
     x0: Annotated[list[str] | None, typer.Option(help="A start: --x0=-5,5. May repeat.")] = None,
@@ -35,14 +37,20 @@ def compare_command(
     system = arguments.chosen_system(env, settings, steps)
     given = [system.check_start(arguments.value_of(text)) for text in x0] if x0 else None
     starts = choose_starts(system, episodes, seed, given)
-    if not arguments.names(agents):
+    chosen: dict[str, dict[str, Any]] = {name: {} for name in arguments.names(agents)}
+    if not chosen:
         raise InputError("--agents is empty. Name at least one, such as --agents lqr.")
+    for key, value in arguments.key_values(option, "--option").items():
+        name, _, setting = key.rpartition(".")
+        if name not in chosen:
+            raise InputError(f"--option takes AGENT.KEY=VALUE. {unknown('agent', name, chosen)}")
+        chosen[name][setting] = value
     if plot:
         from koopman_gym.evaluation.plots import check_plot_path
 
         check_plot_path(plot)
     with strays_to_stderr():
-        comparison = compare(system, arguments.names(agents), starts, seed, keep=int(bool(plot)))
+        comparison = compare(system, chosen, starts, seed, keep=int(bool(plot)))
     if as_json:
         print_json(comparison.summary())
     else:

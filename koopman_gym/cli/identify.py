@@ -48,15 +48,28 @@ def identify_command(
     dt = None if dt is None else positive_number(dt, "--dt")
     writes_system = out is not None and out.suffix.lower() != ".json" and method.lower() == "sindy"
     _check_outputs(files, out, plot, writes_system)
-    options = arguments.key_values(settings, "--set") | ({"functions": function} if function else {})
-    columns = Columns(arguments.names(states), arguments.names(inputs), time, episode, guess_time=dt is None)
+    options = arguments.key_values(settings, "--set") | (
+        {"functions": function} if function else {}
+    )
+    columns = Columns(
+        arguments.names(states), arguments.names(inputs), time, episode, guess_time=dt is None
+    )
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         try:
             found = read_recording(files, columns)
             dt = dt or found.dt
             if dt is None and not discrete:
-                warnings.warn("With no --time or --dt, the rows are taken as steps of a map.", stacklevel=1)
-            data = gather(found.states, found.inputs, dt or 1.0, discrete or dt is None, found.state_names, found.input_names)
+                warnings.warn(
+                    "With no --time or --dt, the rows are taken as steps of a map.", stacklevel=1
+                )
+            data = gather(
+                found.states,
+                found.inputs,
+                dt or 1.0,
+                discrete or dt is None,
+                found.state_names,
+                found.input_names,
+            )
         finally:
             cautions = [str(warning.message) for warning in caught or ()]
             sys.stderr.writelines(f"Warning: {caution}\n" for caution in cautions)
@@ -73,10 +86,14 @@ def identify_command(
     if out:
         (model.to_system(out.stem) if writes_system else model).save(out)
         caveat = " Scores on it are scores on the model, not on the real plant."
-        typer.echo(f"System file: {out}.{caveat}" if writes_system else f"Model: {out}", err=as_json)
+        typer.echo(
+            f"System file: {out}.{caveat}" if writes_system else f"Model: {out}", err=as_json
+        )
 
 
-def _check_outputs(files: list[Path], out: Path | None, plot: Path | None, writes_system: bool) -> None:
+def _check_outputs(
+    files: list[Path], out: Path | None, plot: Path | None, writes_system: bool
+) -> None:
     if out and out.resolve() in [file.resolve() for file in files]:
         raise InputError(f"--out would overwrite the measurements in {out}. Name another file.")
     if out and out.suffix.lower() == ".toml" and not writes_system:
@@ -99,7 +116,11 @@ def _summary(model: Any) -> dict[str, Any]:
         "held_out": dataclasses.asdict(model.held_out),
         "spectrum": None if spectrum is None else [[v.real, v.imag] for v in spectrum.tolist()],
         "subspace": subspace
-        and {"converged": subspace.converged, "observables": subspace.observables, "K": subspace.K.tolist()},
+        and {
+            "converged": subspace.converged,
+            "observables": subspace.observables,
+            "K": subspace.K.tolist(),
+        },
         "notes": model.notes,
     }
 
@@ -108,7 +129,10 @@ def _print(model: Any, episodes: int) -> None:
     from koopman_gym.analysis.analysis import indent
     from koopman_gym.systems.formatting import format_number
 
-    print(f"{counted(model.samples, 'sample')} in {counted(episodes, 'episode')}, dt = {model.dt:.6g}\n")
+    print(
+        f"{counted(model.samples, 'sample')} in {counted(episodes, 'episode')}, dt = "
+        f"{model.dt:.6g}\n"
+    )
     if model.method == "sindy":
         print(f"{indent(model)}\n\n{model.subspace}")
         if model.subspace.converged:
@@ -117,6 +141,12 @@ def _print(model: Any, episodes: int) -> None:
         short = len(model.observables) <= 12
         print(indent(model) if short else "  (--json has the equations)")
         print(f"\nObservables ({len(model.observables)}): {', '.join(model.observables)}")
-        print("They were chosen to predict well; whether they span an invariant subspace is not tested.")
-        print("Largest eigenvalues:", ", ".join(map(format_number, model.spectrum[:_EIGENVALUES_SHOWN])))
+        print(
+            "They were chosen to predict well; whether they span an invariant subspace is not "
+            "tested."
+        )
+        print(
+            "Largest eigenvalues:",
+            ", ".join(map(format_number, model.spectrum[:_EIGENVALUES_SHOWN])),
+        )
     print("", model.held_out, *model.notes, sep="\n")

@@ -1,20 +1,25 @@
 """The entry point. Commands import their work when they run, so that `--help` is quick."""
 
 import sys
+import warnings
 from typing import Annotated
 
 import typer
 
 from koopman_gym import __version__
-from koopman_gym.cli import analyze, compare, identify, listing, paper
+from koopman_gym.cli import analyze, compare, gap_map, identify, listing, paper, study, train
 from koopman_gym.errors import KoopmanGymError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command("list")(listing.list_command)
 app.command("compare")(compare.compare_command)
+app.command("map")(gap_map.map_command)
 app.command("analyze")(analyze.analyze_command)
 app.command("identify")(identify.identify_command)
 app.command("paper")(paper.paper_command)
+app.command("train")(train.train_command)
+app.command("run")(study.run_command)
+app.command("report")(study.report_command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -34,7 +39,9 @@ def _root(
 
 def main(arguments: list[str] | None = None) -> None:
     try:
-        app(arguments, prog_name="koopman-gym")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
+            app(arguments, prog_name="koopman-gym")
     except KoopmanGymError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)

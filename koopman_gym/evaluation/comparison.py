@@ -1,7 +1,7 @@
 """Several agents on one environment; one that fails costs the others nothing."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,15 +71,16 @@ class Comparison:
 
 
 def compare(
-    system: System, agents: Sequence[str], starts: Array, seed: int, keep: int
+    system: System, agents: Mapping[str, Mapping[str, Any]], starts: Array, seed: int, keep: int
 ) -> Comparison:
-    for name in agents:  # A misspelt name should not wait for the optimum.
-        find_agent(name)
+    """`agents` maps each name to its options."""
+    for name, options in agents.items():  # A misspelt name should not wait for the optimum.
+        find_agent(name, options)
     trial = Trial(system, system, starts, solve_optimum(system, starts), seed)
     results: dict[str, Evaluation | str] = {}
-    for name in dict.fromkeys(agents):
+    for name, options in agents.items():
         try:
-            results[name] = trial.score(design(system, name, seed), keep)
+            results[name] = trial.score(design(system, name, seed, options), keep)
         except KoopmanGymError as error:
             results[name] = str(error)
     return Comparison(trial, results)

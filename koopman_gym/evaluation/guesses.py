@@ -1,13 +1,12 @@
 """Starting guesses for the numerical optimum: pairs of states (steps + 1, n) and inputs."""
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from koopman_gym.evaluation.exact import ExactOptimum, has_exact_optimum
 from koopman_gym.simulation.stepper import State
-from koopman_gym.simulation.symbolic import linearised
+from koopman_gym.simulation.symbolic import local_regulator
 from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array
@@ -33,11 +32,9 @@ def guesses(system: System, start: Array) -> Iterator[Guess]:
     rng = np.random.default_rng(0)
     trials = [_regulated(system, start, _random_push(system, rng)) for _ in range(_RANDOM_TRIALS)]
     ranked = sorted((trial for trial in trials if not trial.diverged), key=lambda t: t.cost)
-    for trial in ranked[:2]:
+    for trial in ranked[:2] + ranked[2:8:2]:
         yield trial.states, trial.inputs
     yield _straight_line(system, start, 0.3)
-    for trial in ranked[2:8:2]:
-        yield trial.states, trial.inputs
     yield _straight_line(system, start, 0.02)
 
 
@@ -55,7 +52,7 @@ def _random_push(system: System, rng: np.random.Generator) -> Array:
 
 
 def _regulated(system: System, start: Array, opening: Array) -> Trajectory:
-    gain = system.derived(_local_gain)
+    gain = system.derived(local_regulator)[0]
     offset = system.holding_input + gain @ system.target
 
     def control(step: int, state: State) -> Sequence[float]:
@@ -65,15 +62,3 @@ def _regulated(system: System, start: Array, opening: Array) -> Trajectory:
         return action
 
     return simulate(system, start, control)
-
-
-def _local_gain(system: System) -> Array:
-    """A finite-horizon LQR gain, which exists even where the target cannot be stabilised."""
-    problem = linearised(system)
-    if np.isfinite(problem.A).all() and np.isfinite(problem.B).all():
-        with np.errstate(all="ignore"):
-            recursion = problem.sampled(system.dt).riccati_recursion(min(system.steps, 2000))
-            ((gain, _),) = deque(recursion, maxlen=1)
-        if np.isfinite(gain).all():
-            return gain
-    return np.zeros((system.m, system.n))

@@ -140,7 +140,11 @@ def choose_starts(system: System, episodes: int | None, seed: int, x0: object) -
 
 
 def design(
-    system: System, agent: object, seed: int, options: Mapping[str, Any] | None = None, env: object = None
+    system: System,
+    agent: object,
+    seed: int,
+    options: Mapping[str, Any] | None = None,
+    env: object = None,
 ) -> Policy:
     """The agent ready to act; designed now if it is a name."""
     if not isinstance(agent, str):

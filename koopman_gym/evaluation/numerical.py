@@ -31,7 +31,7 @@ SOLVER_OPTIONS: dict[str, Any] = {
 MAX_SIZE = 200_000_000  # In steps x (states + inputs)^3, which the solver's work grows with.
 MAX_STEPS = 100_000
 
-_AGREEING_GUESSES = 3
+_AGREEING_GUESSES, _WIDE = 3, 7
 _SAME_COST = 1e-6
 _FAITHFUL = 1e-4  # The replay's excess over the optimum is of second order in this mismatch.
 _REFINEMENTS = (1, 2, 4, 8)
@@ -97,7 +97,10 @@ class NumericalOptimum:
         plans: list[Plan] = []
         for guess in guesses(system, start):
             plans.append(self._level(1)[0].solve(*guess))
-            if len(plans) == _AGREEING_GUESSES and all(_agree(plan, plans[0]) for plan in plans):
+            best = min(plans, key=lambda plan: (not plan.solved, plan.cost))
+            agreeing = sum(_agree(plan, best) for plan in plans)
+            # Once guesses have disagreed there are several local optima, so the search goes wider.
+            if agreeing >= _AGREEING_GUESSES and (agreeing == len(plans) or len(plans) >= _WIDE):
                 break
         solved = sorted((plan for plan in plans if plan.solved), key=lambda plan: plan.cost)
         for plan in solved:

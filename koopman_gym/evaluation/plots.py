@@ -1,12 +1,13 @@
 """The paper's three panels for one start: phase plane, states, and running cost."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
@@ -15,8 +16,9 @@ from koopman_gym.errors import InputError, unknown
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
 
-_PAPER_STYLES = {"lqr": {"color": "black"}, "kooc": {"color": "#d62728", "linestyle": "--"}}
-_COLOURS = ("#1f77b4", "#9467bd", "#17becf", "#8c564b", "#e377c2", "#7f7f7f", "#bcbd22")
+_PAPER_COLOURS = {"lqr": "black", "kooc": "#d62728"}
+_COLOURS = ("#1f77b4", "#ff7f0e", "#9467bd", "#2ca02c", "#17becf", "#e377c2", "#8c564b", "#7f7f7f")
+_WORST_SHOWN = 100.0
 _OPTIMUM_STYLE = {"color": "#f4b942", "linewidth": 6, "alpha": 0.7, "zorder": 1}
 _STATES_SHOWN = 3
 
@@ -24,6 +26,41 @@ _STATES_SHOWN = 3
 def plain(text: str) -> str:
     """A user's text as a label: matplotlib reads $ as mathematics, and hides a leading _."""
     return text.replace("$", r"\$").replace("_", "\u200b_", text.startswith("_"))
+
+
+def agent_colours(names: Iterable[str]) -> dict[str, str]:
+    """LQR and KOOC have the paper's colours."""
+    others = itertools.cycle(_COLOURS)
+    return {name: _PAPER_COLOURS.get(name.lower()) or next(others) for name in names}
+
+
+def gap_axis(axis: Axis) -> None:
+    axis.set_major_formatter(lambda gap, _: f"{100 * gap:g} %")
+    axis.set_minor_formatter("")
+
+
+def learning_figure(
+    curves: Mapping[str, Sequence[Sequence[Mapping[str, Any]]]], title: str
+) -> Figure:
+    """The gap against environment steps: for each agent its seeds' curves, and their median."""
+    figure = Figure(figsize=(9, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for agent, colour in agent_colours(curves).items():
+        length = min(map(len, curves[agent]))
+        steps = [point["samples"] for point in curves[agent][0][:length]]
+        gaps = np.array(
+            [[point["gap"] for point in curve[:length]] for curve in curves[agent]], float
+        )
+        gaps = np.clip(gaps, 1e-6, _WORST_SHOWN)
+        axes.plot(steps, gaps.T, color=colour, linewidth=0.6, alpha=0.35)
+        axes.plot(steps, np.median(gaps, axis=0), ".-", color=colour, label=plain(agent))
+    axes.set(yscale="log", xlabel="environment steps", ylabel="gap on validation starts, clipped")
+    axes.set_title(f"{plain(title)}: learning")
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    gap_axis(axes.yaxis)
+    axes.grid(color="0.9")
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
 
 
 def check_plot_path(path: Path) -> None:
@@ -37,19 +74,28 @@ def check_plot_path(path: Path) -> None:
 
 
 def trajectory_figure(
-    system: System, episodes: Mapping[str, Trajectory], optimum: Trajectory | None, kind: str
+    system: System,
+    episodes: Mapping[str, Trajectory],
+    optimum: Trajectory | None,
+    kind: str,
+    stride: int = 1,
 ) -> Figure:
+    """Each row of a trajectory stands for `stride` steps."""
     figure = Figure(figsize=(13, 4.4), layout="constrained")
     phase, states, running = figure.subplots(1, 3)
-    colours = itertools.cycle(_COLOURS)
+    colours, dt = agent_colours(episodes), stride * system.dt
     curves: list[tuple[str, Trajectory, dict[str, Any]]] = [
-        (name, episode, _PAPER_STYLES.get(name.lower()) or {"color": next(colours)})
+        (
+            name,
+            episode,
+            {"color": colours[name], "linestyle": "--" if name.lower() == "kooc" else "-"},
+        )
         for name, episode in episodes.items()
     ]
     if optimum is not None:
         curves.insert(0, (f"{kind} optimum", optimum, _OPTIMUM_STYLE))
     for name, episode, style in curves:
-        times = system.dt * np.arange(len(episode.states))
+        times = dt * np.arange(len(episode.states))
         marks = {"marker": "."} if system.discrete else {}
         if system.n > 1:
             phase.plot(*episode.states[:, :2].T, **style, **marks)
@@ -66,9 +112,12 @@ def trajectory_figure(
     if 0 < len(finished) < len(curves):
         _zoom(system, finished, phase, states, running)
     if curves:
-        _label_states(system, (finished or [curves[0][1]])[-1], states)
-        running.set_ylim(top=1.3 * running.get_ylim()[1])  # Room for the legend.
-        running.legend(loc="upper right")
+        _label_states(system, (finished or [curves[0][1]])[-1], states, dt)
+        if len(curves) > 3:
+            figure.legend(loc="outside right center", frameon=False)
+        else:
+            running.set_ylim(top=1.3 * running.get_ylim()[1])  # Room for the legend.
+            running.legend(loc="upper right")
         start = curves[0][1].states[0]
         shown = ", ".join(f"{value:.4g}" for value in start[:6]) + ", ..." * (system.n > 6)
         figure.suptitle(f"{plain(system.name)} from ({shown})")
@@ -104,9 +153,9 @@ def _zoom(
     cost.set_ylim(0, 2 * max(episode.cost for episode in finished) or 1.0)
 
 
-def _label_states(system: System, episode: Trajectory, axes: Axes) -> None:
+def _label_states(system: System, episode: Trajectory, axes: Axes, dt: float) -> None:
     """Name each state where it is far from the target, and so from the other curves."""
     for i, name in enumerate(system.states[:_STATES_SHOWN]):
         k = int(np.argmax(np.abs(episode.states[:, i] - system.target[i])))
-        point = (k * system.dt, episode.states[k, i])
+        point = (k * dt, episode.states[k, i])
         axes.annotate(name, point, xytext=(10, 0), textcoords="offset points", va="center")

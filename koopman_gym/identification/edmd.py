@@ -37,7 +37,9 @@ def plain_dictionary(data: Measurements) -> Dictionary:
 
 def fit_lifted(data: Measurements, choice: Choice, method: str) -> LiftedModel:
     R = _factor(data, choice.dictionary)
-    return replace(_solve(data, choice.dictionary, R, choice.regularisation, method), relift=choice.relift)
+    return replace(
+        _solve(data, choice.dictionary, R, choice.regularisation, method), relift=choice.relift
+    )
 
 
 def choose(
@@ -54,32 +56,44 @@ def choose(
     lags = [lag for lag in _DELAYS if lag <= spare / 2 or not lag] if delays is None else [delays]
     given = degree is not None or delays is not None
     limit = max_size or (MAX_TERMS if given else max(DEFAULT_SIZE, 2 * len(data.state_names)))
-    everything = [replace(d, delays=lag) for d in _dictionaries(sample, lifting, degree) for lag in lags]
+    everything = [
+        replace(d, delays=lag) for d in _dictionaries(sample, lifting, degree) for lag in lags
+    ]
     smallest = min(d.size(m) for d in everything)
     if smallest > limit:
         raise InputError(
             f"The smallest such lifting has {smallest:,} observables, past the limit of {limit:,}. "
             "Use fewer delays, a lower degree or a larger max_size."
         )
-    fitting = [d for d in everything if d.size(m) <= limit and len(sample.runs(d.delays + 1)) > 1.5 * (d.size(m) + m)]
+    fitting = [
+        d
+        for d in everything
+        if d.size(m) <= limit and len(sample.runs(d.delays + 1)) > 1.5 * (d.size(m) + m)
+    ]
     if not fitting:
         raise InputError(
-            f"Too few samples, or too short episodes, for {smallest:,} observables. Record more, or "
-            "use fewer delays or a lower degree."
+            f"Too few samples, or too short episodes, for {smallest:,} observables. Record more, "
+            "or use fewer delays or a lower degree."
         )
     penalties = _PENALTIES if regularisation is None else (regularisation,)
     scored = list(_cross_validated(sample, fitting, penalties, horizon))
 
     def best(entries: list[tuple[float, Choice]]) -> Choice:
         good = _AS_GOOD * min(error for error, _ in entries) + _EXACT
-        return min((c.dictionary.size(m), c.relift, e, i, c) for i, (e, c) in enumerate(entries) if e <= good)[-1]
+        return min(
+            (c.dictionary.size(m), c.relift, e, i, c)
+            for i, (e, c) in enumerate(entries)
+            if e <= good
+        )[-1]
 
     winner, undelayed = best(scored), [entry for entry in scored if not entry[1].dictionary.delays]
     without = replace(winner, dictionary=replace(winner.dictionary, delays=0))
     return winner, best(undelayed) if undelayed else without
 
 
-def _dictionaries(data: Measurements, lifting: str | None, degree: int | None) -> Iterator[Dictionary]:
+def _dictionaries(
+    data: Measurements, lifting: str | None, degree: int | None
+) -> Iterator[Dictionary]:
     if lifting not in (None, "polynomial", "rbf"):
         raise InputError(unknown("lifting", lifting, ["polynomial", "rbf"]))
     plain, n = plain_dictionary(data), len(data.state_names)
@@ -94,7 +108,9 @@ def _dictionaries(data: Measurements, lifting: str | None, degree: int | None) -
     if lifting == "rbf" or (lifting is None and degree is None):
         for count in _CENTRES:
             centres, gap = spread_points(data.states / data.spread, count)
-            yield replace(polynomial(degree or 1), centres=centres * data.spread, width=2 * gap * data.spread)
+            yield replace(
+                polynomial(degree or 1), centres=centres * data.spread, width=2 * gap * data.spread
+            )
 
 
 def spread_points(points: Array, count: int) -> tuple[Array, float]:
@@ -119,7 +135,9 @@ def _cross_validated(
             models = [_solve(data, dictionary, R, penalty, "edmd") for R in others]
             for relift in (False, True)[: 1 + nonlinear]:
                 errors = [
-                    prediction_error(replace(model, relift=relift), fold, horizon, history, data.spread)
+                    prediction_error(
+                        replace(model, relift=relift), fold, horizon, history, data.spread
+                    )
                     for model, fold in zip(models, folds, strict=True)
                 ]
                 yield float(np.mean(errors)), Choice(dictionary, penalty, relift)
@@ -139,7 +157,9 @@ def _factor(data: Measurements, dictionary: Dictionary) -> Array:
     return R
 
 
-def _solve(data: Measurements, dictionary: Dictionary, R: Array, penalty: float, method: str) -> LiftedModel:
+def _solve(
+    data: Measurements, dictionary: Dictionary, R: Array, penalty: float, method: str
+) -> LiftedModel:
     n, m = len(data.state_names), len(data.input_names)
     p, delays = dictionary.size(m), dictionary.delays
     norms = np.maximum(np.linalg.norm(R[:, : p + m], axis=0), 1e-300)
@@ -148,8 +168,16 @@ def _solve(data: Measurements, dictionary: Dictionary, R: Array, penalty: float,
     fitted = (((Vt.T * gains) @ (U.T @ R[: p + m, p + m :])) / norms[:, None]).T
     # Delayed states and inputs each move back one place.
     first, middle = len(fitted), len(fitted) + delays * n
-    sources = [*[*range(n), *range(first, middle)][: delays * n], *[*range(p, p + m), *range(middle, p)][: delays * m]]
+    sources = [
+        *[*range(n), *range(first, middle)][: delays * n],
+        *[*range(p, p + m), *range(middle, p)][: delays * m],
+    ]
     rows = np.vstack([fitted, np.eye(p + m)[sources]])
     return LiftedModel(
-        **described(data, method), discrete=True, dictionary=dictionary, K=rows[:, :p], B=rows[:, p:], regularisation=penalty
+        **described(data, method),
+        discrete=True,
+        dictionary=dictionary,
+        K=rows[:, :p],
+        B=rows[:, p:],
+        regularisation=penalty,
     )

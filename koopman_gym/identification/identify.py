@@ -130,7 +130,9 @@ def _sindy(
     if degree is None and not sindy.is_sparse(solve(sample, library).field):
         (inner, held), horizon = sample.split(FOLDS - 1, FOLDS), horizon_for(data)
         lowest = np.inf
-        for smaller in [library.subset(library.degrees <= d) for d in range(1, library.degrees.max() + 1)]:
+        for smaller in [
+            library.subset(library.degrees <= d) for d in range(1, library.degrees.max() + 1)
+        ]:
             error = prediction_error(model(inner, smaller), held, horizon, 1, data.spread)
             if error < 0.9 * lowest:
                 lowest, library = error, smaller
@@ -153,7 +155,9 @@ def _edmd(rest: Measurements, **options: Any) -> Callable[[Measurements], Model]
         model = edmd.fit_lifted(records, best, "edmd")
         if not best.dictionary.delays:
             return model
-        return replace(model, memoryless=edmd.fit_lifted(records.thinned(_TRAINING_STEPS), undelayed, "edmd"))
+        return replace(
+            model, memoryless=edmd.fit_lifted(records.thinned(_TRAINING_STEPS), undelayed, "edmd")
+        )
 
     return fit
 
@@ -164,9 +168,10 @@ def _doubts(model: Model, data: Measurements) -> Iterator[str]:
         verdict = "does not predict" if error > POOR_ERROR else "is worse than linear DMD on"
         extra = " If the samples are steps of a map, say so with discrete." * (not model.discrete)
         yield (
-            f"The fit is poor: it {verdict} held-out data. States may be unmeasured (EDMD with delays "
-            "can stand in for them); the input may excite the plant too little for the noise; or the "
-            f"data may be closed-loop, which hides the input's own effect.{extra}"
+            f"The fit is poor: it {verdict} held-out data. States may be unmeasured (EDMD with "
+            "delays "
+            "can stand in for them); the input may excite the plant too little for the noise; or "
+            f"the data may be closed-loop, which hides the input's own effect.{extra}"
         )
     sample = data.thinned(_TRAINING_STEPS)
     x, u = sample.states[sample.steps], sample.inputs[sample.steps]
@@ -175,9 +180,9 @@ def _doubts(model: Model, data: Measurements) -> Iterator[str]:
     for name, left, whole in zip(data.input_names, unexplained, np.sum(u**2, axis=0), strict=True):
         if left < 0.02 * whole:
             yield (
-                f"The data look closed-loop: the states explain {1 - left / whole:.1%} of {name}, so "
-                "its effect is hard to tell from theirs. Add an independent signal to it."
+                f"The data look closed-loop: the states explain {1 - left / whole:.1%} of {name}, "
+                "so its effect is hard to tell from theirs. Add an independent signal to it."
             )
     for state, terms in model.equations.items():
         if not terms:
-            yield f"No term explains how {state} changes: it is at rest in each episode, or only noise."
+            yield f"No term explains how {state} changes: it is at rest, or only noise."

@@ -35,10 +35,13 @@ class Library:
     @classmethod
     def polynomial(cls, variables: tuple[str, ...], degree: int, functions: Any = ()) -> "Library":
         if not isinstance(functions, list | tuple) or len(functions) > MAX_TERMS:
-            raise InputError(f"functions must be a list such as ['sin(x1)'], got {brief(functions)}.")
+            raise InputError(
+                f"functions must be a list such as ['sin(x1)'], got {brief(functions)}."
+            )
         if (size := math.comb(len(variables) + degree, degree)) > MAX_TERMS:
             raise InputError(
-                f"The library is too large for memory: degree {degree} in {len(variables)} variables "
+                f"The library is too large for memory: degree {degree} in {len(variables)} "
+                "variables "
                 f"has {size:,} terms, past the limit of {MAX_TERMS:,}. Use a lower degree."
             )
         texts = tuple(equation_text(function, "functions") for function in functions)
@@ -109,10 +112,10 @@ class Combination:
         return self.library(x, u) @ self.weights.T
 
     def slopes(self, x: Array, u: Array, scale: Array) -> Array:
-        """Derivatives (..., functions, n) by central differences, on steps in proportion to `scale`."""
+        """Derivatives (..., functions, n) by central differences, with steps set by `scale`."""
         steps = 1e-5 * np.diag(scale)
         columns = [(self(x + h, u) - self(x - h, u)) / (2 * h.max()) for h in steps]
-        return np.nan_to_num(np.stack(columns, axis=-1), posinf=0, neginf=0)
+        return np.asarray(np.nan_to_num(np.stack(columns, axis=-1), posinf=0, neginf=0))
 
 
 def highest_degree(variables: int, terms: int, most: int) -> int:

@@ -38,7 +38,11 @@ class Dictionary:
     def of_state(self, x: Array) -> Array:
         """The part of z that the present state (..., n) decides."""
         scaled, centres = x / self.width, self.centres / self.width
-        distances = np.sum(scaled**2, axis=-1)[..., None] - 2 * scaled @ centres.T + np.sum(centres**2, axis=1)
+        distances = (
+            np.sum(scaled**2, axis=-1)[..., None]
+            - 2 * scaled @ centres.T
+            + np.sum(centres**2, axis=1)
+        )
         return np.concatenate([x, monomial_values(x, self.powers), np.exp(-distances / 2)], axis=-1)
 
     def __call__(self, states: Array, inputs: Array) -> Array:
@@ -69,7 +73,9 @@ class LiftedModel(Model):
     @property
     def equations(self) -> dict[str, dict[str, float]]:
         names, rows = self.observables + self.inputs, np.hstack([self.K, self.B]).tolist()
-        return {x: dict(zip(names, row, strict=True)) for x, row in zip(self.states, rows, strict=False)}
+        return {
+            x: dict(zip(names, row, strict=True)) for x, row in zip(self.states, rows, strict=False)
+        }
 
     @property
     def spectrum(self) -> Any:
@@ -86,8 +92,8 @@ class LiftedModel(Model):
         if k < self.history:
             assert self.memoryless is not None
             warnings.warn(
-                f"The model uses {self.history} past samples and got {k}, so it predicts without its "
-                "delays, less well.",
+                f"The model uses {self.history} past samples and got {k}, so it predicts without "
+                "its delays, less well.",
                 stacklevel=3,
             )
             return self.memoryless.predict_batch(past, inputs)

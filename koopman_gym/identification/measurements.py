@@ -60,14 +60,18 @@ class Measurements:
         linked = np.zeros(len(self.linked), dtype=bool)
         linked[steps] = True
         rows = linked | np.roll(linked, 1)
-        return replace(self, states=self.states[rows], inputs=self.inputs[rows], linked=linked[rows])
+        return replace(
+            self, states=self.states[rows], inputs=self.inputs[rows], linked=linked[rows]
+        )
 
     def chunks(self, size: int) -> Iterator["Measurements"]:
         for first in range(0, len(self.linked) - 1, size):
             rows = slice(first, first + size + 1)
             linked = np.append(self.linked[rows][:-1], False)
             if linked.any():
-                yield replace(self, states=self.states[rows], inputs=self.inputs[rows], linked=linked)
+                yield replace(
+                    self, states=self.states[rows], inputs=self.inputs[rows], linked=linked
+                )
 
     def thinned(self, most: int) -> "Measurements":
         """At most so many steps, in stretches from all over the record."""
@@ -96,11 +100,21 @@ def gather(
 ) -> Measurements:
     """Checked measurements from one array, or a list of arrays, for each of states and inputs."""
     xs = _episodes(states, "states")
-    us = [np.zeros((len(x), 0)) for x in xs] if inputs is None else _episodes(inputs, "inputs", len(xs))
+    us = (
+        [np.zeros((len(x), 0)) for x in xs]
+        if inputs is None
+        else _episodes(inputs, "inputs", len(xs))
+    )
     if len(us) != len(xs):
-        raise InputError(f"There are {counted(len(xs), 'episode')} of states but {len(us)} of inputs.")
-    n = whole_number(xs[0].shape[1], "The number of states (columns; a row is a sample)", most=MAX_COLUMNS)
-    m = whole_number(us[0].shape[1], "The number of inputs (columns; a row is a sample)", 0, MAX_COLUMNS)
+        raise InputError(
+            f"There are {counted(len(xs), 'episode')} of states but {len(us)} of inputs."
+        )
+    n = whole_number(
+        xs[0].shape[1], "The number of states (columns; a row is a sample)", most=MAX_COLUMNS
+    )
+    m = whole_number(
+        us[0].shape[1], "The number of inputs (columns; a row is a sample)", 0, MAX_COLUMNS
+    )
     for index, (x, u) in enumerate(zip(xs, us, strict=True)):
         if x.shape[1] != n or u.shape[1] != m or len(x) - len(u) not in (0, 1):
             raise InputError(
@@ -108,11 +122,15 @@ def gather(
                 f"row a sample; got {x.shape} and {u.shape}."
             )
     x = np.vstack(xs)
-    u = np.vstack([np.vstack([u, np.zeros((len(x) - len(u), m))]) for x, u in zip(xs, us, strict=True)])
+    u = np.vstack(
+        [np.vstack([u, np.zeros((len(x) - len(u), m))]) for x, u in zip(xs, us, strict=True)]
+    )
     inside = np.concatenate([np.arange(len(part)) < len(part) - 1 for part in xs])
     has_state, has_input = np.isfinite(x).all(axis=1), np.isfinite(u).all(axis=1)
     if missing := int((~has_state | (inside & ~has_input)).sum()):
-        warnings.warn(f"{counted(missing, 'row')} with a missing value split the episodes.", stacklevel=3)
+        warnings.warn(
+            f"{counted(missing, 'row')} with a missing value split the episodes.", stacklevel=3
+        )
     linked = inside & has_state & has_input & np.roll(has_state, -1)
     u[~linked] = 0
     names = _names(state_names, "x", n, "state_names"), _names(input_names, "u", m, "input_names")
@@ -131,7 +149,9 @@ def _episodes(value: Any, label: str, expected: int | None = None) -> list[Array
         parts = [real_array(part, f"{label}[{index}]") for index, part in enumerate(value)]
         # A list of rows is one episode; only arrays, or many numbers, make an episode each.
         rows = all(part.shape == parts[0].shape and part.ndim == 1 for part in parts)
-        if rows and (expected == 1 < len(parts) or (expected is None and len(parts[0]) < min(len(parts), 10))):
+        if rows and (
+            expected == 1 < len(parts) or (expected is None and len(parts[0]) < min(len(parts), 10))
+        ):
             parts = [np.array(parts)]
     if not parts or any(part.ndim not in (1, 2) for part in parts):
         raise InputError(f"{label} must be a list of arrays, one an episode, with a row a sample.")
@@ -150,8 +170,8 @@ def _check_usable(data: Measurements) -> None:
     needed = max(MIN_STEPS, 2 * (len(data.state_names) + len(data.input_names) + 1))
     if len(data.steps) < needed:
         raise InputError(
-            f"Too few samples: {counted(len(data.steps), 'pair')} in a row, and at least {needed} are "
-            "needed. Record more, or check that a row is a sample."
+            f"Too few samples: {counted(len(data.steps), 'pair')} in a row, and at least {needed} "
+            "are needed. Record more, or check that a row is a sample."
         )
     columns = [*data.states.T, *data.inputs[data.steps].T]
     for name, column in zip(data.state_names + data.input_names, columns, strict=True):

@@ -62,7 +62,9 @@ class Model(ABC):
         """How many past samples `predict` makes use of."""
         return 1
 
-    def predict(self, past: ArrayLike, inputs: ArrayLike | None = None, steps: int | None = None) -> Array:
+    def predict(
+        self, past: ArrayLike, inputs: ArrayLike | None = None, steps: int | None = None
+    ) -> Array:
         """The next h states (h, n), from past states (k, n) and inputs (k - 1 + h, m).
 
         A model with no inputs takes `steps`, or inputs of shape (k - 1 + h, 0).
@@ -71,11 +73,16 @@ class Model(ABC):
         x = x if x.ndim > 1 else x.reshape((-1, 1) if n == 1 else (1, -1))
         if inputs is None and (m or not isinstance(steps, int | np.integer) or steps < 0):
             raise InputError("Give the inputs or, for a model with none, the number of steps.")
-        u = np.zeros((len(x) - 1 + (steps or 0), 0)) if inputs is None else finite_array(inputs, "inputs")
+        u = (
+            np.zeros((len(x) - 1 + (steps or 0), 0))
+            if inputs is None
+            else finite_array(inputs, "inputs")
+        )
         u = u[:, None] if u.ndim == 1 else u
         if x.shape[1:] != (n,) or u.shape[1:] != (m,) or not 0 <= len(x) - 1 <= len(u):
             raise InputError(
-                f"past must have shape (k, {n}) and inputs (k - 1 + h, {m}); got {x.shape} and {u.shape}."
+                f"past must have shape (k, {n}) and inputs (k - 1 + h, {m}); got {x.shape} and "
+                f"{u.shape}."
             )
         return self.predict_batch(x[None], u[None])[0, :steps]
 
@@ -95,7 +102,7 @@ class Model(ABC):
     def _stored(self) -> dict[str, Any]: ...
 
     def __repr__(self) -> str:
-        return f"<{self.method} model of {', '.join(self.states)}; held-out error {self.held_out.error:.3g}>"
+        return f"<{self.method} model of {', '.join(self.states)}>"
 
     def __str__(self) -> str:
         lines, mark = [], "+" if self.discrete else "'"
@@ -124,11 +131,15 @@ def horizon_for(data: Measurements) -> int:
     return most
 
 
-def prediction_error(model: Model, data: Measurements, horizon: int, history: int, spread: Array) -> float:
+def prediction_error(
+    model: Model, data: Measurements, horizon: int, history: int, spread: Array
+) -> float:
     """The RMS error in units of `spread`, averaged over the states."""
     firsts = data.runs(history - 1 + horizon)
     if not len(firsts):
-        return prediction_error(model, data, horizon // 2, history, spread) if horizon > 1 else _LOST
+        return (
+            prediction_error(model, data, horizon // 2, history, spread) if horizon > 1 else _LOST
+        )
     firsts = firsts[np.unique(np.linspace(0, len(firsts) - 1, _WINDOWS).astype(int))]
     rows = firsts[:, None] + np.arange(history + horizon)
     with np.errstate(all="ignore"):

@@ -51,7 +51,10 @@ def _model(content: dict[str, Any]) -> Model:
     found |= {name: np.array(found[name], dtype=float) for name in "KB"}
     return SindyModel(
         **shared,
-        field=Combination(Library(variables, powers, tuple(content["functions"])), np.array(content["weights"], dtype=float)),
+        field=Combination(
+            Library(variables, powers, tuple(content["functions"])),
+            np.array(content["weights"], dtype=float),
+        ),
         ranges=_matrix(content["ranges"], 2),
         episode_steps=content["episode_steps"],
         subspace=Subspace(**found),

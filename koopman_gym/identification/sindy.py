@@ -36,15 +36,19 @@ def choose_library(data: Measurements, degree: int | None, functions: object) ->
     library = Library.polynomial(variables, degree, functions)
     if len(data.steps) < 1.5 * len(library.names):
         raise InputError(
-            f"Too few samples: {len(data.steps)} steps for a library of {len(library.names)} terms. "
-            "Record more, or use a lower degree."
+            f"Too few samples: {len(data.steps)} steps for a library of {len(library.names)} "
+            "terms. Record more, or use a lower degree."
         )
     own = library.subset(np.arange(len(library.names)) >= len(library.powers))
     for part in data.chunks(_SEARCH_STEPS) if library.functions else ():
         k = part.steps
-        finite = np.isfinite([own(part.states[j], part.inputs[k]) for j in (k, k + 1)]).all(axis=(0, 1))
+        finite = np.isfinite([own(part.states[j], part.inputs[k]) for j in (k, k + 1)]).all(
+            axis=(0, 1)
+        )
         if not finite.all():
-            raise InputError(f"{own.names[int(finite.argmin())]} is not finite on all the data. Leave it out.")
+            raise InputError(
+                f"{own.names[int(finite.argmin())]} is not finite on all the data. Leave it out."
+            )
     return library
 
 
@@ -77,8 +81,8 @@ def fit_sindy(data: Measurements, library: Library, threshold: float | None, sca
             break
     if threshold is not None and not weights.any():
         raise InputError(
-            f"The threshold {threshold:g} removes every term: it is in the coefficients' own units, "
-            "and none is that large. Lower it, or leave it out to let the data choose."
+            f"The threshold {threshold:g} removes every term: it is in the coefficients' own "
+            "units, and none is that large. Lower it, or leave it out to let the data choose."
         )
     fit = Fit(field, noise)
     for records in (part, part, data):
@@ -121,5 +125,7 @@ def _refit(data: Measurements, fit: Fit, scale: Array) -> Fit:
         R = triangle(whiten(form.joint_factor(fit.noise), rows.reshape(-1, size + 1)), R)
     assert R is not None
     norms, weights = np.linalg.norm(R[:, :-1], axis=0), np.zeros_like(fit.field.weights)
-    weights[equations, columns] = np.linalg.lstsq(R[:, :-1] / norms, R[:, -1], rcond=1e-13)[0] / norms
+    weights[equations, columns] = (
+        np.linalg.lstsq(R[:, :-1] / norms, R[:, -1], rcond=1e-13)[0] / norms
+    )
     return Fit(Combination(library, weights), fit.noise)

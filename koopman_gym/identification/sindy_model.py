@@ -20,8 +20,8 @@ _MOST_SUBSTEPS = 256
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class SindyModel(Model):
-    """Attributes: `subspace`, the result of the paper's iteration; `ranges`, (low, high) in the data
-    of each state and then each input."""
+    """Attributes: `subspace`, the result of the paper's iteration; `ranges`, (low, high)
+    in the data of each state and then each input."""
 
     field: Combination
     ranges: Array
@@ -66,7 +66,9 @@ class SindyModel(Model):
         poor = " The fit is poor." * (self.held_out.error > POOR_ERROR)
         arguments = {
             "equations": {
-                state: sum_text((c, f"({term})" if term in own else term) for term, c in terms.items())
+                state: sum_text(
+                    (c, f"({term})" if term in own else term) for term, c in terms.items()
+                )
                 for state, terms in self.equations.items()
             },
             "start": ranges[:n],
@@ -75,8 +77,8 @@ class SindyModel(Model):
             "dt": self.dt,
             "steps": int(np.clip(self.episode_steps, 100, 500)),
             "name": name,
-            "note": "These equations were identified from measurements, so scores are scores on the "
-            f"model, not on the real plant.{poor}",
+            "note": "These equations were identified from measurements, so scores are scores on "
+            f"the model, not on the real plant.{poor}",
         } | settings
         if "target" in settings:
             return System(**arguments)
@@ -91,13 +93,22 @@ class SindyModel(Model):
         def residual(point: Array, pull: float) -> Array:
             x, u = np.split(middle + half * point, [n])
             motion = self.field(x, u) - x if self.discrete else self.field(x, u) * self.dt
-            return np.append(np.nan_to_num(motion / half[:n], nan=1e6).clip(-1e6, 1e6), pull * point)
+            return np.append(
+                np.nan_to_num(motion / half[:n], nan=1e6).clip(-1e6, 1e6), pull * point
+            )
 
         guesses = np.random.default_rng(0).uniform(-0.9, 0.9, (20, len(half)))
         for point in (0 * half, *guesses):
             for pull in (1e-4, 0.0):
                 point = least_squares(
-                    residual, point, bounds=(-reach, reach), args=(pull,), ftol=1e-15, xtol=1e-15, gtol=1e-15, method="dogbox"
+                    residual,
+                    point,
+                    bounds=(-reach, reach),
+                    args=(pull,),
+                    ftol=1e-15,
+                    xtol=1e-15,
+                    gtol=1e-15,
+                    method="dogbox",
                 ).x
             if np.abs(residual(point, 0.0)).max() < 1e-9 * min(self.dt, 1):
                 return np.asarray((middle + half * point)[:n])
@@ -111,7 +122,9 @@ class SindyModel(Model):
         n, (low, high) = len(self.states), self.ranges.T
         x, u = np.split(np.random.default_rng(0).uniform(low, high, (50, len(low))), [n], axis=1)
         rates = np.abs(np.linalg.eigvals(self.field.slopes(x, u, (high - low)[:n])))
-        return int(np.clip(np.ceil(np.quantile(rates.max(axis=1), 0.9) * self.dt / 0.1), 1, _MOST_SUBSTEPS))
+        return int(
+            np.clip(np.ceil(np.quantile(rates.max(axis=1), 0.9) * self.dt / 0.1), 1, _MOST_SUBSTEPS)
+        )
 
     def _stored(self) -> dict[str, Any]:
         return {

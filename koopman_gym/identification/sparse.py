@@ -23,7 +23,7 @@ _MOST_PRUNED = 140
 def triangle(rows: Array, earlier: Array | None = None) -> Array:
     """The R of a QR factorisation, of these rows together with those behind an `earlier` R."""
     stacked = rows if earlier is None else np.vstack([earlier, rows])
-    R = np.linalg.qr(stacked, mode="r")
+    R = np.asarray(np.linalg.qr(stacked, mode="r"))
     return np.pad(R, ((0, R.shape[1] - len(R)), (0, 0)))
 
 
@@ -32,8 +32,9 @@ class Regression:
 
     def __init__(self, terms: Array, response: Array, degrees: Powers, accuracy: float) -> None:
         R = triangle(np.column_stack([terms, response]))
-        self._norms = np.maximum(np.linalg.norm(R, axis=0), 1e-300)
-        self._R, self._y = (R / self._norms)[:, :-1], R[:, -1] / self._norms[-1]
+        self._norms: Array = np.sqrt(np.sum(R**2, axis=0)) + 1e-300
+        self._R: Array = R[:, :-1] / self._norms[:-1]
+        self._y: Array = R[:, -1] / self._norms[-1]
         self._degrees = degrees
         self.usable = _independent(self._R, np.argsort(degrees, kind="stable"))
 
@@ -66,7 +67,8 @@ class Regression:
 
     def select(self) -> list[int]:
         """The cheapest set of terms that a local search finds, from several starting sets."""
-        return sorted(min(map(self._improve, self._starts()), key=self._cost))
+        best = min(map(self._improve, self._starts()), key=self._cost)
+        return sorted(best)
 
     def _starts(self) -> Iterator[list[int]]:
         yield []

@@ -1,5 +1,5 @@
-"""The paper's iteration, from data: regress how each observable advances, add what that needs to the
-observables, and repeat until nothing is added.
+"""The paper's iteration, from data: regress how each observable advances, add what that needs,
+and repeat until nothing is added.
 
 The paper adds single terms. Where that never ends, or without sparsity, each regression's whole
 nonlinear part is added as one function instead, since closure is a property of spans.
@@ -46,7 +46,9 @@ class Subspace:
         if not self.converged:
             rounds = ", ".join(map(str, self.sizes))
             return f"The subspace did not converge (sizes {rounds}): {self.failure}."
-        shown = ", ".join(name if len(name) < 60 else f"{name[:57]}..." for name in self.observables)
+        shown = ", ".join(
+            name if len(name) < 60 else f"{name[:57]}..." for name in self.observables
+        )
         products = "" if self.input_is_linear else " The input does not enter it linearly."
         return (
             f"The subspace converged, to within the noise, on "
@@ -97,7 +99,9 @@ class _Iteration:
             for function in basis[len(images) :]:
                 is_state = self._sparse and len(images) < self._n and not whole_functions
                 span = np.array(basis) if whole_functions else None
-                images.append(self._known[len(images)] if is_state else self._advance(function, span))
+                images.append(
+                    self._known[len(images)] if is_state else self._advance(function, span)
+                )
                 rest = self._outside(images[-1], basis)
                 basis += [rest] if whole_functions and rest.any() else list(self._unit[rest != 0])
                 at_edge = (self._library.degrees[rest != 0] >= max(self._edge, 2)).any()
@@ -108,7 +112,9 @@ class _Iteration:
                 else:
                     continue
                 names, nothing = tuple(map(self._name, basis)), np.zeros((0, 0))
-                return Subspace(False, names, nothing, nothing, False, (*sizes, len(basis)), failure)
+                return Subspace(
+                    False, names, nothing, nothing, False, (*sizes, len(basis)), failure
+                )
             sizes.append(len(basis))
         return self._converged(np.array(basis), np.array(images), tuple(sizes))
 
@@ -119,7 +125,9 @@ class _Iteration:
         if not library.degrees[function != 0].any():
             return function * data.discrete
         slopes = observable.slopes(form.states, data.inputs, form.scale)[:, 0]
-        values = observable(form.states, data.inputs)[:, 0] + np.sum(slopes * (data.states - form.states), axis=1)
+        values = observable(form.states, data.inputs)[:, 0] + np.sum(
+            slopes * (data.states - form.states), axis=1
+        )
         response, variances, k = form.change(values), slopes**2 @ noise.measurement, data.steps
         diagonal = variances[k + 1] + (not data.discrete) * variances[k] + 1e-3 * variances.mean()
         beside = (not data.discrete) * -variances[k[1:]] * form.joined
@@ -137,17 +145,25 @@ class _Iteration:
         problem = Regression(terms, response, library.degrees, accuracy)
         if self._sparse:
             return problem.weights(problem.select())
-        ladder = ([i for i in problem.usable if library.degrees[i] <= d] for d in range(self._edge + 1))
+        ladder = (
+            [i for i in problem.usable if library.degrees[i] <= d] for d in range(self._edge + 1)
+        )
         return problem.weights(next(filter(problem.suffices, ladder)))
 
     def _is_credible(self, function: Array, image: Array) -> bool:
         """Whether a regression roughly agrees with the chain rule. One that finds nothing but noise
         adds no observable, and would pass for convergence."""
         form, k = self._form, self._form.data.steps
-        observable, claimed = (Combination.of(self._library, row[None]) for row in (function, image))
+        observable, claimed = (
+            Combination.of(self._library, row[None]) for row in (function, image)
+        )
         x, u = form.states[k], form.data.inputs[k]
         motion = self._fit.field(x, u)
-        parts = observable(motion, u) if form.data.discrete else observable.slopes(x, u, form.scale)[:, 0] * motion
+        parts = (
+            observable(motion, u)
+            if form.data.discrete
+            else observable.slopes(x, u, form.scale)[:, 0] * motion
+        )
         miss = np.linalg.norm(parts.sum(axis=1) - claimed(x, u)[:, 0])
         return bool(miss <= _CREDIBLE * np.linalg.norm(np.abs(parts).sum(axis=1)))
 
@@ -164,7 +180,9 @@ class _Iteration:
         scaled = basis * self._sizes
         order = scipy.linalg.qr(scaled / np.abs(scaled).max(axis=1)[:, None], pivoting=True)[2]
         pivots = sorted(order[: len(basis)].tolist(), key=lambda index: (index == 0, index))
-        basis, images = (np.linalg.solve(basis[:, pivots], part) for part in (basis, images))
+        basis, images = (
+            np.linalg.solve(basis[:, pivots], part).astype(float) for part in (basis, images)
+        )
         for part in (basis, images):
             shares = np.abs(part) * self._sizes
             part[shares <= _NEGLIGIBLE * shares.max(axis=1, keepdims=True)] = 0
@@ -177,5 +195,9 @@ class _Iteration:
     def _name(self, function: Array) -> str:
         used = np.flatnonzero(function)
         if len(used) == 1:
-            return self._library.names[used[0]]
-        return re.sub(r"(?<![\d.])1\.0\*", "", sum_text((float(f"{function[i]:.7g}"), self._library.names[i]) for i in used))
+            return self._library.names[int(used[0])]
+        return re.sub(
+            r"(?<![\d.])1\.0\*",
+            "",
+            sum_text((float(f"{function[i]:.7g}"), self._library.names[i]) for i in used),
+        )

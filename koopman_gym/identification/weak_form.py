@@ -47,7 +47,9 @@ class WeakForm:
             # The cubic through both ends and their slopes; kept near them while the model is poor.
             bend = half / 4 * (field(self._first, self._u) - field(self._last, self._u))
             reach = np.abs(self._last - self._first).max(axis=0)
-            self._middle = (self._first + self._last) / 2 + np.clip(np.nan_to_num(bend), -reach, reach)
+            self._middle = (self._first + self._last) / 2 + np.clip(
+                np.nan_to_num(bend), -reach, reach
+            )
         errors = data.states - states
         self.response = self.change(states) + np.einsum("kij,kj->ki", self._after, errors[k + 1])
         self.response -= np.einsum("kij,kj->ki", self._before, errors[k])
@@ -63,7 +65,9 @@ class WeakForm:
         if not self.data.discrete:
             values = values + function(self._last, self._u)
             middle = function(self._middle, self._u)
-            values = (values + 4 * np.where(np.isfinite(middle), middle, values / 2)) * (self.data.dt / 6)
+            values = (values + 4 * np.where(np.isfinite(middle), middle, values / 2)) * (
+                self.data.dt / 6
+            )
         return values
 
     def accuracy(self) -> float:
@@ -79,7 +83,9 @@ class WeakForm:
     def bands(self, i: int, variances: Array) -> tuple[Array, Array]:
         """The variance of equation i's residuals, and the covariance of each with the next."""
         before, after = self._before[:, i], self._after[:, i]
-        return (before**2 + after**2) @ variances, -(after[:-1] * before[1:]) @ variances * self.joined
+        return (before**2 + after**2) @ variances, -(
+            after[:-1] * before[1:]
+        ) @ variances * self.joined
 
     def estimate_noise(self) -> Noise:
         """The likeliest variances, given the residuals."""
@@ -90,7 +96,10 @@ class WeakForm:
             for i, residual in enumerate(residuals.T):
                 diagonal, beside = self.bands(i, measurement)
                 factor, own = likeliest_mix(diagonal, beside, residual)
-                measurement[i], process[i] = factor * measurement[i] + floor[i], factor * own + floor[i]
+                measurement[i], process[i] = (
+                    factor * measurement[i] + floor[i],
+                    factor * own + floor[i],
+                )
         return Noise(measurement, process)
 
     def joint_factor(self, noise: Noise) -> Array:
@@ -102,7 +111,9 @@ class WeakForm:
         blocks[:-1, n : 2 * n] = -(before[1:] @ self._after[:-1].mT) * self.joined[:, None, None]
         bands = np.stack([blocks[:, j : j + 2 * n, j] for j in range(n)], axis=1)
         bands[:, :, 0] *= 1 + 1e-10
-        return np.asarray(scipy.linalg.cholesky_banded(bands.reshape(count * n, 2 * n).T, lower=True))
+        return np.asarray(
+            scipy.linalg.cholesky_banded(bands.reshape(count * n, 2 * n).T, lower=True)
+        )
 
     def denoised(self, noise: Noise, field: Combination) -> "WeakForm":
         """`field` about the likeliest true states: a step of a Kalman smoother."""
@@ -113,7 +124,11 @@ class WeakForm:
         errors[k] -= np.einsum("ki,kij->kj", pull, self._before)
         states = self.data.states - errors * noise.measurement
         # A correction must not leave the range in which the terms are known to be defined.
-        states = np.clip(states, self.data.states.min(axis=0), self.data.states.max(axis=0)) if field.library.functions else states
+        states = (
+            np.clip(states, self.data.states.min(axis=0), self.data.states.max(axis=0))
+            if field.library.functions
+            else states
+        )
         return WeakForm(self.data, field, states, self.scale)
 
 

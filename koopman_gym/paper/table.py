@@ -142,7 +142,7 @@ def _control() -> Iterator[Row]:
         "KOOC / LQR, by the paper's listing",
         1 / 3,
         kooc.listing_sum / lqr.listing_sum,
-        f'{kooc.listing_sum:,.0f} / {lqr.listing_sum:,.0f}, with the gains {_cell(kooc.gain)} and '
+        f"{kooc.listing_sum:,.0f} / {lqr.listing_sum:,.0f}, with the gains {_cell(kooc.gain)} and "
         f"{_cell(lqr.gain)}. The paper's figure is approximate.",
         tolerance=0.05,
     )

@@ -33,6 +33,7 @@ class Plan:
     cost: float
     solved: bool
     status: str
+    multipliers: dict[str, Any]
 
 
 class Shooting:
@@ -60,12 +61,15 @@ class Shooting:
             "ocp", "ipopt", problem, {**_QUIET, **options, "expand": expand}
         )
         inset = _INSET * np.diff(system.bounds) * [1, -1]
-        self._low, self._high = np.tile(np.vstack([system.limits, system.bounds + inset]).T, steps)
+        low, high = np.tile(np.vstack([system.limits, system.bounds + inset]).T, steps)
+        self._sides = {"lbx": casadi.DM(low), "ubx": casadi.DM(high), "lbg": 0, "ubg": 0}
 
-    def solve(self, states: Array, inputs: Array) -> Plan:
-        """Improve a guess, whose first state is the start."""
+    def solve(
+        self, states: Array, inputs: Array, multipliers: Mapping[str, Any] | None = None
+    ) -> Plan:
+        """Improve a guess, whose first state is the start; `multipliers` are an earlier plan's."""
         guess = np.hstack([inputs, states[1:]]).ravel()
-        answer = self._solver(x0=guess, p=states[0], lbx=self._low, ubx=self._high, lbg=0, ubg=0)
+        answer = self._solver(x0=guess, p=states[0], **self._sides, **(multipliers or {}))
         stages, stats = answer["x"].full().reshape(self._steps, -1), self._solver.stats()
         return Plan(
             np.vstack([states[0], stages[:, self._m :]]),
@@ -73,4 +77,5 @@ class Shooting:
             float(answer["f"]),
             stats["success"],
             stats["return_status"],
+            {"lam_x0": answer["lam_x"], "lam_g0": answer["lam_g"]},
         )

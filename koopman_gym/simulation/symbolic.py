@@ -1,5 +1,6 @@
 """A System in CasADi: derivatives, and a differentiable step for optimisers."""
 
+from collections import deque
 from typing import Any
 
 import casadi
@@ -96,3 +97,15 @@ def linearised(system: System) -> LinearQuadratic:
     """The problem of the plant's linearisation at the target."""
     A, B = system.derived(SymbolicModel).jacobians(system.target, system.holding_input)
     return LinearQuadratic.on_state(A, B, system.Q, system.R, system.discrete)
+
+
+def local_regulator(system: System) -> tuple[Array, Array]:
+    """K and P of LQR over the horizon, which exist even where the target cannot be stabilised."""
+    problem = linearised(system)
+    if np.isfinite(problem.A).all() and np.isfinite(problem.B).all():
+        with np.errstate(all="ignore"):
+            recursion = problem.sampled(system.dt).riccati_recursion(min(system.steps, 2000))
+            ((gain, cost_to_go),) = deque(recursion, maxlen=1)
+        if np.isfinite(gain).all() and np.isfinite(cost_to_go).all():
+            return gain, cost_to_go
+    return np.zeros((system.m, system.n)), system.Q

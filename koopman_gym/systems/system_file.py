@@ -19,39 +19,47 @@ _STATE = {"equation": 'equation = "-x1 + u"', "start": "start = [-1, 1]"}
 def read_system(path: Path) -> System:
     content = read_toml(path)
     with blaming(path):
-        check_version(content.get("version", VERSION), VERSION)
-        top = table(content, "", _TOP, _TOP_OPTIONAL)
-        states = {
-            name: table(entry, f"states.{name}", _STATE, ("bounds", "target"))
-            for name, entry in _named_tables(top, "states").items()
-        }
-        inputs = {
-            name: table(entry, f"inputs.{name}", {"limits": "limits = [-1, 1]"})
-            for name, entry in _named_tables(top, "inputs").items()
-        }
-
-        def column(key: str) -> dict[str, Any]:
-            return {name: state[key] for name, state in states.items() if key in state}
-
-        return System(
-            column("equation"),
-            start=column("start"),
-            bounds=column("bounds"),
-            target=column("target"),
-            limits={name: entry["limits"] for name, entry in inputs.items()},
-            parameters=top.get("parameters"),
-            time=str(top["time"]).strip().lower(),
-            dt=top.get("dt"),
-            steps=top["steps"],
-            name=top.get("name", path.stem),
-            note=top.get("note", ""),
-            **table(top.get("cost", {}), "cost", {}, ("Q", "R")),
-        )
+        return system_from(content, path.stem)
 
 
 def write_system(system: System, path: Path) -> None:
     import tomlkit
 
+    write_atomically(path, tomlkit.dumps(system_content(system)))
+
+
+def system_from(content: dict[str, Any], name: str = "Custom") -> System:
+    check_version(content.get("version", VERSION), VERSION)
+    top = table(content, "", _TOP, _TOP_OPTIONAL)
+    states = {
+        name: table(entry, f"states.{name}", _STATE, ("bounds", "target"))
+        for name, entry in _named_tables(top, "states").items()
+    }
+    inputs = {
+        name: table(entry, f"inputs.{name}", {"limits": "limits = [-1, 1]"})
+        for name, entry in _named_tables(top, "inputs").items()
+    }
+
+    def column(key: str) -> dict[str, Any]:
+        return {name: state[key] for name, state in states.items() if key in state}
+
+    return System(
+        column("equation"),
+        start=column("start"),
+        bounds=column("bounds"),
+        target=column("target"),
+        limits={name: entry["limits"] for name, entry in inputs.items()},
+        parameters=top.get("parameters"),
+        time=str(top["time"]).strip().lower(),
+        dt=top.get("dt"),
+        steps=top["steps"],
+        name=top.get("name", name),
+        note=top.get("note", ""),
+        **table(top.get("cost", {}), "cost", {}, ("Q", "R")),
+    )
+
+
+def system_content(system: System) -> dict[str, Any]:
     content: dict[str, Any] = {"version": VERSION, "name": system.name}
     content |= {"note": system.note} if system.note else {}
     content |= {
@@ -74,7 +82,7 @@ def write_system(system: System, path: Path) -> None:
         },
         "cost": {"Q": _weight(system.Q)} | ({"R": _weight(system.R)} if system.m else {}),
     }
-    write_atomically(path, tomlkit.dumps({k: v for k, v in content.items() if v != {}}))
+    return {key: value for key, value in content.items() if value != {}}
 
 
 def _named_tables(top: dict[str, Any], key: str) -> dict[str, Any]:

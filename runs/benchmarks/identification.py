@@ -35,7 +35,9 @@ def pysindy_problem(states, inputs, dt, degree, form):
     if kind == "weak":
         np.random.seed(0)  # noqa: NPY002  pysindy places its test functions with it.
         grid = dt * np.arange(longest)
-        library = pysindy.WeakPDELibrary(library, spatiotemporal_grid=grid, K=20, H_xt=size * grid[-1])
+        library = pysindy.WeakPDELibrary(
+            library, spatiotemporal_grid=grid, K=20, H_xt=size * grid[-1]
+        )
     elif kind == "smoothed":
         method = pysindy.SmoothedFiniteDifference(smoother_kws={"window_length": size})
     optimizer = pysindy.STLSQ(threshold=0)
@@ -46,8 +48,14 @@ def pysindy_problem(states, inputs, dt, degree, form):
     else:
         model = pysindy.SINDy(optimizer, library, method).fit(x, t=dt, u=u, feature_names=names)
         differentiate = library.convert_u_dot_integral if kind == "weak" else None
-        sides = np.vstack([differentiate(p) if differentiate else model.differentiation_method(p, dt) for p in x])
-    return np.asarray(optimizer.Theta_), np.asarray(sides), [n.replace(" ", "*") for n in model.get_feature_names()]
+        sides = np.vstack(
+            [differentiate(p) if differentiate else model.differentiation_method(p, dt) for p in x]
+        )
+    return (
+        np.asarray(optimizer.Theta_),
+        np.asarray(sides),
+        [n.replace(" ", "*") for n in model.get_feature_names()],
+    )
 
 
 def pysindy_equations(problem, threshold):
@@ -55,18 +63,30 @@ def pysindy_equations(problem, threshold):
 
     terms, sides, names = problem
     rows = pysindy.STLSQ(threshold=threshold, alpha=1e-8).fit(terms, sides).coef_
-    return {f"x{i + 1}": {n: c for n, c in zip(names, row, strict=True) if c} for i, row in enumerate(rows)}
+    return {
+        f"x{i + 1}": {n: c for n, c in zip(names, row, strict=True) if c}
+        for i, row in enumerate(rows)
+    }
 
 
 def tuned_pysindy(name, noise, truth):
     degree = max(sum(int(f.partition("^")[2] or 1) for f in term.split("*")) for _, term in truth)
     data = [measure(name, seed, noise) for seed in TUNING_SEEDS]
-    forms = [("plain", 0), ("smoothed", 11), ("smoothed", 21), ("weak", 0.1), ("weak", 0.25), ("weak", 0.4)]
+    forms = [
+        ("plain", 0),
+        ("smoothed", 11),
+        ("smoothed", 21),
+        ("weak", 0.1),
+        ("weak", 0.25),
+        ("weak", 0.4),
+    ]
     scores = {}
     for form in forms if data[0][2] else [("map", 0)]:
         problems = [pysindy_problem(*d, degree, form) for d in data]
         for threshold in THRESHOLDS:
-            right, errors = zip(*(judge(pysindy_equations(p, threshold), truth) for p in problems), strict=True)
+            right, errors = zip(
+                *(judge(pysindy_equations(p, threshold), truth) for p in problems), strict=True
+            )
             scores[form, threshold] = (-sum(right), np.mean(errors))
     form, threshold = min(scores, key=scores.get)
     return form[0], lambda *d: pysindy_equations(pysindy_problem(*d, degree, form), threshold)
@@ -85,10 +105,15 @@ def sindy():
 
 
 def kooc_data():
-    print("| environment | worst gap of 5 seeds | with 1 % noise | crashes |\n" + "| --- " * 4 + "|")
+    print(
+        "| environment | worst gap of 5 seeds | with 1 % noise | crashes |\n" + "| --- " * 4 + "|"
+    )
     for name in [n for n in PROTOCOLS if "Manifold" in n and "Bilinear" not in n] + ["TuMap"]:
         runs = [
-            [koopman_gym.evaluate(name, "kooc-data", seed=s, options={"noise": noise}) for s in range(5)]
+            [
+                koopman_gym.evaluate(name, "kooc-data", seed=s, options={"noise": noise})
+                for s in range(5)
+            ]
             for noise in (0, 0.01)
         ]
         gaps = " | ".join(f"{100 * max(r.gap for r in group):.1g} %" for group in runs)
@@ -114,17 +139,24 @@ def faster():
     print("| model | y | d | mean |\n" + "| --- " * 4 + "|")
     for method in ("edmd", "sindy", "dmd"):
         model = koopman_gym.identify([x[:half]], [u[:half]], recording.dt, method)
-        report(f"koopman-gym {method}", lambda k, m=model: m.predict(x[k - 9 : k + 1], u[k - 9 : k + 50]))
+        report(
+            f"koopman-gym {method}",
+            lambda k, m=model: m.predict(x[k - 9 : k + 1], u[k - 9 : k + 50]),
+        )
     for degree, delays in itertools.product((1, 2, 3), (0, 1, 3, 8)):
         lifts = [
             ("scale", pykoop.SkLearnLiftingFn(MaxAbsScaler())),
             ("powers", pykoop.PolynomialLiftingFn(degree)),
             ("delays", pykoop.DelayLiftingFn(delays, delays)),
         ]
-        peer = pykoop.KoopmanPipeline(lifts, pykoop.Edmd()).fit(np.hstack([x, u])[:half], n_inputs=1)
+        peer = pykoop.KoopmanPipeline(lifts, pykoop.Edmd()).fit(
+            np.hstack([x, u])[:half], n_inputs=1
+        )
         report(
             f"pykoop, degree {degree}, {delays} delays",
-            lambda k, p=peer, d=delays: p.predict_trajectory(x[k - d : k + 1], u[k - d : k + 51])[-50:],
+            lambda k, p=peer, d=delays: p.predict_trajectory(x[k - d : k + 1], u[k - d : k + 51])[
+                -50:
+            ],
         )
 
 
@@ -144,7 +176,10 @@ def scale():
         began = time.perf_counter()
         model = koopman_gym.identify(states[:count], inputs[:count], h, method)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
-        print(f"{model!r}: {model.samples:,} rows, {time.perf_counter() - began:.1f} s, peak so far {peak:.0f} MB")
+        print(
+            f"{model!r}: {model.samples:,} rows, {time.perf_counter() - began:.1f} s, peak so far "
+            f"{peak:.0f} MB"
+        )
 
 
 if __name__ == "__main__":

@@ -19,17 +19,25 @@ FLAGS = ("--states", "x1,x2", "--inputs", "u", "--time", "t", "--episode", "run"
 def rows(shift=0.0):
     states, inputs = episodes("UnstableManifold")
     return np.array(
-        [[e, round(0.02 * k, 2), *x[k] + shift, u[min(k, 58), 0]] for e, (x, u) in enumerate(zip(states, inputs, strict=True)) for k in range(60)]
+        [
+            [e, round(0.02 * k, 2), *x[k] + shift, u[min(k, 58), 0]]
+            for e, (x, u) in enumerate(zip(states, inputs, strict=True))
+            for k in range(60)
+        ]
     )
 
 
 def clean_text(shift=0.0):
-    return "run,t,x1,x2,u\n" + "".join(",".join(map(repr, row)) + "\n" for row in rows(shift).tolist())
+    return "run,t,x1,x2,u\n" + "".join(
+        ",".join(map(repr, row)) + "\n" for row in rows(shift).tolist()
+    )
 
 
 def dated(text, pattern):
     def stamp(match):
-        moment = datetime.datetime(2024, 3, 1, 23, 59, 59) + datetime.timedelta(seconds=float(match[2]))
+        moment = datetime.datetime(2024, 3, 1, 23, 59, 59) + datetime.timedelta(
+            seconds=float(match[2])
+        )
         return f"{match[1]},{moment.strftime(pattern)}"
 
     return re.sub(r"(?m)^([\d.]+),([\d.]+)", stamp, text)
@@ -38,8 +46,12 @@ def dated(text, pattern):
 SAVED_AS = {
     "utf-16 with tabs": lambda text: text.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "decimal commas": lambda text: text.replace(",", ";").replace(".", ",").encode(),
-    "title and empty rows": lambda text: ("Essai né 3\n\n" + text.replace("\n", ",,\n,,,\n")).encode("cp1252"),
-    "padded header": lambda text: text.replace("run,t,x1,x2,u", ' Run , T (s),"X1",x2 ,U').encode("utf-8-sig"),
+    "title and empty rows": lambda text: (
+        "Essai né 3\n\n" + text.replace("\n", ",,\n,,,\n")
+    ).encode("cp1252"),
+    "padded header": lambda text: text.replace("run,t,x1,x2,u", ' Run , T (s),"X1",x2 ,U').encode(
+        "utf-8-sig"
+    ),
     "row of units": lambda text: text.replace("u\n", "u\nno,s,m,m,N\n", 1).encode(),
     "spaces": lambda text: text.replace(",", "   ").encode(),
     "ISO dates": lambda text: dated(text, "%Y-%m-%dT%H:%M:%S.%fZ").encode(),
@@ -51,7 +63,9 @@ SAVED_AS = {
 def assert_is_the_data(recording):
     assert recording.dt == 0.02
     np.testing.assert_array_equal(recording.states, episodes("UnstableManifold")[0])
-    np.testing.assert_array_equal(np.array(recording.inputs)[:, :-1], episodes("UnstableManifold")[1])
+    np.testing.assert_array_equal(
+        np.array(recording.inputs)[:, :-1], episodes("UnstableManifold")[1]
+    )
 
 
 @pytest.mark.parametrize("form", SAVED_AS)
@@ -75,13 +89,18 @@ def test_rounded_stamps_are_even_and_a_lost_row_is_a_gap(dt, lost):
     times = np.array([float(f"{t:.5g}") for t in dt * np.arange(20_000)])
     whole = find_sampling(times, np.ones(len(times), dtype=bool))
     assert whole.linked[:-1].all() and whole.dt == pytest.approx(dt, rel=1e-5)
-    broken = find_sampling(np.delete(times, range(lost, lost + 5)), np.ones(len(times) - 5, dtype=bool))
+    broken = find_sampling(
+        np.delete(times, range(lost, lost + 5)), np.ones(len(times) - 5, dtype=bool)
+    )
     assert not broken.linked[lost - 1] and broken.linked.sum() > len(times) - 30
 
 
 def test_a_single_lost_row_among_short_stamps_and_uneven_sampling():
     times = np.delete(np.round(0.1 * np.arange(100), 1), 50)
-    assert np.flatnonzero(~find_sampling(times, np.ones(99, dtype=bool)).linked).tolist() == [49, 98]
+    assert np.flatnonzero(~find_sampling(times, np.ones(99, dtype=bool)).linked).tolist() == [
+        49,
+        98,
+    ]
     for spread in (0.25, 0.9):
         uneven = np.cumsum(np.random.default_rng(0).uniform(1 - spread, 1 + spread, 500))
         with pytest.raises(InputError, match="uneven"):

@@ -37,14 +37,18 @@ def test_radial_functions_beat_dmd_on_the_pendulum():
     assert model.held_out.error < model.held_out.dmd_error / 5
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "dmd"}, {"method": "edmd", "lifting": "rbf", "delays": 2}])
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "dmd"}, {"method": "edmd", "lifting": "rbf", "delays": 2}]
+)
 def test_a_saved_model_predicts_the_same(tmp_path, options):
     (states, inputs), path = episodes("UnstableManifold"), tmp_path / "model.json"
     model = identify(states, inputs, 0.02, **options)
     model.save(path)
     again = load_model(path)
     assert again.equations == model.equations and again.held_out == model.held_out
-    assert again.predict(states[0, :4], inputs[0]) == pytest.approx(model.predict(states[0, :4], inputs[0]))
+    assert again.predict(states[0, :4], inputs[0]) == pytest.approx(
+        model.predict(states[0, :4], inputs[0])
+    )
     path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 2}))
     with pytest.raises(InputError, match="Upgrade"):
         load_model(path)

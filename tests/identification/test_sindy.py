@@ -27,7 +27,11 @@ def test_units_do_not_matter(exponents):
 def test_prediction_from_any_length_of_past_and_ragged_episodes():
     states, inputs = episodes("UnstableManifold")
     ragged = [x[: 20 + 2 * i] for i, x in enumerate(states)]
-    model = identify(ragged, [u[: len(x) - i % 2] for i, (x, u) in enumerate(zip(ragged, inputs, strict=True))], 0.02)
+    model = identify(
+        ragged,
+        [u[: len(x) - i % 2] for i, (x, u) in enumerate(zip(ragged, inputs, strict=True))],
+        0.02,
+    )
     assert model.predict(states[0, :5], inputs[0]) == pytest.approx(states[0, 5:], abs=1e-6)
     with pytest.raises(InputError, match=r"past must have shape \(k, 2\)"):
         model.predict(states[0, :5, :1], inputs[0])
@@ -51,14 +55,19 @@ def test_a_users_own_function():
     ],
 )
 def test_the_iteration_converges_to_the_papers_matrix(name, K, sparse):
-    subspace = identify(*episodes(name), None if name == "TuMap" else 0.02, sparse_subspace=sparse).subspace
+    subspace = identify(
+        *episodes(name), None if name == "TuMap" else 0.02, sparse_subspace=sparse
+    ).subspace
     assert subspace.converged and subspace.input_is_linear
     np.testing.assert_allclose(subspace.K, K, atol=1e-5)
 
 
 @pytest.mark.parametrize("sparse", [True, False])
 @pytest.mark.parametrize("noise", [0, 0.02])
-@pytest.mark.parametrize(("name", "start", "dt"), [("LogisticMap", (0.1, 0.9), None), ("FiniteTimeBlowup", (-2, 0.5), 0.02)])
+@pytest.mark.parametrize(
+    ("name", "start", "dt"),
+    [("LogisticMap", (0.1, 0.9), None), ("FiniteTimeBlowup", (-2, 0.5), 0.02)],
+)
 def test_the_iteration_admits_failure(name, start, dt, noise, sparse):
     states = noisy(episodes(name, start, push=0.0, n=1)[0], noise)
     model = identify(states, dt=dt, sparse_subspace=sparse)
@@ -77,7 +86,10 @@ def test_a_missing_value_splits_its_episode():
 def test_a_poor_fit_and_closed_loop_data_are_named():
     states, inputs = episodes("Duffing", length=150)
     assert "States may be unmeasured" in identify(states[..., :1], inputs, 0.02, degree=3).notes[0]
-    assert "closed-loop: the states explain" in identify(states, -2 * states[..., 1:], 0.02, "dmd").notes[-1]
+    assert (
+        "closed-loop: the states explain"
+        in identify(states, -2 * states[..., 1:], 0.02, "dmd").notes[-1]
+    )
 
 
 @pytest.mark.parametrize(

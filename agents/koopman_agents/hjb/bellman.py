@@ -35,21 +35,30 @@ class Bellman:
     def __init__(self, system: System, stepper: RoughStepper, grid: Grid) -> None:
         self._system, self._stepper, self._grid = system, stepper, grid
         low, high = system.start.T
-        self._starts = ((grid.nodes >= low - grid.spacing) & (grid.nodes <= high + grid.spacing)).all(axis=1)
-        self._target = int(np.argmin(np.abs((grid.nodes - system.target) / grid.spacing).sum(axis=1)))
+        self._starts = (
+            (grid.nodes >= low - grid.spacing) & (grid.nodes <= high + grid.spacing)
+        ).all(axis=1)
+        self._target = int(
+            np.argmin(np.abs((grid.nodes - system.target) / grid.spacing).sum(axis=1))
+        )
         self._cap = np.inf
 
     def solve(self, steps: int, earlier: Solution | None = None) -> Solution:
         """Look up to `steps` steps further ahead than `earlier` did."""
         grid, system = self._grid, self._system
         if earlier is None:
-            values, wishes = np.zeros(len(grid.nodes)), np.tile(system.holding_input, (len(grid.nodes), 1))
+            values, wishes = (
+                np.zeros(len(grid.nodes)),
+                np.tile(system.holding_input, (len(grid.nodes), 1)),
+            )
         else:
             values, wishes = self._resampled(earlier, grid.nodes)
         sweeps = 1 if system.discrete else _SWEEPS
         for count in range(max(steps // sweeps, 2)):
             self._cap = _CAP * float(np.quantile(values[self._starts], 0.9)) or np.inf
-            wishes = self._greedy(grid.nodes, values, wishes, thorough=system.discrete or count % 8 == 1)
+            wishes = self._greedy(
+                grid.nodes, values, wishes, thorough=system.discrete or count % 8 == 1
+            )
             points, factors, costs = self._advance(grid.nodes, np.clip(wishes, *system.limits.T))
             koopman, before = grid.dictionary(points), values
             for _ in range(sweeps):
@@ -75,12 +84,14 @@ class Bellman:
     def _resampled(self, solution: Solution, points: Array) -> tuple[Array, Array]:
         grid = solution.grid
         inside = np.clip(points, grid.low, grid.high)
-        nearest = np.ravel_multi_index(np.rint((inside - grid.low) / grid.spacing).astype(int).T, grid.shape)
+        nearest = np.ravel_multi_index(
+            np.rint((inside - grid.low) / grid.spacing).astype(int).T, grid.shape
+        )
         values = np.maximum(grid.evaluate(grid.coefficients(solution.values), inside), 0)
         return values, solution.wishes[nearest]
 
     def _advance(self, x: Array, u: Array) -> tuple[Array, Array, Array]:
-        """The next state pulled back into the grid, the factor on its value, and the step's cost."""
+        """The next state pulled into the grid, the factor on its value, and the step's cost."""
         system, grid = self._system, self._grid
         reached, costs = self._stepper.step(x, u)
         lost = ~((reached >= system.bounds[:, 0]) & (reached <= system.bounds[:, 1])).all(axis=1)
@@ -89,7 +100,9 @@ class Bellman:
             reached[lost], costs[lost] = system.target, charge
         # Outside the grid, the value grows as the square of the distance from the target.
         errors, margin = reached - system.target, 1e-9 * grid.spacing
-        room = np.where(errors > 0, grid.high - system.target + margin, grid.low - system.target - margin)
+        room = np.where(
+            errors > 0, grid.high - system.target + margin, grid.low - system.target - margin
+        )
         stretch = np.maximum((errors / room).max(axis=1), 1)
         return system.target + errors / stretch[:, None], stretch**2, costs
 
@@ -112,7 +125,11 @@ class Bellman:
                 level = np.where(best > 0, others[best - 1], level)
             level = np.clip(level, low + probe, high - probe)
             below, here, above = (worth(j, level + side * probe) for side in (-1, 0, 1))
-            bend = np.maximum(above - 2 * here + below, 2 * self._stepper.duration * system.R[j, j] * probe**2)
+            bend = np.maximum(
+                above - 2 * here + below, 2 * self._stepper.duration * system.R[j, j] * probe**2
+            )
             spare = _OVERSHOOT * (high - low)
-            wishes[:, j] = np.clip(level - probe * (above - below) / (2 * bend), low - spare, high + spare)
+            wishes[:, j] = np.clip(
+                level - probe * (above - below) / (2 * bend), low - spare, high + spare
+            )
         return wishes

@@ -1,4 +1,4 @@
-"""Chooses the dictionary: a coarse grid finds where good trajectories go, and a fine one covers that."""
+"""A coarse grid finds where good trajectories go, and a fine one then covers that."""
 
 import itertools
 import math
@@ -27,7 +27,8 @@ def check_size(system: System) -> None:
     if system.n not in NODES or system.m > MAX_INPUTS:
         nodes = NODES[max(NODES)][1] + 2
         raise DesignError(
-            f"With {system.n} states and {system.m} inputs, the dictionary would need {nodes}^{system.n} "
+            f"With {system.n} states and {system.m} inputs, the dictionary would need "
+            f"{nodes}^{system.n} "
             f"= {float(nodes) ** min(system.n, 200):.2g} splines; the limit is {max(NODES)} states "
             f"({nodes ** max(NODES):,}) and {MAX_INPUTS} inputs. Try nmpc, koopman-mpc or lqr."
         )
@@ -56,7 +57,9 @@ def spline_law(system: System, starts: Array) -> tuple[FeedbackLaw, int]:
             break
     bellman = Bellman(system, stepper, Grid.covering(box, fine, system.target))
     solution = bellman.solve(steps // 2, solution)
-    return lookup_law(system, bellman.refined(solution) if system.n < 4 else solution), (fine + 2) ** system.n
+    return lookup_law(system, bellman.refined(solution) if system.n < 4 else solution), (
+        fine + 2
+    ) ** system.n
 
 
 def try_out(system: System, law: FeedbackLaw, starts: Array) -> list[Trajectory]:
@@ -64,6 +67,11 @@ def try_out(system: System, law: FeedbackLaw, starts: Array) -> list[Trajectory]
 
 
 def _around(system: System, points: Array, margin: float) -> Array:
-    low, high = points.min(axis=0), points.max(axis=0)
+    low: Array = points.min(axis=0)
+    high: Array = points.max(axis=0)
     width = np.where(high > low, high - low, max((high - low).max(), 1e-3))
-    return np.clip(np.column_stack([low - margin * width, high + margin * width]), system.bounds[:, :1], system.bounds[:, 1:])
+    return np.clip(
+        np.column_stack([low - margin * width, high + margin * width]),
+        system.bounds[:, :1],
+        system.bounds[:, 1:],
+    )

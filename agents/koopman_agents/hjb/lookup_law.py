@@ -1,4 +1,4 @@
-"""A tabulated policy as a feedback law: linear interpolation, and extrapolation outside the grid."""
+"""A tabulated policy as a feedback law: linear between nodes, and beyond the grid."""
 
 import numpy as np
 
@@ -16,11 +16,14 @@ def lookup_law(system: System, solution: Solution) -> FeedbackLaw:
     for k, (low, spacing) in enumerate(zip(grid.low.tolist(), grid.spacing.tolist(), strict=True)):
         body += [
             f"s{k} = (x{k} - {constants.add(low)})*{constants.add(1 / spacing)}",
-            f"c{k} = 0 if s{k} < 1.0 else int(s{k}) if s{k} < {grid.count - 2} else {grid.count - 2}",
+            f"c{k} = 0 if s{k} < 1.0 else int(s{k}) if s{k} < {grid.count - 2} else "
+            f"{grid.count - 2}",
             f"w{k} = s{k} - c{k}",
         ]
     strides = [m * grid.count ** (n - 1 - k) for k in range(n)]
-    body.append(f"at = {len(constants.values)} + {' + '.join(f'{s}*c{k}' for k, s in enumerate(strides))}")
+    body.append(
+        f"at = {len(constants.values)} + {' + '.join(f'{s}*c{k}' for k, s in enumerate(strides))}"
+    )
 
     def blend(k: int, offset: int) -> str:
         if k == n:
@@ -28,4 +31,6 @@ def lookup_law(system: System, solution: Solution) -> FeedbackLaw:
         return f"((1.0 - w{k})*{blend(k + 1, offset)} + w{k}*{blend(k + 1, offset + strides[k])})"
 
     body += [f"u{j} = {blend(0, j)}" for j in range(m)]
-    return FeedbackLaw(n, m, tuple(constants.loads()), tuple(body), np.append(constants.values, wishes))
+    return FeedbackLaw(
+        n, m, tuple(constants.loads()), tuple(body), np.append(constants.values, wishes)
+    )

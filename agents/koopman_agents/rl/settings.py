@@ -1,6 +1,5 @@
 """An RL agent's hyperparameters: ours, then the algorithm's, then the user's."""
 
-import importlib.util
 import inspect
 from collections.abc import Mapping
 from typing import Any
@@ -11,15 +10,15 @@ from koopman_gym.systems.values import number, positive_number, whole_number
 COMMON: dict[str, Any] = {
     "budget": 100_000,  # Environment steps
     "lifted": False,  # True for the invariant subspace; or a degree, or a list of expressions
-    "n_envs": 16,
-    "episode_steps": 100,  # On average; they are short, as most of the cost comes early.
+    "n_envs": 32,
+    "episode_steps": 200,  # On average; they are short, as most of the cost comes early.
     "wall": 6.0,  # They also end this many times as far from the target as the farthest start,
-    "crash_penalty": 10.0,  # with this charge, in scaled reward, in place of the true one.
-    "reward_scale": 0.1,  # The scaled cost of a typical first step
+    "crash_penalty": 100.0,  # with this charge, in scaled reward, in place of the true one.
+    "reward_scale": 1.0,  # The scaled cost of a typical first step
     "net_arch": [64, 64],
-    "activation": "tanh",
-    "learning_rate": 1e-3,  # It falls to zero over the budget.
-    "checkpoints": 20,
+    "activation": "silu",
+    "learning_rate": 5e-3,  # It falls to zero over the budget.
+    "checkpoints": 40,
 }
 TORCH_ACTIVATIONS = {"tanh": "Tanh", "relu": "ReLU", "silu": "SiLU"}
 
@@ -31,9 +30,10 @@ _RESERVED = {"policy", "env", "seed", "device", "policy_kwargs", "use_sde", "_in
 
 def settle(algorithm: str, defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """All the settings, checked."""
-    if importlib.util.find_spec("stable_baselines3") is None:
-        raise InputError(needs_extra(f"The agent {algorithm.lower()}", "rl"))
-    import stable_baselines3
+    try:
+        import stable_baselines3
+    except ImportError:
+        raise InputError(needs_extra(f"The agent {algorithm.lower()}", "rl")) from None
 
     parameters = inspect.signature(getattr(stable_baselines3, algorithm)).parameters
     known = {k: p.default for k, p in parameters.items() if k not in _RESERVED}

@@ -13,20 +13,40 @@ from koopman_gym.errors import InputError, brief
 from koopman_gym.identification.files.delimited import TEXT, Table
 from koopman_gym.systems.values import Array
 
-_MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "\u2014", "\u2013"}
-_SPELLING = str.maketrans({"\u2212": "-", "\u2013": "-"} | dict.fromkeys("\u00a0\u202f\u2009\u200b'\u2019"))
+_MISSING = {
+    "",
+    "-",
+    "--",
+    "?",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "nat",
+    "null",
+    "none",
+    "\u2014",
+    "\u2013",
+}
+_SPELLING = str.maketrans(
+    {"\u2212": "-", "\u2013": "-"} | dict.fromkeys("\u00a0\u202f\u2009\u200b'\u2019")
+)
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+(?:[{mark}]\d*)?")
     for mark, group in (".,", ",.")
 }
-_CLOCK = re.compile(r"(?:T|\b)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?", re.IGNORECASE)
+_CLOCK = re.compile(
+    r"(?:T|\b)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?", re.IGNORECASE
+)
 _DATE = re.compile(r"\d:\d\d|\d[-/.]\d+[-/.]\d|\d.*[a-z]{3}.*\d|[a-z]{3}.*\d.*\d{4}", re.IGNORECASE)
 
 
 def decimal_mark(table: Table, names: list[str]) -> str:
     """A file has one: whichever its numbers leave no doubt about."""
     doubtful = None
-    commas = {name: np.flatnonzero(np.strings.find(table.columns[name], ",") >= 0) for name in names}
+    commas = {
+        name: np.flatnonzero(np.strings.find(table.columns[name], ",") >= 0) for name in names
+    }
     if not any(map(len, commas.values())):
         return "."
     for name in names:
@@ -50,7 +70,9 @@ def numbers(table: Table, name: str, mark: str) -> Array:
     if mark == "." or not (np.strings.find(cells, ".") >= 0).any():
         plain = np.strings.replace(cells, ",", ".") if mark == "," else cells
         try:
-            return np.asarray(np.where(plain == "", np.array("nan", TEXT), plain).astype(np.float64))
+            return np.asarray(
+                np.where(plain == "", np.array("nan", TEXT), plain).astype(np.float64)
+            )
         except ValueError:
             pass
     values = np.empty(len(cells))
@@ -79,12 +101,19 @@ def seconds(table: Table, name: str) -> Array:
     clocks = np.full(len(table.lines), np.nan)
     for row, cell in enumerate(table.columns[name]):
         clock = _CLOCK.search(cell) if len(cell) < 100 else None
-        days.append(None if cell.lower() in _MISSING else cell.replace(clock[0], " 00:00 ", 1) if clock else cell)
+        days.append(
+            None
+            if cell.lower() in _MISSING
+            else cell.replace(clock[0], " 00:00 ", 1)
+            if clock
+            else cell
+        )
         hours, minutes, rest, half = clock.groups() if clock else ("0", "0", None, None)
         hour = int(hours) % 12 + 12 * (half.lower() == "p") if half else int(hours)
         clocks[row] = 3600 * hour + 60 * int(minutes) + float((rest or "0").replace(",", "."))
 
-    readings, failure = [], 0
+    readings: list[Array] = []
+    failure = 0
     for day_first in (False, True):
         midnights = [np.nan if day is None else _midnight(day, day_first) for day in days]
         if None in midnights:
@@ -119,7 +148,9 @@ def _midnight(day: str, day_first: bool) -> float | None:
     day_first &= not re.match(r"\s*\d{4}", day)  # Nobody writes year, day, month.
     try:
         with warnings.catch_warnings(action="ignore"):  # An unknown zone cancels in differences.
-            moment = dateutil.parser.parse(day, dayfirst=day_first, default=datetime.datetime(2000, 1, 1))
-        return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
+            moment = dateutil.parser.parse(
+                day, dayfirst=day_first, default=datetime.datetime(2000, 1, 1)
+            )
+        return float(moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp())
     except (ValueError, OverflowError):
         return None

@@ -36,7 +36,9 @@ class Table:
 def read_table(path: Path, required: Sequence[str], optional: Sequence[str]) -> Table:
     source = io.TextIOWrapper(io.BytesIO(read_text(path, MAX_BYTES).encode()), "utf-8", newline="")
     try:
-        skipped, separator, header = _find_header(list(itertools.islice(source, _HEADER_WITHIN)), required)
+        skipped, separator, header = _find_header(
+            list(itertools.islice(source, _HEADER_WITHIN)), required
+        )
         places = {name: position_of(name, header) for name in (*required, *optional)}
         found = {name: place for name, place in places.items() if place is not None}
         source.seek(0)
@@ -48,7 +50,9 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str]) -> 
             blocks.append(np.strings.strip(np.array([cells for _, cells in batch], dtype=TEXT)))
     except csv.Error as error:
         raise InputError(f"This is not a CSV file ({error}). Look for a stray quote.") from None
-    return Table(dict(zip(found, np.vstack(blocks).T, strict=True)), np.concatenate(lines), separator)
+    return Table(
+        dict(zip(found, np.vstack(blocks).T, strict=True)), np.concatenate(lines), separator
+    )
 
 
 def position_of(name: str, header: Sequence[str]) -> int | None:
@@ -63,7 +67,9 @@ def position_of(name: str, header: Sequence[str]) -> int | None:
 
 
 def _plain(text: str) -> str:
-    return re.sub(r"[\s_\-\u200b]+", "", unicodedata.normalize("NFKC", text).casefold()).strip("#%'\"")
+    return re.sub(r"[\s_\-\u200b]+", "", unicodedata.normalize("NFKC", text).casefold()).strip(
+        "#%'\""
+    )
 
 
 def _reader(lines: Any, separator: str) -> Any:
@@ -80,8 +86,10 @@ def _find_header(lines: list[str], names: Sequence[str]) -> tuple[int, str, list
         if found and re.match(r"[\s\"']*[-+]?\.?\d", line):
             break
         for separator in _SEPARATORS if len(line) < 100_000 else ():
-            cells = next(_reader([line.lstrip("#% ")], separator), [])
-            simple = {_plain(text) for cell in cells for text in (cell, _UNITS.sub("", cell.strip()))}
+            cells: list[str] = next(_reader([line.lstrip("#% ")], separator), [])
+            simple = {
+                _plain(text) for cell in cells for text in (cell, _UNITS.sub("", cell.strip()))
+            }
             hits = sum(_plain(_UNITS.sub("", name)) in simple for name in names)
             if hits == len(names):
                 found.append((index, separator, cells))
@@ -92,20 +100,24 @@ def _find_header(lines: list[str], names: Sequence[str]) -> tuple[int, str, list
         return found[-1]
     cells = [cell.strip() for cell in best[2] if cell.strip()]
     if not best[1]:
-        raise InputError(f"There is no header. Add a first line that names the columns: {', '.join(names)}.")
+        raise InputError(
+            f"There is no header. Add a first line that names the columns: {', '.join(names)}."
+        )
     missing = next(name for name in names if position_of(name, cells) is None)
     raise InputError(unknown("column", missing, cells))
 
 
-def _rows(reader: Any, header: list[str], places: list[int], offset: int) -> Iterator[tuple[int, list[str]]]:
+def _rows(
+    reader: Any, header: list[str], places: list[int], offset: int
+) -> Iterator[tuple[int, list[str]]]:
     width = len(header)
     for row in reader:
         if not "".join(row).strip() or row[0].startswith(("# ", "##")):
             continue
         if len(row) > width and "".join(row[width:]).strip():
             raise InputError(
-                f"Line {offset + reader.line_num} has {len(row)} cells and the header has {width}. If "
-                "its numbers hold commas, quote them or separate the cells with semicolons."
+                f"Line {offset + reader.line_num} has {len(row)} cells and the header has {width}. "
+                "If its numbers hold commas, quote them or separate the cells with semicolons."
             )
         row += [""] * (width - len(row))
         yield offset + reader.line_num, [row[place] for place in places]

@@ -91,7 +91,8 @@ def _from_table(table: Table, columns: Columns, guesses: list[str]) -> _Content:
     dated = time is not None and cells.holds_dates(table.columns[time])
     mark = cells.decimal_mark(table, [*measured, *([time] if time and not dated else [])])
     states, inputs = (
-        {name: cells.numbers(table, name, mark) for name in group} for group in (columns.states, columns.inputs)
+        {name: cells.numbers(table, name, mark) for name in group}
+        for group in (columns.states, columns.inputs)
     )
     times = None
     if time is not None:
@@ -108,15 +109,30 @@ def _from_variables(variables: dict[str, Any], columns: Columns, guesses: list[s
         return {name: real_array(column, name) for name, column in found.items()}
 
     states, inputs = numeric(read(*columns.states)), numeric(read(*columns.inputs))
-    time = columns.time or next((t for t in guesses if position_of(t, list(variables)) is not None), None)
-    times, labels = (next(iter(read(name).values())) if name else None for name in (time, columns.episode))
+    time = columns.time or next(
+        (t for t in guesses if position_of(t, list(variables)) is not None), None
+    )
+    times, labels = (
+        next(iter(read(name).values())) if name else None for name in (time, columns.episode)
+    )
     if times is not None:
-        times = (times - times[0]) / np.timedelta64(1, "s") if times.dtype.kind in "Mm" else real_array(times, "The time")
+        times = (
+            (times - times[0]) / np.timedelta64(1, "s")
+            if times.dtype.kind in "Mm"
+            else real_array(times, "The time")
+        )
     rows = len(next(iter(states.values())))
     inputs = {name: np.append(u, np.nan) if len(u) == rows - 1 else u for name, u in inputs.items()}
-    for name, column in (*states.items(), *inputs.items(), (time, times), (columns.episode, labels)):
+    for name, column in (
+        *states.items(),
+        *inputs.items(),
+        (time, times),
+        (columns.episode, labels),
+    ):
         if column is not None and len(column) != rows:
-            raise InputError(f"{name} has {len(column)} samples, not {rows}. Make them equally long.")
+            raise InputError(
+                f"{name} has {len(column)} samples, not {rows}. Make them equally long."
+            )
     return _Content(states, inputs, times, labels)
 
 
@@ -128,7 +144,9 @@ def _episodes(content: _Content, path: Path) -> Recording:
     linked = np.arange(len(values)) < len(values) - 1
     if content.labels is not None:
         labels = content.labels.astype(np.dtypes.StringDType())
-        named = np.maximum.accumulate(np.where(np.isin(labels, ["", "nan"]), 0, np.arange(len(labels))))
+        named = np.maximum.accumulate(
+            np.where(np.isin(labels, ["", "nan"]), 0, np.arange(len(labels)))
+        )
         _, firsts, group = np.unique(labels[named], return_index=True, return_inverse=True)
         order = np.argsort(firsts[group], kind="stable")  # Episodes may be interleaved.
         values, times = values[order], None if times is None else times[order]
@@ -137,11 +155,16 @@ def _episodes(content: _Content, path: Path) -> Recording:
         values[~np.isfinite(times)] = np.nan
         sampling, timed = find_sampling(times, linked), np.isfinite(times + np.roll(times, -1))
         if gaps := int((linked & timed & ~sampling.linked).sum()):
-            warnings.warn(f"{path}: time jumps at {counted(gaps, 'row')}; a new episode starts there.", stacklevel=2)
+            warnings.warn(
+                f"{path}: time jumps at {counted(gaps, 'row')}; a new episode starts there.",
+                stacklevel=2,
+            )
         dt, linked = sampling.dt, sampling.linked
     pieces = np.split(values, np.flatnonzero(~linked[:-1]) + 1)
     names = [_identifier(name) for name in (*content.states, *content.inputs)]
-    return Recording([p[:, :n] for p in pieces], [p[:, n:] for p in pieces], dt, names[:n], names[n:])
+    return Recording(
+        [p[:, :n] for p in pieces], [p[:, n:] for p in pieces], dt, names[:n], names[n:]
+    )
 
 
 def _identifier(header: str) -> str:

@@ -1,7 +1,8 @@
 """From time stamps to a sampling period, and the places where sampling broke off.
 
 Stamps are often printed with few digits, so that even sampling looks uneven and stamps repeat. A
-stretch counts as even if one straight line passes within rounding, and a little jitter, of them all.
+stretch counts as even if one straight line passes within rounding, and a little jitter, of them
+all.
 """
 
 from dataclasses import dataclass
@@ -25,11 +26,13 @@ class Sampling:
 
 
 def find_sampling(times: Array, linked: Mask) -> Sampling:
-    """`linked` says which neighbours belong to one episode, as far as is known without the times."""
+    """`linked` says which neighbours belong to one episode, as far as is known so far."""
     steps = np.append(np.diff(times), np.nan)
     linked = linked & np.isfinite(steps)
     if not (steps[linked] > 0).sum() > (steps[linked] < 0).sum():
-        raise InputError("Time does not advance from row to row. Sort the rows, or give dt instead.")
+        raise InputError(
+            "Time does not advance from row to row. Sort the rows, or give dt instead."
+        )
     linked &= steps >= 0
     rounding = _rounding(times)
     rounding = np.fmax(rounding, np.roll(rounding, -1))
@@ -61,7 +64,7 @@ def find_sampling(times: Array, linked: Mask) -> Sampling:
         elif (np.abs(drift) > 0.6 * slack.max() + 1.5 * _JITTER * dt).any():
             raise _uneven(steps[linked])
         else:
-            moment, weight = moment + index @ stamps, weight + index @ index
+            moment, weight = moment + float(index @ stamps), weight + float(index @ index)
     return Sampling(float(f"{moment / weight if weight else dt:.7g}"), even)
 
 
@@ -76,15 +79,21 @@ def _hidden_gap(drift: Array, rounding: Array, dt: float) -> int | None:
     if len(drift) <= 2 * _WINDOW:
         return None
     level, half = uniform_filter1d(drift, _WINDOW), _WINDOW // 2
-    jumps = (level[_WINDOW + half : -half] - level[half : -_WINDOW - half]) * (rounding[_WINDOW:-_WINDOW] > dt / 2)
-    return int(jumps.argmax()) + _WINDOW if jumps.max() > max(0.7 * dt, 0.3 * rounding.max()) else None
+    jumps = (level[_WINDOW + half : -half] - level[half : -_WINDOW - half]) * (
+        rounding[_WINDOW:-_WINDOW] > dt / 2
+    )
+    return (
+        int(jumps.argmax()) + _WINDOW if jumps.max() > max(0.7 * dt, 0.3 * rounding.max()) else None
+    )
 
 
 def _rounding(times: Array) -> Array:
     """The size of each stamp's last digit, whether decimals or significant digits were fixed."""
     values = np.nan_to_num(np.abs(times))
     leading = 10.0 ** np.floor(np.log10(np.maximum(values, 1e-30)))
-    units = np.spacing(values.astype(np.float32) if (values == values.astype(np.float32)).all() else values).astype(float)
+    units = np.spacing(
+        values.astype(np.float32) if (values == values.astype(np.float32)).all() else values
+    ).astype(float)
     for scale in (np.ones(len(values)), leading):
         for digits in range(12):
             shifted = values / scale * 10**digits
@@ -97,6 +106,7 @@ def _rounding(times: Array) -> Array:
 def _uneven(steps: Array) -> InputError:
     low, high = np.quantile(steps, [0.05, 0.95])
     return InputError(
-        f"The sampling is uneven: most steps lie between {low:.4g} and {high:.4g}, which rounding does "
+        f"The sampling is uneven: most steps lie between {low:.4g} and {high:.4g}, which rounding "
+        "does "
         "not explain. Resample to even steps; or, if only the stamps are wrong, give dt instead."
     )

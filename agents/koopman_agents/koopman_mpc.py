@@ -1,0 +1,179 @@
+"""Koopman MPC, after Korda and Mezic (2018): linear MPC on a lifted predictor.
+
+The states are eliminated from the problem, so the QP's size does not depend on the lifting:
+
+    minimise  v'Hv / 2 + (G z)'v   over the horizon's inputs v, within their limits.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import casadi
+import numpy as np
+from numpy.typing import ArrayLike
+
+from koopman_agents.lifted_predictor import Predictor, ThinPlate, fit_predictor, random_steps
+from koopman_gym.errors import DesignError
+from koopman_gym.evaluation.agent import Agent
+from koopman_gym.evaluation.exact import has_exact_optimum
+from koopman_gym.koopman.closure import find_closure
+from koopman_gym.simulation.trajectory import simulate
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array, check_whole_numbers, whole_number
+
+MAX_VARIABLES = 400
+
+_CENTRES = (0, 20, 100)
+_LOCALITIES = (0.0, 0.5, 1.0)
+_TRIAL_RANKS = [0, 1, 4, 15, 40, 80]  # Among 100 starts, the farthest first
+_QUIET = {"print_iter": False, "print_header": False, "print_info": False, "error_on_fail": False}
+
+
+class KoopmanMPC(Agent):
+    """Options: `horizon`, in steps, and the number of thin-plate spline `centres`.
+
+    What is not given is chosen in simulation.
+    Attributes: `failed_solves`, after which it follows its last plan."""
+
+    def __init__(
+        self, env: object, *, horizon: int | None = None, centres: int | None = None, seed: int = 0
+    ) -> None:
+        super().__init__(env)
+        system = self.system
+        if not 0 < system.m <= MAX_VARIABLES:
+            raise DesignError(
+                f"koopman-mpc needs from 1 to {MAX_VARIABLES} inputs, not {system.m}."
+            )
+        longest = MAX_VARIABLES // system.m
+        usual = [min(int(np.clip(system.steps // share, 2, 80)), longest) for share in (10, 25, 5)]
+        horizons = usual if horizon is None else [whole_number(horizon, "horizon", most=longest)]
+        rng = np.random.default_rng(
+            np.random.SeedSequence(whole_number(seed, "seed", 0), spawn_key=(6,))
+        )
+        steps, starts = random_steps(system, rng), system.sample_starts(rng, 100)
+        far_first = np.argsort(
+            -np.linalg.norm((starts - system.target) / (starts.std(axis=0) + 1e-300), axis=1)
+        )
+        starts = starts[far_first[_TRIAL_RANKS]]
+        predictors = (
+            fit_predictor(system, lifting, steps, locality)
+            for lifting in _liftings(system, centres, steps[0], rng)
+            for locality in (
+                _LOCALITIES[:1] if has_exact_optimum(system) and centres is None else _LOCALITIES
+            )
+        )
+        best = _best(
+            system, (_Planner(system, p, horizons[0]) for p in predictors), starts
+        ).predictor
+        self._planner = _best(
+            system, (_Planner(system, best, h) for h in dict.fromkeys(horizons)), starts
+        )
+        self._planner.failures = 0
+        self.reset()
+
+    @staticmethod
+    def check_options(options: Mapping[str, Any]) -> None:
+        check_whole_numbers(options, horizon=(1, MAX_VARIABLES), centres=(0, 1000))
+
+    @property
+    def failed_solves(self) -> int:
+        return self._planner.failures
+
+    def reset(self) -> None:
+        self._planner.reset()
+
+    def act(self, observation: ArrayLike) -> Array:
+        return self._planner.act(self._state(observation))
+
+    def details(self) -> dict[str, Any]:
+        sizes = {"observables": len(self._planner.predictor.A), "horizon": self._planner.horizon}
+        return sizes | {"failed_solves": self.failed_solves}
+
+
+def _liftings(
+    system: System, centres: int | None, states: Array, rng: np.random.Generator
+) -> Iterator[Callable[[Array], Array]]:
+    model = system.derived(find_closure).model if centres is None else None
+    if model is not None:
+        yield model.lift
+    if model is None or model.input_kind != "linear":
+        scale = states.std(axis=0)
+        for count in _CENTRES if centres is None else [whole_number(centres, "centres", 0)]:
+            yield ThinPlate(
+                states[rng.integers(len(states), size=count)], np.where(scale > 0, scale, 1.0)
+            )
+
+
+class _Planner:
+    def __init__(self, system: System, predictor: Predictor, horizon: int) -> None:
+        self.predictor, self.horizon, self.failures = predictor, horizon, 0
+        self._system, size = system, horizon * system.m
+        H, G = _condensed(system, predictor, horizon)
+        self._usable = bool(np.isfinite(H).all() and np.isfinite(G).all())
+        solver = casadi.conic(
+            "qp", "qrqp", {"h": casadi.Sparsity.dense(size, size)}, _QUIET | {"max_iter": 10 * size}
+        )
+        low, high = np.tile((system.limits - system.holding_input[:, None]).T, horizon)
+        z, warm = casadi.MX.sym("z", G.shape[1]), casadi.MX.sym("warm", size, 2)
+        answer = solver(
+            h=H, g=casadi.DM(G) @ z, lbx=low, ubx=high, x0=warm[:, 0], lam_x0=warm[:, 1]
+        )
+        self._solve = casadi.Function(
+            "plan", [z, warm], [casadi.horzcat(answer["x"], answer["lam_x"])]
+        )
+        self._H, self._G, self._room = H, G, (low, high)
+        self.reset()
+
+    def reset(self) -> None:
+        self._plan = np.zeros((len(self._H), 2))  # Inputs, and their limits' multipliers
+
+    def act(self, x: Array) -> Array:
+        system, z = self._system, self.predictor.lifting(x[None])[0] - self.predictor.centre
+        self._plan = np.vstack([self._plan[system.m :], self._plan[-system.m :]])
+        plan = self._solve(z, self._plan).full() if self._usable and np.isfinite(z).all() else None
+        if plan is not None and self._is_optimal(plan[:, 0], self._G @ z):
+            self._plan = plan
+        else:
+            self.failures += 1
+        return np.asarray(
+            np.clip(system.holding_input + self._plan[: system.m, 0], *system.limits.T)
+        )
+
+    def control(self, _: int, x: Sequence[float]) -> Sequence[float]:
+        return list(self.act(np.array(x)).tolist())
+
+    def _is_optimal(self, v: Array, g: Array) -> bool:
+        """Whether a step down the gradient, kept within the limits, goes nowhere."""
+        low, high = self._room
+        moved = np.clip(v - (self._H @ v + g) / self._H.diagonal(), low, high)
+        return bool((np.abs(moved - v) <= 1e-4 * (high - low)).all())
+
+
+def _condensed(system: System, predictor: Predictor, horizon: int) -> tuple[Array, Array]:
+    """H and G, scaled so that the solver's tolerances suit any units."""
+    n, m, size = system.n, system.m, horizon * system.m
+    H, G = np.kron(np.eye(horizon), system.R), np.zeros((size, len(predictor.A)))
+    free, forced = np.eye(n, len(predictor.A)), np.zeros((n, size))
+    with np.errstate(all="ignore"):
+        for _ in range(horizon):
+            forced = np.hstack([free @ predictor.B, forced[:, :-m]])
+            free = free @ predictor.A
+            H, G = H + forced.T @ system.Q @ forced, G + forced.T @ system.Q @ free
+        scale = H.diagonal().min()
+        return (H + H.T) / (2 * scale), G / scale
+
+
+def _best(system: System, planners: Iterable[_Planner], starts: Array) -> _Planner:
+    """The planner with the least cost from these starts."""
+    lowest, best = np.inf, None
+    for planner in planners:
+        total = 0.0
+        for start in starts:
+            planner.reset()
+            total += simulate(system, start, planner.control).cost
+            if total > lowest:
+                break
+        if best is None or total < lowest:
+            lowest, best = total, planner
+    assert best is not None
+    return best

@@ -1,0 +1,90 @@
+"""A linear predictor z+ = A z + B v on lifted states, fitted by EDMD to simulated steps.
+
+z is the lifted state less the target's, and v the input less the holding input, so the target is a
+fixed point of the predictor however rough the fit.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import xlogy
+
+from koopman_gym.errors import DesignError
+from koopman_gym.simulation.rough import RoughStepper
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array
+
+_EPISODES, _STEPS = 500, 40
+_NEAR = 0.1
+_REACH = 2.0  # Steps that end farther out than this many times the farthest start are left out.
+
+
+@dataclass(frozen=True, eq=False)
+class ThinPlate:
+    """The state, then r^2 log r for its distance r from each centre, in units of `scale`."""
+
+    centres: Array
+    scale: Array
+
+    def __call__(self, x: Array) -> Array:
+        squares = cdist(x / self.scale, self.centres / self.scale, "sqeuclidean")
+        return np.hstack([x, xlogy(squares, squares) / 2])
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    lifting: Callable[[Array], Array]
+    centre: Array
+    A: Array
+    B: Array
+
+
+def random_steps(system: System, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """States, inputs and next states, under inputs of every size up to the limits."""
+    stepper, sizes = RoughStepper(system), rng.random((_EPISODES, 1))
+
+    def starts() -> Array:
+        nearness = np.minimum(4 * sizes, 1)  # A quarter of the episodes begin nearer the target.
+        return system.target + nearness * (system.sample_starts(rng, _EPISODES) - system.target)
+
+    reach = _REACH * np.abs(system.start - system.target[:, None]).max(axis=1)
+    reach = np.where(reach > 0, reach, reach.max() or 1.0)
+    x, kept = starts(), []
+    for _ in range(_STEPS):
+        push = (
+            rng.uniform(system.limits[:, 0], system.limits[:, 1], (_EPISODES, system.m))
+            - system.holding_input
+        )
+        u = system.holding_input + sizes * push
+        reached = stepper.step(x, u)[0]
+        near = np.asarray((np.abs(reached - system.target) <= reach).all(axis=1))
+        kept.append((x[near], u[near], reached[near]))
+        x = np.where(near[:, None], reached, starts())
+    states, inputs, following = map(np.vstack, zip(*kept, strict=True))
+    if len(states) < _EPISODES:
+        raise DesignError("Nearly every step leaves the region of the starts. Use a smaller dt.")
+    return states, inputs, following
+
+
+def fit_predictor(
+    system: System,
+    lifting: Callable[[Array], Array],
+    steps: tuple[Array, Array, Array],
+    locality: float,
+) -> Predictor:
+    x, u, following = steps
+    centre = lifting(system.target[None])[0]
+    terms = np.hstack([lifting(x) - centre, u - system.holding_input])
+    # With locality, errors count for more near the target, where the loop must settle.
+    distances = np.sum(((x - system.target) / (x.std(axis=0) + 1e-300)) ** 2, axis=1, keepdims=True)
+    weights = (distances + _NEAR**2) ** -locality
+    terms *= weights
+    norms = np.linalg.norm(terms, axis=0)
+    norms[norms == 0] = 1
+    rows = (
+        np.linalg.lstsq(terms / norms, weights * (lifting(following) - centre), rcond=1e-9)[0].T
+        / norms
+    )
+    return Predictor(lifting, centre, rows[:, : len(centre)], rows[:, len(centre) :])

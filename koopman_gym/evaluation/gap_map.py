@@ -1,0 +1,69 @@
+"""Each agent's gap over the starting states of a two-state system."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from koopman_gym.envs.common import system_of
+from koopman_gym.errors import InputError, KoopmanGymError
+from koopman_gym.evaluation.harness import Trial, design
+from koopman_gym.evaluation.optimum import solve_optimum
+from koopman_gym.evaluation.plots import gap_axis, plain
+from koopman_gym.evaluation.registry import find_agent
+from koopman_gym.evaluation.statistics import ratio_gap
+from koopman_gym.systems.values import whole_number
+
+_FLOOR, _CEILING = 1e-5, 10.0
+_COLUMNS = 5
+
+
+def gap_map(
+    env: object, agents: Sequence[str] | Mapping[str, object], resolution: int = 14, seed: int = 0
+) -> Figure:
+    """A panel an agent, from a grid of starts. `agents` is names, or a dict of any agents."""
+    system = system_of(env)
+    if system.n != 2 or not np.diff(system.start).all():
+        raise InputError(
+            f"A gap map needs two states, each with a range of starts; {system.name} has "
+            f"{system.n}."
+        )
+    names = [agents] if isinstance(agents, str) else agents
+    named = dict(names) if isinstance(names, Mapping) else {name: name for name in names}
+    for agent in filter(lambda agent: isinstance(agent, str), named.values()):
+        find_agent(str(agent))
+    count = whole_number(len(named), "The number of agents")
+    side = whole_number(resolution, "resolution", 2, 1000)
+    edges = np.linspace(system.start[:, 0], system.start[:, 1], side + 1).T
+    starts = np.stack(np.meshgrid(*(edges[:, 1:] + edges[:, :-1]) / 2), axis=-1).reshape(-1, 2)
+    trial = Trial(env, system, starts, solve_optimum(system, starts), seed)
+
+    columns, rows = min(count, _COLUMNS), math.ceil(count / _COLUMNS)
+    figure = Figure(figsize=(1.6 + 2.7 * columns, 0.7 + 2.8 * rows), layout="constrained")
+    panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    shading = {
+        "norm": LogNorm(_FLOOR, _CEILING),
+        "cmap": colormaps["viridis"].with_extremes(bad="0.9"),
+    }
+    for axes, (name, agent) in zip(panels, named.items(), strict=False):
+        gaps, title = np.full(len(starts), np.nan), plain(name)
+        try:
+            score = trial.score(design(system, agent, seed, env=env))
+            gaps = np.clip(ratio_gap(score.costs, score.optimal_costs), _FLOOR, _CEILING)
+            axes.plot(*starts[score.diverged].T, "x", color="#d62728")
+            title += " (x: diverged)" * bool(score.diverged.any())
+        except KoopmanGymError as error:
+            warnings.warn(f"{name}: {error}", stacklevel=2)
+            title += ": not scored"
+        mesh = axes.pcolormesh(*edges, gaps.reshape(side, side), **shading)
+        axes.set(title=title, xlabel=system.states[0], ylabel=system.states[1])
+        axes.label_outer()
+    for axes in panels[count:]:
+        axes.remove()
+    gap_axis(figure.colorbar(mesh, ax=panels[:count], extend="both", label="gap").ax.yaxis)
+    figure.suptitle(f"{plain(system.name)}: gap to the {trial.optimum.kind} optimum, by start")
+    return figure

@@ -1,0 +1,1 @@
+"""Many evaluations: their definition, storage, workers and report."""

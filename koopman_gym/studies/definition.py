@@ -1,0 +1,137 @@
+"""Study files, checked in full before any work starts. The format is in docs/studies.md."""
+
+import base64
+import hashlib
+import json
+import sys
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from koopman_gym.errors import InputError, brief, unknown
+from koopman_gym.evaluation.harness import DEFAULT_EPISODES
+from koopman_gym.evaluation.registry import find_agent, registered_agents
+from koopman_gym.evaluation.trained import RECORD, WEIGHTS
+from koopman_gym.studies.jobs import Job
+from koopman_gym.systems.lookup import load_system
+from koopman_gym.systems.system_file import system_content
+from koopman_gym.systems.toml_files import blaming, check_version, read_toml, table
+from koopman_gym.systems.values import whole_number
+
+VERSION = 1
+MAX_JOBS, MAX_EPISODES = 100_000, 1_000_000
+
+_REQUIRED = {"envs": 'envs = ["UnstableManifold"]', "agents": 'agents = ["lqr", "kooc"]'}
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """`jobs` is keyed by (env, agent, seed), with the agent None for the optimum."""
+
+    name: str
+    jobs: dict[tuple[str, str | None, int], Job]
+    folder: Path
+
+
+def read_study(path: Path) -> Study:
+    content, folder = read_toml(path), path.resolve().parent
+    with blaming(path):
+        check_version(content.get("version", VERSION), VERSION)
+        top = table(content, "", _REQUIRED, ("seeds", "episodes", "name", "version"))
+        episodes = whole_number(
+            top.get("episodes", DEFAULT_EPISODES), "episodes", most=MAX_EPISODES
+        )
+        top.setdefault("seeds", [0])
+        sizes = [len(_listed(top, key)) for key in ("envs", "agents", "seeds")]
+        whole_number(sizes[0] * sizes[1] * sizes[2], "The number of jobs", most=MAX_JOBS)
+        seeds = [whole_number(seed, "A seed", 0) for seed in top["seeds"]]
+        systems = [_environment(entry, i, folder) for i, entry in enumerate(top["envs"], 1)]
+        labels = [label for label, _ in systems]
+        agents = [_agent(entry, i, folder, labels) for i, entry in enumerate(top["agents"], 1)]
+        _check_distinct(seeds, "seed", "Leave one out.")
+        _check_distinct(labels, "environment", "Give each its own label.")
+        jobs: dict[tuple[str, str | None, int], Job] = {}
+        for env, system in systems:
+            chosen = [(label, agent) for label, agent, envs in agents if env in envs]
+            _check_distinct([label for label, _ in chosen], "agent", "Give each its own label.")
+            for label, agent in [(None, None), *chosen]:
+                jobs |= {(env, label, seed): Job(system, agent, seed, episodes) for seed in seeds}
+    return Study(str(top.get("name", path.stem)), jobs, folder)
+
+
+def _listed(top: dict[str, Any], key: str) -> list[Any]:
+    if not isinstance(top[key], list) or not top[key]:
+        raise InputError(
+            f"{key} must be a list in square brackets, not empty; got {brief(top[key])}."
+        )
+    return list(top[key])
+
+
+def _check_distinct(entries: Iterable[object], kind: str, remedy: str) -> None:
+    for entry, count in Counter(entries).items():
+        if count > 1:
+            raise InputError(f"The {kind} {entry!r} is listed twice. {remedy}")
+
+
+def _parts(entry: Any, key: str) -> tuple[str, str | None, dict[str, Any]]:
+    """The name, the label if there is one, and the other keys, from a name or a table."""
+    given = entry if isinstance(entry, dict) else {key: entry}
+    rest = {k.lower() if k.lower() in (key, "label", "envs") else k: v for k, v in given.items()}
+    name, label = rest.pop(key, None), rest.pop("label", None)
+    if not isinstance(name, str) or not isinstance(label, str | None):
+        raise InputError(
+            f'Give a name in quotes, or a table such as {{{key} = "...", label = "..."}}.'
+        )
+    try:
+        json.dumps(rest, allow_nan=False)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{brief(rest)} holds a date, NaN or infinity. Use numbers and text."
+        ) from None
+    return name.strip(), label, rest
+
+
+def _label(name: str, settings: dict[str, Any]) -> str:
+    return name + f" ({', '.join(f'{k}={v}' for k, v in settings.items())})" * bool(settings)
+
+
+def _environment(entry: Any, position: int, folder: Path) -> tuple[str, dict[str, Any]]:
+    with blaming(f"envs, entry {position}"):
+        name, label, keywords = _parts(entry, "id")
+        if isinstance(keywords.get("system"), str):
+            name = keywords.pop("system")
+        system = load_system(folder / name if name.lower().endswith(".toml") else name, **keywords)
+        return label or _label(system.name, keywords), system_content(system)
+
+
+def _agent(
+    entry: Any, position: int, folder: Path, labels: list[str]
+) -> tuple[str, dict[str, Any], list[str]]:
+    with blaming(f"agents, entry {position}"):
+        name, label, options = _parts(entry, "name")
+        envs = _listed(options, "envs") if "envs" in options else labels
+        options.pop("envs", None)
+        for env in envs:
+            if env not in labels:
+                raise InputError(unknown("environment", env, labels))
+        agent: dict[str, Any] = {"name": name, "options": options}
+        if name not in registered_agents() and (folder / name[:255] / RECORD).is_file():
+            find_agent(str(folder / name), options)
+            contents = {file: (folder / name / file).read_bytes() for file in (RECORD, WEIGHTS)}
+            agent["files"] = {
+                file: base64.b64encode(data).decode() for file, data in contents.items()
+            }
+            return label or name, agent, envs
+        if str(folder) not in sys.path:
+            sys.path.append(str(folder))
+        factory = find_agent(name, options)
+        if hasattr(factory, "check_options") and (settings := factory.check_options(options)):
+            agent["settings"] = settings  # With the defaults, which a new release may change.
+        module = (
+            sys.modules.get(name.partition(":")[0].removesuffix(".py")) if ":" in name else None
+        )
+        if source := getattr(module, "__file__", None):  # An edited agent is another agent.
+            agent["source"] = hashlib.sha256(Path(source).read_bytes()).hexdigest()
+        return label or _label(name, options), agent, envs

@@ -1,0 +1,126 @@
+"""A job: one agent, or the optimum, on one system with one seed. Jobs and results are plain JSON,
+so that they can travel to a machine that shares no files with this one."""
+
+import base64
+import hashlib
+import json
+import math
+import tempfile
+import time
+import traceback
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from koopman_gym.errors import DesignError, KoopmanGymError
+from koopman_gym.evaluation.harness import Trial, choose_starts, design
+from koopman_gym.evaluation.optimum import Optimum, optimal_trajectory, solve_optimum
+from koopman_gym.evaluation.provenance import library_versions
+from koopman_gym.evaluation.trained import RECORD, WEIGHTS, TrainedAgent
+from koopman_gym.simulation.trajectory import Trajectory
+from koopman_gym.systems.system import System
+from koopman_gym.systems.system_file import system_from
+from koopman_gym.systems.values import Array
+
+Result = dict[str, Any]
+
+_POINTS, _STATES = 1000, 3  # Of the one trajectory that is kept for the report
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """`system` is a system file's content. `agent` has a name and options; None is the optimum."""
+
+    system: dict[str, Any]
+    agent: dict[str, Any] | None
+    seed: int
+    episodes: int
+
+    @property
+    def content(self) -> dict[str, Any]:
+        return {
+            "system": self.system,
+            "agent": self.agent,
+            "seed": self.seed,
+            "episodes": self.episodes,
+        }
+
+    @cached_property
+    def key(self) -> str:
+        """A hash of all that decides the result, so a changed job never finds an old one's."""
+        return hashlib.sha256(json.dumps(self.content).encode()).hexdigest()[:24]
+
+    @property
+    def trains(self) -> bool:
+        return self.agent is not None and "settings" in self.agent
+
+
+def execute(job: Job) -> Result:
+    """The result. It has the key `error` if the job failed, and `refused` if that is by design."""
+    began = time.process_time()
+    try:
+        system = system_from(job.system)
+        starts = choose_starts(system, job.episodes, job.seed, None)
+        result = (
+            _optimum(system, starts)
+            if job.agent is None
+            else _score(system, starts, job.agent, job.seed)
+        )
+    except KoopmanGymError as error:
+        result = {"error": str(error), "refused": isinstance(error, DesignError)}
+    except Exception as error:
+        result = {"error": f"{type(error).__name__}: {error}", "traceback": traceback.format_exc()}
+    return result | {"cpu_seconds": time.process_time() - began, "libraries": library_versions()}
+
+
+def _optimum(system: System, starts: Array) -> Result:
+    optimum = solve_optimum(system, starts, progress=False)
+    costs = [None if math.isnan(cost) else cost for cost in optimum.costs.tolist()]
+    path = None if costs[0] is None else _thinned(optimal_trajectory(system, starts[0]), system)
+    return {"costs": costs, "kind": optimum.kind, "failure": optimum.failure, "trajectory": path}
+
+
+def _score(system: System, starts: Array, agent: dict[str, Any], seed: int) -> Result:
+    unknown = Optimum(np.full(len(starts), np.nan), np.zeros(len(starts), dtype=bool))
+    with tempfile.TemporaryDirectory() as folder:
+        given = agent.get("files")
+        for name in (RECORD, WEIGHTS) if given else ():
+            Path(folder, name).write_bytes(base64.b64decode(agent["files"][name]))
+        policy = design(system, folder if given else agent["name"], seed, agent["options"])
+        score = Trial(system, system, starts, unknown, seed, progress=False).score(policy, keep=1)
+        result = {
+            "costs": score.costs.tolist(),
+            "diverged": np.flatnonzero(score.diverged).tolist(),
+            "saturation": score.saturation,
+            "design_seconds": score.design_seconds,
+            "action_seconds": score.action_seconds,
+            "details": dict(score.details),
+            "trajectory": _thinned(score.trajectories[0], system),
+        }
+        if isinstance(policy.agent, TrainedAgent):
+            result["curve"] = policy.agent.training.get("curve", [])
+            if not given:
+                policy.agent.save(folder)
+                result["files"] = {
+                    f.name: base64.b64encode(f.read_bytes()).decode()
+                    for f in Path(folder).iterdir()
+                }
+    return result
+
+
+def _thinned(episode: Trajectory, system: System) -> dict[str, Any]:
+    stride = math.ceil(system.steps / _POINTS)
+    firsts = np.arange(0, len(episode.costs), stride)
+    states = episode.states[[*firsts, -1], :_STATES]
+    return {
+        "stride": stride,
+        "states": [[float(f"{value:.5g}") for value in row] for row in states.tolist()],
+        "inputs": [
+            [float(f"{value:.5g}") for value in row] for row in episode.inputs[firsts, :1].tolist()
+        ],
+        "costs": np.add.reduceat(episode.costs, firsts).tolist(),
+        "diverged": bool(episode.diverged),
+    }

@@ -1,0 +1,75 @@
+"""Where jobs run: local processes, or a Dask cluster. Each yields results as they finish."""
+
+import queue
+import threading
+from collections import deque
+from collections.abc import Generator, Sequence
+from typing import Any
+
+from koopman_gym.errors import InputError, needs_extra
+from koopman_gym.studies.jobs import Job, Result
+from koopman_gym.studies.worker import Worker
+
+Results = Generator[tuple[Job, Result], None, None]
+
+_CONNECT_SECONDS = 15
+_OF_THREAD = threading.local()
+
+
+def run_locally(jobs: Sequence[Job], count: int, paths: Sequence[str]) -> Results:
+    waiting, workers = deque(jobs), [Worker(paths) for _ in range(min(count, len(jobs)))]
+    finished: queue.Queue[tuple[Job, Result]] = queue.Queue()
+
+    def attend(worker: Worker) -> None:
+        while True:
+            try:
+                job = waiting.popleft()
+            except IndexError:
+                return worker.close()
+            try:
+                finished.put((job, worker.run(job.content)))
+            except OSError as error:
+                finished.put((job, {"error": f"No worker could be started ({error})."}))
+
+    try:
+        for worker in workers:
+            threading.Thread(target=attend, args=(worker,), daemon=True).start()
+        for _ in jobs:
+            yield finished.get()
+    finally:
+        waiting.clear()
+        for worker in workers:
+            worker.close()
+
+
+def run_on_cluster(jobs: Sequence[Job], address: str) -> Results:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(needs_extra("--scheduler", "cluster")) from None
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No scheduler answers at {address} ({error}). Start one with `dask scheduler`, and "
+            "give the address that it prints."
+        ) from None
+    with client:
+        futures = {
+            client.submit(_run_in_own_process, job.content, pure=False, priority=-rank): job
+            for rank, job in enumerate(jobs)
+        }
+        for future in distributed.as_completed(futures, loop=client.loop):
+            try:
+                result = future.result()
+            except Exception as error:  # The scheduler gave up on it, or went away.
+                result = {"error": f"The cluster lost the job ({type(error).__name__}: {error})."}
+            yield futures.pop(future), result
+
+
+def _run_in_own_process(job: dict[str, Any]) -> Result:
+    """A Dask worker's threads would share torch's random stream, and so change the results."""
+    if not hasattr(_OF_THREAD, "worker"):
+        _OF_THREAD.worker = Worker()
+    result: Result = _OF_THREAD.worker.run(job)
+    return result

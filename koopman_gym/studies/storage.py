@@ -1,0 +1,109 @@
+"""A study's folder.
+
+    study.json      which jobs make up the study
+    jobs/KEY.json   a job's settings and its result or error, written whole or not at all
+    agents/KEY/     the agent that a job trained
+
+Jobs are filed by the hash of their settings. A changed study therefore reuses the jobs that it
+still has, and never sees the others.
+"""
+
+import base64
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from koopman_gym.errors import InputError
+from koopman_gym.evaluation.trained import RECORD, WEIGHTS
+from koopman_gym.studies.definition import Study
+from koopman_gym.studies.jobs import Job, Result
+from koopman_gym.systems.text_files import write_atomically
+from koopman_gym.systems.toml_files import blaming, check_version
+
+VERSION = 1
+REPORTS = ("results.csv", "results.md", "report.html", "gaps.png")
+
+
+class StudyFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._manifest = path / "study.json"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system drops the lock when its holder dies, so there is never a stale one."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.path / ".lock", blocking=False)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise InputError(
+                f"Another run is writing {self.path}. Wait, or use another folder."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def begin(self, study: Study) -> None:
+        content = {
+            "version": VERSION,
+            "name": study.name,
+            "systems": {env: job.system for (env, _, _), job in study.jobs.items()},
+            "jobs": [[*place, job.key] for place, job in study.jobs.items()],
+        }
+        reports = [self.path / name for name in REPORTS if (self.path / name).exists()]
+        if reports and not self._manifest.exists():
+            raise InputError(
+                f"{reports[0]} is not from a study in this folder. Move it, or use another --out."
+            )
+        if self._read(self._manifest) != content:
+            for stale in reports:
+                stale.unlink()
+            write_atomically(self._manifest, json.dumps(content, indent=1))
+
+    def manifest(self) -> dict[str, Any]:
+        content = self._read(self._manifest)
+        if content is None or not {"name", "systems", "jobs"} <= content.keys():
+            raise InputError(
+                f"{self.path} has no readable study.json. Make it with `koopman-gym run`."
+            )
+        return content
+
+    def result(self, key: str) -> Result | None:
+        """None if the job has not run, or its file is damaged."""
+        stored = (
+            self._read(self.path / "jobs" / f"{key}.json") if re.fullmatch(r"\w+", key) else None
+        )
+        return stored if stored and ("costs" in stored or "error" in stored) else None
+
+    def store(self, job: Job, result: Result) -> None:
+        files = result.pop("files", {})
+        for name in (WEIGHTS, RECORD) if files else ():
+            write_atomically(self.path / "agents" / job.key / name, base64.b64decode(files[name]))
+        agent = job.agent and {key: value for key, value in job.agent.items() if key != "files"}
+        record = {"version": VERSION, "job": job.content | {"agent": agent}, **result}
+        write_atomically(self.path / "jobs" / f"{job.key}.json", json.dumps(record))
+
+    @staticmethod
+    def _read(path: Path) -> dict[str, Any] | None:
+        try:
+            content: dict[str, Any] = json.loads(path.read_bytes())
+            version = content["version"]
+        except (
+            FileNotFoundError,
+            NotADirectoryError,
+            ValueError,
+            KeyError,
+            TypeError,
+            RecursionError,
+        ):
+            return None
+        with blaming(path):
+            check_version(version, VERSION)
+        return content

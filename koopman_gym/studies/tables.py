@@ -1,0 +1,170 @@
+"""The report's tables as plain text, whatever they are then written as."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopman_gym.errors import counted
+from koopman_gym.evaluation import units
+from koopman_gym.evaluation.units import duration, percent
+from koopman_gym.studies import scores as statistics
+from koopman_gym.studies.results import EnvResults
+from koopman_gym.studies.scores import Score
+
+METHOD = (
+    "The gap is total cost / total optimal cost - 1, from the same starts; an episode that "
+    "diverges "
+    "counts with its crash charge. An exact optimum comes from a Riccati recursion. A numerical "
+    "one is "
+    "an upper bound, so a gap to it can be negative. Intervals are 95 % bootstrap intervals that "
+    "resample seeds within each environment, and episodes within each seed. IQM is the "
+    "interquartile "
+    "mean of the seeds' gaps; with fewer than four it is their mean. Samples and times are means "
+    "over seeds; design includes training."
+)
+
+Scores = dict[str, Score]
+
+
+@dataclass(frozen=True)
+class Table:
+    header: list[str]
+    rows: list[list[str]]
+
+
+def by_agent(boards: list[Scores]) -> dict[str, list[Score]]:
+    """Agents that cover more environments first, since scores over other sets do not compare."""
+    found: dict[str, list[Score]] = {}
+    for agent, score in (item for board in boards for item in board.items()):
+        found.setdefault(agent, []).append(score)
+    return dict(
+        sorted(found.items(), key=lambda item: (-len(item[1]), statistics.overall(item[1])[0]))
+    )
+
+
+def overall_table(envs: list[EnvResults], boards: list[Scores]) -> Table:
+    rows = []
+    for agent, scores in by_agent(boards).items():
+        runs = [result for env in envs for result in env.agents.get(agent, {}).values()]
+        mean, ends = statistics.overall(scores)
+        rows.append(
+            [
+                agent,
+                f"{len(scores)} of {len(envs)}",
+                percent(mean),
+                units.interval(ends),
+                percent(max(score.gap for score in scores)),
+                f"{sum(len(r['diverged']) for r in runs):,} of "
+                f"{sum(len(r['costs']) for r in runs):,}",
+                duration(sum(result["cpu_seconds"] for result in runs)),
+            ]
+        )
+    return Table(
+        ["agent", "environments", "IQM gap", "95 % interval", "worst gap", "diverged", "CPU time"],
+        rows,
+    )
+
+
+def gap_table(envs: list[EnvResults], boards: list[Scores]) -> Table:
+    agents = list(
+        dict.fromkeys(
+            name for env in envs for name in (*env.agents, *(p.agent for p in env.problems))
+        )
+    )
+    agents = [
+        agent for agent in agents if agent != "optimum" or any(agent in board for board in boards)
+    ]
+
+    def cell(env: EnvResults, board: Scores, agent: str) -> str:
+        if agent not in board:
+            return next((problem.kind for problem in env.problems if problem.agent == agent), "")
+        lost = sum(len(result["diverged"]) for result in env.agents[agent].values())
+        return f"{lost:,} diverged" if lost else percent(board[agent].gap)
+
+    rows = [
+        [env.label, env.kind, *(cell(env, board, a) for a in agents)]
+        for env, board in zip(envs, boards, strict=True)
+    ]
+    return Table(["environment", "optimum", *agents], rows)
+
+
+def leaderboard(env: EnvResults, board: Scores) -> Table:
+    rows = []
+    for agent, score in board.items():
+        runs = list(env.agents[agent].values())
+        samples = np.mean([result["details"].get("samples", 0) for result in runs])
+        rows.append(
+            [
+                agent,
+                percent(score.gap),
+                units.interval(statistics.interval(score.resampled)),
+                percent(float(statistics.interquartile_mean(score.seed_gaps))),
+                percent(statistics.median(score.seed_gaps)),
+                str(len(runs)),
+                f"{sum(len(result['diverged']) for result in runs):,}",
+                f"{samples:,.0f}",
+                *(
+                    duration(float(np.mean([r[f"{part}_seconds"] for r in runs])))
+                    for part in ("design", "action")
+                ),
+            ]
+        )
+    return Table(
+        [
+            "agent",
+            "gap",
+            "95 % interval",
+            "IQM",
+            "median",
+            "seeds",
+            "diverged",
+            "samples",
+            "design",
+            "action",
+        ],
+        rows,
+    )
+
+
+def paired_table(board: Scores) -> Table:
+    rows = []
+    for (first, a), (second, b) in itertools.combinations(board.items(), 2):
+        if np.array_equal(np.isnan(a.seed_gaps), np.isnan(b.seed_gaps)):
+            with np.errstate(invalid="ignore"):
+                ends = statistics.interval(b.resampled - a.resampled)
+            rows.append([f"{second} less {first}", percent(b.gap - a.gap), units.interval(ends)])
+    return Table(["paired difference in gap", "difference", "95 % interval"], rows)
+
+
+def notes(env: EnvResults) -> list[str]:
+    found = [env.system["note"]] if env.system.get("note") else []
+    if unsolved := sum(result["costs"].count(None) for result in env.optimum.values()):
+        found.append(f"{counted(unsolved, 'start')} with no optimum are left out of the gaps.")
+    for agent, runs in env.agents.items():
+        wins = sum(
+            int(
+                (
+                    np.array(r["costs"])
+                    < (1 - 1e-5) * env.optimal_costs(seed, len(r["costs"])) - 1e-12
+                ).sum()
+            )
+            for seed, r in runs.items()
+        )
+        if wins:
+            found.append(f"{agent} beats the numerical optimum in {counted(wins, 'episode')}.")
+        if failed := sum(result["details"].get("failed_solves", 0) for result in runs.values()):
+            found.append(f"{agent} had {counted(failed, 'failed solve')}.")
+        found += dict.fromkeys(
+            f"{agent}: {r['details'][key]}"
+            for r in runs.values()
+            for key in ("warning", "note")
+            if key in r["details"]
+        )
+    for (agent, kind, reason), group in itertools.groupby(
+        env.problems, lambda p: (p.agent, p.kind, p.reason)
+    ):
+        found.append(
+            f"{agent}, seed {', '.join(str(problem.seed) for problem in group)}, {kind}: {reason}"
+        )
+    return found

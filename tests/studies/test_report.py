@@ -1,0 +1,87 @@
+import csv
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
+
+from koopman_gym import evaluate
+from koopman_gym.studies import scores, tables
+from koopman_gym.studies.results import EnvResults
+
+HOSTILE = "=1+1 <script>document.title='x'</script> $\\bad$ | é"
+STUDY = f"""
+name = '''{HOSTILE}'''
+envs = [{{id = "TuMap", label = '''{HOSTILE}''', mu = 0.3}}]
+agents = [
+    {{name = "lqr", label = '''{HOSTILE}'''}},
+    {{name = "td3", budget = 320, checkpoints = 2}},
+]
+seeds = [0, 1]
+episodes = 3
+"""
+
+
+@given(st.lists(st.floats(0, 100), min_size=1, max_size=12))
+def test_the_interquartile_mean_is_scipys(values):
+    ours = scores.interquartile_mean(np.array([np.nan, *values]))
+    assert ours == pytest.approx(scipy.stats.trim_mean(values, 0.25))
+
+
+def made_up(rng, seeds=10):
+    """Seeds differ about a true gap of 0.2; the agent `b` always costs 0.01 more."""
+    env = EnvResults("e", {}, agents={"a": {}, "b": {}})
+    for seed in range(seeds):
+        best = rng.uniform(1, 2, 5)
+        costs = best * (1.2 + 0.05 * rng.standard_normal() + 0.02 * rng.standard_normal(5))
+        env.optimum[seed] = {"costs": best}
+        env.agents["a"][seed], env.agents["b"][seed] = (
+            {"costs": costs},
+            {"costs": costs + 0.01 * best},
+        )
+    return scores.score_agents(env, 0)
+
+
+def test_intervals_cover_the_truth_and_differences_are_paired():
+    rng = np.random.default_rng(0)
+    ends = np.array([scores.interval(made_up(rng)["a"].resampled) for _ in range(100)])
+    assert 85 <= np.sum((ends[:, 0] < 0.2) & (ends[:, 1] > 0.2)) < 100
+    assert tables.paired_table(made_up(rng)).rows == [["b less a", "1 %", "1 to 1 %"]]
+
+
+def test_the_report_keeps_names_as_text_and_works_offline(cli, tmp_path):
+    (tmp_path / "study.toml").write_text(STUDY, encoding="utf-8")
+    out = tmp_path / "out"
+    cli("run", tmp_path / "study.toml", "--out", out, "--workers", 1)
+    with (out / "results.csv").open(encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) == 12 and rows[0]["env"] == rows[0]["agent"] == "'" + HOSTILE
+    assert "<script>" not in (out / "results.md").read_text(encoding="utf-8")
+    folder = next(out.glob("agents/*"))
+    assert evaluate("TuMap", str(folder), episodes=1).details["samples"] == 320
+
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page and "optimum: exact" in page
+    assert set(re.findall(r'(?:src|href)="(.{1,4})', page)) == {"data", "#env"}
+    if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("The rest needs Chromium.")
+    drawn = "[...document.images].filter(image => image.naturalWidth).length"
+    probe = f"<script>onload = () => document.body.append('drawn ' + {drawn})</script>"
+    (tmp_path / "probe.html").write_text(
+        page.replace("Content-Security-Policy", "x") + probe, encoding="utf-8"
+    )
+    quiet = "headless no-sandbox disable-gpu disable-quic no-first-run disable-sync dump-dom"
+    quiet += " disable-background-networking disable-component-update"
+    command = [
+        browser,
+        *(f"--{flag}" for flag in quiet.split()),
+        f"--user-data-dir={tmp_path / 'profile'}",
+    ]
+    shown = subprocess.run(
+        [*command, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, timeout=120
+    ).stdout
+    assert "drawn 3" in shown and "<title>=1+1 &lt;script&gt;" in shown
