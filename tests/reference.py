@@ -31,7 +31,7 @@ EQUATIONS = {
     "BilinearManifold": lambda x, u, mu=0.1, lam=-1: [mu * x[0] + u, lam * (x[1] - x[0] ** 2)],
     "LogisticMap": lambda x, u: [3.8 * x[0] * (1 - x[0]) + u],
     "FiniteTimeBlowup": lambda x, u: [x[0] ** 2 + u],
-    "Duffing": lambda x, u: [x[1], x[0] - x[0] ** 3 - 0.5 * x[1] + u],
+    "Duffing": lambda x, u, delta=0.5: [x[1], x[0] - x[0] ** 3 - delta * x[1] + u],
     "VanDerPol": lambda x, u: [2 * x[1], -0.8 * x[0] + 2 * x[1] - 10 * x[0] ** 2 * x[1] + u],
     "Pendulum": lambda x, u: [x[1], np.sin(x[0]) - 0.1 * x[1] + u],
     "FluidFlow": lambda x, u: [

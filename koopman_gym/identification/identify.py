@@ -32,6 +32,7 @@ _OPTIONS = {
     "dmd": (),
 }
 _WHOLE = {"degree": (1, 20), "delays": (0, MAX_TERMS), "max_size": (1, MAX_TERMS)}
+_NO_FIT = 0.7  # A held-out error that guessing the mean would nearly match
 _LADDER_STEPS = 6000
 _TRAINING_STEPS = 50_000  # The fit that is only tested, not kept, needs no more.
 
@@ -84,6 +85,14 @@ def fit_model(data: Measurements, method: str, options: dict[str, Any]) -> Model
         for tested in (trial, edmd.fit_lifted(rest, linear, "dmd"))
     )
     model = replace(fit(data), held_out=HeldOut(error, dmd_error, horizon))
+    if (
+        isinstance(model, SindyModel)
+        and model.subspace
+        and model.subspace.converged
+        and error > _NO_FIT
+    ):
+        doubted = replace(model.subspace, converged=False, failure="the fit is too poor to tell")
+        model = replace(model, subspace=doubted)
     return replace(model, notes=tuple(_doubts(model, data)))
 
 

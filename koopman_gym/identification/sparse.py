@@ -81,16 +81,21 @@ class Regression:
         return self.misfit(chosen) + float(self._prices[chosen].sum())
 
     def _prune(self, chosen: list[int]) -> list[int]:
-        R = triangle(np.column_stack([self._R[:, chosen], self._y]))
+        """Without the terms that do not pay, dropped the weakest first."""
         chosen = list(chosen)
         while chosen:
+            R = triangle(np.column_stack([self._R[:, chosen], self._y]))
             inverse = scipy.linalg.lapack.dtrtri(R[:-1, :-1])[0]
-            losses = (inverse @ R[:-1, -1]) ** 2 / np.sum(inverse**2, axis=1)
-            weakest = int(np.argmin(losses / self._prices[chosen]))
-            if losses[weakest] > self._prices[chosen[weakest]]:
-                break
-            del chosen[weakest]
-            R = triangle(np.delete(R, weakest, axis=1))
+            # Dropping a term projects its row out of the others; round-off limits how often.
+            for _ in range(1 + len(chosen) // 8):
+                sizes = np.sum(inverse**2, axis=1)
+                worth = (inverse @ R[:-1, -1]) ** 2 / sizes / self._prices[chosen]
+                weakest = int(np.argmin(worth))
+                if worth[weakest] > 1:
+                    return chosen
+                del chosen[weakest]
+                row, inverse = inverse[weakest], np.delete(inverse, weakest, axis=0)
+                inverse -= np.outer(inverse @ row / sizes[weakest], row)
         return chosen
 
     def _extend(self, chosen: list[int]) -> list[int]:

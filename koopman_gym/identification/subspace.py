@@ -79,7 +79,11 @@ class _Iteration:
         found, self._sparse = fit.field.library, sparse
         variables, degree = found.variables, int(found.degrees.max(initial=1))
         room = min(_MOST_TERMS, len(data.steps) // 3)
-        self._edge = max(highest_degree(len(variables), room, max(2 * degree + 1, 5)), degree)
+        magnitude = max(
+            np.abs(np.log10(np.abs(np.hstack([data.states, data.inputs])).max(axis=0))).max(), 1
+        )
+        most = min(max(2 * degree + 1, 5), int(150 / magnitude))  # Squares of terms must be floats.
+        self._edge = max(highest_degree(len(variables), room, most), degree)
         self._library = library = Library.polynomial(variables, self._edge, found.functions)
         self._fit, self._n = fit, len(data.state_names)
         self._form = cleaned(search_part(data.thinned(_MOST_STEPS), library), fit, data.spread)

@@ -16,7 +16,11 @@ def closed_form_step(system: System) -> list[Expr] | None:
     if system.discrete:
         return [*system.expressions, system.state_cost + system.input_cost]
     model = system.derived(find_closure).model if system.n + system.m <= _MAX_VARIABLES else None
-    if model is None or model.input_kind != "linear" or len(model.K) + system.m > _MAX_VARIABLES:
+    if model is not None and model.input_kind != "linear":
+        # A held input is a state that stays put, and with it the subspace may close after all.
+        formula = closed_form_step(_with_inputs_as_states(system))
+        return formula and [*formula[: system.n], formula[-1]]
+    if model is None or len(model.K) + system.m > _MAX_VARIABLES:
         return None
     from koopman_gym.koopman.linear_quadratic import lifted  # SciPy is slow to import.
 
@@ -34,3 +38,16 @@ def closed_form_step(system: System) -> list[Expr] | None:
         for target, row in zip(system.target, motion, strict=True)
     ]
     return [*states, quadratic_form(weight, variables, centre)]
+
+
+def _with_inputs_as_states(system: System) -> System:
+    n, ranges = system.n, np.vstack([system.bounds, system.limits])
+    return System(
+        {**system.equation_texts, **dict.fromkeys(system.inputs, "0")},
+        parameters=system.parameters,
+        start=ranges,
+        bounds=ranges,
+        target=np.append(system.target, system.holding_input),
+        dt=system.dt,
+        Q=np.pad(system.Q, (0, system.m)) + np.pad(system.R, (n, 0)),
+    )

@@ -55,10 +55,13 @@ def holding_input(system: "System") -> Array:
 def _solve(residual: Callable[[Array], Array], guess: Array, limits: Array) -> Array:
     from scipy.optimize import least_squares  # Slow to import, and most targets never need it.
 
+    def checked(u: Array) -> Array:
+        return np.asarray_chkfinite(residual(u))  # LAPACK would print a complaint about a NaN.
+
     try:
         with np.errstate(all="ignore"):
             fit = least_squares(
-                residual, guess, "3-point", limits.T, "dogbox", ftol=1e-15, xtol=1e-15, gtol=None
+                checked, guess, "3-point", limits.T, "dogbox", ftol=1e-15, xtol=1e-15, gtol=None
             )
     except (ValueError, np.linalg.LinAlgError):  # The search met a NaN.
         return guess

@@ -36,6 +36,11 @@ CASES = {
         lambda x1, x2, u: (0.1 * x1 + u, x1**2 - x2),
         lambda x1, x2: (x1, x2),
     ),
+    "Duffing": (
+        "lqr",
+        lambda x1, x2, u: (x2, x1 - x1**3 - 0.5 * x2 + u),
+        lambda x1, x2: (x1, x2),
+    ),
 }
 
 

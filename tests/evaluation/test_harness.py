@@ -78,7 +78,7 @@ def test_the_interval_has_the_width_of_the_delta_method(count):
     assert np.ptp(statistics.gap_interval(costs, optimal)) == pytest.approx(3.92 * error, rel=0.12)
 
 
-@pytest.mark.parametrize("name", ["UnstableManifold", "BilinearManifold", "LogisticMap"])
+@pytest.mark.parametrize("name", ["UnstableManifold", "Duffing", "LogisticMap"])
 def test_a_start_at_the_target_has_no_gap(name):
     result = evaluate(name, "lqr", x0=load_system(name).target)
     assert (result.gap, result.gap_interval, result.optimal_costs[0]) == (0, (0, 0), 0)

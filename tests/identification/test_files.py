@@ -52,7 +52,7 @@ SAVED_AS = {
     "padded header": lambda text: text.replace("run,t,x1,x2,u", ' Run , T (s),"X1",x2 ,U').encode(
         "utf-8-sig"
     ),
-    "row of units": lambda text: text.replace("u\n", "u\nno,s,m,m,N\n", 1).encode(),
+    "row of units": lambda text: text.replace("u\n", "u\nno,s,-,m,N\n", 1).encode(),
     "spaces": lambda text: text.replace(",", "   ").encode(),
     "ISO dates": lambda text: dated(text, "%Y-%m-%dT%H:%M:%S.%fZ").encode(),
     "day first": lambda text: dated(text, "%d/%m/%Y %H:%M:%S.%f").encode(),

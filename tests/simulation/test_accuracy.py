@@ -28,28 +28,34 @@ def test_each_step_agrees_with_solve_ivp(name, coarseness):
     check_steps(system, Stepper(system).step_rows, 40)
 
 
-@pytest.mark.parametrize("name", ["QuadraticManifold", "RotatedManifold", "BilinearManifold"])
+def decaying(name, lam):
+    """Duffing takes the general integrators; the manifolds take their closed forms."""
+    return {"delta": -lam} if name == "Duffing" else {"lam": lam}
+
+
+@pytest.mark.parametrize("name", ["RotatedManifold", "BilinearManifold", "Duffing"])
 @pytest.mark.parametrize("lam", [-300, -1e4, -1e6])
 def test_stiff_steps_agree_with_an_implicit_solver(name, lam):
-    system = load_system(name, lam=lam)
-    check_steps(system, Stepper(system).step_rows, 2, "Radau", lam=lam)
+    system = load_system(name, **decaying(name, lam))
+    check_steps(system, Stepper(system).step_rows, 2, "Radau", **decaying(name, lam))
 
 
 @pytest.mark.parametrize(("lam", "dt"), [(-1, 0.4), (-300, 0.1), (-1e6, 0.1)])
-@pytest.mark.parametrize("name", ["UnstableManifold", "BilinearManifold"])
+@pytest.mark.parametrize("name", ["BilinearManifold", "Duffing"])
 def test_the_compiled_step_keeps_the_same_promise(name, lam, dt):
-    system = load_system(name, lam=lam, dt=dt)
+    system = load_system(name, dt=dt, **decaying(name, lam))
     count, method = (150, "DOP853") if lam == -1 else (3, "Radau")
-    check_steps(system, CompiledStepper(system).step, count, method, lam=lam)
+    check_steps(system, CompiledStepper(system).step, count, method, **decaying(name, lam))
 
 
 @given(
     mu=st.floats(-5, 0.5), lam=st.floats(-50, 2), dt=st.floats(1e-3, 1), weight=st.floats(0, 1e4)
 )
-@pytest.mark.parametrize("name", ["QuadraticManifold", "BilinearManifold"])
+@pytest.mark.parametrize("name", ["QuadraticManifold", "BilinearManifold", "Duffing"])
 def test_any_parameters_keep_the_promise(name, mu, lam, dt, weight):
-    system = load_system(name, bounds=1e9, mu=mu, lam=lam, dt=dt, Q=[[weight, 0], [0, 1]])
-    check_steps(system, Stepper(system).step_rows, 3, mu=mu, lam=lam)
+    parameters = decaying(name, lam) | ({} if name == "Duffing" else {"mu": mu})
+    system = load_system(name, bounds=1e9, dt=dt, Q=[[weight, 0], [0, 1]], **parameters)
+    check_steps(system, Stepper(system).step_rows, 3, **parameters)
 
 
 def test_blow_up_inside_a_step_is_a_crash_on_the_bound():

@@ -86,13 +86,14 @@ def numbers(table: Table, name: str, mark: str) -> Array:
     return values
 
 
-def is_text(cell: str) -> bool:
-    return _number(cell, ".") is None and _number(cell, ",") is None and not _DATE.search(cell)
+def is_units_row(row: Any) -> bool:
+    filled = [cell for cell in row if cell.lower() not in _MISSING]
+    return bool(filled) and all(_is_text(cell) and not _DATE.search(cell) for cell in filled)
 
 
 def holds_dates(cells: Any) -> bool:
     first = next((cell for cell in cells if cell.lower() not in _MISSING), "")
-    return bool(_DATE.search(first)) and _number(first, ".") is None and _number(first, ",") is None
+    return bool(_DATE.search(first)) and _is_text(first)
 
 
 def seconds(table: Table, name: str) -> Array:
@@ -130,8 +131,19 @@ def seconds(table: Table, name: str) -> Array:
     return min(readings, key=lambda times: float(np.nansum(np.abs(np.diff(times)))))
 
 
+def _is_text(cell: str) -> bool:
+    return _number(cell, ".") is None and _number(cell, ",") is None
+
+
 def _number(cell: str, mark: str) -> float | None:
-    text = cell.translate(_SPELLING).strip().removeprefix("=").strip('"')
+    text = (
+        cell.translate(_SPELLING)
+        .replace("\uff0e", ".")
+        .replace("\uff0d", "-")
+        .strip()
+        .removeprefix("=")
+        .strip('"')
+    )
     if text.lower() in _MISSING:
         return np.nan
     other = "," if mark == "." else "."

@@ -112,7 +112,7 @@ def _rows(
 ) -> Iterator[tuple[int, list[str]]]:
     width = len(header)
     for row in reader:
-        if not "".join(row).strip() or row[0].startswith(("# ", "##")):
+        if not "".join(row).strip() or row[0].startswith(("# ", "##", "```")):
             continue
         if len(row) > width and "".join(row[width:]).strip():
             raise InputError(

@@ -84,8 +84,9 @@ def _read_file(path: Path, columns: Columns, wanted: list[str]) -> Recording:
 
 def _from_table(table: Table, columns: Columns, guesses: list[str]) -> _Content:
     measured = [*columns.states, *columns.inputs]
-    if len(table.lines) and all(cells.is_text(table.columns[name][0]) for name in measured):
-        rest = {name: column[1:] for name, column in table.columns.items()}  # A row of units
+    first = [column[:1] for name, column in table.columns.items() if name != columns.episode]
+    if cells.is_units_row(np.concatenate(first)):
+        rest = {name: column[1:] for name, column in table.columns.items()}
         table = replace(table, columns=rest, lines=table.lines[1:])
     time = columns.time or next((name for name in guesses if name in table.columns), None)
     dated = time is not None and cells.holds_dates(table.columns[time])
@@ -152,7 +153,8 @@ def _episodes(content: _Content, path: Path) -> Recording:
         values, times = values[order], None if times is None else times[order]
         linked[:-1] = np.diff(group[order]) == 0
     if times is not None:
-        values[~np.isfinite(times)] = np.nan
+        times = np.where(np.isfinite(times), times, np.nan)
+        values[np.isnan(times)] = np.nan
         sampling, timed = find_sampling(times, linked), np.isfinite(times + np.roll(times, -1))
         if gaps := int((linked & timed & ~sampling.linked).sum()):
             warnings.warn(

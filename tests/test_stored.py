@@ -1,0 +1,35 @@
+"""Files that earlier releases wrote must keep opening. Never regenerate those in `stored/`."""
+
+import csv
+import shutil
+from pathlib import Path
+
+import pytest
+from measured import episodes
+
+from koopman_gym import load_model, load_system, make_agent
+
+STORED = Path(__file__).parent / "stored"
+
+
+def test_a_system_file_and_a_trained_agent():
+    system = load_system(STORED / "system.toml")
+    assert system.f([1, 2], [0.5]) == pytest.approx([0.9, 1.81]) and system.steps == 5
+    assert make_agent(str(STORED / "agent"), system).act([1, -1]) == pytest.approx([-1.02942094])
+
+
+@pytest.mark.parametrize("name", ["sindy.json", "edmd.json"])
+def test_models(name):
+    states, inputs = episodes("UnstableManifold")
+    predicted = load_model(STORED / name).predict(states[0, :2], inputs[0])
+    assert predicted == pytest.approx(states[0, 2:], abs=1e-5)
+
+
+def test_a_study_reports_and_resumes(cli, tmp_path):
+    folder = shutil.copytree(STORED / "study", tmp_path / "study")
+    assert "3 already done" in cli("run", STORED / "study.toml", "--out", folder).err
+    old, new = (
+        list(csv.reader((f / "results.csv").read_text().splitlines()))
+        for f in (STORED / "study", folder)
+    )
+    assert new == old
