@@ -4,7 +4,6 @@ Where the state's subspace closes and the input enters it linearly, the dictiona
 subspace's products and the law is KOOC's. Elsewhere it is a grid of splines; see `hjb.bellman`.
 """
 
-import contextlib
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -46,26 +45,13 @@ class KoopmanHJB(FeedbackAgent):
         if system.m == 0:
             raise DesignError("The system has no input, so there is no law to design.")
         starts = system.sample_starts(np.random.default_rng(_CHECK_STREAM), _CHECKS)
-        closed, best = has_exact_optimum(system), None
-        if closed:
-            with contextlib.suppress(DesignError):
-                kooc = KOOC(system)
-                best = _check(system, kooc.law, kooc.details()["law"], starts)
-        if best is None or (best.saturates and system.n in NODES):
-            check_size(system)
-            law, size = spline_law(system, starts)
-            splines = _check(
-                system, law, f"tabulated from a value function of {size:,} splines", starts
-            )
-            if not closed:
-                with contextlib.suppress(DesignError):
-                    best = _check(
-                        system, LQR(system).law, "LQR's, as the splines did worse", starts
-                    )
-            margin = 1 / _AS_GOOD if closed else _AS_GOOD
-            best = splines if best is None or splines.cost < margin * best.cost else best
+        kooc = _linear(KOOC, system, starts) if has_exact_optimum(system) else None
+        if kooc is not None and not (kooc.saturates or kooc.diverged):
+            best, self.warning = kooc, None  # It is optimal, whether or not the state settles.
+        else:
+            best = kooc if kooc and system.n not in NODES else _best_law(system, starts, kooc)
+            self.warning = _verdict(best)
         self.law, self._description = best.law, best.description
-        self.warning = _verdict(best)
         if self.warning:
             warnings.warn(self.warning, RuntimeWarning, stacklevel=2)
 
@@ -74,6 +60,25 @@ class KoopmanHJB(FeedbackAgent):
 
     def __str__(self) -> str:
         return self._description
+
+
+def _linear(kind: type[KOOC | LQR], system: System, starts: Array) -> _Checked | None:
+    try:
+        agent = kind(system)
+    except DesignError:
+        return None
+    return _check(system, agent.law, f"{kind.__name__}'s, {agent.details()['law']}", starts)
+
+
+def _best_law(system: System, starts: Array, kooc: _Checked | None) -> _Checked:
+    """The splines must clearly beat KOOC, and LQR must clearly beat the splines."""
+    check_size(system)
+    law, size = spline_law(system, starts)
+    splines = _check(system, law, f"tabulated from a value function of {size:,} splines", starts)
+    if kooc is not None:
+        return splines if splines.cost * _AS_GOOD < kooc.cost else kooc
+    lqr = _linear(LQR, system, starts)
+    return lqr if lqr and lqr.cost * _AS_GOOD < splines.cost else splines
 
 
 def _check(system: System, law: FeedbackLaw, description: str, starts: Array) -> _Checked:

@@ -30,4 +30,5 @@ def list_command(as_json: arguments.Json = False) -> None:
         return
     rows = ([str(value) for value in row.values()] for row in environments)
     print_table(list(environments[0]), rows, left=(0, 4, 5))
-    print(f"\nAgents: {', '.join(agents)}")
+    print("\nYour own: KoopmanGym/Custom-v0, or a system file wherever a command takes an id.")
+    print(f"Agents: {', '.join(agents)}")

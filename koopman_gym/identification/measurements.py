@@ -100,6 +100,7 @@ def gather(
 ) -> Measurements:
     """Checked measurements from one array, or a list of arrays, for each of states and inputs."""
     xs = _episodes(states, "states")
+    inputs = None if isinstance(inputs, list | tuple) and not inputs else inputs
     us = (
         [np.zeros((len(x), 0)) for x in xs]
         if inputs is None
@@ -147,12 +148,15 @@ def _episodes(value: Any, label: str, expected: int | None = None) -> list[Array
         parts = list(array) if array.ndim == 3 else [array]
     else:
         parts = [real_array(part, f"{label}[{index}]") for index, part in enumerate(value)]
-        # A list of rows is one episode; only arrays, or many numbers, make an episode each.
-        rows = all(part.shape == parts[0].shape and part.ndim == 1 for part in parts)
-        if rows and (
-            expected == 1 < len(parts) or (expected is None and len(parts[0]) < min(len(parts), 10))
-        ):
+        flat = all(part.shape == parts[0].shape and part.ndim == 1 for part in parts)
+        if flat and expected == 1 < len(parts):
             parts = [np.array(parts)]
+        elif flat and expected is None and len(parts[0]) < min(len(parts), MIN_STEPS):
+            raise InputError(
+                f"{label} may be {len(parts)} samples, or {len(parts)} short episodes of one "
+                "state. "
+                f"Pass [np.array({label})] for the first, or arrays of shape (k, 1) for the second."
+            )
     if not parts or any(part.ndim not in (1, 2) for part in parts):
         raise InputError(f"{label} must be a list of arrays, one an episode, with a row a sample.")
     return [part[:, None] if part.ndim == 1 else part for part in parts]

@@ -41,7 +41,9 @@ class Regression:
         residual = response - terms @ self.weights(self.usable)
         left = self.misfit(self.usable)
         # Residuals that move together, as a model's own errors do, count as fewer samples.
-        echo = np.clip(residual[1:] @ residual[:-1] / max(residual @ residual, 1e-300), 0, 0.99)
+        echo = float(
+            np.clip(residual[1:] @ residual[:-1] / (residual @ residual + 1e-300), 0, 0.99)
+        )
         samples = max((len(response) - len(self.usable)) * (1 - echo) / (1 + echo), 2.0)
         pools = np.array([(degrees <= max(degree, 1)).sum() for degree in degrees])
         self._chance = left / samples

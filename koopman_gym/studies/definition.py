@@ -10,13 +10,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from koopman_gym.envs.lifting import Lifting
 from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.evaluation.harness import DEFAULT_EPISODES
 from koopman_gym.evaluation.registry import find_agent, registered_agents
 from koopman_gym.evaluation.trained import RECORD, WEIGHTS
 from koopman_gym.studies.jobs import Job
 from koopman_gym.systems.lookup import load_system
-from koopman_gym.systems.system_file import system_content
+from koopman_gym.systems.system_file import system_content, system_from
 from koopman_gym.systems.toml_files import blaming, check_version, read_toml, table
 from koopman_gym.systems.values import whole_number
 
@@ -56,8 +57,12 @@ def read_study(path: Path) -> Study:
         for env, system in systems:
             chosen = [(label, agent) for label, agent, envs in agents if env in envs]
             _check_distinct([label for label, _ in chosen], "agent", "Give each its own label.")
-            for label, agent in [(None, None), *chosen]:
-                jobs |= {(env, label, seed): Job(system, agent, seed, episodes) for seed in seeds}
+            for name, agent in chosen:
+                if lifted := agent.get("settings", {}).get("lifted"):
+                    with blaming(f"{name} on {env}"):
+                        Lifting(system_from(system), None if lifted is True else lifted)
+            for label, entry in [(None, None), *chosen]:
+                jobs |= {(env, label, seed): Job(system, entry, seed, episodes) for seed in seeds}
     return Study(str(top.get("name", path.stem)), jobs, folder)
 
 

@@ -28,6 +28,10 @@ def test_hjb_on_lorenz():
     assert evaluate("Lorenz", "koopman-hjb", x0=(0, 1, 20)).gap < 0.05
 
 
+def test_hjb_swings_up_a_weak_pendulum():
+    assert evaluate(load_system("Pendulum", limits=0.8), "koopman-hjb", x0=(2.3, -0.4)).gap < 0.1
+
+
 def test_hjb_finds_the_closed_form_law():
     agent = make_agent("koopman-hjb", load_system("FiniteTimeBlowup", dt=0.005, steps=600))
     x = np.linspace(-1.8, 1.8, 9)[:, None]

@@ -99,6 +99,7 @@ def test_a_poor_fit_and_closed_loop_data_are_named():
         (lambda x, u: {"inputs": 0 * u}, "u is constant"),
         (lambda x, u: {"states": x[0, :5], "inputs": u[0, :5]}, "Too few samples"),
         (lambda x, u: {"inputs": u[:, :-3]}, "Episode 0 must have"),
+        (lambda x, u: {"states": list(x[0])}, "may be 60 samples, or 60 short episodes"),
         (lambda x, u: {"degree": 20}, "too large for memory"),
         (lambda x, u: {"method": "sindi"}, "Did you mean 'sindy'"),
         (lambda x, u: {"delays": 2}, "Unknown option 'delays'"),

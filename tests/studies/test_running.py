@@ -165,6 +165,7 @@ def test_a_dask_cluster_that_loses_a_worker(study):
         ('"TuMap"', '{id = "TuMap", nu = 1}', "Unknown keyword 'nu'"),
         ('"lqr"', '{name = "ppo", buget = 5}', "Did you mean 'budget'"),
         ('"lqr"', '{name = "nmpc", horizon = -1}', "horizon must be"),
+        ('"lqr"', '{name = "sac", lifted = ["x3"]}', "on TuMap: observables"),
         ('"lqr"', '"lqr", "lqr"', "listed twice"),
         ("seeds", "seed", "Did you mean 'seeds'"),
         ("[0, 1, 2]", "[]", "not empty"),

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,7 +21,9 @@ MAX_INPUTS = 6
 
 _MOST_STEPS = 600  # A longer horizon is designed with each input held for several steps.
 _FIRST_MARGIN, _MARGIN = 0.35, 0.12  # Of the box's width, on each side
-_SURVEYS = 4
+_SURVEYS, _TRIALS = 4, 16
+_REFINED_UP_TO = 2  # States
+_MISMATCH = 0.02
 
 
 def check_size(system: System) -> None:
@@ -45,7 +48,9 @@ def spline_law(system: System, starts: Array) -> tuple[FeedbackLaw, int]:
     solution: Solution | None = None
     for _ in range(_SURVEYS):
         solution = Bellman(system, stepper, Grid.covering(box, coarse, system.target)).solve(steps)
-        episodes = try_out(system, lookup_law(system, solution), np.vstack([corners, starts[:16]]))
+        episodes = try_out(
+            system, lookup_law(system, solution), np.vstack([corners, starts[:_TRIALS]])
+        )
         visited = np.vstack([needed, *(e.states for e in episodes if not e.diverged)])
         width = np.diff(box)[:, 0]
         visited = np.clip(visited, box[:, 0] - width, box[:, 1] + width)
@@ -55,11 +60,29 @@ def spline_law(system: System, starts: Array) -> tuple[FeedbackLaw, int]:
         box = _around(system, visited, _MARGIN)
         if contained:
             break
-    bellman = Bellman(system, stepper, Grid.covering(box, fine, system.target))
-    solution = bellman.solve(steps // 2, solution)
-    return lookup_law(system, bellman.refined(solution) if system.n < 4 else solution), (
-        fine + 2
-    ) ** system.n
+    assert solution is not None
+    first, tried = Grid.covering(box, fine, system.target), []
+    second = first.finer() if system.n <= _REFINED_UP_TO else first
+    for grid in dict.fromkeys([first, second, replace(second, cautious=True)]):
+        bellman = Bellman(system, stepper, grid)
+        # Cautious splines start afresh, or they would inherit the dips that they are to avoid.
+        solution = bellman.solve(steps) if grid.cautious else bellman.solve(steps // 2, solution)
+        law = lookup_law(system, bellman.refined(solution) if system.n < 4 else solution)
+        episodes = try_out(system, law, starts[:_TRIALS])
+        tried.append((sum(episode.cost for episode in episodes), law, (grid.count + 2) ** system.n))
+        if _keeps_its_promise(solution, episodes):
+            break
+    return min(tried, key=lambda entry: entry[0])[1:]
+
+
+def _keeps_its_promise(solution: Solution, episodes: list[Trajectory]) -> bool:
+    """Whether episodes cost what the value function says; if not, the grid misses some detail."""
+    grid, starts = solution.grid, np.array([episode.states[0] for episode in episodes])
+    promised = grid.evaluate(
+        grid.coefficients(solution.values), np.clip(starts, grid.low, grid.high)
+    )
+    pairs = [(e.cost, value) for e, value in zip(episodes, promised, strict=True) if not e.diverged]
+    return bool(sum(abs(a - b) for a, b in pairs) <= _MISMATCH * sum(a for a, _ in pairs))
 
 
 def try_out(system: System, law: FeedbackLaw, starts: Array) -> list[Trajectory]:

@@ -1,6 +1,5 @@
 """A regular grid of states, and the dictionary of cubic B-splines on it."""
 
-import functools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,14 +10,20 @@ import scipy.sparse
 
 from koopman_gym.systems.values import Array
 
+_SHARE = 2.0
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`count` nodes along each state, from `low` in steps of `spacing`."""
+    """`count` nodes along each state, from `low` in steps of `spacing`.
+
+    `cautious` splines never dip at the foot of a cliff, at a cost in accuracy elsewhere.
+    """
 
     low: Array
     spacing: Array
     count: int
+    cautious: bool = False
 
     @classmethod
     def covering(cls, box: Array, count: int, target: Array) -> "Grid":
@@ -39,14 +44,14 @@ class Grid:
         return self.low + self.spacing * np.indices(self.shape).reshape(len(self.low), -1).T
 
     def finer(self) -> "Grid":
-        return Grid(self.low, self.spacing / 2, 2 * self.count - 1)
+        return Grid(self.low, self.spacing / 2, 2 * self.count - 1, self.cautious)
 
     def coefficients(self, values: Array) -> Array:
         """The spline that follows these values at the nodes. It has one more on each side."""
         result = values.reshape(self.shape)
         for _ in self.shape:
-            result = np.tensordot(result, _quasi_interpolator(self.count), axes=(0, 1))
-        return result
+            result = np.moveaxis(_along_first_axis(result, self.cautious), 0, -1)
+        return np.ascontiguousarray(result)
 
     def evaluate(self, coefficients: Array, points: Array) -> Array:
         """The spline at points (count, n) inside the grid."""
@@ -83,14 +88,16 @@ class Grid:
         return scipy.sparse.csr_array(entries, shape=(size, width ** len(self.low)))
 
 
-@functools.cache
-def _quasi_interpolator(count: int) -> Array:
-    """From values to coefficients: exact for quadratics, and damping node-to-node ripples.
+def _along_first_axis(values: Array, cautious: bool) -> Array:
+    """Coefficients that are exact for quadratics, with one more at each end.
 
-    True interpolation keeps those ripples, and the minimum over inputs then digs into them.
+    This quasi-interpolant damps node-to-node ripples. A true interpolant keeps them, and the
+    minimum over inputs digs into them. With `cautious`, a convex bend counts only as far as its
+    neighbours share it.
     """
-    padded = np.pad(np.eye(count), ((2, 2), (0, 0)))
-    for rows in (padded, padded[::-1]):
-        for i in (1, 0):
-            rows[i] = 3 * rows[i + 1] - 3 * rows[i + 2] + rows[i + 3]
-    return np.asarray((8 * padded[1:-1] - padded[:-2] - padded[2:]) / 6)
+    ends = [3 * rows[0] - 3 * rows[1] + rows[2] for rows in (values, values[::-1])]
+    wider = np.concatenate([ends[0][None], values, ends[1][None]])
+    bends = np.diff(wider, 2, axis=0)
+    bends = np.concatenate([bends[:1], bends[:1], bends, bends[-1:], bends[-1:]])
+    shared = _SHARE * np.maximum(np.minimum(bends[:-2], bends[2:]), 0) if cautious else np.inf
+    return np.asarray(wider - np.minimum(bends[1:-1], shared) / 6)
