@@ -40,12 +40,15 @@ def gap_axis(axis: Axis) -> None:
 
 
 def learning_figure(
-    curves: Mapping[str, Sequence[Sequence[Mapping[str, Any]]]], title: str
+    curves: Mapping[str, Sequence[Sequence[Mapping[str, Any]]]],
+    title: str,
+    colours: Mapping[str, str] | None = None,
 ) -> Figure:
     """The gap against environment steps: for each agent its seeds' curves, and their median."""
     figure = Figure(figsize=(9, 4.2), layout="constrained")
     axes = figure.subplots()
-    for agent, colour in agent_colours(curves).items():
+    for agent in curves:
+        colour = (colours or agent_colours(curves))[agent]
         length = min(map(len, curves[agent]))
         steps = [point["samples"] for point in curves[agent][0][:length]]
         gaps = np.array(
@@ -79,11 +82,12 @@ def trajectory_figure(
     optimum: Trajectory | None,
     kind: str,
     stride: int = 1,
+    colours: Mapping[str, str] | None = None,
 ) -> Figure:
     """Each row of a trajectory stands for `stride` steps."""
     figure = Figure(figsize=(13, 4.4), layout="constrained")
     phase, states, running = figure.subplots(1, 3)
-    colours, dt = agent_colours(episodes), stride * system.dt
+    colours, dt = colours or agent_colours(episodes), stride * system.dt
     curves: list[tuple[str, Trajectory, dict[str, Any]]] = [
         (
             name,
@@ -119,7 +123,9 @@ def trajectory_figure(
             running.set_ylim(top=1.3 * running.get_ylim()[1])  # Room for the legend.
             running.legend(loc="upper right")
         start = curves[0][1].states[0]
-        shown = ", ".join(f"{value:.4g}" for value in start[:6]) + ", ..." * (system.n > 6)
+        shown = ", ".join(f"{value:.4g}" for value in start[:6]) + ", ..." * (
+            system.n > len(start[:6])
+        )
         figure.suptitle(f"{plain(system.name)} from ({shown})")
         if system.n > 1:
             phase.plot(*start[:2], "o", color="0.3", label="start")

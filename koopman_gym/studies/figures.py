@@ -1,5 +1,7 @@
 """The report's pictures."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -21,16 +23,23 @@ _FLOOR, _CEILING = 1e-6, 30.0
 _MARKERS = "osD^vP*<>h"
 
 
+def colours_of(envs: list[EnvResults]) -> dict[str, str]:
+    """An agent has one colour throughout the report."""
+    return agent_colours(dict.fromkeys(agent for env in envs for agent in env.agents))
+
+
 def gaps_figure(envs: list[EnvResults], boards: list[Scores]) -> Figure:
-    agents = list(dict.fromkeys(agent for env in envs for agent in env.agents))
-    figure = Figure(
-        figsize=(10, min(1.6 + len(envs) * max(0.42, 0.3 * len(agents) / len(envs)), 60)),
-        layout="constrained",
-    )
+    agents = colours_of(envs)
+    inches = min(1.6 + max(0.42 * len(envs), 0.3 * len(agents)), 60)
+    figure = Figure(figsize=(10, inches), layout="constrained")
     axes = figure.subplots()
-    for index, (agent, colour) in enumerate(agent_colours(agents).items()):
-        style = {"color": colour, "marker": _MARKERS[index % len(_MARKERS)], "linestyle": ""}
-        axes.plot([], [], label=plain(agent), **style)  # type: ignore[arg-type]
+    for index, (agent, colour) in enumerate(agents.items()):
+        style: dict[str, Any] = {
+            "color": colour,
+            "marker": _MARKERS[index % len(_MARKERS)],
+            "linestyle": "",
+        }
+        axes.plot([], [], label=plain(agent), **style)
         for row, (env, board) in enumerate(zip(envs, boards, strict=True)):
             if agent in board:
                 height = row + 0.7 * ((index + 0.5) / len(agents) - 0.5)
@@ -39,7 +48,7 @@ def gaps_figure(envs: list[EnvResults], boards: list[Scores]) -> Figure:
                     [board[agent].gap, *interval(board[agent].resampled)], _FLOOR, _CEILING
                 )
                 axes.plot(gaps[1:], [height] * 2, color=colour, linewidth=1.2)
-                axes.plot(gaps[0], height, fillstyle="none" if lost else "full", **style)  # type: ignore[arg-type]
+                axes.plot(gaps[0], height, fillstyle="none" if lost else "full", **style)
     for row in range(0, len(envs), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     axes.set_yticks(
@@ -55,17 +64,19 @@ def gaps_figure(envs: list[EnvResults], boards: list[Scores]) -> Figure:
     return figure
 
 
-def curves_figure(env: EnvResults) -> Figure | None:
+def curves_figure(env: EnvResults, colours: dict[str, str]) -> Figure | None:
     curves = {
         agent: [r["curve"] for r in runs.values() if r.get("curve")]
         for agent, runs in env.agents.items()
     }
     if not any(curves.values()):
         return None
-    return learning_figure({agent: found for agent, found in curves.items() if found}, env.label)
+    return learning_figure(
+        {agent: found for agent, found in curves.items() if found}, env.label, colours
+    )
 
 
-def episode_figure(env: EnvResults) -> Figure | None:
+def episode_figure(env: EnvResults, colours: dict[str, str]) -> Figure | None:
     """The first episode of the first seed."""
     seed = min((seed for runs in env.agents.values() for seed in runs), default=None)
     stored = {agent: runs[seed]["trajectory"] for agent, runs in env.agents.items() if seed in runs}
@@ -80,6 +91,7 @@ def episode_figure(env: EnvResults) -> Figure | None:
         best and _trajectory(best),
         env.kind,
         next(iter(stored.values()))["stride"],
+        colours,
     )
 
 

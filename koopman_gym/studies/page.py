@@ -51,13 +51,16 @@ def page(results: StudyResults, boards: list[Scores], gaps: Figure) -> str:
         '<p class="aside">Rows compare only if they cover the same environments.</p>',
         _image(gaps, "Each agent's gap on each environment"),
         _table(tables.gap_table(envs, boards)),
-        *(_section(index, env, boards[index]) for index, env in enumerate(envs)),
+        *(
+            _section(index, env, boards[index], figures.colours_of(envs))
+            for index, env in enumerate(envs)
+        ),
         f"<footer>Computed with {escape(libraries)}.</footer>\n</html>\n",
     ]
     return "\n".join(parts)
 
 
-def _section(index: int, env: EnvResults, board: Scores) -> str:
+def _section(index: int, env: EnvResults, board: Scores, colours: dict[str, str]) -> str:
     pairs = tables.paired_table(board)
     parts = [
         f'<h2 id="env{index}">{escape(env.label)} <small>optimum: {env.kind}</small></h2>',
@@ -65,8 +68,8 @@ def _section(index: int, env: EnvResults, board: Scores) -> str:
         *(f'<p class="aside">{escape(note)}</p>' for note in tables.notes(env)),
         f"<details><summary>Paired differences</summary>{_table(pairs)}</details>"
         * bool(pairs.rows),
-        _image(figures.curves_figure(env), "Learning curves"),
-        _image(figures.episode_figure(env), "Trajectories of the first episode"),
+        _image(figures.curves_figure(env, colours), "Learning curves"),
+        _image(figures.episode_figure(env, colours), "Trajectories of the first episode"),
     ]
     return "\n".join(parts)
 

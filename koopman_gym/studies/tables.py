@@ -21,7 +21,7 @@ METHOD = (
     "resample seeds within each environment, and episodes within each seed. IQM is the "
     "interquartile "
     "mean of the seeds' gaps; with fewer than four it is their mean. Samples and times are means "
-    "over seeds; design includes training."
+    "over seeds; design includes training, and CPU is for a whole job."
 )
 
 Scores = dict[str, Score]
@@ -106,7 +106,7 @@ def leaderboard(env: EnvResults, board: Scores) -> Table:
                 f"{samples:,.0f}",
                 *(
                     duration(float(np.mean([r[f"{part}_seconds"] for r in runs])))
-                    for part in ("design", "action")
+                    for part in ("design", "action", "cpu")
                 ),
             ]
         )
@@ -122,6 +122,7 @@ def leaderboard(env: EnvResults, board: Scores) -> Table:
             "samples",
             "design",
             "action",
+            "CPU",
         ],
         rows,
     )

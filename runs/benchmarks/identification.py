@@ -131,19 +131,25 @@ def faster():
     half = len(x) // 2
     starts = np.linspace(half + 10, len(x) - 51, 20).astype(int)
 
-    def report(label, predict):
-        misses = np.array([predict(k) - x[k + 1 : k + 51] for k in starts])
-        errors = np.sqrt(np.mean(misses**2, axis=(0, 1))) / x.std(axis=0)
-        print(f"| {label} | {errors[0]:.3f} | {errors[1]:.3f} | {errors.mean():.3f} |", flush=True)
+    def errors(predict, history, inputs_ahead, **options):
+        windows = [
+            (x[k + 1 - history : k + 1], u[k + 1 - history : k + inputs_ahead]) for k in starts
+        ]
+        try:
+            predicted = np.array([predict(*window, **options)[-50:] for window in windows])
+        except ValueError:  # pykoop raises when a prediction overflows.
+            return np.full(2, np.inf)
+        misses = predicted - x[starts[:, None] + np.arange(1, 51)]
+        return np.nan_to_num(np.sqrt(np.mean(misses**2, axis=(0, 1))) / x.std(axis=0), nan=np.inf)
+
+    def report(label, found):
+        print(f"| {label} | {found[0]:.3f} | {found[1]:.3f} | {found.mean():.3f} |", flush=True)
 
     print("| model | y | d | mean |\n" + "| --- " * 4 + "|")
-    for method in ("edmd", "sindy", "dmd"):
+    for method in ("edmd", "dmd", "sindy"):
         model = koopman_gym.identify([x[:half]], [u[:half]], recording.dt, method)
-        report(
-            f"koopman-gym {method}",
-            lambda k, m=model: m.predict(x[k - 9 : k + 1], u[k - 9 : k + 50]),
-        )
-    for degree, delays in itertools.product((1, 2, 3), (0, 1, 3, 8)):
+        report(f"koopman-gym `{method}`", errors(model.predict, 10, 50))
+    for degree, delays in ((1, 0), (1, 3), (1, 8), (2, 0), (2, 3), (3, 0), (3, 3)):
         lifts = [
             ("scale", pykoop.SkLearnLiftingFn(MaxAbsScaler())),
             ("powers", pykoop.PolynomialLiftingFn(degree)),
@@ -152,12 +158,12 @@ def faster():
         peer = pykoop.KoopmanPipeline(lifts, pykoop.Edmd()).fit(
             np.hstack([x, u])[:half], n_inputs=1
         )
-        report(
-            f"pykoop, degree {degree}, {delays} delays",
-            lambda k, p=peer, d=delays: p.predict_trajectory(x[k - d : k + 1], u[k - d : k + 51])[
-                -50:
-            ],
-        )
+        with pykoop.config_context(skip_validation=True):
+            ways = [
+                errors(peer.predict_trajectory, delays + 1, 51, relift_state=r)
+                for r in (True, False)
+            ]
+        report(f"pykoop, degree {degree}, {delays} delays", min(ways, key=np.mean))
 
 
 def scale():
