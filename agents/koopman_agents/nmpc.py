@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from koopman_gym.errors import DesignError
 from koopman_gym.evaluation.agent import Agent
+from koopman_gym.evaluation.guesses import pushed_guesses
 from koopman_gym.simulation.shooting import Plan, Shooting
 from koopman_gym.simulation.symbolic import SymbolicModel, local_regulator
 from koopman_gym.systems.values import Array, check_whole_numbers, whole_number
@@ -30,8 +31,8 @@ class NMPC(Agent):
     """Options: `horizon`, in steps; `max_iterations` of a solve. Attributes: `failed_solves`.
 
     By default the horizon doubles until doubling it no longer changes the planned cost.
-    A solve starts from the last plan, and again from scratch if that fails. If both fail, the agent
-    follows its last good plan, and LQR once that runs out.
+    A solve starts from the last plan, and from three fresh guesses if that fails. If both fail, the
+    agent follows its last good plan, and LQR once that runs out.
     """
 
     def __init__(
@@ -77,7 +78,7 @@ class NMPC(Agent):
             if sum(abs(a - b) for a, b in pairs) <= _LONG_ENOUGH * sum(b for _, b in pairs):
                 break
             self.horizon *= 2
-        self._cold = cold(self.horizon)
+        self._cold, self._over_horizon = cold(self.horizon), system.with_steps(self.horizon)
         self._warm = Shooting(system, step, self.horizon, options | _WARM, terminal)
         self.failed_solves = 0
         self.reset()
@@ -113,8 +114,11 @@ class NMPC(Agent):
             states = np.vstack([x, last.states[1:][shifted]])
             if (plan := self._warm.solve(states, last.inputs[shifted], last.multipliers)).solved:
                 return plan
-        plan = self._from_scratch(self._cold, x, self.horizon)
-        return plan if plan.solved else None
+        plans = [self._from_scratch(self._cold, x, self.horizon)]
+        plans += [self._cold.solve(*guess) for guess in pushed_guesses(self._over_horizon, x)[:2]]
+        return min(
+            (plan for plan in plans if plan.solved), key=lambda plan: plan.cost, default=None
+        )
 
     def _from_scratch(self, problem: Shooting, x: Array, steps: int) -> Plan:
         line = np.linspace(x, self.system.target, steps + 1)

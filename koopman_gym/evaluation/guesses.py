@@ -27,15 +27,18 @@ def guesses(system: System, start: Array) -> Iterator[Guess]:
     if not regulated.diverged:
         yield regulated.states, regulated.inputs
     yield _straight_line(system, start, 0.1)
+    ranked = pushed_guesses(system, start)
+    yield from ranked[:2] + ranked[2:8:2]
+    yield _straight_line(system, start, 0.3)
+    yield _straight_line(system, start, 0.02)
 
-    # A random push and then LQR finds other ways round: other swings, other lobes.
+
+def pushed_guesses(system: System, start: Array) -> list[Guess]:
+    """A random push and then LQR, the cheapest first. They find other swings and other lobes."""
     rng = np.random.default_rng(0)
     trials = [_regulated(system, start, _random_push(system, rng)) for _ in range(_RANDOM_TRIALS)]
     ranked = sorted((trial for trial in trials if not trial.diverged), key=lambda t: t.cost)
-    for trial in ranked[:2] + ranked[2:8:2]:
-        yield trial.states, trial.inputs
-    yield _straight_line(system, start, 0.3)
-    yield _straight_line(system, start, 0.02)
+    return [(trial.states, trial.inputs) for trial in ranked]
 
 
 def _straight_line(system: System, start: Array, share: float) -> Guess:
