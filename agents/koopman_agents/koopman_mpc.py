@@ -130,9 +130,13 @@ class _Planner:
     def act(self, x: Array) -> Array:
         system, z = self._system, self.predictor.lifting(x[None])[0] - self.predictor.centre
         self._plan = np.vstack([self._plan[system.m :], self._plan[-system.m :]])
-        plan = self._solve(z, self._plan).full() if self._usable and np.isfinite(z).all() else None
-        if plan is not None and self._is_optimal(plan[:, 0], self._G @ z):
-            self._plan = plan
+        # The active-set solver can stall on a stale set, so a cold start is the second try.
+        firsts = (self._plan, 0 * self._plan) if self._usable and np.isfinite(z).all() else ()
+        for first in firsts:
+            plan = self._solve(z, first).full()
+            if self._is_optimal(plan[:, 0], self._G @ z):
+                self._plan = plan
+                break
         else:
             self.failures += 1
         return np.asarray(

@@ -20,7 +20,7 @@ _HEAD = """<!doctype html>
       content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <style>
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1f23; background: white;
-       max-width: 68rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
+       max-width: 74rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
 h2 { margin-top: 2.5rem; border-bottom: 1px solid #c9ced4 }
 h2 small, footer, .aside { color: #565d66; font-size: 0.9rem; font-weight: normal }
 .wide { overflow-x: auto; margin: 1rem 0 }
