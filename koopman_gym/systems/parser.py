@@ -136,6 +136,8 @@ class _Parser:
             return self._names[token.text]
         if token.text in ("pi", "\u03c0"):
             return exact(math.pi)
+        if not self._names:
+            self._fail(f"Unknown symbol {brief(token.text)}. Give a number here.", back=1)
         hint = " Write a power with '^'." if token.text[-1] in "\u00b2\u00b3" else ""
         self._fail(unknown("symbol", token.text, self._names) + hint, back=1)
 

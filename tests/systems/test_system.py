@@ -86,3 +86,8 @@ def test_a_parameter_may_share_a_settings_name():
         circuit.replace(R=2)
     changed = circuit.replace(**{"parameters.R": 2, "system.R": 3})
     assert (changed.parameters["R"], changed.R[0, 0]) == (2, 3)
+
+
+def test_a_word_in_place_of_a_parameter_asks_for_a_number():
+    with pytest.raises(InputError, match=r"parameters\.mu.*'abc'\. Give a number"):
+        load_system("TuMap", mu="abc")
