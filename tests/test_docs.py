@@ -54,3 +54,17 @@ def test_the_table_of_hyperparameters_is_the_codes():
         assert [settings[row[0]] for row in rows] == [
             float(row[column].replace(",", "")) for row in rows
         ]
+
+
+def gap_cells(page):
+    """Every (environment, column, text) in the page's tables of gaps."""
+    for table in re.findall(r"(?m)^\| environment \| optimum .*\n(?:\|.*\n)+", text_of(page)):
+        header, _, *rows = (line.strip("| ").split(" | ") for line in table.splitlines())
+        for row in rows:
+            yield from ((row[0], *cell) for cell in zip(header, row, strict=True))
+
+
+def test_the_readmes_results_are_the_published_ones():
+    published = {c for page in ROOT.glob("runs/published/*/results.md") for c in gap_cells(page)}
+    shown = set(gap_cells(ROOT / "README.md"))
+    assert shown and shown <= published

@@ -25,7 +25,7 @@ h2 { margin-top: 2.5rem; border-bottom: 1px solid #c9ced4 }
 h2 small, footer, .aside { color: #565d66; font-size: 0.9rem; font-weight: normal }
 .wide { overflow-x: auto; margin: 1rem 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: 0.25rem 0.7rem; text-align: right; white-space: nowrap }
+th, td { padding: 0.25rem 0.5rem; text-align: right; white-space: nowrap }
 th:first-child, td:first-child { text-align: left }
 thead { border-bottom: 1px solid #1c1f23 }
 tbody tr:nth-child(even) { background: #f3f5f7 }
