@@ -53,13 +53,15 @@ def gap_map(
         gaps, title = np.full(len(starts), np.nan), plain(name)
         try:
             score = trial.score(design(system, agent, seed, env=env))
-            gaps = np.clip(ratio_gap(score.costs, score.optimal_costs), _FLOOR, _CEILING)
+            gaps = ratio_gap(score.costs, score.optimal_costs)
+            axes.plot(*starts[gaps < -_FLOOR].T, "o", color="white")
+            title += "\n(o: beats the optimum)" * bool((gaps < -_FLOOR).any())
             axes.plot(*starts[score.diverged].T, "x", color="#d62728")
             title += " (x: diverged)" * bool(score.diverged.any())
         except KoopmanGymError as error:
             warnings.warn(f"{name}: {error}", stacklevel=2)
             title += ": not scored"
-        mesh = axes.pcolormesh(*edges, gaps.reshape(side, side), **shading)
+        mesh = axes.pcolormesh(*edges, gaps.clip(_FLOOR, _CEILING).reshape(side, side), **shading)
         axes.set(title=title, xlabel=system.states[0], ylabel=system.states[1])
         axes.label_outer()
     for axes in panels[count:]:

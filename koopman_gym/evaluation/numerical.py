@@ -31,7 +31,7 @@ SOLVER_OPTIONS: dict[str, Any] = {
 MAX_SIZE = 200_000_000  # In steps x (states + inputs)^3, which the solver's work grows with.
 MAX_STEPS = 100_000
 
-_AGREEING_GUESSES, _WIDE = 4, 7
+_AGREEING_GUESSES, _WIDE = 5, 7
 _SAME_COST = 1e-6
 _FAITHFUL = 1e-4  # The replay's excess over the optimum is of second order in this mismatch.
 _REFINEMENTS = (1, 2, 4, 8)

@@ -3,6 +3,7 @@ import pytest
 
 from koopman_gym import DesignError, System, evaluate, gap_map, load_system, make_agent
 from koopman_gym.evaluation import rollouts
+from koopman_gym.evaluation.optimum import solve_optimum
 from koopman_gym.simulation.shooting import Shooting
 
 CASES = {
@@ -116,3 +117,15 @@ def test_the_gap_map_shows_each_starts_gap(cli, tmp_path):
     cli("map", "TuMap", "--resolution", 3, "--out", tmp_path / "map.png")
     assert (tmp_path / "map.png").stat().st_size > 5000
     assert "two states" in cli("map", "Lorenz", "--out", tmp_path / "map.png", status=2).err
+
+
+def test_the_gap_map_marks_the_starts_where_an_agent_beats_the_optimum(monkeypatch):
+    def too_high_at_the_first_start(system, starts):
+        optimum = solve_optimum(system, starts)
+        optimum.costs[0] *= 1.1
+        return optimum
+
+    monkeypatch.setitem(gap_map.__globals__, "solve_optimum", too_high_at_the_first_start)
+    panel = gap_map("TuMap", ["kooc"], resolution=2).axes[0]
+    assert "beats the optimum" in panel.get_title()
+    assert panel.lines[0].get_xydata().tolist() == [[-1, -1]]

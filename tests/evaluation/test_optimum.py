@@ -90,3 +90,9 @@ def test_a_failed_solve_is_reported():
         result = evaluate(load_system("FiniteTimeBlowup", steps=20), "lqr", x0=[5, 0.5])
     assert np.isnan(result.optimal_costs).tolist() == result.diverged.tolist() == [True, False]
     assert result.gap == pytest.approx(result.costs[1] / result.optimal_costs[1] - 1)
+
+
+def test_mirrored_starts_cost_the_same_where_the_likeliest_guesses_find_a_worse_optimum():
+    # The plant is odd and the cost even. From these starts a local optimum costs 2.963.
+    costs = [optimal_cost("VanDerPol", (-0.375 * side, 0.875 * side)) for side in (1, -1)]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-6) and costs[0] < 2.6
