@@ -1,4 +1,5 @@
 import csv
+import os
 import re
 import shutil
 import subprocess
@@ -74,8 +75,10 @@ def test_the_report_keeps_names_as_text_and_works_offline(cli, tmp_path):
     (tmp_path / "probe.html").write_text(
         page.replace("Content-Security-Policy", "x") + probe, encoding="utf-8"
     )
-    quiet = "headless no-sandbox disable-gpu disable-quic no-first-run disable-sync dump-dom"
+    quiet = "headless disable-gpu disable-quic no-first-run disable-sync dump-dom"
     quiet += " disable-background-networking disable-component-update"
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        quiet += " no-sandbox"  # Chromium will not start as root with its sandbox.
     command = [
         browser,
         *(f"--{flag}" for flag in quiet.split()),
