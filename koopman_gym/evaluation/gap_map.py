@@ -15,7 +15,7 @@ from koopman_gym.evaluation.harness import Trial, design
 from koopman_gym.evaluation.optimum import solve_optimum
 from koopman_gym.evaluation.plots import gap_axis, plain
 from koopman_gym.evaluation.registry import find_agent
-from koopman_gym.evaluation.statistics import ratio_gap
+from koopman_gym.evaluation.statistics import beats_optimum, ratio_gap
 from koopman_gym.systems.values import whole_number
 
 _FLOOR, _CEILING = 1e-5, 10.0
@@ -54,8 +54,9 @@ def gap_map(
         try:
             score = trial.score(design(system, agent, seed, env=env))
             gaps = ratio_gap(score.costs, score.optimal_costs)
-            axes.plot(*starts[gaps < -_FLOOR].T, "o", color="white")
-            title += "\n(o: beats the optimum)" * bool((gaps < -_FLOOR).any())
+            wins = beats_optimum(score.costs, score.optimal_costs)
+            axes.plot(*starts[wins].T, "o", color="white")
+            title += "\n(o: beats the optimum)" * bool(wins.any())
             axes.plot(*starts[score.diverged].T, "x", color="#d62728")
             title += " (x: diverged)" * bool(score.diverged.any())
         except KoopmanGymError as error:

@@ -27,8 +27,6 @@ from koopman_gym.systems.values import Array, Mask, whole_number
 DEFAULT_EPISODES = 100
 MAX_EPISODES = 100_000_000
 
-_BEATEN = 1e-5  # Relative; smaller wins over the optimum are integration error.
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
@@ -78,7 +76,7 @@ class Evaluation:
     @property
     def beats_optimum(self) -> int:
         """In how many episodes the agent did better than the numerical optimum."""
-        return int((self.costs < self.optimal_costs * (1 - _BEATEN) - 1e-12).sum())
+        return int(statistics.beats_optimum(self.costs, self.optimal_costs).sum())
 
     def __repr__(self) -> str:
         return (

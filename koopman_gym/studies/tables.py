@@ -7,6 +7,7 @@ import numpy as np
 
 from koopman_gym.errors import counted
 from koopman_gym.evaluation import units
+from koopman_gym.evaluation.statistics import beats_optimum
 from koopman_gym.evaluation.units import duration, percent
 from koopman_gym.studies import scores as statistics
 from koopman_gym.studies.results import EnvResults
@@ -144,12 +145,7 @@ def notes(env: EnvResults) -> list[str]:
         found.append(f"{counted(unsolved, 'start')} with no optimum are left out of the gaps.")
     for agent, runs in env.agents.items():
         wins = sum(
-            int(
-                (
-                    np.array(r["costs"])
-                    < (1 - 1e-5) * env.optimal_costs(seed, len(r["costs"])) - 1e-12
-                ).sum()
-            )
+            int(beats_optimum(np.array(r["costs"]), env.optimal_costs(seed, len(r["costs"]))).sum())
             for seed, r in runs.items()
         )
         if wins:
