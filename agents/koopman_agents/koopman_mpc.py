@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from koopman_agents.lifted_predictor import Predictor, ThinPlate, fit_predictor, random_steps
 from koopman_gym.errors import DesignError
 from koopman_gym.evaluation.agent import Agent
-from koopman_gym.evaluation.exact import has_exact_optimum
 from koopman_gym.koopman.closure import find_closure
+from koopman_gym.optimum.exact import has_exact_optimum
 from koopman_gym.simulation.trajectory import simulate
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array, check_whole_numbers, whole_number

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from koopman_gym.evaluation.exact import ExactOptimum, has_exact_optimum
+from koopman_gym.optimum.exact import ExactOptimum, has_exact_optimum
 from koopman_gym.simulation.stepper import State
 from koopman_gym.simulation.symbolic import local_regulator
 from koopman_gym.simulation.trajectory import Trajectory, simulate

@@ -36,7 +36,7 @@ _SAME_COST = 1e-6
 _FAITHFUL = 1e-4  # The replay's excess over the optimum is of second order in this mismatch.
 _REFINEMENTS = (1, 2, 4, 8)
 _METHOD = {
-    "evaluation": ("numerical", "guesses", "exact"),
+    "evaluation": ("numerical", "guesses"),
     "simulation": (
         "shooting",
         "symbolic",

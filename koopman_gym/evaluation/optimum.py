@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from koopman_gym.envs.common import system_of
 from koopman_gym.errors import SolverError
-from koopman_gym.evaluation.exact import ExactOptimum, has_exact_optimum
 from koopman_gym.evaluation.numerical import NumericalOptimum
 from koopman_gym.evaluation.progress import progress_bar
+from koopman_gym.optimum.exact import ExactOptimum, has_exact_optimum
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array, Mask

@@ -1,6 +1,6 @@
 """The constant input that holds a system at its target."""
 
-from collections.abc import Callable
+import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,31 +11,31 @@ from koopman_gym.systems.values import Array
 if TYPE_CHECKING:
     from koopman_gym.systems.system import System
 
-_TOLERANCE = 1e-8  # Relative to the rates that a unit change of state causes.
+# Residuals are shares of the rates that the states and inputs cause at their usual sizes.
+_HELD = 1e-6
+_ROUND_OFF = 1e-14
+_NUDGE = 1e-4
+_ZOOMS = (1.0, 1e-5, 1e-10)  # Of the limits' width, which may be far larger than the answer.
 
 
 def holding_input(system: "System") -> Array:
-    """The input within the limits that makes the target a fixed point; zero where zero will do."""
+    """The input within the limits that makes the target a fixed point; zero where zero will do.
+
+    Where several inputs would do, the search heads for the one with the least u'Ru.
+    """
     low, high = system.limits.T
     u: Array = np.clip(np.zeros(system.m), low, high)
 
-    def residual(u: Array) -> Array:
-        return system.f(system.target, u) - (system.target if system.discrete else 0.0)
-
-    nudges = 1e-4 * np.diag(1 + np.abs(system.target))
-    with np.errstate(all="ignore"):
-        slopes = np.abs(system.f(system.target + nudges, u) - system.f(system.target, u)) / 1e-4
-    scale = 1 + np.nan_to_num(slopes, posinf=0.0).max(axis=0)
-
     def miss(u: Array) -> float:
-        return float(np.nan_to_num(np.abs(residual(u)) / scale, nan=np.inf, posinf=np.inf).max())
+        return float(_shares(system, u).max())
 
-    for guess in (u, (low + high) / 2, 0.9 * low + 0.1 * high, 0.1 * low + 0.9 * high):
-        if system.m == 0 or miss(u) <= 1e-14:
+    guesses = (u, (low + high) / 2, 0.9 * low + 0.1 * high, 0.1 * low + 0.9 * high)
+    for guess, zoom in itertools.product(guesses, _ZOOMS):
+        if system.m == 0 or miss(u) <= _ROUND_OFF:
             break
         if np.isfinite(miss(guess)):
-            u = min(u, _solve(residual, guess, system.limits), key=miss)
-    if miss(u) <= _TOLERANCE:
+            u = min(u, _solve(system, guess, zoom), key=miss)
+    if miss(u) <= _HELD:
         return u
 
     target = ", ".join(f"{value:g}" for value in system.target)
@@ -44,25 +44,53 @@ def holding_input(system: "System") -> Array:
             f"The equations are not finite at the target ({target}). Set a `target` at which they "
             "are defined."
         )
-    worst = np.argsort(-np.abs(residual(u)) / scale)[:3]
-    left = ", ".join(f"{residual(u)[i]:.4g} in {system.states[i]}" for i in worst if residual(u)[i])
+    residual, worst = _residual(system, u), np.argsort(-_shares(system, u))[:3]
+    left = ", ".join(f"{residual[i]:.4g} in {system.states[i]}" for i in worst if residual[i])
     raise InputError(
         f"The target ({target}) cannot be held: the best input within the limits leaves a residual "
         f"of {left}. Set `target` to a fixed point (give all its digits), or widen the limits."
     )
 
 
-def _solve(residual: Callable[[Array], Array], guess: Array, limits: Array) -> Array:
+def _residual(system: "System", u: Array) -> Array:
+    return system.f(system.target, u) - (system.target if system.discrete else 0.0)
+
+
+def _rate_sizes(system: "System", u: Array) -> Array:
+    """For each equation, the size of its largest term near the target, plus its residual."""
+    sizes = np.maximum(np.abs(system.start).max(axis=1), np.abs(system.target))
+    nudges = _NUDGE * np.diag(np.append(np.where(sizes > 0, sizes, 1.0), u))
+    nudged = system.f(system.target + nudges[:, : system.n], u + nudges[:, system.n :])
+    with np.errstate(all="ignore"):
+        changes = np.abs(nudged - system.f(system.target, u)) / _NUDGE
+    return np.asarray(np.nan_to_num(changes, posinf=0.0).max(axis=0) + np.abs(_residual(system, u)))
+
+
+def _shares(system: "System", u: Array) -> Array:
+    residual = np.abs(_residual(system, u))
+    with np.errstate(all="ignore"):
+        shares = np.where(residual == 0, 0.0, residual / _rate_sizes(system, u))
+    return np.nan_to_num(shares, nan=np.inf, posinf=np.inf)
+
+
+def _solve(system: "System", guess: Array, zoom: float) -> Array:
     from scipy.optimize import least_squares  # Slow to import, and most targets never need it.
 
-    def checked(u: Array) -> Array:
-        return np.asarray_chkfinite(residual(u))  # LAPACK would print a complaint about a NaN.
+    units = 1 / np.sqrt(system.R.diagonal())
+    units *= zoom * (np.diff(system.limits)[:, 0] / units).min()
+    rates = np.maximum(_rate_sizes(system, guess), _rate_sizes(system, guess + units))
+    rates[rates == 0] = 1.0
 
+    def residual(v: Array) -> Array:
+        # LAPACK would print a complaint about a NaN.
+        return np.asarray_chkfinite(_residual(system, v * units) / rates)
+
+    limits = system.limits.T / units
     try:
         with np.errstate(all="ignore"):
             fit = least_squares(
-                checked, guess, "3-point", limits.T, "dogbox", ftol=1e-15, xtol=1e-15, gtol=None
+                residual, guess / units, "3-point", limits, "dogbox", 1e-15, 1e-15, gtol=None
             )
     except (ValueError, np.linalg.LinAlgError):  # The search met a NaN.
         return guess
-    return np.asarray(fit.x)
+    return np.asarray(np.clip(fit.x * units, *system.limits.T))

@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium
 
 from koopman_gym.errors import InputError, brief, unknown
+from koopman_gym.systems.bounds import Rule
 from koopman_gym.systems.catalogue import CATALOGUE
 from koopman_gym.systems.system import SETTINGS, System
 from koopman_gym.systems.system_file import read_system
@@ -50,4 +51,5 @@ def _build(name: str, keywords: dict[str, Any]) -> System:
     for key in keywords:
         if key not in choices:
             raise InputError(f"{name}: {unknown('keyword', key, choices)}")
+    definition.setdefault("bounds", Rule.CATALOGUE)
     return System(**definition, steps=entry.steps, name=name).replace(**keywords)

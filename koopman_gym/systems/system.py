@@ -21,11 +21,13 @@ from numpy.typing import ArrayLike
 
 from koopman_gym.errors import InputError, unknown
 from koopman_gym.systems import fields, values
+from koopman_gym.systems.bounds import UNSTATED_REACH, Rule, catalogue_reach
 from koopman_gym.systems.codegen import ArrayFunction, numbered
 from koopman_gym.systems.equilibrium import holding_input
 from koopman_gym.systems.exchange import nonlinear_system
 from koopman_gym.systems.functions import Expr, exact, quadratic_form, to_native
 from koopman_gym.systems.parser import parse
+from koopman_gym.systems.scales import typical_scales
 from koopman_gym.systems.values import Array
 
 MAX_VARIABLES = 500
@@ -33,7 +35,6 @@ MAX_STEPS = 10_000_000
 MAX_TEXT = 500_000
 SETTINGS = ("dt", "steps", "Q", "R", "start", "limits", "bounds", "target")
 
-_BOUNDS_MARGIN = 100.0
 # Gymnasium's max_episode_steps lengthens an episode without telling the environment.
 _HORIZON_COVERED = 10_000
 
@@ -53,7 +54,8 @@ class System:
         steps: The length of an episode.
         Q, R: Cost weights: a number, a diagonal or a matrix.
         target: The state to reach, as a dict or list; the origin by default.
-        bounds: Leaving these ends an episode. Given like `start`; far away by default.
+        bounds: Leaving these ends an episode. Given like `start`; by default they are
+            so far away that only a runaway reaches them.
         name: Shown in tables and plots.
         note: A caveat to show beside every score.
     """
@@ -98,11 +100,13 @@ class System:
 
         constants = {key: exact(value) for key, value in self.parameters.items()}
         self._read_equations(equations, constants)
-        self._read_boxes(start, limits, target, bounds, constants)
+        self._read_boxes(start, limits, target, constants)
         self.holding_input = holding_input(self)
-        for array in (self.Q, self.R, self.start, self.limits, self.bounds, self.target):
-            array.flags.writeable = False
-        self.holding_input.flags.writeable = False
+        self.scales = typical_scales(self)
+        self._read_bounds(bounds, constants)
+        for array in (*vars(self).values(), self.scales.states, self.scales.inputs):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
         self._derived: dict[Callable[[System], Any], Any] = {}
         self._definition: dict[str, Any] = {
             "equations": dict(self.equation_texts),
@@ -129,13 +133,12 @@ class System:
         self._rates = ArrayFunction(self.expressions, list(symbols.values()))
 
     def _read_boxes(
-        self, start: Any, limits: Any, target: Any, bounds: Any, constants: Mapping[str, Expr]
+        self, start: Any, limits: Any, target: Any, constants: Mapping[str, Expr]
     ) -> None:
         starts = fields.by_name(start, self.states, "start", depth=1)
         targets = fields.by_name(target, self.states, "target", depth=0)
-        walls = fields.by_name(bounds, self.states, "bounds", depth=1)
-        self.start, self.bounds = np.empty((self.n, 2)), np.empty((self.n, 2))
-        self.target, self.limits = np.empty(self.n), np.empty((self.m, 2))
+        self.start, self.target = np.empty((self.n, 2)), np.empty(self.n)
+        self.limits = np.empty((self.m, 2))
         for j, (name, limit) in enumerate(limits.items()):
             self.limits[j] = fields.interval(limit, constants, f"inputs.{name}.limits", wide=True)
         for i, name in enumerate(self.states):
@@ -144,8 +147,20 @@ class System:
                 raise InputError(f"{place}.start is missing. Give a range such as [-1, 1].")
             self.start[i] = fields.interval(starts[name], constants, f"{place}.start", wide=False)
             self.target[i] = fields.constant(targets.get(name, 0), constants, f"{place}.target")
-            reach = _BOUNDS_MARGIN * max(1.0, np.abs(self.start[i] - self.target[i]).max())
-            wall = walls.get(name, self.target[i] + np.array([-reach, reach]))
+
+    def _read_bounds(self, bounds: Any, constants: Mapping[str, Expr]) -> None:
+        given = fields.by_name(bounds, self.states, "bounds", depth=1)
+        self.bounds = np.empty((self.n, 2))
+        self.bounds_stated = np.array([name in given for name in self.states])
+        for i, name in enumerate(self.states):
+            place, sides = f"states.{name}", np.array([-1.0, 1.0])
+            if name not in given:
+                wall = self.target[i] + sides * UNSTATED_REACH * self.scales.states[i]
+            elif given[name] is Rule.CATALOGUE:
+                farthest = np.abs(self.start[i] - self.target[i]).max()
+                wall = self.target[i] + sides * catalogue_reach(farthest)
+            else:
+                wall = given[name]
             low, high = fields.interval(wall, constants, f"{place}.bounds", wide=True)
             self.bounds[i] = low, high
             for part, points in (("start", self.start[i]), ("target", self.target[i : i + 1])):

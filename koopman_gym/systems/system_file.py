@@ -67,15 +67,7 @@ def system_content(system: System) -> dict[str, Any]:
         "dt": system.dt,
         "steps": system.steps,
         "parameters": dict(system.parameters),
-        "states": {
-            name: {
-                "equation": system.equation_texts[name],
-                "start": system.start[i].tolist(),
-                "bounds": system.bounds[i].tolist(),
-                "target": float(system.target[i]),
-            }
-            for i, name in enumerate(system.states)
-        },
+        "states": {name: _state_content(system, i) for i, name in enumerate(system.states)},
         "inputs": {
             name: {"limits": limits}
             for name, limits in zip(system.inputs, system.limits.tolist(), strict=True)
@@ -83,6 +75,16 @@ def system_content(system: System) -> dict[str, Any]:
         "cost": {"Q": _weight(system.Q)} | ({"R": _weight(system.R)} if system.m else {}),
     }
     return {key: value for key, value in content.items() if value != {}}
+
+
+def _state_content(system: System, i: int) -> dict[str, Any]:
+    content: dict[str, Any] = {
+        "equation": system.equation_texts[system.states[i]],
+        "start": system.start[i].tolist(),
+    }
+    if system.bounds_stated[i]:
+        content["bounds"] = system.bounds[i].tolist()
+    return content | {"target": float(system.target[i])}
 
 
 def _named_tables(top: dict[str, Any], key: str) -> dict[str, Any]:

@@ -91,21 +91,28 @@ def weight_matrix(value: object, size: int, label: str, *, definite: bool) -> Ar
         )
     if size == 0:
         return matrix
-    scale = np.abs(matrix).max()
-    if np.abs(matrix - matrix.T).max() > _ROUND_OFF * scale:
+    # Each variable has units of its own, so the tests are on the matrix with a unit diagonal.
+    diagonal = matrix.diagonal()
+    units = np.sqrt(np.where(diagonal > 0, diagonal, np.abs(matrix).max() or 1.0))
+    unit_free = matrix / np.outer(units, units)
+    if np.abs(unit_free - unit_free.T).max() > _ROUND_OFF:
         raise InputError(f"{label} must be symmetric. Use ({label} + {label}.T) / 2.")
     matrix = (matrix + matrix.T) / 2
-    smallest = np.linalg.eigvalsh(matrix)[0]
-    if definite and smallest <= 1e-15 * scale:
+    smallest = np.linalg.eigvalsh((unit_free + unit_free.T) / 2)[0]
+    if definite and smallest <= 1e-15:
         raise InputError(
-            f"{label} must be positive definite, but its smallest eigenvalue is {smallest:.3g}. "
+            f"{label} must be positive definite, but {_weakest_direction(smallest)}. "
             "Give every input a positive weight."
         )
-    if smallest < -1e-12 * scale:
-        if smallest < -_ROUND_OFF * scale or matrix.diagonal().min() < 0:
+    if smallest < -1e-12:
+        if smallest < -_ROUND_OFF * size or diagonal.min() < 0:
             raise InputError(
-                f"{label} must be positive semidefinite, but its smallest eigenvalue is "
-                f"{smallest:.3g}. No direction may have a negative cost."
+                f"{label} must be positive semidefinite, but {_weakest_direction(smallest)}. "
+                "No direction may have a negative cost."
             )
-        matrix -= smallest * np.eye(size)
+        matrix -= smallest * np.diag(units**2)
     return matrix
+
+
+def _weakest_direction(eigenvalue: float) -> str:
+    return f"its smallest eigenvalue is {eigenvalue:.3g}, relative to its diagonal"

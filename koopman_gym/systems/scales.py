@@ -1,0 +1,100 @@
+"""How large a System's states, inputs and cost typically are, in the System's own units.
+
+Every tolerance and default is a multiple of these, so that a change of units changes no result.
+A state's scale is its farthest start from the target. A state that starts at rest, or nearly, has
+no such size; it gets the distance that the rest of the plant moves it in one step.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from koopman_gym.systems.values import Array, Mask
+
+if TYPE_CHECKING:
+    from koopman_gym.systems.system import System
+
+_AT_REST = 1e-3  # Starts within this share of one step's motion say nothing about a state's size.
+_PROBES = 16  # Enough patterns of signs that no sum of terms cancels in them all.
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """All are positive. `states` (n,) and `inputs` (m,) count from the target and holding input.
+
+    `cost` is that of one step with every state at its scale.
+    """
+
+    states: Array
+    inputs: Array
+    cost: float
+
+
+def typical_scales(system: "System") -> Scales:
+    spread = np.abs(system.start - system.target[:, None]).max(axis=1)
+    inputs = _affordable_inputs(system, spread)
+    states, driven = _driven_sizes(system, spread, inputs)
+    states = np.maximum(_without_overshoot(system, states, driven), spread)
+    states = np.where(states > 0, states, np.abs(system.target))
+    states = np.where(states > 0, states, 1.0)  # Nothing moves this state, so any size will do.
+    rate = system.Q.diagonal() @ states**2 or system.R.diagonal() @ inputs**2 or 1.0
+    return Scales(states, inputs, float(rate) * _step_duration(system))
+
+
+def _step_duration(system: "System") -> float:
+    return 1.0 if system.discrete else system.dt
+
+
+def _affordable_inputs(system: "System", states: Array) -> Array:
+    """Each input's range, or less where a smaller input already costs as much as these states."""
+    room: Array = np.abs(system.limits - system.holding_input[:, None]).max(axis=1)
+    state_cost = system.Q.diagonal() @ states**2
+    if state_cost == 0:
+        return room
+    return np.asarray(np.minimum(room, np.sqrt(state_cost / system.R.diagonal())))
+
+
+def _motion(system: "System", offsets: Array) -> Array:
+    """How far each state moves in a step, from each row of (state, input) offsets; NaN is 0."""
+    x, u = np.split(np.append(system.target, system.holding_input) + offsets, [system.n], axis=-1)
+    change = system.f(x, np.clip(u, *system.limits.T))
+    change -= system.f(system.target, system.holding_input)
+    return np.nan_to_num(np.abs(change), posinf=0.0) * _step_duration(system)
+
+
+def _motion_by_state(system: "System", sizes: Array, chosen: Mask) -> Array:
+    """A row for each chosen state: the motion of all states when it alone is off by its size."""
+    offsets = np.pad(np.diag(sizes)[chosen], ((0, 0), (0, system.m)))
+    return np.asarray(np.maximum(_motion(system, offsets), _motion(system, -offsets)))
+
+
+def _driven_sizes(system: "System", spread: Array, inputs: Array) -> tuple[Array, Mask]:
+    """The sizes, and which states were at rest. Motion spreads one link of a chain at a time."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, system.n + system.m))
+    signs[0] = 1  # Some equations are undefined below the target.
+    sizes, driven = spread.copy(), np.zeros(system.n, dtype=bool)
+    while True:
+        motion = _motion(system, signs * np.append(sizes, inputs)).max(axis=0)
+        woken = (sizes < _AT_REST * motion) & ~driven
+        if not woken.any():
+            return sizes, driven
+        # A state that decays within the step gets only as far as its steady value.
+        decay = _motion_by_state(system, motion, woken)[:, woken].diagonal() / motion[woken]
+        sizes[woken] = np.maximum(motion[woken] / np.maximum(decay, 1), spread[woken])
+        driven |= woken
+
+
+def _without_overshoot(system: "System", sizes: Array, driven: Mask) -> Array:
+    """Shrink driven states until none moves another state past that one's size in a step.
+
+    A cheap input with huge limits would otherwise make them huge.
+    """
+    sizes = sizes.copy()
+    for _ in range(driven.sum()):
+        shares = _motion_by_state(system, sizes, driven) / np.where(sizes > 0, sizes, np.inf)
+        overshoot = np.where(np.eye(system.n, dtype=bool)[driven], 0.0, shares).max(axis=1)
+        if overshoot.max() < 2:
+            break
+        sizes[driven] /= np.maximum(overshoot, 1)
+    return sizes

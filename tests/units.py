@@ -1,0 +1,63 @@
+"""The same plant in other units, for tests that units do not matter."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from koopman_gym import System, load_system
+
+PLANTS = Path(__file__).parent / "plants"
+NAME = re.compile(r"(?<![\w.])[A-Za-z_]\w*")
+
+
+def plant(name, **settings):
+    """A file in `plants/`, or a catalogue system, whose names are capitalised."""
+    return load_system(name if name[0].isupper() else PLANTS / f"{name}.toml", **settings)
+
+
+@dataclass(frozen=True)
+class Units:
+    """A value in the new units is the old one times its factor."""
+
+    states: np.ndarray
+    inputs: np.ndarray
+    time: float
+    cost: float
+
+    @classmethod
+    def random(cls, system, seed):
+        """Factors from 1e-9 to 1e9."""
+        factors = 10 ** np.random.default_rng(seed).uniform(-9, 9, system.n + system.m + 2)
+        return cls(factors[: system.n], factors[system.n : -2], *factors[-2:].tolist())
+
+    def convert(self, system):
+        names = system.states + system.inputs
+        factors = dict(zip(names, [*self.states.tolist(), *self.inputs.tolist()], strict=True))
+        time = 1.0 if system.discrete else self.time
+
+        def in_old_units(match):
+            return f"({match[0]}/{factors[match[0]]!r})" if match[0] in factors else match[0]
+
+        equations = {
+            name: f"{factors[name] / time!r}*({NAME.sub(in_old_units, text)})"
+            for name, text in system.equation_texts.items()
+        }
+        bounds = zip(system.states, system.bounds * self.states[:, None], strict=True)
+        return System(
+            equations,
+            parameters=dict(system.parameters),
+            start=system.start * self.states[:, None],
+            target=system.target * self.states,
+            bounds=dict(
+                pair for pair, stated in zip(bounds, system.bounds_stated, strict=True) if stated
+            ),
+            limits=dict(zip(system.inputs, system.limits * self.inputs[:, None], strict=True)),
+            time="discrete" if system.discrete else "continuous",
+            dt=system.dt * self.time,
+            steps=system.steps,
+            Q=system.Q / np.outer(self.states, self.states) * self.cost / time,
+            R=system.R / np.outer(self.inputs, self.inputs) * self.cost / time,
+            name=system.name,
+        )
