@@ -1,7 +1,8 @@
 """Experiments on an unknown, perhaps unstable plant, through `reset` and `step` alone.
 
 They are short, the input starts gentle, and each stops before the state can get far: well inside
-the observation space, and within a few times the spread of the starts.
+the observation space, and within a few times the spread of the starts. A state that starts at
+rest has no spread, so only the observation space holds it back.
 """
 
 from dataclasses import dataclass
@@ -12,8 +13,33 @@ import numpy as np
 from koopman_gym.systems.values import Array
 
 _LOOKS = 30  # Resets, which show where episodes start and cost no steps
-_REACH = 5.0
-_FIRST_PUSH, _LARGEST_PUSH = 0.03, 0.5  # Of the way to the input's limits
+_REACH = 5.0  # In spreads of the starts: far enough for the nonlinear terms to show.
+_AT_REST = 1e-3  # Starts within this share of a first step's motion say nothing of a state's size.
+_USEFUL = 10.0  # Inputs this many times what costs as much as the starts are of no use to a law.
+_MAP_LENGTH = 15  # Steps an experiment. A map forgets its start sooner than a sampled flow.
+_FLOW_LENGTH = 40
+_KEEPS_ACTION = 0.7  # The chance at each step; an input held a while moves the slow states too.
+
+# Pushes are shares of the way to the ends of the useful inputs.
+_LEAST_PUSH = 1e-3  # Any less would drown in a measurement's noise.
+_FIRST_PUSH = 0.03  # Gentle, as the plant may be unstable.
+_LARGEST_PUSH = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """All that the agent is told besides `reset`, `step` and the spaces.
+
+    `discrete` says whether the cost is a sum or an integral.
+    """
+
+    dt: float
+    Q: Array
+    R: Array
+    target: Array
+    discrete: bool
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,15 +50,15 @@ class Experiment:
     crashes: int
 
 
-def explore(
-    plant: Any, target: Array, budget: int, length: int, rng: np.random.Generator
-) -> Experiment:
+def explore(plant: Any, task: Task, budget: int, rng: np.random.Generator) -> Experiment:
     plant.reset(seed=int(rng.integers(2**31)))
     starts = np.array([plant.reset()[0] for _ in range(_LOOKS)], dtype=float)
-    reach = _REACH * (np.abs(starts - target).max(axis=0) + 1e-3)
-    low = np.maximum(target - reach, (plant.observation_space.low + starts.min(axis=0)) / 2)
-    high = np.minimum(target + reach, (plant.observation_space.high + starts.max(axis=0)) / 2)
-    floor, ceiling = plant.action_space.low, plant.action_space.high
+    spread = np.abs(starts - task.target).max(axis=0)
+    reach = _REACH * spread
+    low = (plant.observation_space.low + starts.min(axis=0)) / 2
+    high = (plant.observation_space.high + starts.max(axis=0)) / 2
+    length = _MAP_LENGTH if task.discrete else _FLOW_LENGTH
+    floor, ceiling = _useful_inputs(plant.action_space, task, spread)
     rest = np.where((floor < 0) & (ceiling > 0), 0.0, (floor + ceiling) / 2)
 
     states, inputs = [], []
@@ -42,21 +68,34 @@ def explore(
         going = True
         while going and steps < budget and len(actions) < length:
             fresh = rest + push * (rng.uniform(floor, ceiling) - rest)
-            action = actions[-1] if actions and rng.random() < 0.7 else fresh
+            action = actions[-1] if actions and rng.random() < _KEEPS_ACTION else fresh
             observation, _, crashed, truncated, _ = plant.step(action)
             steps += 1
             crashes += bool(crashed)
             if crashed:  # Its last observation is clipped, so it is no measurement.
                 push /= 2
                 break
-            ahead = observation + 2 * (observation - path[-1])
-            going = not truncated and bool(((low < ahead) & (ahead < high)).all())
+            motion = observation - path[-1]
+            if not actions:
+                reach[spread <= _AT_REST * np.abs(motion)] = np.inf
+            ahead = observation + 2 * motion
+            safe = (low < ahead) & (ahead < high) & (np.abs(ahead - task.target) <= reach)
+            going = not truncated and bool(safe.all())
             path.append(np.array(observation, dtype=float))
             actions.append(action)
-        push = (
-            min(push * 1.3, _LARGEST_PUSH) if len(actions) > length / 2 else max(push * 0.85, 1e-3)
-        )
+        if len(actions) > length / 2:
+            push = min(push * 1.3, _LARGEST_PUSH)
+        else:
+            push = max(push * 0.85, _LEAST_PUSH)
         if actions:
             states.append(np.array(path))
             inputs.append(np.array(actions))
     return Experiment(states, inputs, steps, crashes)
+
+
+def _useful_inputs(space: Any, task: Task, spread: Array) -> tuple[Array, Array]:
+    """The input's limits, drawn in towards zero where they are far wider than the cost allows."""
+    useful = _USEFUL * np.sqrt(task.Q.diagonal() @ spread**2 / task.R.diagonal())
+    narrowed = (space.low <= 0) & (space.high >= 0) & (useful > 0)
+    useful = np.where(narrowed, useful, np.inf)
+    return np.maximum(space.low, -useful), np.minimum(space.high, useful)

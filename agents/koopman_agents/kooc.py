@@ -5,8 +5,13 @@ from koopman_gym.errors import DesignError
 from koopman_gym.koopman.closure import find_closure
 from koopman_gym.koopman.gain import optimal_gain
 from koopman_gym.koopman.linear_quadratic import lifted
+from koopman_gym.koopman.sizes import lifted_scales
 
 _REMEDY = "Try koopman-hjb, nmpc or lqr."
+_TRUNCATED = (
+    "The subspace closes only for u = 0, and the part of the input that stays inside it gives no "
+    "stabilising gain. That is a limit of this model, and says nothing of the plant."
+)
 
 
 class KOOC(LinearFeedback):
@@ -24,8 +29,10 @@ class KOOC(LinearFeedback):
         problem = lifted(closure.model)
         size = len(problem.A)
         names = closure.model.observables[:size]
+        scales = lifted_scales(system, closure.model.lift, size)
         try:
-            gain, _ = optimal_gain(problem, names, None if continuous else system.dt)
+            gain = optimal_gain(problem, scales, names, None if continuous else system.dt)
         except DesignError as error:
-            raise DesignError(f"Lifted LQR fails. {error} {_REMEDY}") from None
+            reason = _TRUNCATED if closure.model.input_kind == "nonlinear" else error
+            raise DesignError(f"Lifted LQR fails. {reason} {_REMEDY}") from None
         self._adopt(gain, names, closure.model.expressions[:size], system.holding_input)

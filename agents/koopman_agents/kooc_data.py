@@ -1,14 +1,13 @@
 """KOOC from experiments alone: explore, identify, close the subspace, design the gain."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import gymnasium
 import numpy as np
 import sympy
 
-from koopman_agents.exploration import Experiment, explore
+from koopman_agents.exploration import Experiment, Task, explore
 from koopman_agents.linear_feedback import LinearFeedback
 from koopman_gym.envs.env import KoopmanEnv
 from koopman_gym.errors import DesignError, InputError
@@ -18,23 +17,10 @@ from koopman_gym.koopman.gain import optimal_gain
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic
 from koopman_gym.systems.codegen import ArrayFunction
 from koopman_gym.systems.parser import parse
+from koopman_gym.systems.scales import Scales
 from koopman_gym.systems.values import Array, check_whole_numbers, number, whole_number
 
-
-@dataclass(frozen=True, eq=False)
-class Task:
-    """All that the agent is told besides `reset`, `step` and the spaces.
-
-    `discrete` says whether the cost is a sum or an integral.
-    """
-
-    dt: float
-    Q: Array
-    R: Array
-    target: Array
-    discrete: bool
-    states: tuple[str, ...]
-    inputs: tuple[str, ...]
+_TRUNCATED = "The input multiplies states, and without those products no gain is stabilising."
 
 
 class DataKOOC(LinearFeedback):
@@ -58,7 +44,7 @@ class DataKOOC(LinearFeedback):
         rng = np.random.default_rng(
             np.random.SeedSequence(whole_number(seed, "seed", 0), spawn_key=(4,))
         )
-        self._experiment = explore(plant, task.target, budget, 15 if task.discrete else 40, rng)
+        self._experiment = explore(plant, task, budget, rng)
         self.steps_used = self._experiment.steps
         self.model = _identify(self._experiment, task, noise, rng)
         self._design(task)
@@ -80,21 +66,36 @@ class DataKOOC(LinearFeedback):
             raise DesignError(f"{subspace} KOOC needs one that does. Try koopman-hjb, nmpc or lqr.")
         symbols = {name: sympy.Symbol(name) for name in task.states}
         expressions = [parse(name, symbols, "An observable") for name in subspace.observables]
-        centre = ArrayFunction(expressions, list(symbols.values()))(task.target)
-        drift = (subspace.K @ centre - task.discrete * centre)[: len(symbols)]
-        hold = np.linalg.lstsq(subspace.B[: len(symbols)], -drift)[0].astype(float)
+        lift, n = ArrayFunction(expressions, list(symbols.values())), len(symbols)
+        centre = lift(task.target)
         size = len(centre) - (subspace.observables[-1] == "1")
+        scales = _observed_scales(self._experiment, lambda x: (lift(x) - centre)[:, :size], task)
+        drift = (subspace.K @ centre - task.discrete * centre)[:n] / scales.states[:n]
+        pushes = subspace.B[:n] * scales.inputs / scales.states[:n, None]
+        hold = np.linalg.lstsq(pushes, -drift)[0] * scales.inputs
         names = subspace.observables[:size]
         problem = LinearQuadratic.on_state(
             subspace.K[:size, :size], subspace.B[:size], task.Q, task.R, task.discrete
         )
         try:
-            gain, _ = optimal_gain(problem, names, task.dt)
+            gain = optimal_gain(problem, scales, names, task.dt)
         except DesignError as error:
+            reason = error if subspace.input_is_linear else _TRUNCATED
             raise DesignError(
-                f"LQR on the identified model fails. {error} Try koopman-hjb."
+                f"LQR on the identified model fails. {reason} Try koopman-hjb."
             ) from None
         self._adopt(gain, names, expressions[:size], hold)
+
+
+def _observed_scales(
+    experiment: Experiment, centred: Callable[[Array], Array], task: Task
+) -> Scales:
+    """The observables' sizes in the experiment, and the inputs that cost as much as its states."""
+    sizes = np.abs(centred(np.vstack(experiment.states))).max(axis=0)
+    sizes[sizes == 0] = 1  # It never moved, so any size will do.
+    state_cost = task.Q.diagonal() @ sizes[: len(task.Q)] ** 2
+    cost = state_cost or task.R.diagonal() @ np.vstack(experiment.inputs).var(axis=0)
+    return Scales(sizes, np.sqrt(cost / task.R.diagonal()), float(cost))
 
 
 def _identify(

@@ -9,6 +9,7 @@ import sympy
 
 from koopman_gym.errors import InputError
 from koopman_gym.evaluation.agent import FeedbackAgent
+from koopman_gym.koopman.sizes import typical_sizes, without_round_off
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.systems.codegen import ArrayFunction
 from koopman_gym.systems.formatting import format_sum
@@ -33,11 +34,13 @@ class LinearFeedback(FeedbackAgent):
         system = self.system
         self.gain, self.observables = gain, tuple(observables)
         self.gain.flags.writeable = False  # The law below would not follow a change.
-        centre = ArrayFunction(expressions, system.state_symbols)(system.target)
-        self._offset = hold + gain @ centre
+        lift = ArrayFunction(expressions, system.state_symbols)
+        offsets = hold + gain @ lift(system.target)
+        sizes = np.append(typical_sizes(system, lift), 1.0)
+        self._shown = without_round_off(np.column_stack([-gain, offsets]), sizes)
         inputs = [
             sympy.Add(*(sympy.Float(-k) * y for k, y in zip(row, expressions, strict=True)), offset)
-            for row, offset in zip(gain.tolist(), self._offset.tolist(), strict=True)
+            for row, offset in zip(gain.tolist(), offsets.tolist(), strict=True)
         ]
         self.law = FeedbackLaw.from_expressions(system, inputs)
 
@@ -45,8 +48,7 @@ class LinearFeedback(FeedbackAgent):
         return {"law": str(self).replace("\n", "; ")}
 
     def __str__(self) -> str:
-        rows = np.column_stack([-self.gain, self._offset])
         return "\n".join(
             f"{name} = {format_sum(row, [*self.observables, '1'])}"
-            for name, row in zip(self.system.inputs, rows, strict=True)
+            for name, row in zip(self.system.inputs, self._shown, strict=True)
         )

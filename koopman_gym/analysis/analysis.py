@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from koopman_gym.analysis import checks
 from koopman_gym.analysis.obstacles import Obstacle, find_obstacle
 from koopman_gym.envs.common import system_of
@@ -15,7 +17,9 @@ from koopman_gym.koopman.closure import find_closure
 from koopman_gym.koopman.controllability import UncontrollableMode, uncontrollable_modes
 from koopman_gym.koopman.linear_quadratic import lifted
 from koopman_gym.koopman.model import KoopmanModel
+from koopman_gym.koopman.sizes import lifted_scales
 from koopman_gym.koopman.spectrum import Eigenfunction, eigenfunctions
+from koopman_gym.simulation.symbolic import linearised
 from koopman_gym.systems.formatting import format_number
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array, whole_number
@@ -62,11 +66,27 @@ class Analysis:
 
     @cached_property
     def uncontrollable(self) -> list[UncontrollableMode]:
-        """The lifted modes that the input does not reach at the target."""
-        if self.model is None:
-            return []
-        lq = lifted(self.model)
-        return uncontrollable_modes(lq.A, lq.B, self.observables[: len(lq.A)], discrete=lq.discrete)
+        """The lifted modes that the input does not reach at the target.
+
+        A subspace that the input leaves says nothing of its reach. These are then the modes of the
+        plant's linearisation.
+        """
+        return self._unreached_modes or []
+
+    @cached_property
+    def _unreached_modes(self) -> list[UncontrollableMode] | None:
+        """None where there is no linear model to judge."""
+        system, model = self.system, self.model
+        if model is None:
+            return None
+        if model.input_kind == "nonlinear":
+            lq, scales = linearised(system), system.scales
+        else:
+            lq = lifted(model)
+            scales = lifted_scales(system, model.lift, len(lq.A))
+        if not (np.isfinite(lq.A).all() and np.isfinite(lq.B).all()):
+            return None
+        return uncontrollable_modes(lq, scales, self.observables[: len(lq.A)])
 
     def intrinsic(self) -> KoopmanModel:
         """The model on its eigenfunctions phi1, phi2, ..., which decouples it."""
@@ -85,7 +105,7 @@ class Analysis:
         return carleman(self.system, order)
 
     def carleman_errors(self, orders: Sequence[int], horizons: Sequence[int] = HORIZONS) -> Array:
-        """A row an order and a column a number of steps: the median of |error| / (1 + |x|)."""
+        """A row an order and a column a number of steps: the median relative error."""
         steps = [whole_number(horizon, "A horizon", most=100_000) for horizon in horizons]
         if not (len(orders) and steps):
             raise InputError("Give at least one order and one horizon.")
@@ -122,13 +142,20 @@ class Analysis:
             parts[-1] += f"\n{indent(self.model)}"
             parts.append(self._spectrum_text())
         if self.model is not None and self.system.m:
-            modes = [
-                f"{mode}{'' if mode.stable else ', not stable'}" for mode in self.uncontrollable
-            ]
-            reach = "Uncontrollable at the target:\n" + indent("\n".join(modes))
-            reach = reach if modes else "Every lifted mode is controllable."
-            parts.append(f"{_INPUT[self.model.input_kind]}\n{reach}")
+            parts.append(f"{_INPUT[self.model.input_kind]}\n{self._reach_text()}")
         return "\n\n".join(parts)
+
+    def _reach_text(self) -> str:
+        if self._unreached_modes is None:
+            return "The equations have no derivative at the target, so its reach is not judged."
+        if self._closed_model().input_kind == "nonlinear":
+            all_reached = "The plant's linearisation at the target is controllable."
+            heading = "Uncontrollable in the plant's linearisation at the target:"
+        else:
+            all_reached = "Every lifted mode is controllable."
+            heading = "Uncontrollable at the target:"
+        modes = [f"{mode}{'' if mode.stable else ', not stable'}" for mode in self.uncontrollable]
+        return "\n".join([heading, *map(indent, modes)]) if modes else all_reached
 
     def _spectrum_text(self) -> str:
         functions = self.eigenfunctions

@@ -1,11 +1,13 @@
 """Claims about the Koopman operator, tested against the equations at many points, with u = 0."""
 
-from collections.abc import Sequence
+import itertools
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import casadi
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import LSODA
 
 from koopman_gym.errors import InputError
 from koopman_gym.koopman.carleman import Truncation
@@ -18,6 +20,10 @@ from koopman_gym.systems.values import Array
 _POINTS = 500
 _HOLDS = 1e-8
 _STARTS = 20
+_ROUND_OFF = 1e-13  # An eigenvalue within this share of its terms is zero.
+_RELATIVE_ERROR = 1e-10  # Of the free motion, below that of any truncation worth telling apart.
+_SCALED_ERROR = 1e-12  # The same where a state passes zero, in its scale.
+_SOLVER_STEPS = 1000  # Within one dt. A fast transient takes a few hundred; a pole takes for ever.
 
 
 @dataclass(frozen=True)
@@ -67,53 +73,74 @@ def check_eigenfunction(system: System, function: object) -> EigenfunctionCheck:
     scale = np.abs(terms).sum(axis=1) + np.abs(eigenvalue * values)
     scale += 1e-4 * np.median(scale) + 1e-300
     residual = float((np.abs(images - eigenvalue * values) / scale).max())
-    eigenvalue = 0.0 if abs(eigenvalue) < 1e-13 else float(f"{eigenvalue:.12g}")
+    rate = np.median(np.abs(terms).sum(axis=1) / np.abs(values))
+    eigenvalue = 0.0 if abs(eigenvalue) <= _ROUND_OFF * rate else float(f"{eigenvalue:.12g}")
     return EigenfunctionCheck(str(function), residual < _HOLDS, eigenvalue, residual)
 
 
 def free_motion(system: System, start: Array, steps: int) -> Array:
-    """The next states (steps, n) with u = 0; NaN from where they leave the bounds."""
-    u, states = np.zeros(system.m), np.full((steps, system.n), np.nan)
+    """The next states (steps, n) with u = 0.
 
-    def room(_: float, x: Array) -> float:
-        return float(np.minimum(x - system.bounds[:, 0], system.bounds[:, 1] - x).min())
-
-    if system.discrete:
-        for k in range(steps):
-            start = system.f(start, u)
-            if not room(k, start) >= 0:
-                break
-            states[k] = start
-    elif np.isfinite(system.f(start, u)).all():
-        room.terminal = True  # type: ignore[attr-defined]
-        times = system.dt * np.arange(1, steps + 1)
-        path = solve_ivp(
-            lambda _, x: np.nan_to_num(system.f(x, u)),
-            (0, times[-1]),
-            start,
-            "LSODA",
-            times,
-            events=room,
-            rtol=1e-10,
-            atol=1e-12,
-        )
-        states[: len(path.t)] = np.transpose(path.y).reshape(-1, system.n)
+    They are NaN from where they leave the bounds or the equations' domain, or cannot be followed.
+    """
+    states = np.full((steps, system.n), np.nan)
+    path = _iterates(system, start) if system.discrete else _flow(system, start, steps)
+    for k, state in enumerate(itertools.islice(path, steps)):
+        states[k] = state
     return states
 
 
+def _inside(system: System, x: Array) -> bool:
+    return bool(((x >= system.bounds[:, 0]) & (x <= system.bounds[:, 1])).all())
+
+
+def _iterates(system: System, x: Array) -> Iterator[Array]:
+    while _inside(system, x := system.f(x, np.zeros(system.m))):
+        yield x
+
+
+def _flow(system: System, start: Array, steps: int) -> Iterator[Array]:
+    """The state after each dt. The solver counts time in dt and states in their scales."""
+    u, scales, defined = np.zeros(system.m), system.scales.states, True
+
+    def rates(_: float, y: Array) -> Array:
+        nonlocal defined
+        slope = system.f(y * scales, u) * system.dt / scales
+        defined = bool(np.isfinite(slope).all())
+        return slope if defined else np.zeros(system.n)
+
+    solver = LSODA(rates, 0, start / scales, steps, rtol=_RELATIVE_ERROR, atol=_SCALED_ERROR)
+    for k in range(1, steps + 1):
+        taken = 0
+        while solver.t < k:
+            lost = solver.status == "failed" or not (defined and _inside(system, solver.y * scales))
+            if lost or taken == _SOLVER_STEPS:
+                return
+            with warnings.catch_warnings(action="ignore"):  # The status tells of a failure.
+                solver.step()
+            taken += 1
+        state = solver.dense_output()(k) * scales
+        if not (_inside(system, state) and np.isfinite(system.f(state, u)).all()):
+            return
+        yield state
+
+
 def prediction_errors(truncations: Sequence[Truncation], horizons: Sequence[int]) -> Array:
-    """For each truncation and horizon, the median over starts of |error| / (1 + |x|)."""
+    """For each truncation and horizon, the median over starts of |error| / (1 + |x - target|).
+
+    Each state counts in its scale.
+    """
     system, picks = truncations[0].system, np.array(horizons) - 1
     starts = system.sample_starts(np.random.default_rng(0), _STARTS)
     truth = np.array([free_motion(system, start, max(horizons))[picks] for start in starts])
     inside = np.isfinite(truth).all(axis=-1)
+    distances = np.linalg.norm((truth - system.target) / system.scales.states, axis=-1)
     medians = np.full((len(truncations), len(horizons)), np.nan)
     for row, truncation in zip(medians, truncations, strict=True):
         with np.errstate(all="ignore"):
-            miss = np.linalg.norm(
-                truncation.predict(starts, max(horizons))[:, picks] - truth, axis=-1
-            )
-        errors = np.where(np.isnan(miss), np.inf, miss) / (1 + np.linalg.norm(truth, axis=-1))
+            predicted = truncation.predict(starts, max(horizons))[:, picks]
+            miss = np.linalg.norm((predicted - truth) / system.scales.states, axis=-1)
+        errors = np.where(np.isnan(miss), np.inf, miss) / (1 + distances)
         for k in np.flatnonzero(inside.any(axis=0)):
             row[k] = np.quantile(errors[inside[:, k], k], 0.5, method="lower")
     return medians

@@ -17,6 +17,7 @@ import sympy
 
 from koopman_gym.koopman.algebra import Algebra, OutOfBudget
 from koopman_gym.koopman.observables import sample_states
+from koopman_gym.koopman.sizes import fastest_rate, typical_sizes
 from koopman_gym.simulation.symbolic import SymbolicModel
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array
@@ -24,6 +25,14 @@ from koopman_gym.systems.values import Array
 _MAX_STATES = 30
 _SEARCHES = 40
 _SHOWN = 4
+
+# With each state in its scale and each equation in its typical size:
+_SEARCH_TOLERANCE = 1e-13  # As near round-off as the search can get.
+_ISOLATED = 1e-5  # A weaker slope may be that of a curve of fixed points.
+_SETTLED = 1e-9  # The longest Newton step that may be left; a coordinate this small is zero.
+_SAME_DIGITS = 6  # Far coarser than _SETTLED, so that one point is never counted twice.
+
+_ATTRACTS = 1e-9  # Of the fastest rate. A slower decay may be a centre's round-off.
 
 
 @dataclass(frozen=True)
@@ -54,24 +63,32 @@ def find_obstacle(system: System, size: int) -> Obstacle:
 def fixed_points(system: System) -> list[Array]:
     """The isolated fixed points with u = 0 that a search near the starts finds, nearest first."""
     u, shift = np.zeros(system.m), system.discrete * np.eye(system.n)
-    middle = system.start.mean(axis=1)
+    middle, scales = system.start.mean(axis=1), system.scales.states
     guesses = middle + 2 * (sample_states(system, _SEARCHES) - middle)
+
+    def motion(x: Array) -> Array:
+        return system.f(x, u) - x @ shift
+
+    sizes = typical_sizes(system, motion)
+
+    def residual(y: Array) -> Array:
+        return motion(y * scales) / sizes
+
+    def slope(y: Array) -> Array:
+        return (_jacobian(system, y * scales) - shift) * scales / sizes[:, None]
+
     found: list[Array] = []
     for guess in (np.zeros(system.n), system.target, *guesses):
-        answer = scipy.optimize.root(
-            lambda x: system.f(x, u) - shift @ x,
-            guess,
-            jac=lambda x: _jacobian(system, x) - shift,
-            tol=1e-13,
-        )
-        slope = _jacobian(system, answer.x) - shift
-        if not (np.isfinite(slope).all() and np.isfinite(answer.fun).all()):
-            continue
-        weakest = np.linalg.svd(slope, compute_uv=False)[-1]
-        settled = weakest > 1e-5 and np.linalg.norm(answer.fun) < 1e-9 * weakest
-        if settled and not any(np.allclose(answer.x, point, atol=1e-6) for point in found):
-            found.append(np.where(np.abs(answer.x) < 1e-10, 0.0, answer.x))
-    return sorted(found, key=lambda point: round(float(np.linalg.norm(point)), 6))
+        with np.errstate(all="ignore"):
+            y = scipy.optimize.root(residual, guess / scales, jac=slope, tol=_SEARCH_TOLERANCE).x
+            if not (np.isfinite(slope(y)).all() and np.isfinite(residual(y)).all()):
+                continue
+        weakest = np.linalg.svd(slope(y), compute_uv=False)[-1]
+        settled = weakest > _ISOLATED and np.linalg.norm(residual(y)) < _SETTLED * weakest
+        if settled and not any(np.allclose(y, point, atol=0.1**_SAME_DIGITS) for point in found):
+            found.append(np.where(np.abs(y) < _SETTLED, 0.0, y))
+    found.sort(key=lambda y: round(float(np.linalg.norm(y)), _SAME_DIGITS))
+    return [y * scales for y in found]
 
 
 def _jacobian(system: System, x: Array) -> Array:
@@ -79,8 +96,10 @@ def _jacobian(system: System, x: Array) -> Array:
 
 
 def _attracts(system: System, point: Array) -> bool:
-    values = np.linalg.eigvals(_jacobian(system, point))
-    return bool((np.abs(values) - 1 if system.discrete else values.real).max() < -1e-9)
+    slope = _jacobian(system, point)
+    values = np.linalg.eigvals(slope)
+    growth = np.abs(values) - 1 if system.discrete else values.real
+    return bool(growth.max() < -_ATTRACTS * fastest_rate(slope))
 
 
 def _is_continuous(system: System) -> bool:

@@ -1,8 +1,11 @@
-"""Exact sums of products of generators, on a budget of work.
+"""Rational sums of products of generators, on a budget of work.
 
 A generator is a state, an input, or a subexpression that is not a polynomial, such as sin(x1).
 Identities between generators (sin^2 + cos^2 = 1) are not used: a span that closes here truly
 closes, but one that closes only through an identity is missed.
+
+The equations' numbers are floats, so terms that cancel on paper may differ in their last digits,
+as they do after a change of units. Such a sum is zero.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,6 +22,10 @@ Terms = dict[Monomial, Fraction]
 ONE: Monomial = ()
 _MAX_NON_POLYNOMIAL = 200
 _MAX_GENERATOR_NODES = 400
+_CANCELLED_BITS = 40  # A sum within 1e-12 of its terms is round-off in the equations' numbers.
+_LONGEST_BITS = 256  # Longer fractions are rounded, so that many digits make no more work than few.
+_KEPT_BITS = 128  # Rounding this far down never adds up to a float's last digit.
+_BITS_AN_OPERATION = 4000  # Only a runaway coefficient is this long after rounding.
 
 
 class OutOfBudget(Exception):
@@ -113,9 +120,10 @@ class Algebra:
         return self._index[node]
 
     def _accumulate(self, total: Terms, monomial: Monomial, value: Fraction) -> None:
-        self._spend(1 + _bits(value) // 200)
-        if value := total.pop(monomial, 0) + value:
-            total[monomial] = value
+        self._spend(1 + _bits(value) // _BITS_AN_OPERATION)
+        result = total.pop(monomial) + value if monomial in total else value
+        if result and _magnitude(result) > _magnitude(value) - _CANCELLED_BITS:
+            total[monomial] = _shortened(result)
 
     def _spend(self, work: int) -> None:
         self.budget -= work
@@ -125,6 +133,20 @@ class Algebra:
 
 def _bits(value: Fraction) -> int:
     return value.numerator.bit_length() + value.denominator.bit_length()
+
+
+def _magnitude(value: Fraction) -> int:
+    """log2 |value|, to within 1."""
+    return value.numerator.bit_length() - value.denominator.bit_length()
+
+
+def _shortened(value: Fraction) -> Fraction:
+    if min(value.numerator.bit_length(), value.denominator.bit_length()) <= _LONGEST_BITS:
+        return value
+    shift = _KEPT_BITS - _magnitude(value)
+    if shift < 0:
+        return Fraction(value.numerator // (value.denominator << -shift) << -shift)
+    return Fraction((value.numerator << shift) // value.denominator, 1 << shift)
 
 
 def _fraction(value: float | Fraction) -> Fraction:

@@ -50,12 +50,16 @@ class Truncation:
         system, starts = self.system, np.atleast_1d(real_array(x0, "x0"))
         if starts.shape[-1] != system.n:
             raise InputError(f"x0 must have shape (..., {system.n}), got {starts.shape}.")
-        y, states = monomial_values(starts - self.centre, self.powers), []
+        # The exponential needs monomials of like size. Powers of 2 get there with no rounding.
+        bits = np.frexp(system.scales.states)[1]
+        y, states = monomial_values(np.ldexp(starts - self.centre, -bits), self.powers), []
         with np.errstate(all="ignore"):
-            step = self.K if system.discrete else scipy.linalg.expm(self.K * system.dt)
+            monomial_bits = self.powers @ bits
+            K = np.ldexp(self.K, monomial_bits - monomial_bits[:, None])
+            step = K if system.discrete else scipy.linalg.expm(K * system.dt)
             for _ in range(whole_number(steps, "steps", most=MAX_STEPS)):
                 y = y @ step.T
-                states.append(y[..., : system.n] + self.centre)
+                states.append(np.ldexp(y[..., : system.n], bits) + self.centre)
         return np.stack(states, axis=-2)
 
 

@@ -2,7 +2,8 @@
 
 Starting from the state, apply the operator, and add whatever part of the result lies outside the
 span so far. Whole functions are added, not their monomials: the rotated slow manifold closes on
-(eta + xi)^2, but never on eta^2, eta*xi and xi^2. Arithmetic is exact, so no tolerance decides.
+(eta + xi)^2, but never on eta^2, eta*xi and xi^2.
+A term is dropped only where it cancels, never because it is small, so units do not decide.
 """
 
 from collections import deque

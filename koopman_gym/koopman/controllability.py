@@ -6,11 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from koopman_gym.koopman.linear_quadratic import LinearQuadratic
+from koopman_gym.koopman.sizes import fastest_rate, without_round_off
 from koopman_gym.systems.formatting import format_number, format_sum
+from koopman_gym.systems.scales import Scales
 from koopman_gym.systems.values import Array
 
-_RANK_TOLERANCE = 1e-10
-_MARGIN = 1e-10
+_RANK_TOLERANCE = 1e-10  # Of A's norm. Round-off grows with each product by A.
+_MARGIN = 1e-12  # Of the fastest rate. A slower decay may be round-off in an undamped mode.
+_TIED = 1 - 1e-9  # Round-off must not choose between weights of equal size.
 
 
 @dataclass(frozen=True)
@@ -24,9 +28,11 @@ class UncontrollableMode:
 
 
 def uncontrollable_modes(
-    A: Array, B: Array, names: Sequence[str], *, discrete: bool
+    problem: LinearQuadratic, scales: Scales, names: Sequence[str]
 ) -> list[UncontrollableMode]:
     """The eigenfunctions of A that no input reaches, the least stable first."""
+    scaled = problem.scaled(scales)
+    A, B = scaled.A, scaled.B
     # Rounding can leak into modes that no chain of non-zero entries reaches; set those aside first.
     linked = np.any(B != 0, axis=1)
     while (wider := linked | np.any(A[:, linked] != 0, axis=1)).sum() > linked.sum():
@@ -37,12 +43,15 @@ def uncontrollable_modes(
     if unreached.shape[1] == 0:
         return []
     eigenvalues, vectors = np.linalg.eig((unreached.T @ A @ unreached).T)
-    growth = np.abs(eigenvalues) - 1 if discrete else eigenvalues.real
+    growth = np.abs(eigenvalues) - 1 if problem.discrete else eigenvalues.real
+    margin = _MARGIN * fastest_rate(A)
     modes = []
     for index in np.argsort(-growth, kind="stable"):
-        weights = unreached @ vectors[:, index]
-        observable = format_sum(weights / weights[np.argmax(np.abs(weights))], names)
-        stable = bool(growth[index] < -_MARGIN)
+        weights = without_round_off(unreached @ vectors[:, index])
+        leading = np.argmax(np.abs(weights) >= _TIED * np.abs(weights).max())
+        weights = weights / scales.states
+        observable = format_sum(weights / weights[leading], names)
+        stable = bool(growth[index] < -margin)
         modes.append(UncontrollableMode(observable, complex(eigenvalues[index]), stable))
     return modes
 
@@ -52,7 +61,8 @@ def _unreached(A: Array, B: Array) -> Array:
     if len(A) == 0:
         return np.zeros((0, 0))
     reached = np.zeros((len(A), 0))
-    fresh, scale = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300), 1.0
+    pushes = B[:, B.any(axis=0)]
+    fresh, scale = pushes / np.linalg.norm(pushes, axis=0), 1.0
     size = float(np.linalg.norm(A, 2))
     while fresh.shape[1] and reached.shape[1] < len(A):
         for _ in range(2):  # Once is not enough to stay orthogonal.

@@ -8,6 +8,7 @@ import sympy
 from koopman_gym.errors import InputError
 from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.koopman.observables import parse_observable, sample_states
+from koopman_gym.koopman.sizes import in_sizes, typical_sizes, without_round_off
 from koopman_gym.koopman.spectrum import eigenfunctions
 from koopman_gym.systems.codegen import ArrayFunction
 from koopman_gym.systems.fields import named
@@ -54,33 +55,44 @@ def in_coordinates(model: KoopmanModel, coordinates: Mapping[str, object]) -> Ko
                 f"{name} is not a linear combination of the observables "
                 f"({', '.join(model.observables[:20])}), so it has no linear equation."
             )
-    if np.linalg.matrix_rank(T * scale, rtol=_TOLERANCE) < len(T):
+    if np.linalg.matrix_rank(_unit_rows(T * scale)[0], rtol=_TOLERANCE) < len(T):
         raise InputError("The coordinates are linearly dependent. Leave one out.")
     return _transformed(model, T, list(defined), list(defined.values()), checked=True)
+
+
+def _unit_rows(matrix: Array) -> tuple[Array, Array]:
+    """The matrix with each row divided by its largest entry, and those divisors."""
+    largest = np.abs(matrix).max(axis=1)
+    largest[largest == 0] = 1
+    return matrix / largest[:, None], largest
 
 
 def _transformed(
     model: KoopmanModel, T: Array, names: Sequence[str], expressions: Sequence[Expr], checked: bool
 ) -> KoopmanModel:
+    # Round-off is judged with the old observables and the new all of size 1.
+    old_sizes = typical_sizes(model.system, model.lift)
+    T, new_sizes = _unit_rows(T * old_sizes)
     inverse = np.linalg.pinv(T)
+    K, N = in_sizes(model.K, old_sizes), in_sizes(model.N, old_sizes)
 
     def leaks(matrix: Array) -> list[int]:
         image = T @ matrix
-        size = _TOLERANCE * np.abs(T).max(axis=1) * np.abs(matrix).max(initial=0)
+        size = _TOLERANCE * np.abs(matrix).max(initial=0)
         return np.flatnonzero(np.abs(image @ inverse @ T - image).max(axis=1) > size).tolist()
 
-    def tidy(matrix: Array) -> Array:
-        return np.where(np.abs(matrix) > 1e-11 * np.abs(matrix).max(initial=0), matrix, 0.0)
+    def moved(matrix: Array) -> Array:
+        tidy = without_round_off((T @ matrix @ inverse).ravel()).reshape(len(T), len(T))
+        return in_sizes(tidy, 1 / new_sizes)
 
-    if checked and len(open_rows := leaks(model.K)):
+    if checked and len(open_rows := leaks(K)):
         raise InputError(
             f"The coordinates do not close: the equation of {names[open_rows[0]]} needs a function "
             f"outside their span. Add more; the whole subspace has {len(model.K)}."
         )
-    kind = "nonlinear" if checked and any(len(leaks(N)) for N in model.N) else model.input_kind
-    K, N = tidy(T @ model.K @ inverse), tidy(T @ model.N @ inverse)
+    kind = "nonlinear" if checked and any(map(leaks, N)) else model.input_kind
+    N = np.array([moved(matrix) for matrix in N]).reshape(len(N), len(T), len(T))
     if kind == "bilinear" and not N.any():
         kind = "linear"
-    return KoopmanModel(
-        model.system, tuple(names), tuple(expressions), K, tidy(T @ model.B), N, kind
-    )
+    B = without_round_off((model.B.T / old_sizes) @ T.T).T * new_sizes[:, None]
+    return KoopmanModel(model.system, tuple(names), tuple(expressions), moved(K), B, N, kind)

@@ -5,28 +5,31 @@ raise.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from koopman_gym.errors import DesignError
 from koopman_gym.koopman.controllability import uncontrollable_modes
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic
+from koopman_gym.systems.scales import Scales
 from koopman_gym.systems.values import Array
 
-_RESIDUAL = 1e-6
+_RESIDUAL = 1e-6  # Of the Riccati equation's terms. A false solution misses by far more.
+_ROUND_OFF = 1e-14  # Of the largest weight: all that is left of the terms where P is zero.
 
 
 def optimal_gain(
-    problem: LinearQuadratic, names: Sequence[str], dt: float | None
-) -> tuple[Array, Array]:
-    """K (m, p) and P (p, p), for an input held for `dt`, or for continuous feedback if None."""
+    problem: LinearQuadratic, scales: Scales, names: Sequence[str], dt: float | None
+) -> Array:
+    """K (m, p), for an input held for `dt`, or for continuous feedback if None."""
     import control  # Takes over a second to import.
 
     if problem.B.shape[1] == 0:
         raise DesignError("The system has no input, so there is no gain to design.")
     if not (np.isfinite(problem.A).all() and np.isfinite(problem.B).all()):
         raise DesignError("The equations have no derivative at the target. Move the target.")
-    modes = uncontrollable_modes(problem.A, problem.B, names, discrete=problem.discrete)
+    modes = uncontrollable_modes(problem, scales, names)
     if stuck := [str(mode) for mode in modes if not mode.stable]:
         raise DesignError(
             f"The Riccati equation has no solution: {', '.join(stuck[:3])} "
@@ -34,17 +37,26 @@ def optimal_gain(
         )
     try:
         with np.errstate(over="raise", invalid="raise"):
-            lq = problem if dt is None else problem.sampled(dt)
+            lq = _of_order_one((problem if dt is None else problem.sampled(dt)).scaled(scales))
             solve = control.dlqr if lq.discrete else control.lqr
             K, P, _ = solve(lq.A, lq.B, lq.Q, lq.R, lq.S, method="scipy")
             if _solves(lq, K, P):
-                return np.asarray(K), np.asarray(P)
+                return np.asarray(K * scales.inputs[:, None] / scales.states)
     except (ValueError, ArithmeticError, np.linalg.LinAlgError):
         pass
     raise DesignError(
         "No stabilising solution of the Riccati equation was found. Give every undamped mode a "
         "weight in Q, or use a smaller dt."
     )
+
+
+def _of_order_one(lq: LinearQuadratic) -> LinearQuadratic:
+    """The problem in units of time and cost that suit the solver. Neither changes the gain."""
+    rate = 1.0 if lq.discrete else np.abs(np.hstack([lq.A, lq.B])).max()
+    weight = max(np.abs(lq.Q).max(), np.abs(lq.R).max())
+    # python-control rejects a weight that round-off has left asymmetric.
+    Q, R = ((W + W.T) / (2 * weight) for W in (lq.Q, lq.R))
+    return replace(lq, A=lq.A / rate, B=lq.B / rate, Q=Q, R=R, S=lq.S / weight)
 
 
 def _solves(lq: LinearQuadratic, K: Array, P: Array) -> bool:
@@ -55,4 +67,4 @@ def _solves(lq: LinearQuadratic, K: Array, P: Array) -> bool:
     else:
         stable, scale = poles.real.max() < 0, P @ closed
         residual = scale + scale.T + lq.Q + K.T @ lq.R @ K - lq.S @ K - (lq.S @ K).T
-    return bool(stable and np.abs(residual).max() <= _RESIDUAL * np.abs(scale).max() + 1e-14)
+    return bool(stable and np.abs(residual).max() <= _RESIDUAL * np.abs(scale).max() + _ROUND_OFF)

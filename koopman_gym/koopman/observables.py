@@ -69,5 +69,5 @@ def parse_observable(
 def sample_states(system: System, count: int) -> Array:
     """Seeded points that fill the box of starts, widened where it has no width."""
     low, high = system.start.T
-    pad = np.where(low == high, 0.5 * (1 + np.abs(low)), 0.0)
+    pad = np.where(low == high, 0.5 * system.scales.states, 0.0)
     return np.random.default_rng(0).uniform(low - pad, high + pad, (count, system.n))

@@ -1,4 +1,4 @@
-"""The Koopman operator of a System, acting on exact sums of terms.
+"""The Koopman operator of a System, acting on sums of terms.
 
 For a flow this is the generator, g -> grad g . f; for a map it is composition, g -> g(f).
 """

@@ -4,23 +4,25 @@ Where an eigenvalue repeats, K may have too few eigenvectors (at the resonance l
 one). The missing ones are then generalised eigenfunctions, and are marked as such.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.linalg
-import sympy
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.csgraph import connected_components
 
 from koopman_gym.koopman.model import KoopmanModel
+from koopman_gym.koopman.sizes import fastest_rate, in_sizes, typical_sizes, without_round_off
 from koopman_gym.systems.formatting import format_sum
-from koopman_gym.systems.functions import exact
 from koopman_gym.systems.values import Array
 
-_LARGEST_EXACT_BLOCK = 10
-_SAME = 1e-11
+_LARGEST_MENDED_BLOCK = 30  # The work of finding split roots grows as the size's fourth power.
+_SAME = 1e-11  # Eigenvalues of different blocks that agree to this share are one.
+_ENTRY_ERROR = 1e-13  # The relative error of K's entries, the eigenvalue solver's own included.
+_SINGULAR = 1e-10  # Of K's largest entry. Round-off grows with each rank.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,9 @@ class Eigenfunction:
 
 def eigenfunctions(model: KoopmanModel) -> list[Eigenfunction]:
     """A basis of the model's subspace, the slowest eigenvalues first."""
-    values = _eigenvalues(model.K)
+    sizes = typical_sizes(model.system, model.lift)
+    K = in_sizes(model.K, sizes)
+    values = _eigenvalues(K)
     discrete = model.system.discrete
     groups: list[list[complex]] = []
     for value in sorted(values, key=lambda v: (-abs(v) if discrete else abs(v.real), -v.imag)):
@@ -54,14 +58,15 @@ def eigenfunctions(model: KoopmanModel) -> list[Eigenfunction]:
             groups.append([value])
         else:
             group.append(value)
-    numeric, vectors = scipy.linalg.eig(model.K.T)
+    numeric, vectors = scipy.linalg.eig(K.T)
     found = []
     for value, *repeats in groups:
         if repeats:
-            pairs = _generalised(model.K, value, 1 + len(repeats))
+            pairs = _generalised(K, value, 1 + len(repeats))
         else:
             pairs = [(_echelon(vectors[:, [np.argmin(np.abs(numeric - value))]].T)[0], 1)]
-        for weights, rank in pairs:
+        for scaled, rank in pairs:
+            weights = scaled * (sizes[np.flatnonzero(scaled)[0]] / sizes)  # It still leads with 1.
             found.append(Eigenfunction(model, value, weights if value.imag else weights.real, rank))
     return found
 
@@ -77,24 +82,42 @@ def slow_manifold(model: KoopmanModel) -> Eigenfunction | None:
 
 
 def _eigenvalues(K: Array) -> list[complex]:
-    """Block by block. Rounding splits a repeated root, so small blocks are factored exactly."""
+    """Block by block, so that round-off in one does not reach another."""
     count, labels = connected_components(K != 0, connection="strong")
     values: list[complex] = []
     for label in range(count):
         block = K[np.ix_(labels == label, labels == label)]
-        if not 1 < len(block) <= _LARGEST_EXACT_BLOCK:
-            values += map(complex, np.linalg.eigvals(block))
-            continue
-        matrix = sympy.Matrix([[exact(entry) for entry in row] for row in block])
-        factors = matrix.charpoly().sqf_list()[1]
-        if all(multiplicity == 1 for _, multiplicity in factors):
-            values += map(complex, np.linalg.eigvals(block))
-            continue
-        for factor, multiplicity in factors:
-            roots = np.roots([float(c) for c in factor.monic().all_coeffs()])
-            values += [complex(root) for root in roots] * multiplicity
-    floor = 1e-14 * np.abs(K).max()
-    return [complex(v.real * (abs(v.real) > floor), v.imag) for v in values]
+        roots = np.linalg.eigvals(block)
+        if len(block) <= _LARGEST_MENDED_BLOCK:
+            roots = _rejoined(block, roots)
+        floor = _ENTRY_ERROR * fastest_rate(block)
+        for root in roots:
+            real, imaginary = (
+                part if abs(part) > floor else 0.0 for part in (root.real, root.imag)
+            )
+            values.append(complex(real, imaginary))
+    return values
+
+
+def _rejoined(block: Array, roots: NDArray[Any]) -> NDArray[Any]:
+    """Rounding splits a repeated root into a cluster, whose mean is still accurate."""
+    joined = np.eye(len(roots), dtype=bool)
+    for i, j in itertools.combinations(range(len(roots)), 2):
+        middle = (roots[i] + roots[j]) / 2
+        distances = np.abs(roots - middle)
+        if distances.min() == distances[[i, j]].min():  # No third root lies between them.
+            joined[i, j] = _may_be_eigenvalue(block, middle)
+    labels = connected_components(joined, directed=False)[1]
+    return np.array([roots[labels == label].mean() for label in labels])
+
+
+def _may_be_eigenvalue(block: Array, value: complex) -> bool:
+    """Whether the entries' own errors could make it one, by the Bauer-Skeel condition number."""
+    try:
+        inverse = np.linalg.inv(block - value * np.eye(len(block)))
+        return _ENTRY_ERROR * fastest_rate(np.abs(inverse) @ np.abs(block)) >= 1
+    except np.linalg.LinAlgError:
+        return True
 
 
 def _generalised(K: Array, value: complex, count: int) -> list[tuple[NDArray[Any], int]]:
@@ -108,7 +131,7 @@ def _generalised(K: Array, value: complex, count: int) -> list[tuple[NDArray[Any
         # Rows outside the span so far, that K - value sends into it.
         complement = scipy.linalg.null_space(known.conj()).T
         left, sizes, _ = np.linalg.svd(complement @ shifted @ complement.conj().T)
-        fresh = int(np.clip((sizes <= 1e-10 * np.abs(K).max()).sum(), 1, count - len(found)))
+        fresh = int(np.clip((sizes <= _SINGULAR * np.abs(K).max()).sum(), 1, count - len(found)))
         rows = left[:, -fresh:].conj().T @ complement
         known = np.vstack([known, rows])
         found += [(row, rank) for row in _echelon(rows, [weights for weights, _ in found])]
@@ -122,11 +145,10 @@ def _echelon(rows: NDArray[Any], earlier: Sequence[NDArray[Any]] = ()) -> NDArra
         rows -= np.outer(rows[:, np.flatnonzero(row)[0]], row)
     for i in range(len(rows)):
         rest = np.abs(rows[i:])
-        column = int(np.argmax(rest.max(axis=0) > 1e-11 * rest.max()))
+        column = int(np.flatnonzero(without_round_off(rest.max(axis=0)))[0])
         best = i + int(np.argmax(rest[:, column]))
         rows[[i, best]] = rows[[best, i]]
         rows[i] /= rows[i, column]
         others = np.arange(len(rows)) != i
         rows[others] -= np.outer(rows[others, column], rows[i])
-    rows[np.abs(rows) <= 1e-11 * np.abs(rows).max(axis=1, keepdims=True)] = 0
-    return rows
+    return without_round_off(rows)

@@ -4,11 +4,14 @@ import numpy as np
 import sympy
 
 from koopman_gym.koopman.closure import find_closure
+from koopman_gym.koopman.linear_quadratic import LinearQuadratic, lifted
+from koopman_gym.koopman.sizes import lifted_scales
 from koopman_gym.systems.functions import Expr, exact, quadratic_form
 from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array
 
 _MAX_VARIABLES = 16  # The formula grows with the square of this; the equations may be sparse.
-_MAX_COEFFICIENT = 1e4  # Larger terms could cancel, and take the accuracy with them.
+_MAX_COEFFICIENT = 1e4  # In scales. Larger terms could cancel, and take the accuracy with them.
 
 
 def closed_form_step(system: System) -> list[Expr] | None:
@@ -22,15 +25,16 @@ def closed_form_step(system: System) -> list[Expr] | None:
         return formula and [*formula[: system.n], formula[-1]]
     if model is None or len(model.K) + system.m > _MAX_VARIABLES:
         return None
-    from koopman_gym.koopman.linear_quadratic import lifted  # SciPy is slow to import.
-
     with np.errstate(all="ignore"):
         lq = lifted(model).sampled(system.dt)
-    size = len(lq.A)
-    motion, weight = np.hstack([lq.A, lq.B])[: system.n], np.block([[lq.Q, lq.S], [lq.S.T, lq.R]])
-    centre = np.append(model.lift(system.target)[:size], system.holding_input)
-    if not np.abs(np.vstack([motion, weight, centre])).max() < _MAX_COEFFICIENT:
+        size = len(lq.A)
+        centre = np.append(model.lift(system.target)[:size], system.holding_input)
+        scales = lifted_scales(system, model.lift, size)
+        scaled_centre = centre / np.append(scales.states, scales.inputs)
+        coefficients = np.vstack([*_coefficients(lq.scaled(scales), system.n), scaled_centre])
+    if not np.abs(coefficients).max() < _MAX_COEFFICIENT:
         return None
+    motion, weight = _coefficients(lq, system.n)
     variables = [*model.expressions[:size], *system.input_symbols]
     offsets = [variable - exact(value) for variable, value in zip(variables, centre, strict=True)]
     states = [
@@ -40,13 +44,18 @@ def closed_form_step(system: System) -> list[Expr] | None:
     return [*states, quadratic_form(weight, variables, centre)]
 
 
+def _coefficients(lq: LinearQuadratic, n: int) -> tuple[Array, Array]:
+    """The matrices on (z, v) that give the next state and the step's cost."""
+    return np.hstack([lq.A, lq.B])[:n], np.block([[lq.Q, lq.S], [lq.S.T, lq.R]])
+
+
 def _with_inputs_as_states(system: System) -> System:
-    n, ranges = system.n, np.vstack([system.bounds, system.limits])
+    n = system.n
+    usual_inputs = system.holding_input[:, None] + np.outer(system.scales.inputs, [-1, 1])
     return System(
         {**system.equation_texts, **dict.fromkeys(system.inputs, "0")},
         parameters=system.parameters,
-        start=ranges,
-        bounds=ranges,
+        start=np.vstack([system.start, usual_inputs]),
         target=np.append(system.target, system.holding_input),
         dt=system.dt,
         Q=np.pad(system.Q, (0, system.m)) + np.pad(system.R, (n, 0)),

@@ -7,7 +7,7 @@ from sympy.printing.str import StrPrinter
 
 from koopman_gym.systems.functions import Expr
 
-_NEGLIGIBLE = 1e-11  # Relative to the largest coefficient of a sum: round-off, not a term.
+_REAL = 1e-11  # An imaginary part within this share of its number is round-off.
 
 
 class _Printer(StrPrinter):  # type: ignore[misc]
@@ -33,14 +33,15 @@ def format_number(value: complex, digits: int = 4) -> str:
 
 
 def format_sum(coefficients: Iterable[complex], names: Sequence[str], digits: int = 4) -> str:
-    """`-2.254 x2 + 1.425 x1^2`. The name `1` marks a constant."""
-    values = [complex(value) for value in coefficients]
-    floor = _NEGLIGIBLE * max(map(abs, values), default=0.0)
+    """`-2.254 x2 + 1.425 x1^2`. The name `1` marks a constant.
+
+    Only zeros are left out: in other units, the smallest coefficient could be the largest.
+    """
     text = ""
-    for value, name in zip(values, names, strict=True):
-        if abs(value) <= floor:
+    for value, name in zip(map(complex, coefficients), names, strict=True):
+        if value == 0:
             continue
-        real = abs(value.imag) <= floor
+        real = abs(value.imag) <= _REAL * abs(value)
         size = format_number(abs(value.real) if real else value, digits)
         factor = f"({name})" if _is_sum(name) else name
         term = size if name == "1" else factor if size == "1" else f"{size} {factor}"

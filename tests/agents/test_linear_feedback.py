@@ -13,6 +13,7 @@ from koopman_gym import DesignError, InputError, evaluate, make_agent
 from koopman_gym.koopman.gain import optimal_gain
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic
 from koopman_gym.systems.lookup import load_system
+from koopman_gym.systems.scales import Scales
 
 EXAMPLE = env_id("UnstableManifold")
 
@@ -67,7 +68,7 @@ def test_a_rotation_cannot_hide_an_uncontrollable_mode():
     for T in special_ortho_group.rvs(3, size=50, random_state=0):
         problem = LinearQuadratic.on_state(T @ A @ T.T, T @ B, np.eye(3), np.eye(1), False)
         with pytest.raises(DesignError, match=r"eigenvalue 0\.2"):
-            optimal_gain(problem, "abc", 0.05)
+            optimal_gain(problem, Scales(np.ones(3), np.ones(1), 1.0), "abc", 0.05)
 
 
 def test_agents_run_in_evaluate_policy():
