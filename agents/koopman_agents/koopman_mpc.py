@@ -3,6 +3,8 @@
 The states are eliminated from the problem, so the QP's size does not depend on the lifting:
 
     minimise  v'Hv / 2 + (G z)'v   over the horizon's inputs v, within their limits.
+
+The solver's tolerances are absolute, so v counts in widths of each input's working range.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -12,7 +14,14 @@ import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopman_agents.lifted_predictor import Predictor, ThinPlate, fit_predictor, random_steps
+from koopman_agents.lifted_predictor import (
+    Predictor,
+    ThinPlate,
+    fit_predictor,
+    random_steps,
+    spreads,
+)
+from koopman_agents.working_range import working_range
 from koopman_gym.errors import DesignError
 from koopman_gym.evaluation.agent import Agent
 from koopman_gym.koopman.closure import find_closure
@@ -26,6 +35,7 @@ MAX_VARIABLES = 400
 _CENTRES = (0, 20, 100)
 _LOCALITIES = (0.0, 0.5, 1.0)
 _TRIAL_RANKS = [0, 1, 4, 15, 40, 80]  # Among 100 starts, the farthest first
+_SOLVED = 1e-4  # Of an input's working range: a smaller error does not show in the cost.
 _QUIET = {"print_iter": False, "print_header": False, "print_info": False, "error_on_fail": False}
 
 
@@ -52,7 +62,7 @@ class KoopmanMPC(Agent):
         )
         steps, starts = random_steps(system, rng), system.sample_starts(rng, 100)
         far_first = np.argsort(
-            -np.linalg.norm((starts - system.target) / (starts.std(axis=0) + 1e-300), axis=1)
+            -np.linalg.norm((starts - system.target) / spreads(system, starts), axis=1)
         )
         starts = starts[far_first[_TRIAL_RANKS]]
         predictors = (
@@ -97,23 +107,24 @@ def _liftings(
     if model is not None:
         yield model.lift
     if model is None or model.input_kind != "linear":
-        scale = states.std(axis=0)
+        scale = spreads(system, states)
         for count in _CENTRES if centres is None else [whole_number(centres, "centres", 0)]:
-            yield ThinPlate(
-                states[rng.integers(len(states), size=count)], np.where(scale > 0, scale, 1.0)
-            )
+            yield ThinPlate(states[rng.integers(len(states), size=count)], scale)
 
 
 class _Planner:
     def __init__(self, system: System, predictor: Predictor, horizon: int) -> None:
         self.predictor, self.horizon, self.failures = predictor, horizon, 0
         self._system, size = system, horizon * system.m
-        H, G = _condensed(system, predictor, horizon)
+        self._units = np.diff(system.derived(working_range).limits)[:, 0]
+        H, G = _condensed(system, predictor, horizon, self._units)
         self._usable = bool(np.isfinite(H).all() and np.isfinite(G).all())
         solver = casadi.conic(
             "qp", "qrqp", {"h": casadi.Sparsity.dense(size, size)}, _QUIET | {"max_iter": 10 * size}
         )
-        low, high = np.tile((system.limits - system.holding_input[:, None]).T, horizon)
+        low, high = np.tile(
+            (system.limits - system.holding_input[:, None]).T / self._units, horizon
+        )
         z, warm = casadi.MX.sym("z", G.shape[1]), casadi.MX.sym("warm", size, 2)
         answer = solver(
             h=H, g=casadi.DM(G) @ z, lbx=low, ubx=high, x0=warm[:, 0], lam_x0=warm[:, 1]
@@ -139,9 +150,8 @@ class _Planner:
                 break
         else:
             self.failures += 1
-        return np.asarray(
-            np.clip(system.holding_input + self._plan[: system.m, 0], *system.limits.T)
-        )
+        u = system.holding_input + self._units * self._plan[: system.m, 0]
+        return np.asarray(np.clip(u, *system.limits.T))
 
     def control(self, _: int, x: Sequence[float]) -> Sequence[float]:
         return list(self.act(np.array(x)).tolist())
@@ -150,17 +160,20 @@ class _Planner:
         """Whether a step down the gradient, kept within the limits, goes nowhere."""
         low, high = self._room
         moved = np.clip(v - (self._H @ v + g) / self._H.diagonal(), low, high)
-        return bool((np.abs(moved - v) <= 1e-4 * (high - low)).all())
+        return bool((np.abs(moved - v) <= _SOLVED).all())
 
 
-def _condensed(system: System, predictor: Predictor, horizon: int) -> tuple[Array, Array]:
-    """H and G, scaled so that the solver's tolerances suit any units."""
+def _condensed(
+    system: System, predictor: Predictor, horizon: int, units: Array
+) -> tuple[Array, Array]:
+    """H and G for inputs that count in `units`, with the least of H's diagonal made 1."""
     n, m, size = system.n, system.m, horizon * system.m
-    H, G = np.kron(np.eye(horizon), system.R), np.zeros((size, len(predictor.A)))
+    B, R = predictor.B * units, system.R * np.outer(units, units)
+    H, G = np.kron(np.eye(horizon), R), np.zeros((size, len(predictor.A)))
     free, forced = np.eye(n, len(predictor.A)), np.zeros((n, size))
     with np.errstate(all="ignore"):
         for _ in range(horizon):
-            forced = np.hstack([free @ predictor.B, forced[:, :-m]])
+            forced = np.hstack([free @ B, forced[:, :-m]])
             free = free @ predictor.A
             H, G = H + forced.T @ system.Q @ forced, G + forced.T @ system.Q @ free
         scale = H.diagonal().min()

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
+from koopman_agents.working_range import working_range
 from koopman_gym.errors import DesignError
 from koopman_gym.simulation.rough import RoughStepper
 from koopman_gym.systems.system import System
@@ -18,7 +19,7 @@ from koopman_gym.systems.values import Array
 
 _EPISODES, _STEPS = 500, 40
 _NEAR = 0.1
-_REACH = 2.0  # Steps that end farther out than this many times the farthest start are left out.
+_REACH = 2.0  # Steps that end farther out than this many times the working range are left out.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,22 +42,24 @@ class Predictor:
     B: Array
 
 
+def spreads(system: System, states: Array) -> Array:
+    """Each state's standard deviation over these rows, or its scale if it is the same in all."""
+    return np.where(np.ptp(states, axis=0) > 0, states.std(axis=0), system.scales.states)
+
+
 def random_steps(system: System, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    """States, inputs and next states, under inputs of every size up to the limits."""
+    """States, inputs and next states, under inputs of every size that is of use."""
     stepper, sizes = RoughStepper(system), rng.random((_EPISODES, 1))
 
     def starts() -> Array:
         nearness = np.minimum(4 * sizes, 1)  # A quarter of the episodes begin nearer the target.
         return system.target + nearness * (system.sample_starts(rng, _EPISODES) - system.target)
 
-    reach = _REACH * np.abs(system.start - system.target[:, None]).max(axis=1)
-    reach = np.where(reach > 0, reach, reach.max() or 1.0)
+    working = system.derived(working_range)
+    reach, (low, high) = _REACH * working.states, working.limits.T
     x, kept = starts(), []
     for _ in range(_STEPS):
-        push = (
-            rng.uniform(system.limits[:, 0], system.limits[:, 1], (_EPISODES, system.m))
-            - system.holding_input
-        )
+        push = rng.uniform(low, high, (_EPISODES, system.m)) - system.holding_input
         u = system.holding_input + sizes * push
         reached = stepper.step(x, u)[0]
         near = np.asarray((np.abs(reached - system.target) <= reach).all(axis=1))
@@ -78,7 +81,7 @@ def fit_predictor(
     centre = lifting(system.target[None])[0]
     terms = np.hstack([lifting(x) - centre, u - system.holding_input])
     # With locality, errors count for more near the target, where the loop must settle.
-    distances = np.sum(((x - system.target) / (x.std(axis=0) + 1e-300)) ** 2, axis=1, keepdims=True)
+    distances = np.sum(((x - system.target) / spreads(system, x)) ** 2, axis=1, keepdims=True)
     weights = (distances + _NEAR**2) ** -locality
     terms *= weights
     norms = np.linalg.norm(terms, axis=0)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopman_agents.hjb.grid import Grid
+from koopman_agents.working_range import working_range
 from koopman_gym.simulation.rough import RoughStepper
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array
@@ -34,6 +35,7 @@ class Solution:
 class Bellman:
     def __init__(self, system: System, stepper: RoughStepper, grid: Grid) -> None:
         self._system, self._stepper, self._grid = system, stepper, grid
+        self._limits = system.derived(working_range).limits
         low, high = system.start.T
         self._starts = (
             (grid.nodes >= low - grid.spacing) & (grid.nodes <= high + grid.spacing)
@@ -59,7 +61,7 @@ class Bellman:
             wishes = self._greedy(
                 grid.nodes, values, wishes, thorough=system.discrete or count % 8 == 1
             )
-            points, factors, costs = self._advance(grid.nodes, np.clip(wishes, *system.limits.T))
+            points, factors, costs = self._advance(grid.nodes, np.clip(wishes, *self._limits.T))
             koopman, before = grid.dictionary(points), values
             for _ in range(sweeps):
                 ahead = np.maximum(koopman @ grid.coefficients(values).ravel(), 0)
@@ -112,12 +114,12 @@ class Bellman:
         wishes = wishes.copy()
 
         def worth(j: int, level: Array | float) -> Array:
-            u = np.clip(wishes, *system.limits.T)
+            u = np.clip(wishes, *self._limits.T)
             u[:, j] = level
             points, factors, costs = self._advance(x, u)
             return costs + factors * np.maximum(self._grid.evaluate(coefficients, points), 0)
 
-        for j, (low, high) in enumerate(system.limits):
+        for j, (low, high) in enumerate(self._limits):
             probe, level = _PROBE * (high - low), np.clip(wishes[:, j], low, high)
             if thorough:
                 others = np.linspace(low, high, 9 if system.discrete else 3)

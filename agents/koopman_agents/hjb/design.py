@@ -9,6 +9,7 @@ import numpy as np
 from koopman_agents.hjb.bellman import Bellman, Solution
 from koopman_agents.hjb.grid import Grid
 from koopman_agents.hjb.lookup_law import lookup_law
+from koopman_agents.working_range import working_range
 from koopman_gym.errors import DesignError
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.rough import RoughStepper
@@ -44,7 +45,10 @@ def spline_law(system: System, starts: Array) -> tuple[FeedbackLaw, int]:
     coarse, fine = NODES[system.n]
     corners = np.array(list(itertools.product(*system.start)))
     needed = np.vstack([corners, system.target])
-    box = _around(system, needed, _FIRST_MARGIN)
+    working = system.derived(working_range)
+    swing = np.where(working.at_rest, working.states, 0.0)
+    expected = np.vstack([needed, system.target - swing, system.target + swing])
+    box = _around(system, expected, _FIRST_MARGIN)
     solution: Solution | None = None
     for _ in range(_SURVEYS):
         solution = Bellman(system, stepper, Grid.covering(box, coarse, system.target)).solve(steps)
@@ -92,7 +96,7 @@ def try_out(system: System, law: FeedbackLaw, starts: Array) -> list[Trajectory]
 def _around(system: System, points: Array, margin: float) -> Array:
     low: Array = points.min(axis=0)
     high: Array = points.max(axis=0)
-    width = np.where(high > low, high - low, max((high - low).max(), 1e-3))
+    width = np.where(high > low, high - low, system.derived(working_range).states)
     return np.clip(
         np.column_stack([low - margin * width, high + margin * width]),
         system.bounds[:, :1],

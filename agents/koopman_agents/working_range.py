@@ -1,0 +1,66 @@
+"""How far a controlled plant's states and inputs go: what a design has to cover.
+
+Neither the starts nor the limits tell. A state may start at rest, and a limit may be huge.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopman_gym.simulation.symbolic import linearised, local_regulator
+from koopman_gym.simulation.trajectory import simulate
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array, Mask
+
+_TRIALS = 8  # Enough for one of them to start far out.
+_LOST = 3.0  # In spreads of the starts. Past this LQR has failed, and shows nothing more.
+_HEADROOM = 10.0  # A nonlinear plant may need this many times the input of its linearisation.
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingRange:
+    """`states` (n,) are distances from the target; `limits` (m, 2) lie within the System's own.
+
+    `at_rest` (n,) marks the states whose starts say nothing of their size.
+    """
+
+    states: Array
+    limits: Array
+    at_rest: Mask
+
+
+def working_range(system: System) -> WorkingRange:
+    """Get it with `system.derived(working_range)`."""
+    gain, _ = local_regulator(system)
+    spread = np.abs(system.start - system.target[:, None]).max(axis=1)
+    at_rest = system.scales.states > spread
+    states = system.scales.states
+    if at_rest.any():
+        peaks = _peaks(system, gain, at_rest)
+        states = np.where(at_rest & (peaks > spread), peaks, states)
+    needed = np.maximum(np.abs(gain) @ states, _effective_inputs(system, states))
+    wanted = system.holding_input[:, None] + _HEADROOM * np.outer(needed, [-1, 1])
+    limits = np.clip(wanted, system.limits[:, :1], system.limits[:, 1:])
+    return WorkingRange(states, limits, at_rest)
+
+
+def _peaks(system: System, gain: Array, at_rest: Mask) -> Array:
+    """Each state's farthest distance from the target under LQR, until LQR loses the plant."""
+    peaks = np.zeros(system.n)
+    for start in system.sample_starts(np.random.default_rng(0), _TRIALS):
+        episode = simulate(
+            system, start, lambda _, x: (system.holding_input - gain @ (x - system.target)).tolist()
+        )
+        distances = np.abs(episode.states - system.target)
+        if episode.diverged:
+            distances = distances[:-1]
+        held = (distances <= _LOST * system.scales.states)[:, ~at_rest].all(axis=1)
+        peaks = np.maximum(peaks, distances[np.logical_and.accumulate(held)].max(axis=0))
+    return peaks
+
+
+def _effective_inputs(system: System, states: Array) -> Array:
+    """Each input's scale, or less where less moves a state across its range in one step."""
+    with np.errstate(all="ignore"):
+        pushes = np.abs(linearised(system).sampled(system.dt).B) / states[:, None]
+        return np.asarray(np.fmin(system.scales.inputs, 1 / pushes.max(axis=0)))
