@@ -12,8 +12,11 @@ from scipy.integrate import LSODA
 from koopman_gym.errors import InputError
 from koopman_gym.koopman.carleman import Truncation
 from koopman_gym.koopman.observables import parse_observable, sample_states
-from koopman_gym.simulation.symbolic import CASADI_FUNCTIONS
+from koopman_gym.koopman.sizes import in_sizes
+from koopman_gym.simulation.casadi_guard import casadi_guard
+from koopman_gym.simulation.symbolic import CASADI_FUNCTIONS, SymbolicModel
 from koopman_gym.systems.codegen import ArrayFunction, as_function
+from koopman_gym.systems.functions import Expr
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array
 
@@ -23,7 +26,8 @@ _STARTS = 20
 _ROUND_OFF = 1e-13  # An eigenvalue within this share of its terms is zero.
 _RELATIVE_ERROR = 1e-10  # Of the free motion, below that of any truncation worth telling apart.
 _SCALED_ERROR = 1e-12  # The same where a state passes zero, in its scale.
-_SOLVER_STEPS = 1000  # Within one dt. A fast transient takes a few hundred; a pole takes for ever.
+_FIRST_SOLVER_STEPS = 1000  # A fast transient takes a few hundred; a pole takes for ever.
+_SOLVER_STEPS_A_DT = 100  # On top of those: enough for about one oscillation in each dt.
 
 
 @dataclass(frozen=True)
@@ -52,13 +56,7 @@ def check_eigenfunction(system: System, function: object) -> EigenfunctionCheck:
     points, phi = sample_states(system, _POINTS), ArrayFunction([expression], system.state_symbols)
     motion = system.f(points, np.zeros(system.m))
     with np.errstate(all="ignore"):
-        if system.discrete:
-            terms = phi(motion)
-        else:
-            x = casadi.SX.sym("x", system.n)
-            (value,) = as_function([expression], system.state_symbols, CASADI_FUNCTIONS)(list(x.nz))
-            gradient = casadi.Function("gradient", [x], [casadi.gradient(casadi.SX(value), x)])
-            terms = gradient(points.T).full().T * motion
+        terms = phi(motion) if system.discrete else _gradients(system, expression, points) * motion
         values, images = phi(points)[:, 0], terms.sum(axis=1)
         size = np.abs(values)
         usable = np.isfinite(images) & (size > 1e-200) & (size < 1e200)
@@ -76,6 +74,14 @@ def check_eigenfunction(system: System, function: object) -> EigenfunctionCheck:
     rate = np.median(np.abs(terms).sum(axis=1) / np.abs(values))
     eigenvalue = 0.0 if abs(eigenvalue) <= _ROUND_OFF * rate else float(f"{eigenvalue:.12g}")
     return EigenfunctionCheck(str(function), residual < _HOLDS, eigenvalue, residual)
+
+
+def _gradients(system: System, expression: Expr, points: Array) -> Array:
+    with casadi_guard():
+        x = casadi.SX.sym("x", system.n)
+        (value,) = as_function([expression], system.state_symbols, CASADI_FUNCTIONS)(list(x.nz))
+        gradient = casadi.Function("gradient", [x], [casadi.gradient(casadi.SX(value), x)])
+        return np.asarray(gradient(points.T).full().T)
 
 
 def free_motion(system: System, start: Array, steps: int) -> Array:
@@ -109,16 +115,23 @@ def _flow(system: System, start: Array, steps: int) -> Iterator[Array]:
         defined = bool(np.isfinite(slope).all())
         return slope if defined else np.zeros(system.n)
 
-    solver = LSODA(rates, 0, start / scales, steps, rtol=_RELATIVE_ERROR, atol=_SCALED_ERROR)
+    def jacobian(_: float, y: Array) -> Array:
+        A = system.derived(SymbolicModel).jacobians(y * scales, u)[0]
+        return np.nan_to_num(in_sizes(A, scales) * system.dt, posinf=0, neginf=0)
+
+    solver = LSODA(
+        rates, 0, start / scales, steps, rtol=_RELATIVE_ERROR, atol=_SCALED_ERROR, jac=jacobian
+    )
+    allowance = _FIRST_SOLVER_STEPS
     for k in range(1, steps + 1):
-        taken = 0
+        allowance += _SOLVER_STEPS_A_DT
         while solver.t < k:
             lost = solver.status == "failed" or not (defined and _inside(system, solver.y * scales))
-            if lost or taken == _SOLVER_STEPS:
+            if lost or allowance == 0:
                 return
             with warnings.catch_warnings(action="ignore"):  # The status tells of a failure.
                 solver.step()
-            taken += 1
+            allowance -= 1
         state = solver.dense_output()(k) * scales
         if not (_inside(system, state) and np.isfinite(system.f(state, u)).all()):
             return

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 
 from koopman_gym import System
 from koopman_gym.koopman.closure import find_closure
 from koopman_gym.koopman.linear_quadratic import lifted
-from koopman_gym.simulation.careful import CarefulStepper
 from koopman_gym.simulation.stepper import Stepper
 from koopman_gym.systems.lookup import load_system
 
@@ -75,8 +75,12 @@ def test_the_lifted_model_predicts_the_plant(coefficients, name, height):
     if system.discrete:
         y, cost, _ = Stepper(system).step(x, u)
     else:  # The quick step would use the lifted model itself.
-        *y, cost = CarefulStepper(system).advance(x, u)
-        cost += system.dt * v @ v
+
+        def rates(_, y):
+            error = y[:2] - system.target
+            return [*system.f(y[:2], u), error @ error + v @ v]
+
+        *y, cost = solve_ivp(rates, (0, system.dt), [*x, 0], rtol=1e-10, atol=1e-12).y[:, -1]
     expected = model.lift(y) - model.lift(system.target)
     np.testing.assert_allclose(problem.A @ z + problem.B @ v, expected, atol=1e-6)
     assert z @ problem.Q @ z + 2 * z @ problem.S @ v + v @ problem.R @ v == pytest.approx(cost)
