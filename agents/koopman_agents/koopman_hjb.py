@@ -4,6 +4,7 @@ Where the state's subspace closes and the input enters it linearly, the dictiona
 subspace's products and the law is KOOC's. Elsewhere it is a grid of splines; see `hjb.bellman`.
 """
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,9 @@ from koopman_agents.kooc import KOOC
 from koopman_agents.lqr import LQR
 from koopman_gym.errors import DesignError
 from koopman_gym.evaluation.agent import FeedbackAgent
+from koopman_gym.evaluation.optimum import solve_optimum
+from koopman_gym.evaluation.statistics import gap
+from koopman_gym.evaluation.units import percent
 from koopman_gym.optimum.exact import has_exact_optimum
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.systems.system import System
@@ -24,20 +28,30 @@ _CHECKS = 40
 _CHECK_STREAM = np.random.SeedSequence(0, spawn_key=(5,))  # No integer seed gives this one.
 _UNSETTLED = 0.05  # An episode's last state cost, as a share of its largest
 _AS_GOOD = 1.002
+_NEAR_OPTIMAL = 0.05  # A larger gap means that the grid has missed a feature of the value function.
 
 
 @dataclass(frozen=True, eq=False)
 class _Checked:
     law: FeedbackLaw
     description: str
-    cost: float
+    costs: Array
     diverged: int
     unsettled: int
     saturates: bool
 
+    @property
+    def cost(self) -> float:
+        return float(self.costs.mean())
+
 
 class KoopmanHJB(FeedbackAgent):
-    """Attributes: `warning`, what its own check in simulation found wrong, or is None."""
+    """It checks itself in simulation, from starts of its own.
+
+    Attributes:
+        estimated_gap: Its gap to the optimum from those starts; NaN if no optimum was found.
+        warning: What the check found wrong, or None.
+    """
 
     def __init__(self, env: object) -> None:
         super().__init__(env)
@@ -47,16 +61,23 @@ class KoopmanHJB(FeedbackAgent):
         starts = system.sample_starts(np.random.default_rng(_CHECK_STREAM), _CHECKS)
         kooc = _linear(KOOC, system, starts) if has_exact_optimum(system) else None
         if kooc is not None and not (kooc.saturates or kooc.diverged):
-            best, self.warning = kooc, None  # It is optimal, whether or not the state settles.
+            best, failure = kooc, None  # It is optimal, whether or not the state settles.
         else:
             best = kooc if kooc and system.n not in NODES else _best_law(system, starts, kooc)
-            self.warning = _verdict(best)
+            failure = _failure(best)
+        self.estimated_gap = gap(best.costs, solve_optimum(system, starts, progress=False).costs)
+        self.warning = failure or _shortfall(self.estimated_gap)
         self.law, self._description = best.law, best.description
         if self.warning:
             warnings.warn(self.warning, RuntimeWarning, stacklevel=2)
 
     def details(self) -> dict[str, Any]:
-        return {"law": self._description} | ({"warning": self.warning} if self.warning else {})
+        facts: dict[str, Any] = {"law": self._description}
+        if math.isfinite(self.estimated_gap):
+            facts["estimated_gap"] = self.estimated_gap
+        if self.warning:
+            facts["warning"] = self.warning
+        return facts
 
     def __str__(self) -> str:
         return self._description
@@ -73,8 +94,9 @@ def _linear(kind: type[KOOC | LQR], system: System, starts: Array) -> _Checked |
 def _best_law(system: System, starts: Array, kooc: _Checked | None) -> _Checked:
     """The splines must clearly beat KOOC, and LQR must clearly beat the splines."""
     check_size(system)
-    law, size = spline_law(system, starts)
-    splines = _check(system, law, f"tabulated from a value function of {size:,} splines", starts)
+    found = spline_law(system, starts)
+    description = f"tabulated from a value function of {found.splines:,} splines"
+    splines = _check(system, found.law, description, starts)
     if kooc is not None:
         return splines if splines.cost * _AS_GOOD < kooc.cost else kooc
     lqr = _linear(LQR, system, starts)
@@ -89,14 +111,25 @@ def _check(system: System, law: FeedbackLaw, description: str, starts: Array) ->
     return _Checked(
         law,
         description,
-        cost=float(np.mean([episode.cost for episode in episodes])),
+        costs=np.array([episode.cost for episode in episodes]),
         diverged=len(episodes) - len(errors),
         unsettled=sum(size[-1] > _UNSETTLED * max(size.max(), typical) for size in sizes),
         saturates=any(((e.inputs <= low) | (e.inputs >= high)).any() for e in episodes),
     )
 
 
-def _verdict(check: _Checked) -> str | None:
+def _shortfall(estimated_gap: float) -> str | None:
+    if estimated_gap <= _NEAR_OPTIMAL:
+        return None
+    if math.isnan(estimated_gap):
+        return "The law could not be checked: no optimum was found from any of its trial starts."
+    return (
+        f"The law is not near-optimal: {_CHECKS} trial episodes cost {percent(estimated_gap)} more "
+        "than the optimum. Try nmpc."
+    )
+
+
+def _failure(check: _Checked) -> str | None:
     if not (check.diverged or check.unsettled):
         return None
     verdict = (

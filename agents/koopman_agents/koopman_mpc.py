@@ -21,11 +21,12 @@ from koopman_agents.lifted_predictor import (
     random_steps,
     spreads,
 )
-from koopman_agents.working_range import working_range
+from koopman_agents.working_range import working_limits
 from koopman_gym.errors import DesignError
 from koopman_gym.evaluation.agent import Agent
 from koopman_gym.koopman.closure import find_closure
 from koopman_gym.optimum.exact import has_exact_optimum
+from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.trajectory import simulate
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array, check_whole_numbers, whole_number
@@ -115,23 +116,14 @@ def _liftings(
 class _Planner:
     def __init__(self, system: System, predictor: Predictor, horizon: int) -> None:
         self.predictor, self.horizon, self.failures = predictor, horizon, 0
-        self._system, size = system, horizon * system.m
-        self._units = np.diff(system.derived(working_range).limits)[:, 0]
+        self._system = system
+        self._units = np.diff(working_limits(system))[:, 0]
         H, G = _condensed(system, predictor, horizon, self._units)
         self._usable = bool(np.isfinite(H).all() and np.isfinite(G).all())
-        solver = casadi.conic(
-            "qp", "qrqp", {"h": casadi.Sparsity.dense(size, size)}, _QUIET | {"max_iter": 10 * size}
-        )
         low, high = np.tile(
             (system.limits - system.holding_input[:, None]).T / self._units, horizon
         )
-        z, warm = casadi.MX.sym("z", G.shape[1]), casadi.MX.sym("warm", size, 2)
-        answer = solver(
-            h=H, g=casadi.DM(G) @ z, lbx=low, ubx=high, x0=warm[:, 0], lam_x0=warm[:, 1]
-        )
-        self._solve = casadi.Function(
-            "plan", [z, warm], [casadi.horzcat(answer["x"], answer["lam_x"])]
-        )
+        self._solve = _qp_solver(H, G, low, high)
         self._H, self._G, self._room = H, G, (low, high)
         self.reset()
 
@@ -144,7 +136,8 @@ class _Planner:
         # The active-set solver can stall on a stale set, so a cold start is the second try.
         firsts = (self._plan, 0 * self._plan) if self._usable and np.isfinite(z).all() else ()
         for first in firsts:
-            plan = self._solve(z, first).full()
+            with casadi_guard():
+                plan = self._solve(z, first).full()
             if self._is_optimal(plan[:, 0], self._G @ z):
                 self._plan = plan
                 break
@@ -161,6 +154,20 @@ class _Planner:
         low, high = self._room
         moved = np.clip(v - (self._H @ v + g) / self._H.diagonal(), low, high)
         return bool((np.abs(moved - v) <= _SOLVED).all())
+
+
+def _qp_solver(H: Array, G: Array, low: Array, high: Array) -> Any:
+    """A function from z and a first plan to the best plan. A plan is inputs beside multipliers."""
+    size = len(H)
+    with casadi_guard():
+        solver = casadi.conic(
+            "qp", "qrqp", {"h": casadi.Sparsity.dense(size, size)}, _QUIET | {"max_iter": 10 * size}
+        )
+        z, warm = casadi.MX.sym("z", G.shape[1]), casadi.MX.sym("warm", size, 2)
+        answer = solver(
+            h=H, g=casadi.DM(G) @ z, lbx=low, ubx=high, x0=warm[:, 0], lam_x0=warm[:, 1]
+        )
+        return casadi.Function("plan", [z, warm], [casadi.horzcat(answer["x"], answer["lam_x"])])
 
 
 def _condensed(

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
-from koopman_agents.working_range import working_range
+from koopman_agents.working_range import working_limits, working_range
 from koopman_gym.errors import DesignError
 from koopman_gym.simulation.rough import RoughStepper
 from koopman_gym.systems.system import System
@@ -55,8 +55,8 @@ def random_steps(system: System, rng: np.random.Generator) -> tuple[Array, Array
         nearness = np.minimum(4 * sizes, 1)  # A quarter of the episodes begin nearer the target.
         return system.target + nearness * (system.sample_starts(rng, _EPISODES) - system.target)
 
-    working = system.derived(working_range)
-    reach, (low, high) = _REACH * working.states, working.limits.T
+    reach = _REACH * system.derived(working_range).states
+    low, high = working_limits(system).T
     x, kept = starts(), []
     for _ in range(_STEPS):
         push = rng.uniform(low, high, (_EPISODES, system.m)) - system.holding_input

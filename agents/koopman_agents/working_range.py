@@ -14,18 +14,19 @@ from koopman_gym.systems.values import Array, Mask
 
 _TRIALS = 8  # Enough for one of them to start far out.
 _LOST = 3.0  # In spreads of the starts. Past this LQR has failed, and shows nothing more.
-_HEADROOM = 10.0  # A nonlinear plant may need this many times the input of its linearisation.
+
+HEADROOM = 10.0  # A nonlinear plant may need this many times the input of its linearisation.
 
 
 @dataclass(frozen=True, eq=False)
 class WorkingRange:
-    """`states` (n,) are distances from the target; `limits` (m, 2) lie within the System's own.
+    """`states` (n,) and `inputs` (m,) are distances from the target and the holding input.
 
     `at_rest` (n,) marks the states whose starts say nothing of their size.
     """
 
     states: Array
-    limits: Array
+    inputs: Array
     at_rest: Mask
 
 
@@ -38,10 +39,15 @@ def working_range(system: System) -> WorkingRange:
     if at_rest.any():
         peaks = _peaks(system, gain, at_rest)
         states = np.where(at_rest & (peaks > spread), peaks, states)
-    needed = np.maximum(np.abs(gain) @ states, _effective_inputs(system, states))
-    wanted = system.holding_input[:, None] + _HEADROOM * np.outer(needed, [-1, 1])
-    limits = np.clip(wanted, system.limits[:, :1], system.limits[:, 1:])
-    return WorkingRange(states, limits, at_rest)
+    inputs = np.maximum(np.abs(gain) @ states, _effective_inputs(system, states))
+    return WorkingRange(states, inputs, at_rest)
+
+
+def working_limits(system: System, headroom: float = HEADROOM) -> Array:
+    """The input limits (m, 2), drawn in to `headroom` times the working range."""
+    reach = headroom * np.outer(system.derived(working_range).inputs, [-1, 1])
+    low, high = np.hsplit(system.limits, 2)
+    return np.clip(system.holding_input[:, None] + reach, low, high)
 
 
 def _peaks(system: System, gain: Array, at_rest: Mask) -> Array:

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopman_agents.hjb.grid import Grid
-from koopman_agents.working_range import working_range
 from koopman_gym.simulation.rough import RoughStepper
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array
@@ -33,9 +32,11 @@ class Solution:
 
 
 class Bellman:
-    def __init__(self, system: System, stepper: RoughStepper, grid: Grid) -> None:
+    """It searches the inputs within `limits` (m, 2)."""
+
+    def __init__(self, system: System, stepper: RoughStepper, grid: Grid, limits: Array) -> None:
         self._system, self._stepper, self._grid = system, stepper, grid
-        self._limits = system.derived(working_range).limits
+        self._limits = limits
         low, high = system.start.T
         self._starts = (
             (grid.nodes >= low - grid.spacing) & (grid.nodes <= high + grid.spacing)

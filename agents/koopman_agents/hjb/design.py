@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from koopman_agents.hjb.bellman import Bellman, Solution
 from koopman_agents.hjb.grid import Grid
 from koopman_agents.hjb.lookup_law import lookup_law
-from koopman_agents.working_range import working_range
+from koopman_agents.working_range import HEADROOM, working_limits, working_range
 from koopman_gym.errors import DesignError
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.rough import RoughStepper
@@ -25,6 +25,16 @@ _FIRST_MARGIN, _MARGIN = 0.35, 0.12  # Of the box's width, on each side
 _SURVEYS, _TRIALS = 4, 16
 _REFINED_UP_TO = 2  # States
 _MISMATCH = 0.02
+_HEADROOMS = (HEADROOM, 3.0, 1.0)  # The search over inputs is coarse, so less room can do better.
+
+
+@dataclass(frozen=True, eq=False)
+class SplineLaw:
+    """`splines` is their number in the value function; `cost` is the total of the trials."""
+
+    law: FeedbackLaw
+    splines: int
+    cost: float
 
 
 def check_size(system: System) -> None:
@@ -38,8 +48,15 @@ def check_size(system: System) -> None:
         )
 
 
-def spline_law(system: System, starts: Array) -> tuple[FeedbackLaw, int]:
-    """The law, and the number of splines in its value function."""
+def spline_law(system: System, starts: Array) -> SplineLaw:
+    """Where the limits are too wide to tell how much input is needed, several ranges are tried."""
+    if np.array_equal(working_limits(system), system.limits):
+        return _law_within(system, system.limits, starts)
+    laws = (_law_within(system, working_limits(system, room), starts) for room in _HEADROOMS)
+    return min(laws, key=lambda law: law.cost)
+
+
+def _law_within(system: System, limits: Array, starts: Array) -> SplineLaw:
     hold = 1 if system.discrete else math.ceil(system.steps / _MOST_STEPS)
     stepper, steps = RoughStepper(system, hold), min(system.steps, _MOST_STEPS)
     coarse, fine = NODES[system.n]
@@ -51,7 +68,8 @@ def spline_law(system: System, starts: Array) -> tuple[FeedbackLaw, int]:
     box = _around(system, expected, _FIRST_MARGIN)
     solution: Solution | None = None
     for _ in range(_SURVEYS):
-        solution = Bellman(system, stepper, Grid.covering(box, coarse, system.target)).solve(steps)
+        grid = Grid.covering(box, coarse, system.target)
+        solution = Bellman(system, stepper, grid, limits).solve(steps)
         episodes = try_out(
             system, lookup_law(system, solution), np.vstack([corners, starts[:_TRIALS]])
         )
@@ -68,15 +86,16 @@ def spline_law(system: System, starts: Array) -> tuple[FeedbackLaw, int]:
     first, tried = Grid.covering(box, fine, system.target), []
     second = first.finer() if system.n <= _REFINED_UP_TO else first
     for grid in dict.fromkeys([first, second, replace(second, cautious=True)]):
-        bellman = Bellman(system, stepper, grid)
+        bellman = Bellman(system, stepper, grid, limits)
         # Cautious splines start afresh, or they would inherit the dips that they are to avoid.
         solution = bellman.solve(steps) if grid.cautious else bellman.solve(steps // 2, solution)
         law = lookup_law(system, bellman.refined(solution) if system.n < 4 else solution)
         episodes = try_out(system, law, starts[:_TRIALS])
-        tried.append((sum(episode.cost for episode in episodes), law, (grid.count + 2) ** system.n))
+        cost = sum(episode.cost for episode in episodes)
+        tried.append(SplineLaw(law, (grid.count + 2) ** system.n, cost))
         if _keeps_its_promise(solution, episodes):
             break
-    return min(tried, key=lambda entry: entry[0])[1:]
+    return min(tried, key=lambda law: law.cost)
 
 
 def _keeps_its_promise(solution: Solution, episodes: list[Trajectory]) -> bool:
