@@ -20,6 +20,7 @@ _SETTLED = 1e-4
 _CAP = 6.0  # Values stop at this many times the highest among the starts, to keep the spline tame.
 _PROBE = 0.02  # Of the width between the limits
 _OVERSHOOT = 0.5  # A wish may pass its limit by this share, so that interpolation sees no kink.
+_PLACE_DIGITS = 6  # A finer node lies midway between two; round-off must not choose its nearest.
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +88,8 @@ class Bellman:
     def _resampled(self, solution: Solution, points: Array) -> tuple[Array, Array]:
         grid = solution.grid
         inside = np.clip(points, grid.low, grid.high)
-        nearest = np.ravel_multi_index(
-            np.rint((inside - grid.low) / grid.spacing).astype(int).T, grid.shape
-        )
+        places = np.round((inside - grid.low) / grid.spacing, _PLACE_DIGITS)
+        nearest = np.ravel_multi_index(np.rint(places).astype(int).T, grid.shape)
         values = np.maximum(grid.evaluate(grid.coefficients(solution.values), inside), 0)
         return values, solution.wishes[nearest]
 
