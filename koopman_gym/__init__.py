@@ -15,11 +15,12 @@ if TYPE_CHECKING:
     from koopman_gym.envs.sb3 import SB3VecEnv as SB3VecEnv
     from koopman_gym.evaluation.agent import Agent
     from koopman_gym.evaluation.gap_map import gap_map
-    from koopman_gym.evaluation.harness import Evaluation, evaluate
-    from koopman_gym.evaluation.optimum import optimal_cost
+    from koopman_gym.evaluation.harness import evaluate
     from koopman_gym.evaluation.registry import make_agent
+    from koopman_gym.evaluation.result import Evaluation
     from koopman_gym.identification.identify import identify
     from koopman_gym.identification.model_file import load_model
+    from koopman_gym.optimum.optimum import optimal_cost
     from koopman_gym.systems.lookup import load_system
     from koopman_gym.systems.system import System
 
@@ -51,7 +52,7 @@ __all__ = [
 _HOMES = {
     "Agent": "evaluation.agent",
     "Analysis": "analysis.analysis",
-    "Evaluation": "evaluation.harness",
+    "Evaluation": "evaluation.result",
     "LiftObservation": "envs.lifting",
     "SB3VecEnv": "envs.sb3",
     "System": "systems.system",
@@ -63,7 +64,7 @@ _HOMES = {
     "load_model": "identification.model_file",
     "load_system": "systems.lookup",
     "make_agent": "evaluation.registry",
-    "optimal_cost": "evaluation.optimum",
+    "optimal_cost": "optimum.optimum",
 }
 
 if not TYPE_CHECKING:  # Type checkers would take any misspelt name for a valid one.

@@ -16,10 +16,10 @@ from koopman_agents.kooc import KOOC
 from koopman_agents.lqr import LQR
 from koopman_gym.errors import DesignError
 from koopman_gym.evaluation.agent import FeedbackAgent
-from koopman_gym.evaluation.optimum import solve_optimum
 from koopman_gym.evaluation.statistics import gap
 from koopman_gym.evaluation.units import percent
 from koopman_gym.optimum.exact import has_exact_optimum
+from koopman_gym.optimum.optimum import solve_optimum
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array

@@ -1,6 +1,5 @@
 """`koopman-gym compare`."""
 
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -31,7 +30,7 @@ def compare_command(
     as_json: arguments.Json = False,
 ) -> None:
     """Score agents against the optimum, all from the same starts."""
-    from koopman_gym.evaluation.comparison import compare
+    from koopman_gym.evaluation.comparison import Entrant, compare
     from koopman_gym.evaluation.harness import choose_starts
 
     system = arguments.chosen_system(env, settings, steps)
@@ -50,7 +49,8 @@ def compare_command(
 
         check_plot_path(plot)
     with strays_to_stderr():
-        comparison = compare(system, chosen, starts, seed, keep=int(bool(plot)))
+        entrants = {name: Entrant(name, options) for name, options in chosen.items()}
+        comparison = compare(system, entrants, starts, seed, keep=int(bool(plot)))
     if as_json:
         print_json(comparison.summary())
     else:
@@ -76,7 +76,8 @@ def _print(comparison: "Comparison") -> None:
         "design",
         "action",
     ]
-    kind = comparison.trial.optimum.kind
+    optimum = comparison.trial.optimum
+    kind = optimum.kind + (", in doubt" if optimum.doubtful else "")
     rows = [
         [f"optimum ({kind})", f"{comparison.mean_optimal_cost:.7g}".replace("nan", "not found")]
     ]
@@ -104,17 +105,17 @@ def _print(comparison: "Comparison") -> None:
 
 
 def _fact(key: str, value: object) -> str:
+    if key.endswith("gap") and isinstance(value, float):
+        return f"{key.replace('_', ' ')}: {percent(value)}"
     text = str(value) if isinstance(value, str) else f"{key.replace('_', ' ')}: {value}"
     return text if len(text) <= 400 else text[:400] + " ... (--json has all of it)"
 
 
 def _plot(comparison: "Comparison", path: Path) -> None:
-    from koopman_gym.evaluation.optimum import optimal_trajectory
     from koopman_gym.evaluation.plots import trajectory_figure
 
     trial = comparison.trial
-    solved = not math.isnan(trial.optimum.costs[0])
-    best = optimal_trajectory(trial.system, trial.starts[0]) if solved else None
+    best = trial.optimum.trajectory(trial.system, trial.starts, 0)
     episodes = {name: result.trajectories[0] for name, result in comparison.scored.items()}
     kind = "exact" if trial.optimum.exact[0] else "numerical"
     trajectory_figure(trial.system, episodes, best, kind).savefig(path, dpi=110)

@@ -45,20 +45,3 @@ def checked_options(options: object, *known: str) -> Mapping[str, Any]:
         if key not in known and str(key).lower().replace("_", "") in ("x0", "xo", "state", "start"):
             raise InputError(unknown("reset option", key, known))
     return options
-
-
-def system_of(env: object) -> System:
-    """The System of an environment, an id or a System, with the horizon that its wrappers set."""
-    if isinstance(env, gymnasium.vector.VectorEnv):
-        raise InputError("Pass a single environment or its id here, not a vector environment.")
-    if not isinstance(env, gymnasium.Env):
-        return load_system(env)
-    system = getattr(env.unwrapped, "system", None)
-    if not isinstance(system, System):
-        raise InputError(f"{env} is not a KoopmanGym environment. `koopman-gym list` shows them.")
-    horizons = [getattr(env.unwrapped, "horizon", None)]
-    while isinstance(env, gymnasium.Wrapper):
-        if isinstance(env, gymnasium.wrappers.TimeLimit):
-            horizons.append(env._max_episode_steps)
-        env = env.env
-    return system.with_steps(min(filter(None, horizons), default=system.steps))

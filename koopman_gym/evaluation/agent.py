@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopman_gym.envs.common import system_of
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.stepper import Stepper
+from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.values import Array, real_array, vector
 
 

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from koopman_gym.errors import KoopmanGymError
-from koopman_gym.evaluation.harness import Evaluation, Trial, design, unsolved_note
-from koopman_gym.evaluation.optimum import solve_optimum
+from koopman_gym.evaluation.harness import Trial, design
 from koopman_gym.evaluation.registry import find_agent
-from koopman_gym.systems.system import System
+from koopman_gym.evaluation.result import Evaluation
+from koopman_gym.optimum.optimum import solve_optimum
+from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.values import Array
 
 
@@ -33,22 +34,16 @@ class Comparison:
             math.nan if optimum.unsolved == len(optimum.costs) else float(np.nanmean(optimum.costs))
         )
 
+    def doubts(self) -> list[str]:
+        """The notes that call for a warning."""
+        beaten = [result.beaten_note() for result in self.scored.values() if result.beats_optimum]
+        return self.trial.optimum.doubts() + beaten
+
     def notes(self) -> list[str]:
         """What a reader of the scores must know."""
-        optimum, count = self.trial.optimum, len(self.trial.starts)
         notes = [self.trial.system.note] if self.trial.system.note else []
-        notes += [unsolved_note(optimum)] if optimum.failure else []
-        if 0 < optimum.exact.sum() < count:
-            bound = count - optimum.exact.sum()
-            notes.append(
-                f"A limit binds from {bound} of {count} starts; their optimum is numerical."
-            )
-        for name, result in self.scored.items():
-            if result.beats_optimum:
-                notes.append(
-                    f"{name} beats the numerical optimum, which is only an upper bound, in "
-                    f"{result.beats_optimum} of {count} episodes."
-                )
+        notes += self.trial.optimum.notes()
+        notes += [note for result in self.scored.values() for note in result.own_notes()]
         if any(result.diverged.any() for result in self.scored.values()):
             notes.append(f"An episode that diverges is charged {self.trial.system.crash_cost:.3g}.")
         return notes
@@ -64,26 +59,42 @@ class Comparison:
                 "kind": trial.optimum.kind,
                 "mean_cost": self.mean_optimal_cost,
                 "unsolved": trial.optimum.unsolved,
+                "doubtful": trial.optimum.doubtful,
             },
             "agents": {name: _summary(result) for name, result in self.results.items()},
             "notes": self.notes(),
         }
 
 
+class Entrant(NamedTuple):
+    """An agent in any form that `evaluate` takes, with its options if it is a name."""
+
+    agent: object
+    options: Mapping[str, Any]
+
+
 def compare(
-    system: System, agents: Mapping[str, Mapping[str, Any]], starts: Array, seed: int, keep: int
+    env: object, entrants: Mapping[str, Entrant], starts: Array, seed: int, keep: int = 0
 ) -> Comparison:
-    """`agents` maps each name to its options."""
-    for name, options in agents.items():  # A misspelt name should not wait for the optimum.
-        find_agent(name, options)
-    trial = Trial(system, system, starts, solve_optimum(system, starts), seed)
+    """Every agent is judged against the best optimum that the solver or any of them leads to."""
+    system = system_of(env)
+    for agent, options in entrants.values():  # A misspelt name should not wait for the optimum.
+        if isinstance(agent, str):
+            find_agent(agent, options)
+    trial = Trial(env, system, starts, solve_optimum(system, starts), seed)
+    best = trial.optimum
     results: dict[str, Evaluation | str] = {}
-    for name, options in agents.items():
+    for name, (agent, options) in entrants.items():
         try:
-            results[name] = trial.score(design(system, name, seed, options), keep)
+            policy = design(system, agent, seed, options, env)
+            results[name] = score = trial.score(policy, keep)
+            best = best.with_solutions(trial.challenge(policy, score))
         except KoopmanGymError as error:
             results[name] = str(error)
-    return Comparison(trial, results)
+    for name, result in results.items():
+        if isinstance(result, Evaluation):
+            results[name] = replace(result, _optimum=best)
+    return Comparison(replace(trial, optimum=best), results)
 
 
 def _summary(result: Evaluation | str) -> dict[str, Any]:
@@ -94,6 +105,7 @@ def _summary(result: Evaluation | str) -> dict[str, Any]:
         "gap": result.gap,
         "gap_interval": list(result.gap_interval),
         "diverged": int(result.diverged.sum()),
+        "endings": dict(result.endings),
         "saturation": result.saturation,
         "design_seconds": result.design_seconds,
         "action_seconds": result.action_seconds,

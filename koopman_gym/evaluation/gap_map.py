@@ -9,13 +9,11 @@ from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from koopman_gym.envs.common import system_of
-from koopman_gym.errors import InputError, KoopmanGymError
-from koopman_gym.evaluation.harness import Trial, design
-from koopman_gym.evaluation.optimum import solve_optimum
+from koopman_gym.errors import InputError
+from koopman_gym.evaluation.comparison import Entrant, compare
 from koopman_gym.evaluation.plots import gap_axis, plain
-from koopman_gym.evaluation.registry import find_agent
-from koopman_gym.evaluation.statistics import beats_optimum, ratio_gap
+from koopman_gym.evaluation.statistics import ratio_gap
+from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.values import whole_number
 
 _FLOOR, _CEILING = 1e-5, 10.0
@@ -34,13 +32,14 @@ def gap_map(
         )
     names = [agents] if isinstance(agents, str) else agents
     named = dict(names) if isinstance(names, Mapping) else {name: name for name in names}
-    for agent in filter(lambda agent: isinstance(agent, str), named.values()):
-        find_agent(str(agent))
     count = whole_number(len(named), "The number of agents")
     side = whole_number(resolution, "resolution", 2, 1000)
     edges = np.linspace(system.start[:, 0], system.start[:, 1], side + 1).T
     starts = np.stack(np.meshgrid(*(edges[:, 1:] + edges[:, :-1]) / 2), axis=-1).reshape(-1, 2)
-    trial = Trial(env, system, starts, solve_optimum(system, starts), seed)
+    entrants = {name: Entrant(agent, {}) for name, agent in named.items()}
+    comparison = compare(env, entrants, starts, seed)
+    for note in comparison.doubts():
+        warnings.warn(note, RuntimeWarning, stacklevel=2)
 
     columns, rows = min(count, _COLUMNS), math.ceil(count / _COLUMNS)
     figure = Figure(figsize=(1.6 + 2.7 * columns, 0.7 + 2.8 * rows), layout="constrained")
@@ -49,24 +48,22 @@ def gap_map(
         "norm": LogNorm(_FLOOR, _CEILING),
         "cmap": colormaps["viridis"].with_extremes(bad="0.9"),
     }
-    for axes, (name, agent) in zip(panels, named.items(), strict=False):
+    for axes, (name, score) in zip(panels, comparison.results.items(), strict=False):
         gaps, title = np.full(len(starts), np.nan), plain(name)
-        try:
-            score = trial.score(design(system, agent, seed, env=env))
+        if isinstance(score, str):
+            warnings.warn(f"{name}: {score}", stacklevel=2)
+            title += ": not scored"
+        else:
             gaps = ratio_gap(score.costs, score.optimal_costs)
-            wins = beats_optimum(score.costs, score.optimal_costs)
-            axes.plot(*starts[wins].T, "o", color="white")
-            title += "\n(o: beats the optimum)" * bool(wins.any())
             axes.plot(*starts[score.diverged].T, "x", color="#d62728")
             title += " (x: diverged)" * bool(score.diverged.any())
-        except KoopmanGymError as error:
-            warnings.warn(f"{name}: {error}", stacklevel=2)
-            title += ": not scored"
         mesh = axes.pcolormesh(*edges, gaps.clip(_FLOOR, _CEILING).reshape(side, side), **shading)
         axes.set(title=title, xlabel=system.states[0], ylabel=system.states[1])
         axes.label_outer()
     for axes in panels[count:]:
         axes.remove()
     gap_axis(figure.colorbar(mesh, ax=panels[:count], extend="both", label="gap").ax.yaxis)
-    figure.suptitle(f"{plain(system.name)}: gap to the {trial.optimum.kind} optimum, by start")
+    figure.suptitle(
+        f"{plain(system.name)}: gap to the {comparison.trial.optimum.kind} optimum, by start"
+    )
     return figure

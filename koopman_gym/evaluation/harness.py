@@ -3,87 +3,32 @@
 import time
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopman_gym.envs.common import system_of
 from koopman_gym.errors import InputError, KoopmanGymError
 from koopman_gym.evaluation import statistics
 from koopman_gym.evaluation.agent import Agent
-from koopman_gym.evaluation.optimum import Optimum, solve_optimum
 from koopman_gym.evaluation.policy import Policy, blame
-from koopman_gym.evaluation.progress import progress_bar
 from koopman_gym.evaluation.registry import find_agent, plant_for, takes_seed
-from koopman_gym.evaluation.rollouts import roll_out
-from koopman_gym.evaluation.units import percent
-from koopman_gym.simulation.trajectory import Trajectory
+from koopman_gym.evaluation.result import Evaluation
+from koopman_gym.evaluation.rollouts import one_episode, roll_out
+from koopman_gym.optimum.numerical import is_small_enough
+from koopman_gym.optimum.optimum import Optimum, solve_from_episode, solve_optimum
+from koopman_gym.optimum.solution import Solution
+from koopman_gym.progress import progress_bar
+from koopman_gym.simulation.crashes import NO_CRASH, crash_cause
+from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array, Mask, whole_number
 
 DEFAULT_EPISODES = 100
 MAX_EPISODES = 100_000_000
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Evaluation:
-    """One agent's score. Arrays have an entry an episode.
-
-    Attributes:
-        costs: The plant's true cost, with the crash charge where `diverged`.
-        saturation: The share of all steps in which an input was at its limit.
-        details: What the agent reports about itself, such as its law.
-    """
-
-    agent: str
-    starts: Array
-    costs: Array
-    diverged: Mask
-    saturation: float
-    design_seconds: float
-    action_seconds: float
-    trajectories: tuple[Trajectory, ...]
-    details: Mapping[str, Any]
-    _optimum: Optimum = field(repr=False)
-
-    @property
-    def optimal_costs(self) -> Array:
-        """NaN where no optimum was found, or none was asked for."""
-        return self._optimum.costs
-
-    @property
-    def optimum_kind(self) -> str:
-        """`exact` if every start's optimum is, else `numerical`."""
-        return self._optimum.kind
-
-    @property
-    def mean_cost(self) -> float:
-        return float(self.costs.mean())
-
-    @property
-    def gap(self) -> float:
-        """Total cost / total optimal cost - 1. Negative if the agent beats a numerical optimum."""
-        return statistics.gap(self.costs, self.optimal_costs)
-
-    @cached_property
-    def gap_interval(self) -> tuple[float, float]:
-        """A 95 % bootstrap interval of the gap, over starts."""
-        return statistics.gap_interval(self.costs, self.optimal_costs)
-
-    @property
-    def beats_optimum(self) -> int:
-        """In how many episodes the agent did better than the numerical optimum."""
-        return int(statistics.beats_optimum(self.costs, self.optimal_costs).sum())
-
-    def __repr__(self) -> str:
-        return (
-            f"<Evaluation of {self.agent}: mean cost {self.mean_cost:.6g}, "
-            f"gap {percent(self.gap)} to the {self.optimum_kind} optimum, "
-            f"{self.diverged.sum()} of {len(self.costs)} diverged>"
-        )
+_ROUND_OFF = 1e-20  # Of a typical step's cost. An episode from the target costs this, and not zero.
 
 
 def evaluate(
@@ -110,20 +55,22 @@ def evaluate(
         x0: One start or a list of starts, in place of random ones.
         options: Keywords for a named agent.
         trajectories: Keep every episode's trajectory (True), or that many.
-        optimum: False skips the optimum, which is slow for many starts if it is numerical.
+        optimum: False skips the optimum, which takes milliseconds a start if it is numerical.
         progress: Show a progress bar for long work; by default, on a terminal.
     """
     system = system_of(env)
     starts = choose_starts(system, episodes, seed, x0)
     policy = design(system, agent, seed, options, env)
-    if optimum:
-        best = solve_optimum(system, starts, progress)
-    else:
-        best = Optimum(np.full(len(starts), np.nan), np.zeros(len(starts), dtype=bool))
-    if best.failure:
-        warnings.warn(unsolved_note(best), RuntimeWarning, stacklevel=2)
     keep = len(starts) if trajectories is True else whole_number(+trajectories, "trajectories", 0)
-    return Trial(env, system, starts, best, seed, progress).score(policy, keep)
+    best = solve_optimum(system, starts, progress) if optimum else Optimum.unknown(len(starts))
+    trial = Trial(env, system, starts, best, seed, progress)
+    result = trial.score(policy, keep)
+    if not optimum:
+        return result
+    best = best.with_solutions(trial.challenge(policy, result))
+    for doubt in [*best.doubts(), *[result.beaten_note()] * bool(result.beats_optimum)]:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+    return replace(result, _optimum=best)
 
 
 def choose_starts(system: System, episodes: int | None, seed: int, x0: object) -> Array:
@@ -177,23 +124,47 @@ class Trial:
         system, starts = self.system, self.starts
         with progress_bar(policy.name, len(starts), self.progress) as advance:
             rollouts = roll_out(self.env, system, policy, starts, self.seed, keep, advance)
-        costs, diverged, steps, limited = rollouts.totals.T
+        outcomes = rollouts.outcomes
+        costs = np.where(outcomes["cost"] > _ROUND_OFF * system.scales.cost, outcomes["cost"], 0.0)
+        diverged = outcomes["ending"] != NO_CRASH
+        sides, counts = np.unique(outcomes["ending"][diverged], return_counts=True)
         return Evaluation(
             agent=policy.name,
             starts=starts,
-            costs=costs.copy(),
-            diverged=diverged != 0,
-            saturation=float(limited.sum() / steps.sum()),
+            costs=costs,
+            diverged=diverged,
+            saturation=float(outcomes["steps_at_limit"].sum() / outcomes["steps"].sum()),
             details=policy.agent.details() if isinstance(policy.agent, Agent) else {},
             design_seconds=policy.design_seconds,
             action_seconds=policy.seconds_per_action(system, starts),
             trajectories=rollouts.trajectories,
             _optimum=self.optimum,
+            endings={
+                crash_cause(system, side): count
+                for side, count in zip(sides.tolist(), counts.tolist(), strict=True)
+            },
+            beats_optimum=int(self._beaten(costs).sum()),
         )
 
+    def challenge(self, policy: Policy, result: Evaluation) -> dict[int, Solution]:
+        """Better optima, solved from the episodes in which the agent beat the optimum or finished
+        where none was found."""
+        system, found = self.system, {}
+        unsolved = np.isnan(self.optimum.costs) & ~result.diverged & is_small_enough(system)
+        indices = np.flatnonzero(self._beaten(result.costs) | unsolved).tolist()
+        with progress_bar("better optimum", len(indices), self.progress) as advance:
+            for index in indices:
+                episode = one_episode(
+                    self.env, system, policy, self.starts[index], self.seed + index
+                )
+                found[index] = solve_from_episode(system, episode)
+                if not found[index].cost <= result.costs[index] * (1 + statistics.BEATEN):
+                    # A random agent does not repeat its episode, but its cost was achieved.
+                    found[index] = Solution(result.costs[index], doubt="is an agent's own episode")
+                advance(1)
+        return found
 
-def unsolved_note(optimum: Optimum) -> str:
-    return (
-        f"{optimum.unsolved} of {len(optimum.costs)} starts have no optimum, and are left out of "
-        f"the gap (not of the costs or divergences). {optimum.failure}"
-    )
+    def _beaten(self, costs: Array) -> Mask:
+        return (
+            statistics.beats_optimum(costs, self.optimum.costs) & ~self.optimum.exact & (costs > 0)
+        )

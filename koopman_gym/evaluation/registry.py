@@ -12,10 +12,10 @@ from typing import Any
 
 import gymnasium
 
-from koopman_gym.envs.common import system_of
 from koopman_gym.errors import InputError, unknown
 from koopman_gym.evaluation.agent import Agent
 from koopman_gym.evaluation.trained import load_trained
+from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
 
 _OTHER_FORMS = " Or give a trained agent's folder, or module:attribute."

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from koopman_gym.evaluation.agent import FeedbackAgent
 from koopman_gym.evaluation.policy import Policy
-from koopman_gym.evaluation.progress import Advance
 from koopman_gym.evaluation.wrapped import needs_stepping, wrapped_episode
-from koopman_gym.simulation.compiled import UNRESOLVED, CompiledRollout, CompiledStepper
+from koopman_gym.progress import Advance
+from koopman_gym.simulation.compiled import CRASHED, UNRESOLVED, CompiledRollout, CompiledStepper
+from koopman_gym.simulation.crashes import NO_CRASH, crossed_sides
 from koopman_gym.simulation.stepper import State, Stepper
 from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
@@ -21,11 +23,14 @@ COMPILE_FROM_STEPS = 200_000  # Fewer steps than this are done before numba woul
 _BATCH, _COMPILED_BATCH = 4096, 65_536
 
 
+# `ending` is the side that was crossed, UNDEFINED or NO_CRASH; see `crashes`.
+OUTCOME = np.dtype([("cost", "f8"), ("ending", "i4"), ("steps", "i4"), ("steps_at_limit", "i4")])
+Outcomes = NDArray[Any]
+
+
 @dataclass(frozen=True, eq=False)
 class Rollouts:
-    """`totals` has a row an episode: cost, diverged, steps, and steps with an input at a limit."""
-
-    totals: Array
+    outcomes: Outcomes
     trajectories: tuple[Trajectory, ...]
 
 
@@ -34,24 +39,23 @@ def roll_out(
 ) -> Rollouts:
     """Run every start, and keep the trajectories of the first `keep`."""
     stepped = needs_stepping(env)
-    totals, trajectories = np.empty((len(starts), 4)), []
+    outcomes, trajectories = np.zeros(len(starts), OUTCOME), []
 
     def run_alone(index: int) -> None:
-        if stepped:
-            episode = wrapped_episode(env, system, policy, starts[index], seed + index)
-        else:
-            episode = _episode(system, policy, starts[index])
+        episode = one_episode(env, system, policy, starts[index], seed + index)
+        ending = crossed_sides(system, episode.states[-1:])[0] if episode.diverged else NO_CRASH
         limited = _at_limit(system, episode.inputs).sum()
-        totals[index] = episode.cost, episode.diverged, len(episode.costs), limited
+        outcomes[index] = episode.cost, ending, len(episode.costs), limited
         if index < keep:
             trajectories.append(episode)
 
     keep = min(keep, len(starts))
     compiled = (len(starts) - keep) * system.steps >= COMPILE_FROM_STEPS
-    run_many: Callable[[Array], Array] | None = None
+    run_many: Callable[[Array], Outcomes] | None = None
     batch = _BATCH
     if not stepped and compiled and _is_plain_law(policy.agent, system):
-        run_many, batch = CompiledRollout(system, policy.agent.law).run, _COMPILED_BATCH
+        rollout, batch = CompiledRollout(system, policy.agent.law), _COMPILED_BATCH
+        run_many = lambda part: _from_totals(rollout.run(part))  # noqa: E731
     elif not stepped and len(starts) > keep + 1 and policy.takes_batches(system, starts):
         run_many = lambda part: _in_lockstep(system, policy, part, compiled)  # noqa: E731
 
@@ -61,11 +65,26 @@ def roll_out(
         advance(1)
     for first in range(alone, len(starts), batch):
         assert run_many is not None
-        part = totals[first : first + batch] = run_many(starts[first : first + batch])
-        for row in np.flatnonzero((part[:, 1] == UNRESOLVED) | np.isnan(part[:, 3])):
+        part = outcomes[first : first + batch] = run_many(starts[first : first + batch])
+        for row in np.flatnonzero(np.isnan(part["cost"])):
             run_alone(first + int(row))
         advance(len(part))
-    return Rollouts(totals, tuple(trajectories))
+    return Rollouts(outcomes, tuple(trajectories))
+
+
+def one_episode(env: Any, system: System, policy: Policy, start: Array, seed: int) -> Trajectory:
+    if needs_stepping(env):
+        return wrapped_episode(env, system, policy, start, seed)
+    return _episode(system, policy, start)
+
+
+def _from_totals(totals: Array) -> Outcomes:
+    costs, status, steps, limited = totals.T
+    outcomes = np.zeros(len(totals), OUTCOME)
+    outcomes["cost"] = np.where((status == UNRESOLVED) | np.isnan(limited), np.nan, costs)
+    outcomes["ending"] = np.where(status >= CRASHED, status - CRASHED, NO_CRASH)
+    outcomes["steps"], outcomes["steps_at_limit"] = steps, np.nan_to_num(limited)
+    return outcomes
 
 
 def _is_plain_law(agent: Any, system: System) -> bool:
@@ -90,23 +109,26 @@ def _episode(system: System, policy: Policy, start: Array) -> Trajectory:
     return simulate(system, start, control)
 
 
-def _in_lockstep(system: System, policy: Policy, starts: Array, compiled: bool) -> Array:
+def _in_lockstep(system: System, policy: Policy, starts: Array, compiled: bool) -> Outcomes:
     """One call to the agent a step. Finished rows stay in the batch, for recurrent agents."""
-    states, totals = starts.copy(), np.zeros((len(starts), 4))
+    states, outcomes = starts.copy(), np.zeros(len(starts), OUTCOME)
+    outcomes["ending"] = NO_CRASH
     step = system.derived(CompiledStepper).step if compiled else system.derived(Stepper).step_rows
     running = np.arange(len(starts))
     policy.reset()
     for _ in range(system.steps):
         actions = policy.actions(states.copy(), system.m)[running]
         reached, costs, crashed = step(states[running], actions)
-        totals[running] += np.column_stack(
-            [costs, crashed, np.ones(len(running)), _at_limit(system, actions)]
-        )
+        outcomes["cost"][running] += costs
+        outcomes["steps"][running] += 1
+        outcomes["steps_at_limit"][running] += _at_limit(system, actions)
+        if crashed.any():
+            outcomes["ending"][running[crashed]] = crossed_sides(system, reached[crashed])
         states[running] = reached
         running = running[~crashed]
         if not len(running):
             break
-    return totals
+    return outcomes
 
 
 def _at_limit(system: System, inputs: Array) -> Mask:

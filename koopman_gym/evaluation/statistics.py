@@ -8,8 +8,7 @@ from koopman_gym.systems.values import Array, Mask
 
 RESAMPLES = 2000
 
-_NEGLIGIBLE_COST = 1e-18  # An episode that starts at the target costs round-off, not zero.
-_BEATEN = 1e-5  # Relative; smaller wins over the optimum are integration error.
+BEATEN = 1e-5  # Relative; smaller wins over the optimum are integration error.
 _MAX_GROUPS = 1000
 
 
@@ -17,12 +16,12 @@ def ratio_gap(cost: Any, optimal_cost: Any) -> Array:
     """cost / optimal_cost - 1. Where the optimum is free: 0 for a free episode, else inf."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         ratio = np.divide(cost, optimal_cost) - 1
-    return np.where(np.maximum(cost, optimal_cost) <= _NEGLIGIBLE_COST, 0.0, ratio)
+    return np.where(np.maximum(cost, optimal_cost) == 0, 0.0, ratio)
 
 
 def beats_optimum(costs: Array, optimal_costs: Array) -> Mask:
     """The episodes that cost clearly less than their optimum."""
-    return costs < optimal_costs * (1 - _BEATEN) - 1e-12
+    return costs < optimal_costs * (1 - BEATEN)
 
 
 def gap(costs: Array, optimal_costs: Array) -> float:

@@ -22,7 +22,8 @@ from koopman_gym.systems.values import Array, Mask
 
 LANES = 64
 MAX_SUBSTEPS = 1024
-CRASHED, UNRESOLVED = 1.0, 2.0
+UNRESOLVED = 1.0
+CRASHED = 2.0  # Plus the side that was crossed; see `crashes`
 
 _EQUATIONS_A_LOOP = 5  # numba's compile time grows faster than a function's length.
 _STEP_SIGNATURE = "i8(f8[::1], f8[::1], f8[::1], f8[::1], b1[::1], f8, f8, f8[:, ::1], f8[::1])"
@@ -34,9 +35,10 @@ class _Plant:
 
     def __init__(self, system: System) -> None:
         table = ConstantTable()
+        table.values += [*tableau.error_floors(system), *system.target, 0.0]
         settings: dict[str, object] = {"N": system.n, "M": system.m, "LANES": LANES}
-        settings |= {"MAX_SUBSTEPS": MAX_SUBSTEPS, "CRASHED": CRASHED}
-        settings |= {name: value for name, value in vars(tableau).items() if name.isupper()}
+        settings |= {"MAX_SUBSTEPS": MAX_SUBSTEPS, "CRASHED": CRASHED, "UNRESOLVED": UNRESOLVED}
+        settings |= {name: getattr(tableau, name) for name in ("TOLERANCE", "STAGES", "ERROR")}
         self.source = "\n".join(
             [
                 header(fused=True),

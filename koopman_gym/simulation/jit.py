@@ -13,10 +13,12 @@ import tempfile
 import threading
 import types
 import zipfile
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from koopman_gym.simulation import cache
+from koopman_gym.simulation.interrupts import interrupts_kept
 
 _LOCK = threading.Lock()
 
@@ -35,15 +37,20 @@ outer = njit(nogil=True, **OPTIONS)
 """
 
 
+def module_text(package: str, module: str) -> str:
+    """The source of a module that is compiled as part of a kernel."""
+    return files(package).joinpath(f"{module}.py").read_text(encoding="utf-8")
+
+
 @functools.cache
-def compile_function(source: str, name: str, signature: str) -> Any:
+def compile_function(source: str, name: str, signature: Any) -> Any:
     """The jitted function `name` of the module `source`, ready to call."""
     import numba  # Slow to import, and small jobs never compile.
     from numba.core.registry import cpu_target
 
     processor = cpu_target.target_context.codegen().magic_tuple()
     key = cache.content_key(source, name, signature, numba.__version__, sys.version, processor)
-    with _LOCK:
+    with _LOCK, interrupts_kept():
         try:
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
                 return _compile_in(Path(folder), key, source, name, signature)
@@ -53,7 +60,7 @@ def compile_function(source: str, name: str, signature: str) -> Any:
             return function
 
 
-def _compile_in(folder: Path, key: str, source: str, name: str, signature: str) -> Any:
+def _compile_in(folder: Path, key: str, source: str, name: str, signature: Any) -> Any:
     import numba
 
     path, machine_code = folder / f"kernel_{key[:24]}.py", folder / "__pycache__"

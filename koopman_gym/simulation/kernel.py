@@ -17,7 +17,7 @@ Block = Any
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from koopman_gym.simulation.compiled import CRASHED, LANES, MAX_SUBSTEPS
+    from koopman_gym.simulation.compiled import CRASHED, LANES, MAX_SUBSTEPS, UNRESOLVED
     from koopman_gym.simulation.tableau import ERROR, STAGES, TOLERANCE
 
     def inner(function: Callable[..., Any]) -> Callable[..., Any]: ...
@@ -62,6 +62,12 @@ def dormand_prince(x: Block, u: Block, h: float, y: Block, work: Block, p: Block
 
 
 @inner
+def size(value: float, row: int, p: Block) -> Any:
+    """What an error is relative to. The table opens with the floors, then the targets."""
+    return p[row] + abs(value - p[N + 1 + row])
+
+
+@inner
 def refine(x: Block, u: Block, dt: float, y: Block, flags: Block, work: Block, p: Block) -> None:
     """Settle the lanes flagged UNRESOLVED. Each keeps its first accepted result, so no lane ever
     depends on its neighbours."""
@@ -80,11 +86,13 @@ def refine(x: Block, u: Block, dt: float, y: Block, flags: Block, work: Block, p
             for i in range(SIZE):
                 error = ERROR[0] * k1[i] + ERROR[2] * k3[i] + ERROR[3] * k4[i]
                 error += ERROR[4] * k5[i] + ERROR[5] * k6[i] + ERROR[6] * k7[i]
-                doubts[i] += 0.0 if abs(h * error) < TOLERANCE * (1.0 + abs(fine[i])) else 1.0
+                doubts[i] += (
+                    0.0 if abs(h * error) < TOLERANCE * size(fine[i], i // LANES, p) else 1.0
+                )
         for row in range(N + 1):
             for i in range(LANES):
                 old, new = y[row * LANES + i], fine[row * LANES + i]
-                agrees = abs(new - old) < TOLERANCE * (1.0 + abs(new))
+                agrees = abs(new - old) < TOLERANCE * size(new, row, p)
                 doubts[i] += doubts[row * LANES + i] + (0.0 if agrees else 1.0)
                 y[row * LANES + i] = new if flags[i] else old
         pending = 0
@@ -115,7 +123,8 @@ def advance(x: Block, u: Block, y: Block, work: Block, dt: float, boxes: Block, 
         low, high = boxes[row, 0], boxes[row, 1]
         for i in range(LANES):
             value, flag = y[row * LANES + i], flags[i]
-            flags[i] = flag if ((value >= low) & (value <= high)) | (flag != 0.0) else CRASHED
+            crash = CRASHED + 2 * row + (value > high) if value == value else UNRESOLVED
+            flags[i] = flag if ((value >= low) & (value <= high)) | (flag != 0.0) else crash
 
 
 @inner
@@ -161,7 +170,7 @@ def step_batch(
             trouble += flags[i] != 0
         for i in range(count if trouble else 0):
             if flags[i]:
-                cost[i] = crash_cost if flags[i] == CRASHED else np.nan
+                cost[i] = crash_cost if flags[i] >= CRASHED else np.nan
                 for row in range(N):
                     value = y[row * LANES + i]
                     result[i * N + row] = min(max(value, boxes[row, 0]), boxes[row, 1])

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from koopman_gym.errors import InputError
-from koopman_gym.simulation import tableau
 from koopman_gym.simulation.closed_form import closed_form_step
 from koopman_gym.simulation.taylor import series_step
 from koopman_gym.systems import codegen
@@ -15,9 +14,7 @@ from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array, Mask
 
 State = tuple[float, ...]
-Attempt = Callable[[State, State, float], tuple[State, float, bool]]
-
-_MAX_SUBSTEPS = 64  # Past this, SciPy's stiff solver is quicker than plain Python.
+Attempt = Callable[[State, State], tuple[State, float, bool]]
 
 
 class Stepper:
@@ -30,7 +27,6 @@ class Stepper:
             _source(system), {**codegen.FLOAT_FUNCTIONS, "limited": _limited}
         )
         self.clip: Callable[[Sequence[float]], State] = generated["clip"]
-        self._effort: Callable[[State], float] = generated["effort"]
         self._inside: Callable[[State], bool] = generated["inside"]
         self._whole_step: Attempt = generated["attempt"]
 
@@ -38,11 +34,11 @@ class Stepper:
         """The next state, the step's cost, and whether the state left the bounds."""
         u = self.clip(action)
         try:
-            y, cost, accurate = self._whole_step(x, u, 0.0)
+            y, cost, accurate = self._whole_step(x, u)
         except (ArithmeticError, ValueError):
             y, cost, accurate = (math.nan,) * len(x), math.nan, self._system.discrete
         if not accurate:
-            y, cost = self._refine(x, u, self._effort(u))
+            y, cost = self._adaptive_step(x, u)
         if self._inside(y):
             return y, cost, False
         return self._last_seen(x, y), self._crash_cost, True
@@ -53,27 +49,10 @@ class Stepper:
         results, costs, crashed = map(np.array, zip(*rows, strict=True))
         return results, costs, crashed
 
-    def _refine(self, x: State, u: State, effort: float) -> tuple[State, float]:
-        coarse = (math.nan,) * (len(x) + 1)
-        for count, substep in self._system.derived(_runge_kutta_substeps).items():
-            y, cost, accurate = x, effort, True
-            try:
-                for _ in range(count):
-                    y, cost, passed = substep(y, u, cost)
-                    accurate &= passed
-            except (ArithmeticError, ValueError):
-                cost = math.nan
-            fine = (*y, cost)
-            if accurate and all(
-                abs(a - b) < tableau.TOLERANCE * (1 + abs(a))
-                for a, b in zip(fine, coarse, strict=True)
-            ):
-                return y, cost
-            coarse = fine
-        from koopman_gym.simulation.careful import CarefulStepper  # SciPy is slow to import.
+    def _adaptive_step(self, x: State, u: State) -> tuple[State, float]:
+        from koopman_gym.simulation.adaptive import AdaptiveStepper  # Most plants never need it.
 
-        result = self._system.derived(CarefulStepper).advance(x, u)
-        return result[:-1], result[-1] + effort
+        return self._system.derived(AdaptiveStepper).advance(x, u)
 
     def _last_seen(self, x: State, y: State) -> State:
         """A finite observation for a crash: on the bounds, or the old state after a NaN."""
@@ -109,7 +88,6 @@ def _source(system: System) -> list[str]:
         body = ["return x, 0.0, False"]
     return [
         *function_source("clip(u)", [f"{packed(u)} = u", *clip, f"return {packed(u)}"]),
-        *function_source("effort(u)", [f"{packed(u)} = u", *effort, "return cost"]),
         *function_source("inside(y)", [f"{packed(y)} = y", f"return {inside}"]),
         *_attempt(system, body),
     ]
@@ -121,36 +99,4 @@ def _attempt(system: System, body: Sequence[str]) -> list[str]:
         for names in zip("xuy", (system.n, system.m, system.n), strict=True)
     )
     lines = [f"{x} = x", f"{u} = u", *body, f"return {y}, y{system.n}, accurate"]
-    return function_source("attempt(x, u, cost)", lines)
-
-
-def _rates(system: System, point: str, targets: Sequence[str]) -> list[str]:
-    """Lines that set `targets` to the right-hand side, and a further one to the cost rate."""
-    expressions = [*system.expressions, system.state_cost][: len(targets)]
-    return codegen.assignments(targets, expressions, system.variable_names(point))
-
-
-def _runge_kutta_substeps(system: System) -> dict[int, Attempt]:
-    """An unrolled substep for each number of substeps. Index n is the cost."""
-    n = system.n
-    rows = (*tableau.STAGES, tableau.ERROR)
-    weights = [f"a{r}_{s} = h*{a!r}" for r, row in enumerate(rows) for s, a in enumerate(row) if a]
-
-    def combination(r: int, i: int) -> str:
-        return " + ".join(f"a{r}_{s}*k{s}_{i}" for s, a in enumerate(rows[r]) if a)
-
-    body = _rates(system, "x", numbered("k0_", n + 1))
-    for r in range(len(tableau.STAGES)):
-        body += [f"y{i} = x{i} + {combination(r, i)}" for i in range(n)]
-        # The second slope has no weight in the result, so its cost rate is never needed.
-        body += _rates(system, "y", numbered(f"k{r + 1}_", n + (r > 0)))
-    body.append(f"y{n} = cost + {combination(len(rows) - 2, n)}")
-    accurate = " and ".join(
-        f"abs({combination(len(rows) - 1, i)}) < {tableau.TOLERANCE!r}*(1.0 + abs(y{i}))"
-        for i in range(n + 1)
-    )
-    attempt = _attempt(system, [*body, f"accurate = {accurate}"])
-    source = function_source("substep_of(h)", [*weights, *attempt, "return attempt"])
-    substep_of = codegen.define(source, codegen.FLOAT_FUNCTIONS)["substep_of"]
-    counts = (2**level for level in range(_MAX_SUBSTEPS.bit_length()))
-    return {count: substep_of(system.dt / count) for count in counts}
+    return function_source("attempt(x, u)", lines)

@@ -1,96 +1,86 @@
-"""A System in CasADi: derivatives, and a differentiable step for optimisers."""
+"""A System in CasADi symbols: its equations, its cost and their derivatives."""
 
+import math
 from collections import deque
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import casadi
 import numpy as np
 
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic
+from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.systems import codegen
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array
 
 _CASADI_NAMES = {"abs": "fabs", "min": "fmin", "max": "fmax", "pow": "power"}
 CASADI_FUNCTIONS = {n: getattr(casadi, _CASADI_NAMES.get(n, n)) for n in codegen.FLOAT_FUNCTIONS}
-_MAX_EXPLICIT_SUBSTEPS = 32
+
+_SAMPLED_STARTS = 16
+_RESOLVED_RATE = 0.6  # Times the substep; the classical Runge-Kutta method then errs by 1e-3.
 
 
 class SymbolicModel:
-    """Get it with `system.derived(SymbolicModel)`."""
+    """Get it with `system.derived(SymbolicModel)`, and build on it inside `casadi_guard`.
+
+    `f` is the right-hand side in the symbols `x` and `u`. The cost rate is the sum of the squares
+    of `residuals`, which may be any expressions.
+    """
 
     def __init__(self, system: System) -> None:
         self._system = system
-        x, u = casadi.SX.sym("x", system.n), casadi.SX.sym("u", system.m)
-        *rates, state_cost, input_cost = codegen.as_function(
-            [*system.expressions, system.state_cost, system.input_cost],
-            system.state_symbols + system.input_symbols,
-            CASADI_FUNCTIONS,
-        )([*x.nz, *u.nz] if system.m else list(x.nz))
-        f = casadi.SX(casadi.vertcat(*rates))
-        self._x, self._u, self._input_cost = x, u, casadi.SX(input_cost)
-        self._rates = casadi.Function("rates", [x, u], [f, casadi.SX(state_cost)])
-        self._jacobians = casadi.Function(
-            "jacobians", [x, u], [casadi.jacobian(f, x), casadi.jacobian(f, u)]
-        )
+        with casadi_guard():
+            self.x, self.u = casadi.SX.sym("x", system.n), casadi.SX.sym("u", system.m)
+            self.f = self.equations(CASADI_FUNCTIONS)
+            self.residuals = casadi.vertcat(
+                _square_root(system.Q) @ (self.x - system.target),
+                _square_root(system.R) @ (self.u - casadi.DM(system.holding_input)),
+            )
+            self.cost_rate = casadi.densify(casadi.sumsqr(self.residuals))
+            slopes = [casadi.jacobian(self.f, variable) for variable in (self.x, self.u)]
+            self._jacobians = casadi.Function("jacobians", [self.x, self.u], slopes)
+
+    def equations(self, functions: Mapping[str, Any]) -> Any:
+        """The right-hand side, with these meanings for the functions that it calls."""
+        system = self._system
+        symbols = system.state_symbols + system.input_symbols
+        rates = codegen.as_function(system.expressions, symbols, functions)
+        return casadi.SX(casadi.vertcat(*rates(self.x.elements() + self.u.elements())))
 
     def jacobians(self, x: Array, u: Array) -> tuple[Array, Array]:
         """df/dx (n, n) and df/du (n, m)."""
-        A, B = self._jacobians(x, u)
-        return A.full(), B.full()
+        with casadi_guard():
+            A, B = self._jacobians(x, u)
+            return A.full(), B.full()
+
+    @cached_property
+    def rates(self) -> Array:
+        """A flow's eigenvalues times dt, at the target and across the box of starts."""
+        system = self._system
+        starts = system.sample_starts(np.random.default_rng(0), _SAMPLED_STARTS)
+        slopes = [self.jacobians(x, system.holding_input)[0] for x in (system.target, *starts)]
+        in_scales = np.array(slopes) * system.scales.states / system.scales.states[:, None]
+        return (
+            np.asarray(np.linalg.eigvals(np.nan_to_num(in_scales, posinf=0, neginf=0))) * system.dt
+        )
 
     def substeps(self) -> int:
         """How many Runge-Kutta substeps resolve the fastest motion in the box of starts."""
-        system = self._system
-        if system.discrete:
-            return 1
-        points = [system.target, *system.sample_starts(np.random.default_rng(0), 16)]
-        slopes = [self.jacobians(point, system.holding_input)[0] for point in points]
-        fastest = max(
-            np.abs(np.linalg.eigvals(np.nan_to_num(A, posinf=0, neginf=0))).max() for A in slopes
-        )
-        return int(2 ** np.ceil(np.log2(max(1.0, fastest * system.dt / 0.6))))
-
-    def step(self, substeps: int, refinement: int = 1) -> Any:
-        """A function (x, u) -> (next x, cost); implicit where `substeps` shows stiffness."""
-        x, u = self._x, self._u
         if self._system.discrete:
-            y, cost = self._rates(x, u)
-        elif substeps > _MAX_EXPLICIT_SUBSTEPS:
-            return self._implicit_step(substeps, refinement)
-        else:
-            y, cost = x, 0
-            h = self._system.dt / (substeps * refinement)
-            for _ in range(substeps * refinement):
-                k1, c1 = self._rates(y, u)
-                k2, c2 = self._rates(y + h / 2 * k1, u)
-                k3, c3 = self._rates(y + h / 2 * k2, u)
-                k4, c4 = self._rates(y + h * k3, u)
-                y = y + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-                cost = cost + h / 6 * (c1 + 2 * c2 + 2 * c3 + c4)
-        return casadi.Function("step", [x, u], [y, cost + self._input_cost])
+            return 1
+        needed = max(1.0, np.abs(self.rates).max() / _RESOLVED_RATE)
+        return int(2 ** math.ceil(math.log2(needed)))
 
-    def _implicit_step(self, substeps: int, refinement: int) -> Any:
-        """Linearly implicit Euler with extrapolation, on pieces that start short.
 
-        A new input excites the fast modes, so the pieces grow geometrically from their time scale.
-        """
-        x, u, n = self._x, self._u, self._system.n
-        edges = np.geomspace(1 / substeps, 1, refinement * int(np.log(substeps)) + 1)
-        y, cost = x, 0
-        for length in np.diff(edges, prepend=0) * self._system.dt:
-            A = self._jacobians(y, u)[0]
-            estimates = []
-            for count in (1, 2, 3):
-                h, z, charge = length / count, y, 0
-                inverse = casadi.inv(casadi.SX.eye(n) - h * A)
-                for _ in range(count):
-                    z = z + h * inverse @ self._rates(z, u)[0]
-                    charge = charge + h * self._rates(z, u)[1]
-                estimates.append(casadi.vertcat(z, charge))
-            third_order = (estimates[0] - 8 * estimates[1] + 9 * estimates[2]) / 2
-            y, cost = third_order[:n], cost + third_order[n]
-        return casadi.Function("step", [x, u], [y, cost + self._input_cost])
+def _square_root(weight: Array) -> casadi.DM:
+    """L with L'L = weight, and no row of zeros. It is sparse where the weight is diagonal."""
+    units = np.sqrt(np.where(weight.diagonal() > 0, weight.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(weight / np.outer(units, units))
+    kept = values > 1e-15
+    root = np.sqrt(values[kept, None]) * vectors.T[kept] * units
+    return casadi.sparsify(casadi.DM(root)) if kept.any() else casadi.DM(0, len(weight))
 
 
 def linearised(system: System) -> LinearQuadratic:

@@ -1,24 +1,28 @@
-"""How a flow is stepped, on every path.
+"""How a flow is stepped in the compiled kernel.
 
 1. Use the formula if there is one (see `closed_form`). If not, take one step by Taylor series (see
    `taylor`), and keep it if it passes its two tests.
 2. Otherwise take 1, 2, 4, ... Dormand-Prince 5(4) substeps, until each substep's error estimate and
    the difference from the result before are all under TOLERANCE. The difference covers the growth
    of errors within the step; the estimates keep two wrong results from agreeing by chance.
-3. Otherwise the step is stiff or blows up, and `careful` takes it.
+3. Otherwise the step is stiff or blows up, and `adaptive` takes it.
 
-Tolerances are relative to 1 + |value|, for each state and for the cost.
+Tolerances are relative to a floor + |value - target|, for each state and for the cost.
 """
 
-TOLERANCE = 3e-7
+import numpy as np
 
-# Row i builds stage i + 1 from the earlier slopes; the last row is the fifth-order result.
-STAGES = (
-    (1 / 5,),
-    (3 / 40, 9 / 40),
-    (44 / 45, -56 / 15, 32 / 9),
-    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
-    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
-    (35 / 384, 0.0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
-)
-ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+from koopman_gym.simulation.schemes import DORMAND_PRINCE
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array
+
+TOLERANCE = 3e-7
+STAGES = DORMAND_PRINCE.stages
+ERROR = DORMAND_PRINCE.error
+
+_FLOOR = 0.25  # Of each scale
+
+
+def error_floors(system: System) -> Array:
+    """An entry for each state, then one for the cost."""
+    return _FLOOR * np.append(system.scales.states, system.scales.cost)

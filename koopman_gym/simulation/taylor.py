@@ -12,9 +12,11 @@ from functools import reduce
 import numpy as np
 import sympy
 
+from koopman_gym.simulation.tableau import error_floors
 from koopman_gym.systems import codegen
 from koopman_gym.systems.codegen import numbered
 from koopman_gym.systems.functions import Expr
+from koopman_gym.systems.scales import usual_inputs
 from koopman_gym.systems.system import System
 
 ORDERS = (6, 7, 8, 10, 12)
@@ -35,22 +37,27 @@ def series_step(system: System, constant: Callable[[float], str]) -> list[str] |
 
 
 def _cheapest_order(system: System) -> int | None:
-    """The lowest order that passes its tests on a sample of starts and inputs, else the highest."""
+    """The lowest order that passes its tests on a sample of starts and inputs, else the highest.
+
+    None if that mostly fails: the series would then pass only near the target, where it is no
+    better but its errors are small in absolute terms.
+    """
     rng = np.random.default_rng(0)
-    low, high = system.limits.T
+    low, high = usual_inputs(system).T
     inputs = rng.uniform(low, high, (_SAMPLES, system.m)) * rng.random((_SAMPLES, 1))
     points = np.hstack([system.sample_starts(rng, _SAMPLES), inputs])
     scope = dict(zip(system.variable_names("x").values(), points.T, strict=True))
-    best = None
+    best, passed = None, 0.0
     for order in ORDERS:
         if (lines := _series_step(system, order, repr)) is None:
             break
         best = order
         with np.errstate(all="ignore"):
             results = codegen.define(lines, {**codegen.ARRAY_FUNCTIONS, **scope, "cost": 0.0})
-        if np.all(np.array(results["accurate"])):
+        passed = float(np.mean(np.array(results["accurate"])))
+        if passed == 1:
             break
-    return best
+    return best if passed > 0.5 else None
 
 
 def _series_step(system: System, order: int, constant: Callable[[float], str]) -> list[str] | None:
@@ -72,10 +79,14 @@ def _series_step(system: System, order: int, constant: Callable[[float], str]) -
     variables = system.variable_names("y")
     lines += codegen.assignments(numbered("end", n + 1), rows, variables, constant)
     weight = constant(system.dt * LAST_TERM_TOLERANCE / DEFECT_TOLERANCE)
+    errors = [
+        f"{end} - {constant(centre)}" if centre else end
+        for end, centre in zip(ends, [*system.target.tolist(), 0.0], strict=True)
+    ]
     tests = [
         f"({weight}*abs({' + '.join(slopes[i])} - end{i}) + abs(x{i}_{order})"
-        f" < {LAST_TERM_TOLERANCE!r}*(1.0 + abs({end})))"
-        for i, end in enumerate(ends)
+        f" < {constant(LAST_TERM_TOLERANCE * floor)} + {LAST_TERM_TOLERANCE!r}*abs({error}))"
+        for i, (floor, error) in enumerate(zip(error_floors(system).tolist(), errors, strict=True))
     ]
     return [*lines, f"accurate = {' & '.join(tests)}"]
 

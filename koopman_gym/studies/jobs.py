@@ -17,9 +17,9 @@ import numpy as np
 
 from koopman_gym.errors import DesignError, KoopmanGymError
 from koopman_gym.evaluation.harness import Trial, choose_starts, design
-from koopman_gym.evaluation.optimum import Optimum, optimal_trajectory, solve_optimum
 from koopman_gym.evaluation.provenance import library_versions
 from koopman_gym.evaluation.trained import RECORD, WEIGHTS, TrainedAgent
+from koopman_gym.optimum.optimum import solve_optimum
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
 from koopman_gym.systems.system_file import system_from
@@ -79,21 +79,32 @@ def execute(job: Job) -> Result:
 def _optimum(system: System, starts: Array) -> Result:
     optimum = solve_optimum(system, starts, progress=False)
     costs = [None if math.isnan(cost) else cost for cost in optimum.costs.tolist()]
-    path = None if costs[0] is None else _thinned(optimal_trajectory(system, starts[0]), system)
-    return {"costs": costs, "kind": optimum.kind, "failure": optimum.failure, "trajectory": path}
+    episode = optimum.trajectory(system, starts, 0)
+    return {
+        "costs": costs,
+        "kind": optimum.kind,
+        "failure": optimum.failure,
+        "notes": [
+            note for note in optimum.notes() if not optimum.failure or optimum.failure not in note
+        ],
+        "trajectory": episode and _thinned(episode, system),
+    }
 
 
 def _score(system: System, starts: Array, agent: dict[str, Any], seed: int) -> Result:
-    unknown = Optimum(np.full(len(starts), np.nan), np.zeros(len(starts), dtype=bool))
     with tempfile.TemporaryDirectory() as folder:
         given = agent.get("files")
         for name in (RECORD, WEIGHTS) if given else ():
             Path(folder, name).write_bytes(base64.b64decode(agent["files"][name]))
         policy = design(system, folder if given else agent["name"], seed, agent["options"])
-        score = Trial(system, system, starts, unknown, seed, progress=False).score(policy, keep=1)
+        optimum = solve_optimum(system, starts, progress=False)
+        trial = Trial(system, system, starts, optimum, seed, progress=False)
+        score = trial.score(policy, keep=1)
         result = {
             "costs": score.costs.tolist(),
             "diverged": np.flatnonzero(score.diverged).tolist(),
+            "better_optima": [[i, one.cost] for i, one in trial.challenge(policy, score).items()],
+            "notes": score.own_notes(),
             "saturation": score.saturation,
             "design_seconds": score.design_seconds,
             "action_seconds": score.action_seconds,

@@ -36,8 +36,12 @@ class EnvResults:
         return "exact" if kinds == {"exact"} else "numerical" if kinds else "not computed"
 
     def optimal_costs(self, seed: int, episodes: int) -> Array:
-        """NaN where there is none."""
-        return np.array(self.optimum.get(seed, {}).get("costs", [None] * episodes), dtype=float)
+        """The best that the solver or any of the study's agents led to; NaN where there is none."""
+        costs = np.array(self.optimum.get(seed, {}).get("costs", [None] * episodes), dtype=float)
+        for runs in self.agents.values() if seed in self.optimum else ():
+            for index, cost in runs.get(seed, {}).get("better_optima", ()):
+                costs[index] = np.fmin(costs[index], cost)
+        return costs
 
 
 @dataclass(frozen=True, eq=False)

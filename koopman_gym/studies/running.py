@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from koopman_gym.errors import counted
-from koopman_gym.evaluation.progress import progress_bar
+from koopman_gym.progress import progress_bar
 from koopman_gym.studies.definition import Study
 from koopman_gym.studies.pools import run_locally, run_on_cluster
 from koopman_gym.studies.storage import StudyFolder

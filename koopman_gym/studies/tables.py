@@ -17,8 +17,8 @@ METHOD = (
     "The gap is total cost / total optimal cost - 1, from the same starts; an episode that "
     "diverges "
     "counts with its crash charge. An exact optimum comes from a Riccati recursion. A numerical "
-    "one is "
-    "an upper bound, so a gap to it can be negative. Intervals are 95 % bootstrap intervals that "
+    "one is an upper bound; where an agent beats it, it is solved again from that agent's episode. "
+    "Intervals are 95 % bootstrap intervals that "
     "resample seeds within each environment, and episodes within each seed. IQM is the "
     "interquartile "
     "mean of the seeds' gaps; with fewer than four it is their mean. Samples and times are means "
@@ -141,8 +141,11 @@ def paired_table(board: Scores) -> Table:
 
 def notes(env: EnvResults) -> list[str]:
     found = [env.system["note"]] if env.system.get("note") else []
-    if unsolved := sum(result["costs"].count(None) for result in env.optimum.values()):
+    optima = [env.optimal_costs(seed, len(result["costs"])) for seed, result in env.optimum.items()]
+    if unsolved := sum(int(np.isnan(costs).sum()) for costs in optima):
         found.append(f"{counted(unsolved, 'start')} with no optimum are left out of the gaps.")
+    for runs in (env.optimum, *env.agents.values()):
+        found += [f"Seed {seed}: {note}" for seed, r in runs.items() for note in r.get("notes", ())]
     for agent, runs in env.agents.items():
         wins = sum(
             int(beats_optimum(np.array(r["costs"]), env.optimal_costs(seed, len(r["costs"]))).sum())

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from koopman_gym.systems.system import System
 
 _AT_REST = 1e-3  # Starts within this share of one step's motion say nothing about a state's size.
+_INPUT_REACH = (
+    10.0  # In scales; one step of such an input costs as much as 100 far from the target.
+)
 _PROBES = 16  # Enough patterns of signs that no sum of terms cancels in them all.
 
 
@@ -37,13 +40,19 @@ def typical_scales(system: "System") -> Scales:
     states, driven = _driven_sizes(system, spread, inputs)
     states = np.maximum(_without_overshoot(system, states, driven), spread)
     states = np.where(states > 0, states, np.abs(system.target))
-    states = np.where(states > 0, states, 1.0)  # Nothing moves this state, so any size will do.
+    # Nothing moves the states that are left. Their weight is the only clue to their units.
+    weights, total = system.Q.diagonal(), system.Q.diagonal() @ states**2 or 1.0
+    states = np.where(states > 0, states, np.sqrt(total / np.where(weights > 0, weights, total)))
     rate = system.Q.diagonal() @ states**2 or system.R.diagonal() @ inputs**2 or 1.0
-    return Scales(states, inputs, float(rate) * _step_duration(system))
+    return Scales(states, inputs, float(rate) * system.step_duration)
 
 
-def _step_duration(system: "System") -> float:
-    return 1.0 if system.discrete else system.dt
+def usual_inputs(system: "System") -> Array:
+    """The limits (m, 2), drawn in where they are far wider than a controller would ever go."""
+    reach = _INPUT_REACH * np.outer(system.scales.inputs, [-1, 1])
+    return np.clip(
+        system.holding_input[:, None] + reach, system.limits[:, :1], system.limits[:, 1:]
+    )
 
 
 def _affordable_inputs(system: "System", states: Array) -> Array:
@@ -60,7 +69,7 @@ def _motion(system: "System", offsets: Array) -> Array:
     x, u = np.split(np.append(system.target, system.holding_input) + offsets, [system.n], axis=-1)
     change = system.f(x, np.clip(u, *system.limits.T))
     change -= system.f(system.target, system.holding_input)
-    return np.nan_to_num(np.abs(change), posinf=0.0) * _step_duration(system)
+    return np.nan_to_num(np.abs(change), posinf=0.0) * system.step_duration
 
 
 def _motion_by_state(system: "System", sizes: Array, chosen: Mask) -> Array:

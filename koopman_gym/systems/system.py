@@ -94,6 +94,7 @@ class System:
         if dt is None and not self.discrete:
             raise InputError("dt is missing. Give the time for which an input is held: dt = 0.05.")
         self.dt = 1.0 if dt is None else values.positive_number(dt, "dt")
+        self.step_duration = 1.0 if self.discrete else self.dt  # What a cost rate is multiplied by
         self.steps = values.whole_number(steps, "steps", most=MAX_STEPS)
         self.Q = values.weight_matrix(Q, self.n, "Q", definite=False)
         self.R = values.weight_matrix(R, self.m, "R", definite=True)
@@ -193,10 +194,15 @@ class System:
         """e'Qe."""
         return quadratic_form(self.Q, self.state_symbols, self.target)
 
+    def state_costs(self, x: Array) -> Array:
+        """What it costs to stay for one step at each of the states (..., n)."""
+        errors = x - self.target
+        return np.asarray(np.sum(errors @ self.Q * errors, axis=-1) * self.step_duration)
+
     @cached_property
     def input_cost(self) -> Expr:
         """v'Rv over one whole step."""
-        weight = self.R if self.discrete else self.R * self.dt
+        weight = self.R * self.step_duration
         return quadratic_form(weight, self.input_symbols, self.holding_input)
 
     @cached_property
@@ -205,7 +211,7 @@ class System:
         error = np.abs(self.bounds - self.target[:, None]).max(axis=1)
         effort = np.abs(self.limits - self.holding_input[:, None]).max(axis=1)
         worst = error @ np.abs(self.Q) @ error + effort @ np.abs(self.R) @ effort
-        duration = max(self.steps, _HORIZON_COVERED) * (1.0 if self.discrete else self.dt)
+        duration = max(self.steps, _HORIZON_COVERED) * self.step_duration
         return float(2 * worst * duration)
 
     @cached_property
@@ -298,7 +304,7 @@ class System:
     def derived(self, build: Callable[["System"], T]) -> T:
         """`build(self)`, computed once for this System."""
         if build not in self._derived:
-            self._derived[build] = build(self)
+            self._derived.setdefault(build, build(self))  # Racing threads all get the first.
         result: T = self._derived[build]
         return result
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from koopman_gym.simulation.shooting import Shooting
 
 from koopman_gym import DesignError, System, evaluate, gap_map, load_system, make_agent
 from koopman_gym.evaluation import rollouts
-from koopman_gym.evaluation.optimum import solve_optimum
-from koopman_gym.simulation.shooting import Shooting
+from koopman_gym.optimum.optimum import solve_optimum
 
 CASES = {
     "BilinearManifold": (-5, 5),

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from koopman_gym.evaluation import progress
-from koopman_gym.evaluation.numerical import NumericalOptimum
+from koopman_gym.optimum.numerical import NumericalOptimum
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.catalogue import CATALOGUE
 

@@ -4,8 +4,8 @@ from reference import EQUATIONS, EXACT
 from scipy.optimize import least_squares, minimize
 
 from koopman_gym import SolverError, evaluate, optimal_cost
-from koopman_gym.evaluation.numerical import NumericalOptimum
-from koopman_gym.evaluation.optimum import optimal_trajectory
+from koopman_gym.optimum.numerical import NumericalOptimum
+from koopman_gym.optimum.optimum import optimal_trajectory
 from koopman_gym.simulation.trajectory import simulate
 from koopman_gym.systems.lookup import load_system
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from koopman_gym import InputError, evaluate, load_system, make_agent
-from koopman_gym.evaluation.numerical import NumericalOptimum
+from koopman_gym.optimum.numerical import NumericalOptimum
 
 A, B = np.array([[0, 1], [2, -1.0]]), np.array([[0], [1.0]])
 

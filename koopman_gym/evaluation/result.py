@@ -1,0 +1,96 @@
+"""One agent's score, with what its reader must know."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from koopman_gym.errors import counted
+from koopman_gym.evaluation import statistics
+from koopman_gym.evaluation.units import percent
+from koopman_gym.optimum.optimum import Optimum
+from koopman_gym.simulation.trajectory import Trajectory
+from koopman_gym.systems.values import Array, Mask
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """One agent's score. Arrays have an entry an episode.
+
+    Attributes:
+        costs: The plant's true cost, with the crash charge where `diverged`.
+        saturation: The share of all steps in which an input was at its limit.
+        details: What the agent reports about itself, such as its law.
+        endings: How many episodes diverged, by cause.
+        beats_optimum: In how many episodes the agent did better than the optimum first found.
+    """
+
+    agent: str
+    starts: Array
+    costs: Array
+    diverged: Mask
+    saturation: float
+    design_seconds: float
+    action_seconds: float
+    trajectories: tuple[Trajectory, ...]
+    details: Mapping[str, Any]
+    _optimum: Optimum = field(repr=False)
+    endings: Mapping[str, int] = field(default_factory=dict)
+    beats_optimum: int = 0
+
+    @property
+    def optimal_costs(self) -> Array:
+        """NaN where no optimum was found, or none was asked for."""
+        return self._optimum.costs
+
+    @property
+    def optimum_kind(self) -> str:
+        """`exact` if every start's optimum is, else `numerical`."""
+        return self._optimum.kind
+
+    @property
+    def mean_cost(self) -> float:
+        """Over the same starts as the gap: those with an optimum, if any has one."""
+        solved = ~np.isnan(self.optimal_costs)
+        return float(self.costs[solved].mean() if solved.any() else self.costs.mean())
+
+    @property
+    def gap(self) -> float:
+        """Total cost / total optimal cost - 1."""
+        return statistics.gap(self.costs, self.optimal_costs)
+
+    @cached_property
+    def gap_interval(self) -> tuple[float, float]:
+        """A 95 % bootstrap interval of the gap, over starts."""
+        return statistics.gap_interval(self.costs, self.optimal_costs)
+
+    @property
+    def notes(self) -> list[str]:
+        """Doubts about the optimum, the bounds that shape it, and why episodes ended early."""
+        return [*self._optimum.notes(), *self.own_notes()]
+
+    def own_notes(self) -> list[str]:
+        notes = [
+            f"{self.agent}: {counted(count, 'episode')} ended {cause}."
+            for cause, count in self.endings.items()
+        ]
+        if self.beats_optimum:
+            notes.append(self.beaten_note())
+        return notes
+
+    def beaten_note(self) -> str:
+        return (
+            f"{self.agent} beat the optimum that was first found in {self.beats_optimum} of "
+            f"{len(self.costs)} episodes. It was solved again from there, and the gaps are to the "
+            "better one."
+        )
+
+    def __repr__(self) -> str:
+        score = (
+            f"Evaluation of {self.agent}: mean cost {self.mean_cost:.6g}, "
+            f"gap {percent(self.gap)} to the {self.optimum_kind} optimum, "
+            f"{self.diverged.sum()} of {len(self.costs)} diverged"
+        )
+        return "<" + "\n ".join([score, *self.notes]) + ">"

@@ -1,0 +1,126 @@
+"""Numerical optima for many starts: from the cache, or solved on all cores."""
+
+import contextlib
+import functools
+import threading
+from collections import deque
+from collections.abc import Generator
+from concurrent.futures import Future, ThreadPoolExecutor
+from importlib import metadata
+from importlib.resources import files
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from koopman_gym.errors import SolverError
+from koopman_gym.optimum.solution import Solution
+from koopman_gym.simulation import cache
+from koopman_gym.simulation.compiled import usable_cores
+from koopman_gym.simulation.crashes import crash_cause, crossed_sides
+from koopman_gym.simulation.trajectory import Trajectory, simulate
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array
+
+if TYPE_CHECKING:
+    from koopman_gym.optimum.solver import Candidate
+
+MAX_SIZE = 200_000_000  # In steps x (states + inputs)^3, which the solver's work grows with.
+MAX_STEPS = 100_000
+
+_QUEUED_A_CORE = 8  # Enough that one slow start leaves no core idle
+_PACKAGES = ("systems", "koopman", "simulation", "optimum")
+_LIBRARIES = ("casadi", "llvmlite", "numba", "numpy", "scipy", "sympy")
+
+
+def numerical_optima(system: System, starts: Array) -> Generator[tuple[int, Solution], None, None]:
+    """Each start's index with its Solution. One depends only on the System and its own start."""
+    problem = (system.fingerprint, system.start.tolist(), system.bounds_stated.tolist(), _method())
+    keys = [cache.content_key(problem, start.tolist()) for start in starts]
+    missing = []
+    for index, key in enumerate(keys):
+        if (stored := cache.read("optima", key)) is None:
+            missing.append(index)
+        else:
+            yield index, Solution.from_bytes(stored)
+    with contextlib.closing(solve_afresh(system, starts[missing])) as solutions:
+        for index, solution in zip(missing, solutions, strict=True):
+            cache.write("optima", keys[index], solution.to_bytes())
+            yield index, solution.without_trajectory()
+
+
+def solve_afresh(system: System, starts: Array) -> Generator[Solution, None, None]:
+    """A Solution for each start in turn, with its trajectory."""
+    obvious = [_without_search(system, start) for start in starts]
+    hard = np.array([solution is None for solution in obvious], dtype=bool)
+    with contextlib.closing(_search(system, starts[hard])) as searched:
+        for solution in obvious:
+            yield solution or next(searched)
+
+
+def _without_search(system: System, start: Array) -> Solution | None:
+    if np.array_equal(start, system.target):
+        states = np.tile(start, (system.steps + 1, 1))
+        inputs = np.tile(system.holding_input, (system.steps, 1))
+        return Solution(0.0, trajectory=Trajectory(states, inputs, np.zeros(system.steps)))
+    if system.m == 0:
+        free = simulate(system, start, lambda *_: ())
+        if not free.diverged:
+            return Solution(free.cost, trajectory=free)
+        cause = crash_cause(system, int(crossed_sides(system, free.states[-1:])[0]))
+        return Solution(
+            failure=f"There is no input, and from {start.tolist()} the episode ends {cause}."
+        )
+    if not is_small_enough(system):
+        return Solution(
+            failure=f"{system.steps:,} steps of {system.n} states are too many to solve numerically. "
+            "Use fewer steps, or limits so wide that an exact optimum holds."
+        )
+    return None
+
+
+def is_small_enough(system: System) -> bool:
+    return system.steps <= MAX_STEPS and system.steps * (system.n + system.m) ** 3 <= MAX_SIZE
+
+
+def _search(system: System, starts: Array) -> Generator[Solution, None, None]:
+    """Threads search. This one compiles and runs IPOPT, so that Ctrl-C can stop those too."""
+    from koopman_gym.optimum.solver import Solver  # numba and CasADi are slow to import.
+
+    stop, own = np.zeros(1, dtype=np.uint8), threading.local()
+    finisher, cores = Solver(system, stop), usable_cores()
+
+    def search(start: Array) -> "Candidate":
+        if not hasattr(own, "solver"):
+            own.solver = Solver(system, stop)
+        solver: Solver = own.solver
+        return solver.search(start)
+
+    def finish(future: "Future[Candidate]") -> Solution:
+        try:
+            return finisher.finish(future.result())
+        except SolverError as error:  # The environment itself could not take a step.
+            return Solution(failure=str(error))
+
+    pool, queued = ThreadPoolExecutor(cores), deque["Future[Candidate]"]()
+    try:
+        for start in starts:
+            queued.append(pool.submit(search, start))
+            if len(queued) > _QUEUED_A_CORE * cores:
+                yield finish(queued.popleft())
+        while queued:
+            yield finish(queued.popleft())
+    finally:
+        stop[0] = 1
+        pool.shutdown(cancel_futures=True)
+
+
+@functools.cache
+def _method() -> str:
+    """A hash of all the code behind a Solution, so that no change to it can serve a stale one."""
+    modules = (
+        module
+        for package in _PACKAGES
+        for module in sorted(files("koopman_gym").joinpath(package).iterdir(), key=str)
+    )
+    sources = [module.read_bytes() for module in modules if module.name.endswith(".py")]
+    return cache.content_key(sources, [metadata.version(library) for library in _LIBRARIES])

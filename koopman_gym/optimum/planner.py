@@ -1,0 +1,43 @@
+"""The trajectory optimiser for a controller that plans as it goes."""
+
+from dataclasses import replace
+from typing import Any
+
+from koopman_gym.optimum.optimiser import TrajectoryOptimiser
+from koopman_gym.optimum.plan import Plan
+from koopman_gym.optimum.regulator import finite_horizon_regulator
+from koopman_gym.optimum.search import FINE, Search
+from koopman_gym.optimum.survey import Survey
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array
+
+_MARGIN = 1e-5  # From the bounds: ten times what a step of the environment may be off by
+
+
+class Planner:
+    """Plans `horizon` steps within the limits and bounds, with the terminal cost e' `terminal` e.
+
+    A plan is None where no feasible one was found. Each thread needs its own Planner.
+    """
+
+    def __init__(
+        self, system: System, horizon: int, terminal: Array | None = None, iterations: int = 200
+    ) -> None:
+        self._arguments = (system, horizon, terminal, iterations)
+        regulator = finite_horizon_regulator(system, horizon, terminal)
+        self._optimiser = TrajectoryOptimiser(system, regulator)
+        self._survey = Survey(self._optimiser)
+        self._accuracy = replace(FINE, margin=_MARGIN, iterations=iterations)
+
+    def search(self, start: Array) -> Plan | None:
+        """The best plan that many unlike guesses lead to."""
+        search = self._survey.search(Search(self._optimiser, start))
+        plans = (search.polish(plan, self._accuracy) for plan in search.contenders)
+        return min(filter(None, plans), key=lambda plan: plan.cost, default=None)
+
+    def improve(self, start: Array, earlier: Plan) -> Plan | None:
+        """The best plan near an earlier one."""
+        return Search(self._optimiser, start).polish(earlier, self._accuracy)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Planner, self._arguments

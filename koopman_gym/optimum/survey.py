@@ -1,0 +1,66 @@
+"""A look at a plant from a few fixed starts, which guides the search from every other.
+
+On a hard plant, the best plan from a nearby start is the best guess there is. The survey's starts
+depend only on the System, so a result never depends on what else was solved.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from koopman_gym.optimum.guesses import Guesses, along
+from koopman_gym.optimum.optimiser import TrajectoryOptimiser
+from koopman_gym.optimum.plan import Guess, Plan
+from koopman_gym.optimum.search import Search
+from koopman_gym.systems.values import Array
+
+_STARTS = 5
+_STREAM = np.random.SeedSequence(0, spawn_key=(8,))
+_NEIGHBOURS = 3
+_OWN_GUESSES = 5  # Where neighbours' plans have always been the best, these few test them again.
+
+
+class Survey:
+    def __init__(self, optimiser: TrajectoryOptimiser) -> None:
+        self._system = system = optimiser.system
+        self.guesses = Guesses(system, optimiser.horizon)
+        starts = system.sample_starts(np.random.default_rng(_STREAM), _STARTS)
+        searches = [Search(optimiser, x).run(self.guesses.in_order(x)) for x in starts]
+        is_easy = all(search.unanimous for search in searches)
+        self._plans = [] if is_easy else [s.basins[0].plan for s in searches if s.basins]
+        self._neighbours_suffice = len(self._plans) == _STARTS and self._cross_check(searches)
+
+    def search(self, search: Search, first: Sequence[Guess] = ()) -> Search:
+        """Carry out a search, with `first` before the usual guesses."""
+        borrowed = [search.attempt(guess) for guess in self._nearest(search.start, self._plans)]
+        guesses = itertools.chain(first, self.guesses.in_order(search.start))
+        if self._neighbours_suffice and self._covers(search.start):
+            for guess in itertools.islice(guesses, _OWN_GUESSES):
+                search.attempt(guess)
+            if search.confirmations > 1 and any(map(search.is_best, borrowed)):
+                return search.vary_the_best()
+        return search.run(guesses)
+
+    def _cross_check(self, searches: list[Search]) -> bool:
+        """Whether each start's best optimum follows from every one of its neighbours' plans."""
+        for _ in range(2):  # The first pass spreads the best plans among the starts.
+            agreed = True
+            for index, search in enumerate(searches):
+                others = self._plans[:index] + self._plans[index + 1 :]
+                borrowed = [search.attempt(guess) for guess in self._nearest(search.start, others)]
+                agreed &= sum(map(search.is_best, borrowed)) >= 2
+                self._plans[index] = search.basins[0].plan
+        return agreed
+
+    def _nearest(self, start: Array, plans: list[Plan]) -> list[Guess]:
+        def distance(plan: Plan) -> float:
+            return float(np.linalg.norm((plan.states[0] - start) / self._system.scales.states))
+
+        return [
+            along(plan.states, plan.inputs) for plan in sorted(plans, key=distance)[:_NEIGHBOURS]
+        ]
+
+    def _covers(self, start: Array) -> bool:
+        low, high = self._system.start.T
+        return bool(((low <= start) & (start <= high)).all())

@@ -1,0 +1,100 @@
+"""One step of a flow by adaptive substeps: for kinks, stiffness, blow-up and rates that turn NaN."""
+
+import math
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from koopman_gym.errors import SolverError
+from koopman_gym.simulation.casadi_guard import casadi_guard
+from koopman_gym.simulation.step_size import SMALLEST_SHARE, even_share, next_share
+from koopman_gym.simulation.substep import can_be_implicit, substep
+from koopman_gym.simulation.symbolic import SymbolicModel
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array
+
+TOLERANCE = 1e-8  # Of each substep. The promise for the whole step is 100 times this.
+
+_EXPLICIT_TRIALS = 200  # A step that needs more is probably stiff.
+_MAX_TRIALS = 200_000
+_ESCAPED = 1e4  # In widths of the bounds: from this far out the state has blown up.
+_TOUCHING = 1e-6  # In scales
+
+
+class AdaptiveStepper:
+    """Get it with `system.derived(AdaptiveStepper)`."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._lock = threading.Lock()
+        self._point, self._result = np.empty(system.n + system.m + 1), np.empty(system.n + 2)
+        self._explicit = _Trial(system, False, self._point, self._result)
+        self._implicit: _Trial | None = None
+        self._far = system.bounds + _ESCAPED * np.diff(system.bounds) * [-1, 1]
+
+    def advance(self, x: Sequence[float], u: Sequence[float]) -> tuple[tuple[float, ...], float]:
+        """The next state and the step's cost. Where the solution ends within the step, the state
+        is outside the bounds or NaN."""
+        with self._lock:
+            return self._advance(x, u)
+
+    def _advance(self, x: Sequence[float], u: Sequence[float]) -> tuple[tuple[float, ...], float]:
+        point, result, trial = self._point, self._result, self._explicit
+        state, reached = point[: len(x)], result[: len(x)]
+        point[:-1] = *x, *u
+        share, left, cost = 1.0, 1.0, 0.0
+        for count in range(1, _MAX_TRIALS):
+            point[-1] = share = even_share(share, left)
+            trial.run()
+            squared_error = result.item(-1) / TOLERANCE**2
+            if squared_error <= 1:
+                state[:] = reached
+                cost += result.item(-2)
+                left -= share
+                if left <= 0:
+                    return tuple(state.tolist()), cost
+            share = next_share(share, squared_error)
+            checks = count % _EXPLICIT_TRIALS == 0
+            if share < SMALLEST_SHARE or (checks and _outside(state, self._far)):
+                return self._where_it_ended(np.array(x)), math.nan
+            if count == _EXPLICIT_TRIALS:
+                trial = self._stiff_trial()
+        raise SolverError(
+            f"{self._system.name}: one step of dt = {self._system.dt:g} needs more than "
+            f"{_MAX_TRIALS:,} solver steps. Use a smaller dt, or smooth the equations."
+        )
+
+    def _stiff_trial(self) -> "_Trial":
+        if self._implicit is None:
+            implicit = can_be_implicit(self._system)
+            self._implicit = _Trial(self._system, implicit, self._point, self._result)
+        return self._implicit
+
+    def _where_it_ended(self, first: Array) -> tuple[float, ...]:
+        """A pole or the edge of a root's domain often lies on a bound; that bound was then hit."""
+        system = self._system
+        state, margin = self._point[: system.n].copy(), _TOUCHING * system.scales.states
+        below, above = state < system.bounds[:, 0] + margin, state > system.bounds[:, 1] - margin
+        if not (below | above).any():
+            return (math.nan,) * system.n
+        if ((below | above) & system.bounds_stated).any():
+            # Other states may have run away on the approach, but they are not the cause.
+            runaways = (below | above) & ~system.bounds_stated
+            state[runaways], below, above = first[runaways], below & ~runaways, above & ~runaways
+        return tuple(np.select([below, above], [-np.inf, np.inf], state).tolist())
+
+
+class _Trial:
+    """`run` takes one substep from `point` into `result`, with little overhead."""
+
+    def __init__(self, system: System, implicit: bool, point: Array, result: Array) -> None:
+        with casadi_guard():
+            step = substep(system, system.derived(SymbolicModel).f, implicit)
+            self._buffer, self.run = step.function().buffer()
+            self._buffer.set_arg(0, memoryview(point))
+            self._buffer.set_res(0, memoryview(result))
+
+
+def _outside(state: Array, box: Array) -> bool:
+    return bool(((state < box[:, 0]) | (state > box[:, 1])).any())

@@ -1,0 +1,20 @@
+"""Makes CasADi safe under threads and Ctrl-C.
+
+Its expression graphs and solvers must not be used by two threads at once. And it catches the
+KeyboardInterrupt of a Ctrl-C, then carries on or reports a failed solve.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from koopman_gym.simulation.interrupts import interrupts_kept
+
+_LOCK = threading.RLock()
+
+
+@contextmanager
+def casadi_guard() -> Iterator[None]:
+    """One thread at a time is inside, and a Ctrl-C always comes out."""
+    with _LOCK, interrupts_kept():
+        yield

@@ -1,0 +1,35 @@
+"""Why an episode ended early, as a number and in words.
+
+Side 2 i is the lower bound of state i, and side 2 i + 1 its upper bound.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from koopman_gym.systems.system import System
+from koopman_gym.systems.values import Array
+
+NO_CRASH = -1
+UNDEFINED = -2  # The solution blew up or left the equations' domain, inside the bounds.
+
+
+def crossed_sides(system: System, last_states: Array) -> NDArray[np.int64]:
+    """For each last observation (count, n) of a crash, the side that it lies on, or UNDEFINED."""
+    on_side = (last_states[:, :, None] == system.bounds).reshape(len(last_states), 2 * system.n)
+    return np.where(on_side.any(axis=1), on_side.argmax(axis=1), UNDEFINED)
+
+
+def side_name(system: System, side: int) -> str:
+    """`the lower bound -0.25 on x1`."""
+    i, upper = divmod(side, 2)
+    name = f"the {'upper' if upper else 'lower'} bound {system.bounds[i, upper]:g} on {system.states[i]}"
+    if system.bounds_stated[i]:
+        return name
+    return f"{name} (a default that marks a runaway; give `bounds` to move it)"
+
+
+def crash_cause(system: System, side: int) -> str:
+    """Completes "The episode ended ..."."""
+    if side == UNDEFINED:
+        return "where the equations blow up or are undefined"
+    return f"at {side_name(system, side)}"
