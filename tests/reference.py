@@ -1,7 +1,9 @@
-"""What the tests hold the product against: the equations typed in again, and SciPy."""
+"""What the tests hold the product against: the equations typed in again, SciPy and IPOPT."""
 
 import numpy as np
 from scipy.integrate import solve_ivp
+
+from koopman_gym.optimum.collocation import Collocation
 
 EXACT = [
     "UnstableManifold",
@@ -68,3 +70,9 @@ def reference_step(system, x, u, method="DOP853", **parameters):
 
 def step_error(actual, expected):
     return np.max(np.abs(np.asarray(actual) - expected) / (1 + np.abs(expected)))
+
+
+def ipopt_cost(system, start):
+    """By collocation, from a straight line to the target: no Riccati equation and no DDP."""
+    line = np.linspace(start, system.target, system.steps + 1)
+    return Collocation(system).solve(line, np.tile(system.holding_input, (system.steps, 1)))[2]

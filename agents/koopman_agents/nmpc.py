@@ -10,7 +10,9 @@ from koopman_gym.errors import DesignError
 from koopman_gym.evaluation.agent import Agent
 from koopman_gym.optimum.plan import Plan
 from koopman_gym.optimum.planner import Planner
+from koopman_gym.simulation.stepper import Stepper
 from koopman_gym.simulation.symbolic import local_regulator
+from koopman_gym.systems.scales import usual_inputs
 from koopman_gym.systems.values import Array, check_whole_numbers, whole_number
 
 MAX_SIZE = 20_000_000  # In horizon x (states + inputs)^3
@@ -18,6 +20,7 @@ MAX_SIZE = 20_000_000  # In horizon x (states + inputs)^3
 _LONGEST_DEFAULT = 1000  # Steps
 _SHORTEST_DEFAULT = 30  # A plant too large for this many steps is refused.
 _SURPRISE = 0.3  # In scales. This far from where the plan led, another optimum may be the best.
+_NUDGES = (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1.0)  # Of an input's range
 _SEARCH_EVERY = 10  # Steps, while solves fail: a search costs as much as a hundred of them.
 
 
@@ -59,11 +62,17 @@ class NMPC(Agent):
         self._steps_to_search = 0
 
     def act(self, observation: ArrayLike) -> Array:
-        system, x = self.system, self._state(observation)
-        plan = self._solve(x)
+        x = self._state(observation)
+        return self._kept_inside(x, self._planned_action(x))
+
+    def details(self) -> dict[str, Any]:
+        return {"horizon": self.horizon, "failed_solves": self.failed_solves}
+
+    def _planned_action(self, x: Array) -> Array:
+        system, plan = self.system, self._solve(x)
         if plan is not None:
             self._ahead = plan.after_one_step()
-            return plan.inputs[0].copy()
+            return np.array(plan.inputs[0])
         self.failed_solves += 1
         if self._ahead is not None and len(self._ahead.inputs):
             last, self._ahead = self._ahead, self._ahead.after_one_step()
@@ -72,8 +81,17 @@ class NMPC(Agent):
             action = system.holding_input - self._gain @ (x - system.target)
         return np.asarray(np.clip(action, *system.limits.T))
 
-    def details(self) -> dict[str, Any]:
-        return {"horizon": self.horizon, "failed_solves": self.failed_solves}
+    def _kept_inside(self, x: Array, action: Array) -> Array:
+        """A plan that rides a bound may cross it by a hair. Then nudge one input, by the least."""
+        stepper, state = self.system.derived(Stepper), tuple(x.tolist())
+        if not stepper.step(state, action.tolist())[2]:
+            return action
+        steps = np.diag(np.diff(usual_inputs(self.system))[:, 0])
+        for share in _NUDGES:
+            for nudged in (*(action + share * steps), *(action - share * steps)):
+                if not stepper.step(state, nudged.tolist())[2]:
+                    return np.asarray(np.clip(nudged, *self.system.limits.T))
+        return action
 
     def _solve(self, x: Array) -> Plan | None:
         ahead, plan = self._ahead, None

@@ -1,4 +1,4 @@
-"""Keeps the optimiser's plans inside the bounds, by a penalty and multipliers between its rounds."""
+"""Keeps the optimiser's plans inside the bounds, by a penalty and multipliers between rounds."""
 
 from typing import NamedTuple
 

@@ -123,7 +123,7 @@ def along(states: Array, inputs: Array) -> Guess:
 
 
 def variations(plan: Plan, limits: Array, horizon: int) -> list[Guess]:
-    """The plan played quicker and slower, and with a switch between limits a step sooner or later."""
+    """The plan played quicker and slower, and with a switch of limits a step sooner or later."""
     guesses, length = [], len(plan.inputs)
     for pace in _PACES:
         steps = np.rint(pace * np.arange(min(math.ceil(length / pace), horizon) + 1)).astype(int)

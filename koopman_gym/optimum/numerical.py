@@ -72,8 +72,8 @@ def _without_search(system: System, start: Array) -> Solution | None:
         )
     if not is_small_enough(system):
         return Solution(
-            failure=f"{system.steps:,} steps of {system.n} states are too many to solve numerically. "
-            "Use fewer steps, or limits so wide that an exact optimum holds."
+            failure=f"{system.steps:,} steps of {system.n} states are too many to solve "
+            "numerically. Use fewer steps, or limits so wide that an exact optimum holds."
         )
     return None
 

@@ -1,4 +1,4 @@
-"""A plan as an episode in the environment. Its cost is then one that a controller really achieves."""
+"""A plan as an episode in the environment. A controller can really achieve its cost."""
 
 from collections.abc import Sequence
 from operator import mul

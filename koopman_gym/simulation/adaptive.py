@@ -1,4 +1,4 @@
-"""One step of a flow by adaptive substeps: for kinks, stiffness, blow-up and rates that turn NaN."""
+"""One step of a flow by adaptive substeps: for kinks, stiffness, blow-up and NaN rates."""
 
 import math
 import threading
@@ -8,9 +8,9 @@ import numpy as np
 
 from koopman_gym.errors import SolverError
 from koopman_gym.simulation.casadi_guard import casadi_guard
+from koopman_gym.simulation.root_edges import RootEdges
 from koopman_gym.simulation.step_size import SMALLEST_SHARE, even_share, next_share
 from koopman_gym.simulation.substep import can_be_implicit, substep
-from koopman_gym.simulation.symbolic import SymbolicModel
 from koopman_gym.systems.system import System
 from koopman_gym.systems.values import Array
 
@@ -32,6 +32,9 @@ class AdaptiveStepper:
         self._explicit = _Trial(system, False, self._point, self._result)
         self._implicit: _Trial | None = None
         self._far = system.bounds + _ESCAPED * np.diff(system.bounds) * [-1, 1]
+        self._edges = system.derived(RootEdges).box
+        self._has_edges = bool(np.isfinite(self._edges).any())
+        self._domain = self._edges + np.outer(_TOUCHING * system.scales.states, [-1, 1])
 
     def advance(self, x: Sequence[float], u: Sequence[float]) -> tuple[tuple[float, ...], float]:
         """The next state and the step's cost. Where the solution ends within the step, the state
@@ -48,6 +51,14 @@ class AdaptiveStepper:
             point[-1] = share = even_share(share, left)
             trial.run()
             squared_error = result.item(-1) / TOLERANCE**2
+            if self._has_edges and squared_error <= 1:
+                crossed = np.stack([reached < self._domain[:, 0], reached > self._domain[:, 1]], 1)
+                if (crossed & (state[:, None] == self._edges)).any():
+                    return self._where_it_ended(np.array(x)), math.nan
+                if crossed.any():  # Go up to the edge first, to see whether the solution stays.
+                    share /= 2
+                    continue
+                reached.clip(*self._edges.T, out=reached)
             if squared_error <= 1:
                 state[:] = reached
                 cost += result.item(-2)
@@ -90,10 +101,10 @@ class _Trial:
 
     def __init__(self, system: System, implicit: bool, point: Array, result: Array) -> None:
         with casadi_guard():
-            step = substep(system, system.derived(SymbolicModel).f, implicit)
+            step = substep(system, system.derived(RootEdges).f, implicit)
             self._buffer, self.run = step.function().buffer()
-            self._buffer.set_arg(0, memoryview(point))
-            self._buffer.set_res(0, memoryview(result))
+            self._buffer.set_arg(0, point.data)
+            self._buffer.set_res(0, result.data)
 
 
 def _outside(state: Array, box: Array) -> bool:

@@ -22,7 +22,8 @@ def crossed_sides(system: System, last_states: Array) -> NDArray[np.int64]:
 def side_name(system: System, side: int) -> str:
     """`the lower bound -0.25 on x1`."""
     i, upper = divmod(side, 2)
-    name = f"the {'upper' if upper else 'lower'} bound {system.bounds[i, upper]:g} on {system.states[i]}"
+    which = "upper" if upper else "lower"
+    name = f"the {which} bound {system.bounds[i, upper]:g} on {system.states[i]}"
     if system.bounds_stated[i]:
         return name
     return f"{name} (a default that marks a runaway; give `bounds` to move it)"
@@ -30,6 +31,11 @@ def side_name(system: System, side: int) -> str:
 
 def crash_cause(system: System, side: int) -> str:
     """Completes "The episode ended ..."."""
-    if side == UNDEFINED:
-        return "where the equations blow up or are undefined"
-    return f"at {side_name(system, side)}"
+    if side != UNDEFINED:
+        return f"at {side_name(system, side)}"
+    from koopman_gym.simulation.root_edges import RootEdges  # CasADi is slow to import.
+
+    cause = "where the equations blow up or are undefined"
+    if conditions := system.derived(RootEdges).conditions():
+        return f"{cause} (their roots need {', '.join(conditions)})"
+    return cause

@@ -15,12 +15,18 @@ import types
 import zipfile
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from koopman_gym.simulation import cache
 from koopman_gym.simulation.interrupts import interrupts_kept
 
 _LOCK = threading.Lock()
+
+if TYPE_CHECKING:  # Kernels get these from `header`.
+    Function = TypeVar("Function")
+
+    def inner(function: Function) -> Function: ...
+    def outer(function: Function) -> Function: ...
 
 
 def header(*, fused: bool) -> str:

@@ -94,7 +94,8 @@ class _Translation:
         self._broadcasts: dict[str, str] = {}
 
     def source(self) -> str:
-        function, slots = self._function, {}
+        function = self._function
+        slots: dict[int, _Value] = {}
         inputs, outputs = function.name_in(), function.name_out()
         positions = [function.sparsity_out(name).find() for name in outputs]
         for k in range(function.n_instructions()):

@@ -82,7 +82,7 @@ def substep(system: System, equations: Any, implicit: bool) -> Substep:
         slopes = casadi.horzcat(casadi.jacobian(rates, x), casadi.SX(n + 1, 1))
         matrix = casadi.SX.eye(n + 1) / (RODAS.gamma * h) - slopes
         end, error = RODAS.step(f, start, h, _elimination(matrix))
-        # This method never evaluates the equations at its result, which may be outside their domain.
+        # This method never evaluates the equations at its result, where they may be undefined.
         error += 1e-30 * h * f(end)
     else:
         end, error = DORMAND_PRINCE.step(f, start, h)

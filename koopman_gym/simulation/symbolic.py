@@ -8,6 +8,7 @@ from typing import Any
 
 import casadi
 import numpy as np
+from numpy.typing import NDArray
 
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic
 from koopman_gym.simulation.casadi_guard import casadi_guard
@@ -19,6 +20,7 @@ _CASADI_NAMES = {"abs": "fabs", "min": "fmin", "max": "fmax", "pow": "power"}
 CASADI_FUNCTIONS = {n: getattr(casadi, _CASADI_NAMES.get(n, n)) for n in codegen.FLOAT_FUNCTIONS}
 
 _SAMPLED_STARTS = 16
+_RUNAWAY = 1e3  # Growth over one episode
 _RESOLVED_RATE = 0.6  # Times the substep; the classical Runge-Kutta method then errs by 1e-3.
 
 
@@ -56,7 +58,7 @@ class SymbolicModel:
             return A.full(), B.full()
 
     @cached_property
-    def rates(self) -> Array:
+    def rates(self) -> NDArray[Any]:
         """A flow's eigenvalues times dt, at the target and across the box of starts."""
         system = self._system
         starts = system.sample_starts(np.random.default_rng(0), _SAMPLED_STARTS)
@@ -94,8 +96,12 @@ def local_regulator(system: System) -> tuple[Array, Array]:
     problem = linearised(system)
     if np.isfinite(problem.A).all() and np.isfinite(problem.B).all():
         with np.errstate(all="ignore"):
-            recursion = problem.sampled(system.dt).riccati_recursion(min(system.steps, 2000))
+            sampled = problem.sampled(system.dt)
+            recursion = sampled.riccati_recursion(min(system.steps, 2000))
             ((gain, cost_to_go),) = deque(recursion, maxlen=1)
         if np.isfinite(gain).all() and np.isfinite(cost_to_go).all():
-            return gain, cost_to_go
+            growth = np.abs(np.linalg.eigvals(sampled.A - sampled.B @ gain)).max()
+            # A mode that runs away in the linearisation would swamp every other cost.
+            runs_away = system.steps * math.log(max(growth, 1.0)) > math.log(_RUNAWAY)
+            return gain, system.Q * system.step_duration if runs_away else cost_to_go
     return np.zeros((system.m, system.n)), system.Q

@@ -25,4 +25,4 @@ _FLOOR = 0.25  # Of each scale
 
 def error_floors(system: System) -> Array:
     """An entry for each state, then one for the cost."""
-    return _FLOOR * np.append(system.scales.states, system.scales.cost)
+    return np.append(_FLOOR * system.scales.states, _FLOOR * system.scales.cost)

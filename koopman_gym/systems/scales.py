@@ -69,7 +69,7 @@ def _motion(system: "System", offsets: Array) -> Array:
     x, u = np.split(np.append(system.target, system.holding_input) + offsets, [system.n], axis=-1)
     change = system.f(x, np.clip(u, *system.limits.T))
     change -= system.f(system.target, system.holding_input)
-    return np.nan_to_num(np.abs(change), posinf=0.0) * system.step_duration
+    return np.nan_to_num(np.abs(change) * system.step_duration, posinf=0.0)
 
 
 def _motion_by_state(system: "System", sizes: Array, chosen: Mask) -> Array:

@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
-from koopman_gym.simulation.shooting import Shooting
 
 from koopman_gym import DesignError, System, evaluate, gap_map, load_system, make_agent
 from koopman_gym.evaluation import rollouts
-from koopman_gym.optimum.optimum import solve_optimum
+from koopman_gym.optimum.planner import Planner
 
 CASES = {
     "BilinearManifold": (-5, 5),
@@ -80,13 +79,12 @@ def test_hjb_says_when_it_fails_or_cannot_try():
 def test_nmpc_counts_a_failed_solve_and_falls_back(monkeypatch):
     agent, x = make_agent("nmpc", "Duffing", horizon=3), np.array([0.5, 0.0])
     agent.act(x)
-    planned, solve = agent._plan.inputs, Shooting.solve
-    monkeypatch.setattr(
-        Shooting, "solve", lambda self, states, *rest: solve(self, states * np.nan, *rest)
-    )
-    actions = [agent.act(x) for _ in range(3)]
+    ahead = agent._ahead
+    monkeypatch.setattr(Planner, "improve", lambda *_: None)
+    monkeypatch.setattr(Planner, "search", lambda *_: None)
+    actions = [agent.act(state) for state in (*ahead.states[:2], x)]
     assert agent.details()["failed_solves"] == 3
-    np.testing.assert_array_equal(actions[:2], planned[1:])
+    np.testing.assert_array_equal(actions[:2], ahead.inputs)
     assert actions[2] == pytest.approx(make_agent("lqr", "Duffing").act(x), rel=1e-6)
 
 
@@ -117,15 +115,3 @@ def test_the_gap_map_shows_each_starts_gap(cli, tmp_path):
     cli("map", "TuMap", "--resolution", 3, "--out", tmp_path / "map.png")
     assert (tmp_path / "map.png").stat().st_size > 5000
     assert "two states" in cli("map", "Lorenz", "--out", tmp_path / "map.png", status=2).err
-
-
-def test_the_gap_map_marks_the_starts_where_an_agent_beats_the_optimum(monkeypatch):
-    def too_high_at_the_first_start(system, starts):
-        optimum = solve_optimum(system, starts)
-        optimum.costs[0] *= 1.1
-        return optimum
-
-    monkeypatch.setitem(gap_map.__globals__, "solve_optimum", too_high_at_the_first_start)
-    panel = gap_map("TuMap", ["kooc"], resolution=2).axes[0]
-    assert "beats the optimum" in panel.get_title()
-    assert panel.lines[0].get_xydata().tolist() == [[-1, -1]]

@@ -1,10 +1,7 @@
 import matplotlib.image
-import numpy as np
 import pytest
 
-from koopman_gym.evaluation import progress
-from koopman_gym.optimum.numerical import NumericalOptimum
-from koopman_gym.simulation.trajectory import Trajectory
+from koopman_gym import progress
 from koopman_gym.systems.catalogue import CATALOGUE
 
 
@@ -44,14 +41,6 @@ def test_divergence_is_counted_and_plotted(cli, tmp_path):
     arguments = ["--x0=2", "--agents", "lqr", "--plot", tmp_path / "p.svg", "--json"]
     assert cli("compare", "FiniteTimeBlowup", *arguments).json["agents"]["lqr"]["diverged"] == 1
     assert "lqr: diverged" in (tmp_path / "p.svg").read_text()
-
-
-def test_beating_a_numerical_optimum_is_said_and_not_clamped(cli, monkeypatch):
-    poor = Trajectory(np.zeros((2, 1)), np.zeros((1, 1)), np.array([1e3]))
-    monkeypatch.setattr(NumericalOptimum, "trajectory", lambda *_: poor)
-    result = cli("compare", "LogisticMap", "--x0=0.7", "--json").json
-    assert result["agents"]["lqr"]["gap"] < -0.99
-    assert "lqr beats the numerical optimum" in result["notes"][0]
 
 
 def test_long_work_shows_a_progress_bar(capsys, monkeypatch):

@@ -5,7 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import koopman_gym
-from koopman_gym.evaluation import numerical
+from koopman_gym.optimum import numerical
+from koopman_gym.optimum.solver import Solver
 from koopman_gym.simulation import cache
 from koopman_gym.systems.lookup import load_system
 
@@ -51,10 +52,8 @@ def test_an_unwritable_cache_is_a_miss(folder, monkeypatch):
 
 
 def test_optima_are_served_only_for_the_same_problem_and_solver(folder, monkeypatch):
-    solves, search = [], numerical.NumericalOptimum._search
-    monkeypatch.setattr(
-        numerical.NumericalOptimum, "_search", lambda *a: solves.append(1) or search(*a)
-    )
+    solves, search = [], Solver.search
+    monkeypatch.setattr(Solver, "search", lambda *a: solves.append(1) or search(*a))
 
     def is_solved(x0=0.1, **keywords):
         solves.clear()
@@ -63,10 +62,11 @@ def test_optima_are_served_only_for_the_same_problem_and_solver(folder, monkeypa
 
     assert is_solved()
     assert not is_solved()
-    for change in ({"x0": 0.2}, {"r": 3.7}, {"R": 2}, {"Q": 2}, {"steps": 9}, {"limits": 0.3}):
-        assert is_solved(**change)
+    changes = {"x0": 0.2, "r": 3.7, "R": 2, "Q": 2, "steps": 9, "limits": 0.3, "bounds": 5}
+    for key, value in (changes | {"start": (0.05, 0.5)}).items():  # The box guides the search.
+        assert is_solved(**{key: value})
     for entry in folder.glob("*/optima/*"):
         entry.write_bytes(entry.read_bytes()[:50])
     assert is_solved()
-    monkeypatch.setitem(numerical.SOLVER_OPTIONS, "ipopt.tol", 1e-6)
+    monkeypatch.setattr(numerical, "_method", lambda: "other source")
     assert is_solved()

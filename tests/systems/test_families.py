@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from reference import ipopt_cost
 
 from koopman_gym import InputError, evaluate, load_system, make_agent
-from koopman_gym.optimum.numerical import NumericalOptimum
 
 A, B = np.array([[0, 1], [2, -1.0]]), np.array([[0], [1.0]])
 
@@ -38,7 +38,7 @@ def test_random_manifolds_are_exact_and_reproducible(n_slow, n_fast, n_inputs, d
 def test_a_random_manifolds_exact_optimum_is_the_direct_solvers():
     system, start = load_system("RandomManifold", steps=40), np.array([1, -0.5, 0.3, 1])
     exact = evaluate(system, "zero", x0=start).optimal_costs[0]
-    assert NumericalOptimum(system).trajectory(start).cost == pytest.approx(exact, rel=1e-6)
+    assert ipopt_cost(system, start) == pytest.approx(exact, rel=1e-6)
 
 
 def test_a_hundred_states():

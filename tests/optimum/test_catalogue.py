@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
-from reference import EQUATIONS, EXACT
+from reference import EQUATIONS, EXACT, ipopt_cost
 from scipy.optimize import least_squares, minimize
 
 from koopman_gym import SolverError, evaluate, optimal_cost
-from koopman_gym.optimum.numerical import NumericalOptimum
-from koopman_gym.optimum.optimum import optimal_trajectory
+from koopman_gym.optimum.numerical import solve_afresh
 from koopman_gym.simulation.trajectory import simulate
 from koopman_gym.systems.lookup import load_system
 
@@ -61,12 +60,9 @@ def test_against_scipy_through_the_environments_own_steps():
 )
 def test_riccati_against_ipopt_on_the_nonlinear_problem(name, keywords):
     system, start = load_system(name, **keywords), np.array([1.5, -1.0])
-    # Straight from a line to the target, so that the Riccati solution plays no part.
-    solver = NumericalOptimum(system)
-    line = np.linspace(start, 0, system.steps + 1)
-    direct = solver._polish(solver._level(1)[0].solve(line, np.zeros((system.steps, 1))))
-    assert optimal_cost(system, start) == pytest.approx(direct.cost, rel=1e-6)
-    assert optimal_trajectory(system, start).cost == pytest.approx(direct.cost, rel=1e-6)
+    exact = optimal_cost(system, start)
+    assert exact == pytest.approx(ipopt_cost(system, start), rel=1e-5)
+    assert next(solve_afresh(system, start[None])).cost == pytest.approx(exact, rel=1e-6)
 
 
 def test_small_steps_approach_the_closed_form_for_blow_up():
@@ -84,7 +80,9 @@ def test_only_starts_at_which_a_limit_binds_are_solved_numerically():
 
 
 def test_a_failed_solve_is_reported():
-    with pytest.raises(SolverError, match=r"No optimum was found from \[5.0\].*too weak"):
+    with pytest.raises(
+        SolverError, match=r"No optimum was found from \[5\].*bound 200 on x.*too weak"
+    ):
         optimal_cost(load_system("FiniteTimeBlowup", steps=20), 5)
     with pytest.warns(RuntimeWarning, match="1 of 2 starts have no optimum"):
         result = evaluate(load_system("FiniteTimeBlowup", steps=20), "lqr", x0=[5, 0.5])
