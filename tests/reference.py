@@ -72,7 +72,8 @@ def step_error(actual, expected):
     return np.max(np.abs(np.asarray(actual) - expected) / (1 + np.abs(expected)))
 
 
-def ipopt_cost(system, start):
+def ipopt_cost(system, start, pieces=4):
     """By collocation, from a straight line to the target: no Riccati equation and no DDP."""
     line = np.linspace(start, system.target, system.steps + 1)
-    return Collocation(system).solve(line, np.tile(system.holding_input, (system.steps, 1)))[2]
+    inputs = np.tile(system.holding_input, (system.steps, 1))
+    return Collocation(system, pieces).solve(line, inputs)[2]

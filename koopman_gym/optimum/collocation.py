@@ -23,6 +23,9 @@ _OPTIONS = {
     "ipopt.max_iter": 200,
     "ipopt.mu_strategy": "adaptive",
     "ipopt.bound_relax_factor": 0.0,
+    # The problem is scaled already. MUMPS's own scaling overflows along a chain of decaying states.
+    "ipopt.mumps_permuting_scaling": 0,
+    "ipopt.mumps_scaling": 0,
     "ipopt.expect_infeasible_problem": "yes",
 }
 _DEGREE = 3  # Radau's points then give order 5, and damp stiff modes.
@@ -33,10 +36,10 @@ class Collocation:
     """Get it with `system.derived(Collocation)`. IPOPT's tolerances are absolute, so every
     variable is counted from the target in scales, and the cost in that of the guess."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, most_pieces: int = _MOST_PIECES) -> None:
         self._system = system
         n, m, steps = system.n, system.m, system.steps
-        pieces = min(system.derived(SymbolicModel).substeps(), _MOST_PIECES)
+        pieces = min(system.derived(SymbolicModel).substeps(), most_pieces)
         self._points = 1 if system.discrete else pieces * _DEGREE
         with casadi_guard():
             start, unit = casadi.MX.sym("start", n), casadi.MX.sym("unit")

@@ -42,7 +42,8 @@ def typical_scales(system: "System") -> Scales:
     states = np.where(states > 0, states, np.abs(system.target))
     # Nothing moves the states that are left. Their weight is the only clue to their units.
     weights, total = system.Q.diagonal(), system.Q.diagonal() @ states**2 or 1.0
-    states = np.where(states > 0, states, np.sqrt(total / np.where(weights > 0, weights, total)))
+    by_weight = np.sqrt(total) / np.sqrt(np.where(weights > 0, weights, total))
+    states = np.where(states > 0, states, by_weight)
     rate = system.Q.diagonal() @ states**2 or system.R.diagonal() @ inputs**2 or 1.0
     return Scales(states, inputs, float(rate) * system.step_duration)
 

@@ -61,7 +61,7 @@ def test_against_scipy_through_the_environments_own_steps():
 def test_riccati_against_ipopt_on_the_nonlinear_problem(name, keywords):
     system, start = load_system(name, **keywords), np.array([1.5, -1.0])
     exact = optimal_cost(system, start)
-    assert exact == pytest.approx(ipopt_cost(system, start), rel=1e-5)
+    assert exact == pytest.approx(ipopt_cost(system, start, pieces=256), rel=2e-6)
     assert next(solve_afresh(system, start[None])).cost == pytest.approx(exact, rel=1e-6)
 
 
@@ -81,7 +81,7 @@ def test_only_starts_at_which_a_limit_binds_are_solved_numerically():
 
 def test_a_failed_solve_is_reported():
     with pytest.raises(
-        SolverError, match=r"No optimum was found from \[5\].*bound 200 on x.*too weak"
+        SolverError, match=r"No optimum was found from \[5\].*bound 10 on x.*too weak"
     ):
         optimal_cost(load_system("FiniteTimeBlowup", steps=20), 5)
     with pytest.warns(RuntimeWarning, match="1 of 2 starts have no optimum"):

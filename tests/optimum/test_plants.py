@@ -34,10 +34,10 @@ def test_a_wrapped_pendulum_finds_the_swing_that_simple_guesses_miss():
 
 @pytest.mark.parametrize("name", ["planar-quadrotor", "rod", "buck", "levitation"])
 def test_against_ipopt(name):
-    system = plant(name)
+    system = plant(name, steps=30)
     start = system.target + 0.5 * (system.start[:, 1] - system.target)
     (solution,) = solve_afresh(system, start[None])
-    assert solution.cost == pytest.approx(ipopt_cost(system, start), rel=1e-4)
+    assert solution.cost == pytest.approx(ipopt_cost(system, start, pieces=16), rel=1e-5)
 
 
 @pytest.mark.parametrize("far_side", [1, 1e6])
