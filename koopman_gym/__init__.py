@@ -10,13 +10,13 @@ from koopman_gym.envs.registration import register, register_catalogue
 from koopman_gym.errors import AgentError, DesignError, InputError, KoopmanGymError, SolverError
 
 if TYPE_CHECKING:
+    from koopman_gym.agent.interface import Agent
+    from koopman_gym.agent.registry import make_agent
     from koopman_gym.analysis.analysis import Analysis, analyze
     from koopman_gym.envs.lifting import LiftObservation, VectorLiftObservation
     from koopman_gym.envs.sb3 import SB3VecEnv as SB3VecEnv
-    from koopman_gym.evaluation.agent import Agent
     from koopman_gym.evaluation.gap_map import gap_map
     from koopman_gym.evaluation.harness import evaluate
-    from koopman_gym.evaluation.registry import make_agent
     from koopman_gym.evaluation.result import Evaluation
     from koopman_gym.identification.identify import identify
     from koopman_gym.identification.model_file import load_model
@@ -50,7 +50,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Agent": "evaluation.agent",
+    "Agent": "agent.interface",
     "Analysis": "analysis.analysis",
     "Evaluation": "evaluation.result",
     "LiftObservation": "envs.lifting",
@@ -63,7 +63,7 @@ _HOMES = {
     "identify": "identification.identify",
     "load_model": "identification.model_file",
     "load_system": "systems.lookup",
-    "make_agent": "evaluation.registry",
+    "make_agent": "agent.registry",
     "optimal_cost": "optimum.optimum",
 }
 

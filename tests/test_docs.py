@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from koopman_gym.evaluation.registry import find_agent
+from koopman_gym.agent.registry import find_agent
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

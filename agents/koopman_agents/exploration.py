@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _LOOKS = 30  # Resets, which show where episodes start and cost no steps
 _REACH = 5.0  # In spreads of the starts: far enough for the nonlinear terms to show.

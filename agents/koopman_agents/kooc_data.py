@@ -11,14 +11,14 @@ from koopman_agents.exploration import Experiment, Task, explore
 from koopman_agents.linear_feedback import LinearFeedback
 from koopman_gym.envs.env import KoopmanEnv
 from koopman_gym.errors import DesignError, InputError
+from koopman_gym.expressions.codegen import ArrayFunction
+from koopman_gym.expressions.parser import parse
 from koopman_gym.identification.identify import identify
 from koopman_gym.identification.sindy_model import SindyModel
 from koopman_gym.koopman.gain import optimal_gain
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic
-from koopman_gym.systems.codegen import ArrayFunction
-from koopman_gym.systems.parser import parse
 from koopman_gym.systems.scales import Scales
-from koopman_gym.systems.values import Array, check_whole_numbers, number, whole_number
+from koopman_gym.values import Array, check_whole_numbers, number, whole_number
 
 _TRUNCATED = "The input multiplies states, and without those products no gain is stabilising."
 

@@ -14,15 +14,15 @@ import numpy as np
 from koopman_agents.hjb.design import NODES, check_size, spline_law, try_out
 from koopman_agents.kooc import KOOC
 from koopman_agents.lqr import LQR
+from koopman_gym.agent.interface import FeedbackAgent
 from koopman_gym.errors import DesignError
-from koopman_gym.evaluation.agent import FeedbackAgent
 from koopman_gym.evaluation.statistics import gap
 from koopman_gym.evaluation.units import percent
 from koopman_gym.optimum.exact import has_exact_optimum
 from koopman_gym.optimum.optimum import solve_optimum
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _CHECKS = 40
 _CHECK_STREAM = np.random.SeedSequence(0, spawn_key=(5,))  # No integer seed gives this one.

@@ -22,14 +22,14 @@ from koopman_agents.lifted_predictor import (
     spreads,
 )
 from koopman_agents.working_range import working_limits
+from koopman_gym.agent.interface import Agent
 from koopman_gym.errors import DesignError
-from koopman_gym.evaluation.agent import Agent
 from koopman_gym.koopman.closure import find_closure
 from koopman_gym.optimum.exact import has_exact_optimum
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.trajectory import simulate
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array, check_whole_numbers, whole_number
+from koopman_gym.values import Array, check_whole_numbers, whole_number
 
 MAX_VARIABLES = 400
 

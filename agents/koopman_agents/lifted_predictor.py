@@ -15,7 +15,7 @@ from koopman_agents.working_range import working_limits, working_range
 from koopman_gym.errors import DesignError
 from koopman_gym.simulation.rough import RoughStepper
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _EPISODES, _STEPS = 500, 40
 _NEAR = 0.1

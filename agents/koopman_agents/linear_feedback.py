@@ -7,14 +7,14 @@ import control  # noqa: F401  Imported here, so that its second of loading is no
 import numpy as np
 import sympy
 
+from koopman_gym.agent.interface import FeedbackAgent
 from koopman_gym.errors import InputError
-from koopman_gym.evaluation.agent import FeedbackAgent
+from koopman_gym.expressions.codegen import ArrayFunction
+from koopman_gym.expressions.formatting import format_sum
+from koopman_gym.expressions.functions import Expr
 from koopman_gym.koopman.sizes import typical_sizes, without_round_off
 from koopman_gym.simulation.law import FeedbackLaw
-from koopman_gym.systems.codegen import ArrayFunction
-from koopman_gym.systems.formatting import format_sum
-from koopman_gym.systems.functions import Expr
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 
 class LinearFeedback(FeedbackAgent):

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from koopman_gym.agent.interface import Agent
 from koopman_gym.errors import DesignError
-from koopman_gym.evaluation.agent import Agent
 from koopman_gym.optimum.plan import Plan
 from koopman_gym.optimum.planner import Planner
 from koopman_gym.simulation.stepper import Stepper
 from koopman_gym.simulation.symbolic import local_regulator
 from koopman_gym.systems.scales import usual_inputs
-from koopman_gym.systems.values import Array, check_whole_numbers, whole_number
+from koopman_gym.values import Array, check_whole_numbers, whole_number
 
 MAX_SIZE = 20_000_000  # In horizon x (states + inputs)^3
 

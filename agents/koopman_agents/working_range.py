@@ -10,7 +10,7 @@ import numpy as np
 from koopman_gym.simulation.symbolic import linearised, local_regulator
 from koopman_gym.simulation.trajectory import simulate
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array, Mask
+from koopman_gym.values import Array, Mask
 
 _TRIALS = 8  # Enough for one of them to start far out.
 _LOST = 3.0  # In spreads of the starts. Past this LQR has failed, and shows nothing more.

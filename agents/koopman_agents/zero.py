@@ -2,7 +2,7 @@
 
 import sympy
 
-from koopman_gym.evaluation.agent import FeedbackAgent
+from koopman_gym.agent.interface import FeedbackAgent
 from koopman_gym.simulation.law import FeedbackLaw
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from koopman_gym.analysis import checks
 from koopman_gym.analysis.obstacles import Obstacle, find_obstacle
 from koopman_gym.errors import InputError
+from koopman_gym.expressions.formatting import format_number
 from koopman_gym.koopman import coordinates as changes
 from koopman_gym.koopman.carleman import Truncation, carleman
 from koopman_gym.koopman.closure import find_closure
@@ -19,10 +20,9 @@ from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.koopman.sizes import lifted_scales
 from koopman_gym.koopman.spectrum import Eigenfunction, eigenfunctions
 from koopman_gym.simulation.symbolic import linearised
-from koopman_gym.systems.formatting import format_number
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array, whole_number
+from koopman_gym.values import Array, whole_number
 
 HORIZONS = (1, 3, 10, 30)
 

@@ -10,15 +10,15 @@ import numpy as np
 from scipy.integrate import LSODA
 
 from koopman_gym.errors import InputError
+from koopman_gym.expressions.codegen import ArrayFunction, as_function
+from koopman_gym.expressions.functions import Expr
 from koopman_gym.koopman.carleman import Truncation
 from koopman_gym.koopman.observables import parse_observable, sample_states
 from koopman_gym.koopman.sizes import in_sizes
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.symbolic import CASADI_FUNCTIONS, SymbolicModel
-from koopman_gym.systems.codegen import ArrayFunction, as_function
-from koopman_gym.systems.functions import Expr
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _POINTS = 500
 _HOLDS = 1e-8

@@ -20,7 +20,7 @@ from koopman_gym.koopman.observables import sample_states
 from koopman_gym.koopman.sizes import fastest_rate, typical_sizes
 from koopman_gym.simulation.symbolic import SymbolicModel
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _MAX_STATES = 30
 _SEARCHES = 40

@@ -41,7 +41,7 @@ def identify_command(
     from koopman_gym.identification.files.reading import Columns, read_recording
     from koopman_gym.identification.identify import fit_model
     from koopman_gym.identification.measurements import gather
-    from koopman_gym.systems.values import positive_number
+    from koopman_gym.values import positive_number
 
     if time is not None and dt is not None:
         raise InputError("Give --time or --dt, not both.")
@@ -127,7 +127,7 @@ def _summary(model: Any) -> dict[str, Any]:
 
 def _print(model: Any, episodes: int) -> None:
     from koopman_gym.analysis.analysis import indent
-    from koopman_gym.systems.formatting import format_number
+    from koopman_gym.expressions.formatting import format_number
 
     print(
         f"{counted(model.samples, 'sample')} in {counted(episodes, 'episode')}, dt = "

@@ -28,7 +28,7 @@ def run_command(
     from koopman_gym.studies.definition import read_study
     from koopman_gym.studies.running import run_jobs
     from koopman_gym.studies.storage import StudyFolder
-    from koopman_gym.systems.values import whole_number
+    from koopman_gym.values import whole_number
 
     if workers is not None and scheduler:
         raise InputError("Give --workers or --scheduler, not both.")

@@ -26,10 +26,10 @@ def train_command(
     settings: arguments.Settings = None,
 ) -> None:
     """Train an RL agent, and save it with its learning curve."""
+    from koopman_gym.agent.registry import find_agent
+    from koopman_gym.agent.trained import RECORD, TrainedAgent
     from koopman_gym.evaluation.harness import design
     from koopman_gym.evaluation.plots import learning_figure
-    from koopman_gym.evaluation.registry import find_agent
-    from koopman_gym.evaluation.trained import RECORD, TrainedAgent
 
     system = arguments.chosen_system(env, settings)
     options: dict[str, object] = {"lifted": True} if lifted else {}

@@ -9,7 +9,7 @@ import numpy as np
 from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.systems.lookup import load_system
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 RENDER_MODES = ["human", "rgb_array"]
 

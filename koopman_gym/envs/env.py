@@ -8,7 +8,7 @@ import numpy as np
 from koopman_gym.envs import common
 from koopman_gym.simulation.stepper import State, Stepper
 from koopman_gym.systems.lookup import load_system
-from koopman_gym.systems.values import Array, vector
+from koopman_gym.values import Array, vector
 
 if TYPE_CHECKING:
     from koopman_gym.envs.rendering import Renderer

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from koopman_gym.compiler.jit import compile_function, header
 from koopman_gym.simulation.compiled import CompiledStepper
-from koopman_gym.simulation.jit import compile_function, header
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array, Mask
+from koopman_gym.values import Array, Mask
 
 _SIGNATURE = (
     "i8(f8[::1], f8[::1], b1[::1], b1[::1], b1[::1], i8, f8[::1], b1[::1], i8[::1], u8[:, ::1], "

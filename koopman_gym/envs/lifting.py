@@ -8,13 +8,13 @@ import numpy as np
 from gymnasium.vector.utils import batch_space
 
 from koopman_gym.errors import InputError
+from koopman_gym.expressions.codegen import ArrayFunction
+from koopman_gym.expressions.formatting import format_expression
 from koopman_gym.koopman import observables as functions
 from koopman_gym.koopman.closure import find_closure
-from koopman_gym.systems.codegen import ArrayFunction
-from koopman_gym.systems.formatting import format_expression
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array, whole_number
+from koopman_gym.values import Array, whole_number
 
 MAX_OBSERVABLES = 5000
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from koopman_gym.envs.phase_plane import draw_backdrop
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _FIGURE: dict[str, Any] = {"figsize": (4.8, 4.8), "dpi": 100}
 _FRAME_SECONDS = 1 / 30

@@ -12,7 +12,7 @@ from koopman_gym.envs import common
 from koopman_gym.envs.episodes import Episodes
 from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.systems.lookup import load_system
-from koopman_gym.systems.values import Array, Mask, real_array, whole_number
+from koopman_gym.values import Array, Mask, real_array, whole_number
 
 if TYPE_CHECKING:
     from koopman_gym.envs.rendering import Renderer

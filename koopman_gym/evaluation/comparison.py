@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from koopman_gym.agent.registry import find_agent
 from koopman_gym.errors import KoopmanGymError
 from koopman_gym.evaluation.harness import Trial, design
-from koopman_gym.evaluation.registry import find_agent
 from koopman_gym.evaluation.result import Evaluation
 from koopman_gym.optimum.optimum import solve_optimum
 from koopman_gym.systems.lookup import system_of
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from koopman_gym.evaluation.comparison import Entrant, compare
 from koopman_gym.evaluation.plots import gap_axis, plain
 from koopman_gym.evaluation.statistics import ratio_gap
 from koopman_gym.systems.lookup import system_of
-from koopman_gym.systems.values import whole_number
+from koopman_gym.values import whole_number
 
 _FLOOR, _CEILING = 1e-5, 10.0
 _COLUMNS = 5

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from koopman_gym.agent.interface import Agent
+from koopman_gym.agent.registry import find_agent, plant_for, takes_seed
 from koopman_gym.errors import InputError, KoopmanGymError
 from koopman_gym.evaluation import statistics
-from koopman_gym.evaluation.agent import Agent
 from koopman_gym.evaluation.policy import Policy, blame
-from koopman_gym.evaluation.registry import find_agent, plant_for, takes_seed
 from koopman_gym.evaluation.result import Evaluation
 from koopman_gym.evaluation.rollouts import one_episode, roll_out
 from koopman_gym.optimum.numerical import is_small_enough
@@ -23,7 +23,7 @@ from koopman_gym.progress import progress_bar
 from koopman_gym.simulation.crashes import NO_CRASH, crash_cause
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array, Mask, whole_number
+from koopman_gym.values import Array, Mask, whole_number
 
 DEFAULT_EPISODES = 100
 MAX_EPISODES = 100_000_000

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from koopman_gym.agent.interface import Agent
 from koopman_gym.errors import AgentError, InputError, brief
-from koopman_gym.evaluation.agent import Agent
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array, finite_array
+from koopman_gym.values import Array, finite_array
 
 _TIMED_SECONDS, _TIMED_CALLS = 0.02, 100
 

@@ -12,7 +12,7 @@ from koopman_gym.evaluation import statistics
 from koopman_gym.evaluation.units import percent
 from koopman_gym.optimum.optimum import Optimum
 from koopman_gym.simulation.trajectory import Trajectory
-from koopman_gym.systems.values import Array, Mask
+from koopman_gym.values import Array, Mask
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from koopman_gym.evaluation.agent import FeedbackAgent
+from koopman_gym.agent.interface import FeedbackAgent
 from koopman_gym.evaluation.policy import Policy
 from koopman_gym.evaluation.wrapped import needs_stepping, wrapped_episode
 from koopman_gym.progress import Advance
@@ -16,7 +16,7 @@ from koopman_gym.simulation.crashes import NO_CRASH, crossed_sides
 from koopman_gym.simulation.stepper import State, Stepper
 from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array, Mask
+from koopman_gym.values import Array, Mask
 
 COMPILE_FROM_STEPS = 200_000  # Fewer steps than this are done before numba would have compiled.
 

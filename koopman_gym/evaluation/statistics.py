@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from koopman_gym.systems.values import Array, Mask
+from koopman_gym.values import Array, Mask
 
 RESAMPLES = 2000
 

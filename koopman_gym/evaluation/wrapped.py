@@ -12,7 +12,7 @@ from koopman_gym.errors import InputError
 from koopman_gym.evaluation.policy import Policy, blame
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 Env = gymnasium.Env[Any, Any]
 

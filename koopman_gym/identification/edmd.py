@@ -12,7 +12,7 @@ from koopman_gym.identification.lifted_model import Dictionary, LiftedModel
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.model import described, horizon_for, prediction_error
 from koopman_gym.identification.sparse import triangle
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 DEFAULT_SIZE = 100
 

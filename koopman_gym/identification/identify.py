@@ -22,7 +22,7 @@ from koopman_gym.identification.model import (
 )
 from koopman_gym.identification.sindy_model import SindyModel
 from koopman_gym.identification.subspace import find_subspace
-from koopman_gym.systems.values import number, positive_number, whole_number
+from koopman_gym.values import number, positive_number, whole_number
 
 FOLDS = 5
 

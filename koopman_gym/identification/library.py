@@ -10,18 +10,18 @@ import numpy as np
 import sympy
 
 from koopman_gym.errors import InputError, brief
+from koopman_gym.expressions.codegen import ArrayFunction
+from koopman_gym.expressions.formatting import format_expression, monomial_name
+from koopman_gym.expressions.functions import Expr
+from koopman_gym.expressions.parser import parse
 from koopman_gym.koopman.observables import (
     Powers,
     monomial_expressions,
     monomial_powers,
     monomial_values,
 )
-from koopman_gym.systems.codegen import ArrayFunction
 from koopman_gym.systems.fields import equation_text
-from koopman_gym.systems.formatting import format_expression, monomial_name
-from koopman_gym.systems.functions import Expr
-from koopman_gym.systems.parser import parse
-from koopman_gym.systems.values import Array, Mask
+from koopman_gym.values import Array, Mask
 
 MAX_TERMS = 1500
 

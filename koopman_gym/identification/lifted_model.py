@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from koopman_gym.expressions.formatting import monomial_name
 from koopman_gym.identification.model import Model
 from koopman_gym.koopman.observables import Powers, monomial_values
-from koopman_gym.systems.formatting import monomial_name
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from koopman_gym.errors import InputError, counted
 from koopman_gym.systems import fields
 from koopman_gym.systems.families import default_names
-from koopman_gym.systems.values import Array, Mask, real_array, whole_number
+from koopman_gym.values import Array, Mask, real_array, whole_number
 
 MAX_COLUMNS = 500
 MIN_STEPS = 10

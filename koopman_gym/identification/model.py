@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopman_gym.errors import InputError
+from koopman_gym.expressions.formatting import format_sum
+from koopman_gym.files.text import write_atomically
 from koopman_gym.identification.measurements import Measurements
-from koopman_gym.systems.formatting import format_sum
-from koopman_gym.systems.text_files import write_atomically
-from koopman_gym.systems.values import Array, finite_array
+from koopman_gym.values import Array, finite_array
 
 VERSION = 1
 POOR_ERROR = 0.25

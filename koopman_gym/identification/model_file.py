@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from koopman_gym.errors import InputError
+from koopman_gym.files.text import read_text
+from koopman_gym.files.toml import blaming, check_version
 from koopman_gym.identification.library import Combination, Library
 from koopman_gym.identification.lifted_model import Dictionary, LiftedModel
 from koopman_gym.identification.model import VERSION, HeldOut, Model
 from koopman_gym.identification.sindy_model import SindyModel
 from koopman_gym.identification.subspace import Subspace
-from koopman_gym.systems.text_files import read_text
-from koopman_gym.systems.toml_files import blaming, check_version
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _MAX_BYTES = 200_000_000
 

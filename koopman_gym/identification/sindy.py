@@ -13,7 +13,7 @@ from koopman_gym.identification.library import Combination, Library, highest_deg
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.sparse import DENSE, Regression, triangle
 from koopman_gym.identification.weak_form import Noise, WeakForm, factor_of, whiten
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _DEFAULT_DEGREE, _DEFAULT_TERMS = 5, 130
 _ROUNDS = 6

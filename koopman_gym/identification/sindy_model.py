@@ -13,7 +13,7 @@ from koopman_gym.identification.model import POOR_ERROR, Model
 from koopman_gym.identification.subspace import Subspace
 from koopman_gym.systems.families import sum_text
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _MOST_SUBSTEPS = 256
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from koopman_gym.koopman.observables import Powers
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 DENSE = 20  # With more terms than this, an equation is not sparse, and not worth a fine search.
 

@@ -12,14 +12,14 @@ import numpy as np
 import scipy.linalg
 
 from koopman_gym.errors import counted
+from koopman_gym.expressions.formatting import format_sum
 from koopman_gym.identification.library import Combination, Library, highest_degree
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.sindy import Fit, cleaned, search_part
 from koopman_gym.identification.sparse import Regression
 from koopman_gym.identification.weak_form import factor_of, likeliest_mix, whiten
 from koopman_gym.systems.families import sum_text
-from koopman_gym.systems.formatting import format_sum
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _MOST_TERMS, _MOST_STEPS, _MOST_ADDED = 300, 5000, 24
 _NEGLIGIBLE = 1e-5

@@ -16,7 +16,7 @@ import scipy.linalg
 
 from koopman_gym.identification.library import Combination
 from koopman_gym.identification.measurements import Measurements
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 # Ratios of a residual's own variance (process noise, model error) to that from measurement noise
 _RATIOS = (1e-8, *np.logspace(-5, 3, 13))

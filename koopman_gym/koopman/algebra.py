@@ -13,7 +13,7 @@ from fractions import Fraction
 
 import sympy
 
-from koopman_gym.systems.functions import Expr, exact
+from koopman_gym.expressions.functions import Expr, exact
 
 Power = int | Fraction
 Monomial = tuple[tuple[int, Power], ...]  # (generator, power), sorted by generator

@@ -15,12 +15,12 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from koopman_gym.errors import InputError
+from koopman_gym.expressions.codegen import function_name
+from koopman_gym.expressions.formatting import monomial_name
+from koopman_gym.expressions.functions import Expr
 from koopman_gym.koopman.observables import Powers, monomial_powers, monomial_values
-from koopman_gym.systems.codegen import function_name
-from koopman_gym.systems.formatting import monomial_name
-from koopman_gym.systems.functions import Expr
 from koopman_gym.systems.system import MAX_STEPS, System
-from koopman_gym.systems.values import Array, real_array, whole_number
+from koopman_gym.values import Array, real_array, whole_number
 
 MAX_ORDER = 100
 MAX_SIZE = 2000

@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 import sympy
 
+from koopman_gym.expressions.formatting import format_expression
+from koopman_gym.expressions.functions import Expr
 from koopman_gym.koopman.algebra import ONE, Algebra, Monomial, OutOfBudget, Terms
 from koopman_gym.koopman.model import InputKind, KoopmanModel
 from koopman_gym.koopman.operator import KoopmanOperator
-from koopman_gym.systems.formatting import format_expression
-from koopman_gym.systems.functions import Expr
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import whole_number
+from koopman_gym.values import whole_number
 
 MAX_SIZE = 4000
 

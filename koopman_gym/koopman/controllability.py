@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from koopman_gym.expressions.formatting import format_number, format_sum
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic
 from koopman_gym.koopman.sizes import fastest_rate, without_round_off
-from koopman_gym.systems.formatting import format_number, format_sum
 from koopman_gym.systems.scales import Scales
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _RANK_TOLERANCE = 1e-10  # Of A's norm. Round-off grows with each product by A.
 _MARGIN = 1e-12  # Of the fastest rate. A slower decay may be round-off in an undamped mode.

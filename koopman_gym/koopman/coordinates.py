@@ -6,14 +6,14 @@ import numpy as np
 import sympy
 
 from koopman_gym.errors import InputError
+from koopman_gym.expressions.codegen import ArrayFunction
+from koopman_gym.expressions.functions import Expr, exact
 from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.koopman.observables import parse_observable, sample_states
 from koopman_gym.koopman.sizes import in_sizes, typical_sizes, without_round_off
 from koopman_gym.koopman.spectrum import eigenfunctions
-from koopman_gym.systems.codegen import ArrayFunction
 from koopman_gym.systems.fields import named
-from koopman_gym.systems.functions import Expr, exact
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _TOLERANCE = 1e-8
 

@@ -13,7 +13,7 @@ from koopman_gym.errors import DesignError
 from koopman_gym.koopman.controllability import uncontrollable_modes
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic
 from koopman_gym.systems.scales import Scales
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _RESIDUAL = 1e-6  # Of the Riccati equation's terms. A false solution misses by far more.
 _ROUND_OFF = 1e-14  # Of the largest weight: all that is left of the terms where P is zero.

@@ -17,7 +17,7 @@ import numpy as np
 from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.koopman.sizes import fastest_rate, in_sizes
 from koopman_gym.systems.scales import Scales
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _MOST_DOUBLINGS = 1000  # 2 to this power is still a float.
 

@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopman_gym.errors import InputError
-from koopman_gym.systems.codegen import ArrayFunction
+from koopman_gym.expressions.codegen import ArrayFunction
+from koopman_gym.expressions.formatting import format_expression, format_sum
+from koopman_gym.expressions.functions import Expr
 from koopman_gym.systems.exchange import state_space
-from koopman_gym.systems.formatting import format_expression, format_sum
-from koopman_gym.systems.functions import Expr
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array, real_array
+from koopman_gym.values import Array, real_array
 
 InputKind = Literal["linear", "bilinear", "nonlinear"]
 

@@ -9,11 +9,11 @@ import sympy
 from numpy.typing import NDArray
 
 from koopman_gym.errors import InputError
+from koopman_gym.expressions.functions import Expr, exact
+from koopman_gym.expressions.parser import parse
 from koopman_gym.systems.fields import equation_text
-from koopman_gym.systems.functions import Expr, exact
-from koopman_gym.systems.parser import parse
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 Powers = NDArray[np.int64]
 

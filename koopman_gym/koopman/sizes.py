@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from koopman_gym.systems.scales import Scales
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _PROBES = 100  # Enough that some lie where an observable with a root is defined.
 _TYPICAL = 0.9  # A quantile, as the largest value may lie beside a pole.

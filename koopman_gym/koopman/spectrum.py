@@ -14,10 +14,10 @@ import scipy.linalg
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.csgraph import connected_components
 
+from koopman_gym.expressions.formatting import format_sum
 from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.koopman.sizes import fastest_rate, in_sizes, typical_sizes, without_round_off
-from koopman_gym.systems.formatting import format_sum
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _LARGEST_MENDED_BLOCK = 30  # The work of finding split roots grows as the size's fourth power.
 _SAME = 1e-11  # Eigenvalues of different blocks that agree to this share are one.

@@ -8,7 +8,7 @@ from koopman_gym.optimum.plan import Accuracy, Plan
 from koopman_gym.optimum.roots import ContinuedRoots
 from koopman_gym.optimum.workspace import Workspace
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _FIRST_PENALTY = 10.0  # In typical steps' costs, for a state one scale past its bound
 _GROWTH = 5.0

@@ -11,7 +11,7 @@ import numpy as np
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.symbolic import SymbolicModel
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _OPTIONS = {
     "print_time": False,

@@ -5,9 +5,9 @@ from typing import Any
 import casadi
 import numpy as np
 
+from koopman_gym.compiler.machine_code import Lanes, NativeFunction
 from koopman_gym.optimum.roots import ContinuedRoots
 from koopman_gym.simulation.casadi_guard import casadi_guard
-from koopman_gym.simulation.native import Lanes, NativeFunction
 from koopman_gym.simulation.substep import Substep, substep
 from koopman_gym.simulation.symbolic import SymbolicModel
 from koopman_gym.systems.system import System

@@ -12,7 +12,7 @@ from koopman_gym.koopman.closure import find_closure
 from koopman_gym.koopman.linear_quadratic import lifted
 from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array, Mask
+from koopman_gym.values import Array, Mask
 
 _CHUNK = 1 << 18  # Numbers handled at once, so that memory does not grow with episodes x steps.
 _KEPT_ROWS = 1 << 22

@@ -14,7 +14,7 @@ from koopman_gym.optimum.plan import Guess, Plan
 from koopman_gym.simulation.symbolic import linearised
 from koopman_gym.systems.scales import usual_inputs
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 # Ranges to draw from, uniformly in the logarithm.
 _OPENING = (0.02, 0.5)  # Of the horizon

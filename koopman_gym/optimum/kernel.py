@@ -15,9 +15,9 @@ from koopman_gym.optimum.layout import (
 )
 
 if TYPE_CHECKING:
+    from koopman_gym.compiler.jit import inner, outer
     from koopman_gym.optimum.kernel_backward import backward_pass
     from koopman_gym.optimum.kernel_forward import M, N, follow, linearise
-    from koopman_gym.simulation.jit import inner, outer
 
 NEAR_OPTIMUM = 0.05  # Curvature helps once an iteration gains less than this share of the cost.
 PACES = (1.0, 0.3, 0.09, 0.027)  # Shares of the correction to try

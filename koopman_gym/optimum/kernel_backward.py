@@ -3,12 +3,12 @@
 import math
 from typing import TYPE_CHECKING, Any
 
+from koopman_gym.compiler.native_call import call
 from koopman_gym.optimum.layout import Bellman, Box, Linearisation, Policy, Task
-from koopman_gym.simulation.native_call import call
 
 if TYPE_CHECKING:
+    from koopman_gym.compiler.jit import inner
     from koopman_gym.optimum.kernel_forward import M, N, add_product, bound_excess
-    from koopman_gym.simulation.jit import inner
 
 
 @inner

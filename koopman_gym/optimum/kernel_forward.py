@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from koopman_gym.compiler.native_call import call
 from koopman_gym.optimum.layout import Linearisation, Policy, Rollout, Task
-from koopman_gym.simulation.native_call import call
 
 if TYPE_CHECKING:
-    from koopman_gym.simulation.jit import inner
+    from koopman_gym.compiler.jit import inner
     from koopman_gym.simulation.step_size import SMALLEST_SHARE, even_share, next_share
 
     N, M, W, LANES = 1, 1, 2, 2

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 # Each is an array of one record, which the kernel reads or writes.
 REQUEST = np.dtype(

@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from koopman_gym.errors import SolverError
+from koopman_gym.files import cache
 from koopman_gym.optimum.solution import Solution
-from koopman_gym.simulation import cache
 from koopman_gym.simulation.compiled import usable_cores
 from koopman_gym.simulation.crashes import crash_cause, crossed_sides
 from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 if TYPE_CHECKING:
     from koopman_gym.optimum.solver import Candidate
@@ -28,7 +28,7 @@ MAX_SIZE = 200_000_000  # In steps x (states + inputs)^3, which the solver's wor
 MAX_STEPS = 100_000
 
 _QUEUED_A_CORE = 8  # Enough that one slow start leaves no core idle
-_PACKAGES = ("systems", "koopman", "simulation", "optimum")
+_PACKAGES = ("expressions", "compiler", "systems", "koopman", "simulation", "optimum")
 _LIBRARIES = ("casadi", "llvmlite", "numba", "numpy", "scipy", "sympy")
 
 

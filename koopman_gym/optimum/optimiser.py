@@ -24,7 +24,7 @@ from koopman_gym.optimum.workspace import Workspace
 from koopman_gym.simulation.substep import can_be_implicit
 from koopman_gym.simulation.symbolic import SymbolicModel
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _STIFF = 30.0  # A decay rate times dt, from which the implicit scheme is the quicker
 _ROUNDS = 30  # Of raising the charges for jumps and for crossing bounds

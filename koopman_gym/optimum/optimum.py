@@ -17,7 +17,7 @@ from koopman_gym.progress import progress_bar
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array, Mask
+from koopman_gym.values import Array, Mask
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 
 @dataclass(frozen=True)

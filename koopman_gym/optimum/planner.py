@@ -9,7 +9,7 @@ from koopman_gym.optimum.regulator import finite_horizon_regulator
 from koopman_gym.optimum.search import FINE, Search
 from koopman_gym.optimum.survey import Survey
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _MARGIN = 1e-5  # From the bounds: ten times what a step of the environment may be off by
 

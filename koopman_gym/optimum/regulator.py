@@ -7,7 +7,7 @@ import numpy as np
 from koopman_gym.optimum.roots import ContinuedRoots
 from koopman_gym.simulation.symbolic import linearised
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _NEARLY_LINEAR = 0.1  # In scales from the target
 

@@ -10,7 +10,7 @@ from koopman_gym.optimum.regulator import Regulator
 from koopman_gym.simulation.stepper import State
 from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 
 class Replayer:

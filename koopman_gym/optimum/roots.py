@@ -15,7 +15,7 @@ from koopman_gym.simulation.crashes import side_name
 from koopman_gym.simulation.root_edges import Edge, RootEdges, edge_of, is_root
 from koopman_gym.simulation.symbolic import CASADI_FUNCTIONS, SymbolicModel
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _EDGE = 1e-8  # Of the argument's usual size. Nearer zero a root makes the plant too stiff.
 _SAMPLES = 64

@@ -12,7 +12,7 @@ import numpy as np
 from koopman_gym.optimum.guesses import along, variations
 from koopman_gym.optimum.optimiser import TrajectoryOptimiser
 from koopman_gym.optimum.plan import Accuracy, Guess, Plan
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 ROUGH = Accuracy(
     step_tolerance=1e-4,

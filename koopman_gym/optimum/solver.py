@@ -21,7 +21,7 @@ from koopman_gym.optimum.survey import Survey
 from koopman_gym.simulation.crashes import crash_cause, crossed_sides
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 # If the environment does not bear a plan out, it is made again with finer steps and wider margins.
 _ATTEMPTS = (

@@ -13,7 +13,7 @@ from koopman_gym.optimum.guesses import Guesses, along
 from koopman_gym.optimum.optimiser import TrajectoryOptimiser
 from koopman_gym.optimum.plan import Guess, Plan
 from koopman_gym.optimum.search import Search
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _STARTS = 5
 _STREAM = np.random.SeedSequence(0, spawn_key=(8,))

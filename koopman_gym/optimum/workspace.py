@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from koopman_gym.compiler.jit import compile_function, header, module_text
 from koopman_gym.optimum import layout
 from koopman_gym.optimum.derivatives import Derivatives, column_lanes
 from koopman_gym.optimum.regulator import Regulator
 from koopman_gym.optimum.roots import ContinuedRoots
-from koopman_gym.simulation.jit import compile_function, header, module_text
 from koopman_gym.systems.scales import usual_inputs
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _SMALL_COLUMN = 0.1  # In scales. A derivative that has decayed below this needs no more digits.
 _LEAST_JUMP_COST = 0.01  # Of a typical step's cost, for a jump of one scale

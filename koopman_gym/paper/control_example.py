@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from koopman_gym.evaluation.registry import make_agent
+from koopman_gym.agent.registry import make_agent
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.lookup import load_system
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 START = (-5.0, 5.0)
 SYSTEM = load_system("UnstableManifold", dt=0.01, steps=5000)

@@ -15,7 +15,7 @@ from koopman_gym.evaluation.plots import trajectory_figure
 from koopman_gym.paper import control_example
 from koopman_gym.systems.lookup import load_system
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 RED, BLUE, GREEN = "#d62728", "#1f77b4", "#2a9d5c"
 

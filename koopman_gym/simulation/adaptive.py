@@ -12,7 +12,7 @@ from koopman_gym.simulation.root_edges import RootEdges
 from koopman_gym.simulation.step_size import SMALLEST_SHARE, even_share, next_share
 from koopman_gym.simulation.substep import can_be_implicit, substep
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 TOLERANCE = 1e-8  # Of each substep. The promise for the whole step is 100 times this.
 

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from koopman_gym.simulation.interrupts import interrupts_kept
+from koopman_gym.interrupts import interrupts_kept
 
 _LOCK = threading.RLock()
 

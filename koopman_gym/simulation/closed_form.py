@@ -3,12 +3,12 @@
 import numpy as np
 import sympy
 
+from koopman_gym.expressions.functions import Expr, exact, quadratic_form
 from koopman_gym.koopman.closure import find_closure
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic, lifted
 from koopman_gym.koopman.sizes import lifted_scales
-from koopman_gym.systems.functions import Expr, exact, quadratic_form
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _MAX_VARIABLES = 16  # The formula grows with the square of this; the equations may be sparse.
 _MAX_COEFFICIENT = 1e4  # In scales. Larger terms could cancel, and take the accuracy with them.

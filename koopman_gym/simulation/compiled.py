@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from koopman_gym.compiler.jit import compile_function, header
+from koopman_gym.expressions import codegen
+from koopman_gym.expressions.codegen import function_source, indented, numbered
+from koopman_gym.expressions.functions import Expr
 from koopman_gym.simulation import tableau
 from koopman_gym.simulation.closed_form import closed_form_step
-from koopman_gym.simulation.jit import compile_function, header
 from koopman_gym.simulation.law import ConstantTable, FeedbackLaw
 from koopman_gym.simulation.stepper import Stepper
 from koopman_gym.simulation.taylor import series_step
-from koopman_gym.systems import codegen
-from koopman_gym.systems.codegen import function_source, indented, numbered
-from koopman_gym.systems.functions import Expr
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array, Mask
+from koopman_gym.values import Array, Mask
 
 LANES = 64
 MAX_SUBSTEPS = 1024

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 NO_CRASH = -1
 UNDEFINED = -2  # The solution blew up or left the equations' domain, inside the bounds.

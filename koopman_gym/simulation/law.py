@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from koopman_gym.systems import codegen
-from koopman_gym.systems.codegen import numbered, packed
-from koopman_gym.systems.functions import Expr
+from koopman_gym.expressions import codegen
+from koopman_gym.expressions.codegen import numbered, packed
+from koopman_gym.expressions.functions import Expr
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 
 class ConstantTable:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from koopman_gym.expressions.codegen import ARRAY_FUNCTIONS, as_function
 from koopman_gym.simulation.compiled import CompiledStepper
 from koopman_gym.simulation.symbolic import SymbolicModel
-from koopman_gym.systems.codegen import ARRAY_FUNCTIONS, as_function
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _MOST_SUBSTEPS = 8  # Past this, the compiled stepper repays its compilation.
 

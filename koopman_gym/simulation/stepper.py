@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from koopman_gym.errors import InputError
+from koopman_gym.expressions import codegen
+from koopman_gym.expressions.codegen import function_source, numbered, packed
 from koopman_gym.simulation.closed_form import closed_form_step
 from koopman_gym.simulation.taylor import series_step
-from koopman_gym.systems import codegen
-from koopman_gym.systems.codegen import function_source, numbered, packed
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array, Mask
+from koopman_gym.values import Array, Mask
 
 State = tuple[float, ...]
 Attempt = Callable[[State, State], tuple[State, float, bool]]

@@ -10,11 +10,11 @@ import casadi
 import numpy as np
 from numpy.typing import NDArray
 
+from koopman_gym.expressions import codegen
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic
 from koopman_gym.simulation.casadi_guard import casadi_guard
-from koopman_gym.systems import codegen
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _CASADI_NAMES = {"abs": "fabs", "min": "fmin", "max": "fmax", "pow": "power"}
 CASADI_FUNCTIONS = {n: getattr(casadi, _CASADI_NAMES.get(n, n)) for n in codegen.FLOAT_FUNCTIONS}

@@ -14,7 +14,7 @@ import numpy as np
 
 from koopman_gym.simulation.schemes import DORMAND_PRINCE
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 TOLERANCE = 3e-7
 STAGES = DORMAND_PRINCE.stages

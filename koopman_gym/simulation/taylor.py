@@ -12,10 +12,10 @@ from functools import reduce
 import numpy as np
 import sympy
 
+from koopman_gym.expressions import codegen
+from koopman_gym.expressions.codegen import numbered
+from koopman_gym.expressions.functions import Expr
 from koopman_gym.simulation.tableau import error_floors
-from koopman_gym.systems import codegen
-from koopman_gym.systems.codegen import numbered
-from koopman_gym.systems.functions import Expr
 from koopman_gym.systems.scales import usual_inputs
 from koopman_gym.systems.system import System
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from koopman_gym.simulation.stepper import State, Stepper
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 
 @dataclass(frozen=True, eq=False)

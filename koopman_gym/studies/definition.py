@@ -10,16 +10,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from koopman_gym.agent.registry import find_agent, registered_agents
+from koopman_gym.agent.trained import RECORD, WEIGHTS
 from koopman_gym.envs.lifting import Lifting
 from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.evaluation.harness import DEFAULT_EPISODES
-from koopman_gym.evaluation.registry import find_agent, registered_agents
-from koopman_gym.evaluation.trained import RECORD, WEIGHTS
+from koopman_gym.files.toml import blaming, check_version, read_toml, table
 from koopman_gym.studies.jobs import Job
 from koopman_gym.systems.lookup import load_system
 from koopman_gym.systems.system_file import system_content, system_from
-from koopman_gym.systems.toml_files import blaming, check_version, read_toml, table
-from koopman_gym.systems.values import whole_number
+from koopman_gym.values import whole_number
 
 VERSION = 1
 MAX_JOBS, MAX_EPISODES = 100_000, 1_000_000

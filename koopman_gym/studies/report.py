@@ -6,6 +6,7 @@ import math
 import re
 import warnings
 
+from koopman_gym.files.text import write_atomically
 from koopman_gym.studies import tables
 from koopman_gym.studies.figures import gaps_figure
 from koopman_gym.studies.page import page
@@ -13,7 +14,6 @@ from koopman_gym.studies.results import StudyResults, load_results
 from koopman_gym.studies.scores import score_agents
 from koopman_gym.studies.storage import REPORTS, StudyFolder
 from koopman_gym.studies.tables import Scores, Table
-from koopman_gym.systems.text_files import write_atomically
 
 VERSION = 1
 COLUMNS = (

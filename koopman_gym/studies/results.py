@@ -7,7 +7,7 @@ import numpy as np
 
 from koopman_gym.studies.jobs import Result
 from koopman_gym.studies.storage import StudyFolder
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 
 @dataclass(frozen=True)

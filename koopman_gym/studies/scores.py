@@ -12,7 +12,7 @@ import numpy as np
 
 from koopman_gym.evaluation.statistics import RESAMPLES, percentile_interval, ratio_gap
 from koopman_gym.studies.results import EnvResults
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _MAX_GROUPS = 200
 

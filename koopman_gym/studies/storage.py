@@ -18,12 +18,12 @@ from typing import Any
 
 import filelock
 
+from koopman_gym.agent.trained import RECORD, WEIGHTS
 from koopman_gym.errors import InputError
-from koopman_gym.evaluation.trained import RECORD, WEIGHTS
+from koopman_gym.files.text import write_atomically
+from koopman_gym.files.toml import blaming, check_version
 from koopman_gym.studies.definition import Study
 from koopman_gym.studies.jobs import Job, Result
-from koopman_gym.systems.text_files import write_atomically
-from koopman_gym.systems.toml_files import blaming, check_version
 
 VERSION = 1
 REPORTS = ("results.csv", "results.md", "report.html", "gaps.png")

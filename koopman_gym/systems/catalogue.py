@@ -9,7 +9,7 @@ from typing import Any
 
 from koopman_gym.errors import InputError
 from koopman_gym.systems import families
-from koopman_gym.systems.values import finite_array
+from koopman_gym.values import finite_array
 
 Definition = dict[str, Any]
 Builder = Callable[..., Definition]

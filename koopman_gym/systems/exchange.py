@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 if TYPE_CHECKING:
     from koopman_gym.systems.system import System

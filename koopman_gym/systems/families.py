@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from koopman_gym.errors import InputError, brief
-from koopman_gym.systems.values import finite_array, whole_number
+from koopman_gym.values import finite_array, whole_number
 
 MAX_LINEAR_SIZE = 130  # A dense A of this size still fits the limit on the equations' length.
 

@@ -7,10 +7,10 @@ import numpy as np
 import sympy
 
 from koopman_gym.errors import InputError, brief, unknown
-from koopman_gym.systems.formatting import format_expression
-from koopman_gym.systems.functions import Expr
-from koopman_gym.systems.parser import NAME, parse
-from koopman_gym.systems.values import Array, number
+from koopman_gym.expressions.formatting import format_expression
+from koopman_gym.expressions.functions import Expr
+from koopman_gym.expressions.parser import NAME, parse
+from koopman_gym.values import Array, number
 
 _LARGEST_END = 1e100  # Squares of bounds, times the horizon, must stay finite.
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from koopman_gym.systems.values import Array, Mask
+from koopman_gym.values import Array, Mask
 
 if TYPE_CHECKING:
     from koopman_gym.systems.system import System

@@ -19,16 +19,17 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
+from koopman_gym import values
 from koopman_gym.errors import InputError, unknown
-from koopman_gym.systems import fields, values
+from koopman_gym.expressions.codegen import ArrayFunction, numbered
+from koopman_gym.expressions.functions import Expr, exact, quadratic_form, to_native
+from koopman_gym.expressions.parser import parse
+from koopman_gym.systems import fields
 from koopman_gym.systems.bounds import UNSTATED_REACH, Rule, catalogue_reach
-from koopman_gym.systems.codegen import ArrayFunction, numbered
 from koopman_gym.systems.equilibrium import holding_input
 from koopman_gym.systems.exchange import nonlinear_system
-from koopman_gym.systems.functions import Expr, exact, quadratic_form, to_native
-from koopman_gym.systems.parser import parse
 from koopman_gym.systems.scales import typical_scales
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 MAX_VARIABLES = 500
 MAX_STEPS = 10_000_000

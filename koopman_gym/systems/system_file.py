@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from koopman_gym.errors import InputError, brief
+from koopman_gym.files.text import write_atomically
+from koopman_gym.files.toml import blaming, check_version, read_toml, table
 from koopman_gym.systems.system import System
-from koopman_gym.systems.text_files import write_atomically
-from koopman_gym.systems.toml_files import blaming, check_version, read_toml, table
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 VERSION = 1
 

@@ -4,8 +4,8 @@ import numpy as np
 import sympy
 
 from koopman_gym import load_system
+from koopman_gym.expressions.formatting import monomial_name
 from koopman_gym.simulation.trajectory import simulate
-from koopman_gym.systems.formatting import monomial_name
 
 # Starts, inputs and dt are the control example's unless the system would then blow up or alias.
 PROTOCOLS = {

@@ -4,7 +4,7 @@ import casadi
 import numpy as np
 import pytest
 
-from koopman_gym.simulation.native import Lanes, NativeFunction
+from koopman_gym.compiler.machine_code import Lanes, NativeFunction
 from koopman_gym.simulation.schemes import CLASSICAL, DORMAND_PRINCE, RODAS
 
 

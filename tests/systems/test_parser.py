@@ -7,9 +7,9 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from koopman_gym import InputError, System
-from koopman_gym.systems.codegen import ArrayFunction
-from koopman_gym.systems.formatting import format_expression
-from koopman_gym.systems.parser import parse
+from koopman_gym.expressions.codegen import ArrayFunction
+from koopman_gym.expressions.formatting import format_expression
+from koopman_gym.expressions.parser import parse
 
 VALUES = {"x": 0.7, "lambda": -1.3, "I": 2.1}
 NAMES = {name: sympy.Symbol(name) for name in VALUES}

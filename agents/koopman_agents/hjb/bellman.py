@@ -13,7 +13,7 @@ import numpy as np
 from koopman_agents.hjb.grid import Grid
 from koopman_gym.simulation.rough import RoughStepper
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _SWEEPS = 8
 _SETTLED = 1e-4

@@ -15,7 +15,7 @@ from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.rough import RoughStepper
 from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 NODES = {1: (65, 257), 2: (25, 61), 3: (17, 39), 4: (9, 15)}  # Along each state: coarse, fine
 MAX_INPUTS = 6

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.sparse
 
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _SHARE = 2.0
 

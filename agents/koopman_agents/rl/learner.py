@@ -9,15 +9,15 @@ import numpy as np
 
 from koopman_agents.rl.settings import COMMON, TORCH_ACTIVATIONS, settle
 from koopman_agents.rl.training_env import TrainingEnv
+from koopman_gym.agent.trained import Network, TrainedAgent
 from koopman_gym.errors import DesignError
 from koopman_gym.evaluation.harness import Trial
 from koopman_gym.evaluation.policy import Policy
 from koopman_gym.evaluation.provenance import library_versions
-from koopman_gym.evaluation.trained import Network, TrainedAgent
 from koopman_gym.optimum.optimum import solve_optimum
 from koopman_gym.progress import progress_bar
 from koopman_gym.systems.lookup import system_of
-from koopman_gym.systems.values import whole_number
+from koopman_gym.values import whole_number
 
 _VALIDATION_STARTS = 32
 _VALIDATION_STREAM = np.random.SeedSequence(0, spawn_key=(2,))  # No integer seed gives this one.

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from koopman_gym.errors import InputError, brief, needs_extra, unknown
-from koopman_gym.systems.values import number, positive_number, whole_number
+from koopman_gym.values import number, positive_number, whole_number
 
 COMMON: dict[str, Any] = {
     "budget": 100_000,  # Environment steps

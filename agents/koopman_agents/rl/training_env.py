@@ -11,7 +11,7 @@ from koopman_gym.envs.lifting import Lifting
 from koopman_gym.envs.vector import KoopmanVectorEnv
 from koopman_gym.koopman.observables import sample_states
 from koopman_gym.systems.system import System
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _TYPICAL_INPUT = 1 / 8  # Of the width between the limits
 

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.io
 
 from koopman_gym.errors import InputError, unknown
+from koopman_gym.files.archives import MAX_BYTES, read_arrays
+from koopman_gym.files.text import read_bytes
 from koopman_gym.identification.files.delimited import position_of
-from koopman_gym.systems.archives import MAX_BYTES, read_arrays
-from koopman_gym.systems.text_files import read_bytes
 
 
 def read_variables(path: Path) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from koopman_gym.errors import InputError, brief
 from koopman_gym.identification.files.delimited import TEXT, Table
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 _MISSING = {
     "",

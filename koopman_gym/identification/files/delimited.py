@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from koopman_gym.errors import InputError, unknown
-from koopman_gym.systems.text_files import read_text
+from koopman_gym.files.text import read_text
 
 MAX_BYTES = 500_000_000
 

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from koopman_gym.errors import InputError, counted
+from koopman_gym.files.toml import blaming
 from koopman_gym.identification.files import binary, cells
 from koopman_gym.identification.files.delimited import Table, position_of, read_table
 from koopman_gym.identification.files.sampling import find_sampling
-from koopman_gym.systems.toml_files import blaming
-from koopman_gym.systems.values import Array, real_array
+from koopman_gym.values import Array, real_array
 
 _USUAL_TIMES = ("t", "time")
 

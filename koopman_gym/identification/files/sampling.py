@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from koopman_gym.errors import InputError
-from koopman_gym.systems.values import Array, Mask
+from koopman_gym.values import Array, Mask
 
 _JITTER = 0.2  # Of a period
 _WINDOW = 24  # Samples over which rounding averages out

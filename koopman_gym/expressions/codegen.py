@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopman_gym.systems.functions import FUNCTIONS, NUMERIC, Expr
-from koopman_gym.systems.values import Array
+from koopman_gym.expressions.functions import FUNCTIONS, NUMERIC, Expr
+from koopman_gym.values import Array
 
 _LONGEST_CHAIN = 24  # Python's compiler recurses once for each operand of a + b + ...
 

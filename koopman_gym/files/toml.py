@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from koopman_gym.errors import InputError, brief, unknown
-from koopman_gym.systems.text_files import read_text
+from koopman_gym.files.text import read_text
 
 MAX_BYTES = 2_000_000
 MAX_DEPTH = 40

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.stepper import Stepper
 from koopman_gym.systems.lookup import system_of
-from koopman_gym.systems.values import Array, real_array, vector
+from koopman_gym.values import Array, real_array, vector
 
 
 class Agent(ABC):

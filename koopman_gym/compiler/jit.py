@@ -17,8 +17,8 @@ from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from koopman_gym.simulation import cache
-from koopman_gym.simulation.interrupts import interrupts_kept
+from koopman_gym.files import cache
+from koopman_gym.interrupts import interrupts_kept
 
 _LOCK = threading.Lock()
 

@@ -14,7 +14,7 @@ from typing import NamedTuple, NoReturn
 import sympy
 
 from koopman_gym.errors import InputError, brief, counted, unknown
-from koopman_gym.systems.functions import FUNCTIONS, TWO_ARGUMENTS, Expr, exact
+from koopman_gym.expressions.functions import FUNCTIONS, TWO_ARGUMENTS, Expr, exact
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 40

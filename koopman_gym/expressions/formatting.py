@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import sympy
 from sympy.printing.str import StrPrinter
 
-from koopman_gym.systems.functions import Expr
+from koopman_gym.expressions.functions import Expr
 
 _REAL = 1e-11  # An imaginary part within this share of its number is round-off.
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from koopman_gym.systems.values import Array
+from koopman_gym.values import Array
 
 Expr = Any  # SymPy carries no type information.
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from koopman_gym.errors import InputError
-from koopman_gym.systems.text_files import read_bytes, write_atomically
+from koopman_gym.files.text import read_bytes, write_atomically
 
 MAX_BYTES = 1_000_000_000
 

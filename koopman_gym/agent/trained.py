@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from koopman_gym.agent.interface import Agent
 from koopman_gym.envs.lifting import Lifting
 from koopman_gym.errors import DesignError, InputError
-from koopman_gym.evaluation.agent import Agent
-from koopman_gym.systems.archives import read_arrays, write_arrays
-from koopman_gym.systems.text_files import read_text, write_atomically
-from koopman_gym.systems.toml_files import blaming, check_version
-from koopman_gym.systems.values import Array, real_array
+from koopman_gym.files.archives import read_arrays, write_arrays
+from koopman_gym.files.text import read_text, write_atomically
+from koopman_gym.files.toml import blaming, check_version
+from koopman_gym.values import Array, real_array
 
 VERSION = 1
 RECORD, WEIGHTS = "agent.json", "weights.npz"

@@ -12,9 +12,9 @@ from typing import Any
 
 import gymnasium
 
+from koopman_gym.agent.interface import Agent
+from koopman_gym.agent.trained import load_trained
 from koopman_gym.errors import InputError, unknown
-from koopman_gym.evaluation.agent import Agent
-from koopman_gym.evaluation.trained import load_trained
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
 

@@ -1,0 +1,1 @@
+"""Turns arithmetic into machine code: traced programs through LLVM, and kernels through numba."""

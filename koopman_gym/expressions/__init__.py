@@ -1,0 +1,1 @@
+"""Equations as data: the parser, their functions, code generation and formatting."""

@@ -1,0 +1,1 @@
+"""Text and encodings, TOML, archives, atomic writes and the cache."""
