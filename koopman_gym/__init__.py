@@ -70,6 +70,8 @@ _HOMES = {
 if not TYPE_CHECKING:  # Type checkers would take any misspelt name for a valid one.
 
     def __getattr__(name: str) -> Any:
+        if name == "design":
+            return importlib.import_module(f"{__name__}.design")
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,7 +1,6 @@
 """Users' numbers, checked and turned into float64 arrays."""
 
 import numbers
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -59,13 +58,6 @@ def whole_number(value: Any, label: str, least: int = 1, most: int | None = None
     if most is not None and int(value) > most:
         raise InputError(f"{label} is {brief(value)}, past the limit of {most:,}. Use less.")
     return int(value)
-
-
-def check_whole_numbers(options: Mapping[str, Any], **ranges: tuple[int, int]) -> None:
-    """Each of these options, if it is given, must be a whole number in its range."""
-    for key, (least, most) in ranges.items():
-        if options.get(key) is not None:
-            whole_number(options[key], key, least, most)
 
 
 def vector(value: object, names: tuple[str, ...], label: str) -> Array:

@@ -10,20 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from koopman_gym.values import Array
+from koopman_agents.arrays import Array
 
 _LOOKS = 30  # Resets, which show where episodes start and cost no steps
 _REACH = 5.0  # In spreads of the starts: far enough for the nonlinear terms to show.
 _AT_REST = 1e-3  # Starts within this share of a first step's motion say nothing of a state's size.
 _USEFUL = 10.0  # Inputs this many times what costs as much as the starts are of no use to a law.
-_MAP_LENGTH = 15  # Steps an experiment. A map forgets its start sooner than a sampled flow.
-_FLOW_LENGTH = 40
+_FLOW_LENGTH = 40  # Steps an experiment
+_MAP_LENGTH = 15  # A map forgets its start sooner than a sampled flow.
 _KEEPS_ACTION = 0.7  # The chance at each step; an input held a while moves the slow states too.
 
 # Pushes are shares of the way to the ends of the useful inputs.
 _LEAST_PUSH = 1e-3  # Any less would drown in a measurement's noise.
 _FIRST_PUSH = 0.03  # Gentle, as the plant may be unstable.
 _LARGEST_PUSH = 0.5
+_PUSH_GROWTH = 1.3  # After an experiment that ran for over half its length
+_PUSH_DECAY = 0.85  # After one that had to stop sooner
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +86,9 @@ def explore(plant: Any, task: Task, budget: int, rng: np.random.Generator) -> Ex
             path.append(np.array(observation, dtype=float))
             actions.append(action)
         if len(actions) > length / 2:
-            push = min(push * 1.3, _LARGEST_PUSH)
+            push = min(push * _PUSH_GROWTH, _LARGEST_PUSH)
         else:
-            push = max(push * 0.85, _LEAST_PUSH)
+            push = max(push * _PUSH_DECAY, _LEAST_PUSH)
         if actions:
             states.append(np.array(path))
             inputs.append(np.array(actions))

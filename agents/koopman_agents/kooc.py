@@ -1,11 +1,7 @@
 """Koopman operator optimal control: LQR on a Koopman-invariant subspace."""
 
 from koopman_agents.linear_feedback import LinearFeedback
-from koopman_gym.errors import DesignError
-from koopman_gym.koopman.closure import find_closure
-from koopman_gym.koopman.gain import optimal_gain
-from koopman_gym.koopman.linear_quadratic import lifted
-from koopman_gym.koopman.sizes import lifted_scales
+from koopman_gym import DesignError, design
 
 _REMEDY = "Try koopman-hjb, nmpc or lqr."
 _TRUNCATED = (
@@ -19,20 +15,14 @@ class KOOC(LinearFeedback):
 
     def __init__(self, env: object, *, continuous: bool = False) -> None:
         super().__init__(env)
-        system = self.system
-        closure = system.derived(find_closure)
-        if closure.model is None:
-            raise DesignError(
-                "KOOC needs a Koopman-invariant subspace that holds the state, and none was found "
-                f"up to size {closure.size}. {_REMEDY}"
-            )
-        problem = lifted(closure.model)
-        size = len(problem.A)
-        names = closure.model.observables[:size]
-        scales = lifted_scales(system, closure.model.lift, size)
         try:
-            gain = optimal_gain(problem, scales, names, None if continuous else system.dt)
+            model = design.lifted_model(self.system)
         except DesignError as error:
-            reason = _TRUNCATED if closure.model.input_kind == "nonlinear" else error
+            raise DesignError(f"{error} {_REMEDY}") from None
+        dt = None if continuous else self.system.dt
+        try:
+            gain = design.lqr_gain(model.problem, model.scales, model.observables, dt)
+        except DesignError as error:
+            reason = _TRUNCATED if model.koopman.input_kind == "nonlinear" else error
             raise DesignError(f"Lifted LQR fails. {reason} {_REMEDY}") from None
-        self._adopt(gain, names, closure.model.expressions[:size], system.holding_input)
+        self.set_gain(gain, model.observables)

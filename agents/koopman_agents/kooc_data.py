@@ -5,20 +5,13 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-import sympy
 
+from koopman_agents.arrays import Array
 from koopman_agents.exploration import Experiment, Task, explore
 from koopman_agents.linear_feedback import LinearFeedback
-from koopman_gym.envs.env import KoopmanEnv
-from koopman_gym.errors import DesignError, InputError
-from koopman_gym.expressions.codegen import ArrayFunction
-from koopman_gym.expressions.parser import parse
-from koopman_gym.identification.identify import identify
-from koopman_gym.identification.sindy_model import SindyModel
-from koopman_gym.koopman.gain import optimal_gain
-from koopman_gym.koopman.linear_quadratic import LinearQuadratic
-from koopman_gym.systems.scales import Scales
-from koopman_gym.values import Array, check_whole_numbers, number, whole_number
+from koopman_agents.options import check_whole_numbers
+from koopman_agents.plain_env import plain_env
+from koopman_gym import DesignError, InputError, LiftObservation, design, identify
 
 _TRUNCATED = "The input multiplies states, and without those products no gain is stabilising."
 
@@ -37,13 +30,11 @@ class DataKOOC(LinearFeedback):
         task = Task(
             known.dt, known.Q, known.R, known.target, known.discrete, known.states, known.inputs
         )
-        plant = env if isinstance(env, gymnasium.Env) else KoopmanEnv(known)
+        plant = env if isinstance(env, gymnasium.Env) else plain_env(known)
         if known.m == 0 or plant.observation_space.shape != (known.n,):
             raise DesignError("kooc-data needs an input, and observations that are the state.")
         self.check_options({"budget": budget, "noise": noise})
-        rng = np.random.default_rng(
-            np.random.SeedSequence(whole_number(seed, "seed", 0), spawn_key=(4,))
-        )
+        rng = design.random_stream("kooc-data exploration", seed)
         self._experiment = explore(plant, task, budget, rng)
         self.steps_used = self._experiment.steps
         self.model = _identify(self._experiment, task, noise, rng)
@@ -52,7 +43,7 @@ class DataKOOC(LinearFeedback):
     @staticmethod
     def check_options(options: Mapping[str, Any]) -> None:
         check_whole_numbers(options, budget=(50, 10_000_000))
-        if number(options.get("noise", 0), "noise") < 0:
+        if design.check_number(options.get("noise", 0), "noise") < 0:
             raise InputError(f"noise must be 0 or more, got {options['noise']}.")
 
     def details(self) -> dict[str, Any]:
@@ -64,50 +55,48 @@ class DataKOOC(LinearFeedback):
         assert subspace is not None
         if not subspace.converged:
             raise DesignError(f"{subspace} KOOC needs one that does. Try koopman-hjb, nmpc or lqr.")
-        symbols = {name: sympy.Symbol(name) for name in task.states}
-        expressions = [parse(name, symbols, "An observable") for name in subspace.observables]
-        lift, n = ArrayFunction(expressions, list(symbols.values())), len(symbols)
+        lift = LiftObservation(plain_env(self.system), subspace.observables).observation
+        n = len(task.states)
         centre = lift(task.target)
-        size = len(centre) - (subspace.observables[-1] == "1")
+        names = [name for name in subspace.observables if name != "1"]  # The constant comes last.
+        size = len(names)
         scales = _observed_scales(self._experiment, lambda x: (lift(x) - centre)[:, :size], task)
-        drift = (subspace.K @ centre - task.discrete * centre)[:n] / scales.states[:n]
+        # The holding input is the one that best cancels the model's drift at the target.
+        motion = subspace.K @ centre
+        if task.discrete:
+            motion -= centre
+        drift = motion[:n] / scales.states[:n]
         pushes = subspace.B[:n] * scales.inputs / scales.states[:n, None]
-        hold = np.linalg.lstsq(pushes, -drift)[0] * scales.inputs
-        names = subspace.observables[:size]
-        problem = LinearQuadratic.on_state(
+        holding_input = np.linalg.lstsq(pushes, -drift)[0] * scales.inputs
+        problem = design.LinearQuadratic.on_state(
             subspace.K[:size, :size], subspace.B[:size], task.Q, task.R, task.discrete
         )
         try:
-            gain = optimal_gain(problem, scales, names, task.dt)
+            gain = design.lqr_gain(problem, scales, names, task.dt)
         except DesignError as error:
             reason = error if subspace.input_is_linear else _TRUNCATED
             raise DesignError(
                 f"LQR on the identified model fails. {reason} Try koopman-hjb."
             ) from None
-        self._adopt(gain, names, expressions[:size], hold)
+        self.set_gain(gain, names, holding_input)
 
 
 def _observed_scales(
     experiment: Experiment, centred: Callable[[Array], Array], task: Task
-) -> Scales:
+) -> design.Scales:
     """The observables' sizes in the experiment, and the inputs that cost as much as its states."""
     sizes = np.abs(centred(np.vstack(experiment.states))).max(axis=0)
     sizes[sizes == 0] = 1  # It never moved, so any size will do.
     state_cost = task.Q.diagonal() @ sizes[: len(task.Q)] ** 2
     cost = state_cost or task.R.diagonal() @ np.vstack(experiment.inputs).var(axis=0)
-    return Scales(sizes, np.sqrt(cost / task.R.diagonal()), float(cost))
+    return design.Scales(sizes, np.sqrt(cost / task.R.diagonal()), float(cost))
 
 
-def _identify(
-    experiment: Experiment, task: Task, noise: float, rng: np.random.Generator
-) -> SindyModel:
+def _identify(experiment: Experiment, task: Task, noise: float, rng: np.random.Generator) -> Any:
     spread = noise * np.vstack(experiment.states).std(axis=0)
     states = [x + spread * rng.standard_normal(x.shape) for x in experiment.states]
     names: dict[str, Any] = {"state_names": task.states, "input_names": task.inputs}
     try:
-        model: SindyModel = identify(
-            states, experiment.inputs, task.dt, discrete=task.discrete, **names
-        )
+        return identify(states, experiment.inputs, task.dt, discrete=task.discrete, **names)
     except InputError as error:
         raise DesignError(f"The experiments give no model. {error}") from None
-    return model

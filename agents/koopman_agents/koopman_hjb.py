@@ -11,23 +11,17 @@ from typing import Any
 
 import numpy as np
 
+from koopman_agents.arrays import Array
 from koopman_agents.hjb.design import NODES, check_size, spline_law, try_out
 from koopman_agents.kooc import KOOC
 from koopman_agents.lqr import LQR
-from koopman_gym.agent.interface import FeedbackAgent
-from koopman_gym.errors import DesignError
-from koopman_gym.evaluation.statistics import gap
-from koopman_gym.evaluation.units import percent
-from koopman_gym.optimum.exact import has_exact_optimum
-from koopman_gym.optimum.optimum import solve_optimum
-from koopman_gym.simulation.law import FeedbackLaw
-from koopman_gym.systems.system import System
-from koopman_gym.values import Array
+from koopman_agents.subspace import lifts_exactly
+from koopman_gym import DesignError, System, design
+from koopman_gym.design import FeedbackAgent, FeedbackLaw
 
-_CHECKS = 40
-_CHECK_STREAM = np.random.SeedSequence(0, spawn_key=(5,))  # No integer seed gives this one.
+_CHECKS = 40  # Episodes that a law is tried on
 _UNSETTLED = 0.05  # An episode's last state cost, as a share of its largest
-_AS_GOOD = 1.002
+_AS_GOOD = 1.002  # A smaller ratio of costs is no reason to change laws.
 _NEAR_OPTIMAL = 0.05  # A larger gap means that the grid has missed a feature of the value function.
 
 
@@ -58,14 +52,16 @@ class KoopmanHJB(FeedbackAgent):
         system = self.system
         if system.m == 0:
             raise DesignError("The system has no input, so there is no law to design.")
-        starts = system.sample_starts(np.random.default_rng(_CHECK_STREAM), _CHECKS)
-        kooc = _linear(KOOC, system, starts) if has_exact_optimum(system) else None
+        starts = system.sample_starts(design.random_stream("koopman-hjb check"), _CHECKS)
+        kooc = _linear(KOOC, system, starts) if lifts_exactly(system) else None
         if kooc is not None and not (kooc.saturates or kooc.diverged):
             best, failure = kooc, None  # It is optimal, whether or not the state settles.
+        elif kooc is not None and system.n not in NODES:
+            best, failure = kooc, _failure(kooc)  # There are too many states for splines.
         else:
-            best = kooc if kooc and system.n not in NODES else _best_law(system, starts, kooc)
+            best = _best_law(system, starts, kooc)
             failure = _failure(best)
-        self.estimated_gap = gap(best.costs, solve_optimum(system, starts, progress=False).costs)
+        self.estimated_gap = design.gap(system, starts, best.costs)
         self.warning = failure or _shortfall(self.estimated_gap)
         self.law, self._description = best.law, best.description
         if self.warning:
@@ -104,7 +100,8 @@ def _best_law(system: System, starts: Array, kooc: _Checked | None) -> _Checked:
 
 
 def _check(system: System, law: FeedbackLaw, description: str, starts: Array) -> _Checked:
-    episodes, (low, high) = try_out(system, law, starts), system.limits.T
+    episodes = try_out(system, law, starts)
+    low, high = system.limits.T
     errors = [episode.states - system.target for episode in episodes if not episode.diverged]
     sizes = [np.sum(error @ system.Q * error, axis=1) for error in errors]
     typical = np.mean([size.max() for size in sizes] or 0)
@@ -123,8 +120,10 @@ def _shortfall(estimated_gap: float) -> str | None:
         return None
     if math.isnan(estimated_gap):
         return "The law could not be checked: no optimum was found from any of its trial starts."
+    percent = 100 * estimated_gap
+    shown = f"{percent:.0f}" if 1000 <= percent < 1e5 else f"{percent:.3g}"
     return (
-        f"The law is not near-optimal: {_CHECKS} trial episodes cost {percent(estimated_gap)} more "
+        f"The law is not near-optimal: {_CHECKS} trial episodes cost {shown} % more "
         "than the optimum. Try nmpc."
     )
 

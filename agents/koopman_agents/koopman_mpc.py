@@ -14,6 +14,7 @@ import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
+from koopman_agents.arrays import Array
 from koopman_agents.lifted_predictor import (
     Predictor,
     ThinPlate,
@@ -21,21 +22,20 @@ from koopman_agents.lifted_predictor import (
     random_steps,
     spreads,
 )
+from koopman_agents.options import check_whole_numbers
+from koopman_agents.subspace import invariant_lifting, lifts_exactly
 from koopman_agents.working_range import working_limits
-from koopman_gym.agent.interface import Agent
-from koopman_gym.errors import DesignError
-from koopman_gym.koopman.closure import find_closure
-from koopman_gym.optimum.exact import has_exact_optimum
-from koopman_gym.simulation.casadi_guard import casadi_guard
-from koopman_gym.simulation.trajectory import simulate
-from koopman_gym.systems.system import System
-from koopman_gym.values import Array, check_whole_numbers, whole_number
+from koopman_gym import Agent, DesignError, System, design
 
 MAX_VARIABLES = 400
 
-_CENTRES = (0, 20, 100)
-_LOCALITIES = (0.0, 0.5, 1.0)
-_TRIAL_RANKS = [0, 1, 4, 15, 40, 80]  # Among 100 starts, the farthest first
+_CENTRES = (0, 20, 100)  # The numbers of splines to try
+_LOCALITIES = (0.0, 0.5, 1.0)  # How strongly a fit favours the target's neighbourhood; 0 is not.
+_HORIZON_DIVISORS = (10, 25, 5)  # Of an episode's length. Predictors are compared on the first.
+_SHORTEST_HORIZON = 2
+_LONGEST_HORIZON = 80  # A dense QP grows as its cube.
+_CANDIDATE_STARTS = 100
+_TRIAL_RANKS = [0, 1, 4, 15, 40, 80]  # Among those, the farthest first
 _SOLVED = 1e-4  # Of an input's working range: a smaller error does not show in the cost.
 _QUIET = {"print_iter": False, "print_header": False, "print_info": False, "error_on_fail": False}
 
@@ -55,30 +55,21 @@ class KoopmanMPC(Agent):
             raise DesignError(
                 f"koopman-mpc needs from 1 to {MAX_VARIABLES} inputs, not {system.m}."
             )
-        longest = MAX_VARIABLES // system.m
-        usual = [min(int(np.clip(system.steps // share, 2, 80)), longest) for share in (10, 25, 5)]
-        horizons = usual if horizon is None else [whole_number(horizon, "horizon", most=longest)]
-        rng = np.random.default_rng(
-            np.random.SeedSequence(whole_number(seed, "seed", 0), spawn_key=(6,))
-        )
-        steps, starts = random_steps(system, rng), system.sample_starts(rng, 100)
-        far_first = np.argsort(
-            -np.linalg.norm((starts - system.target) / spreads(system, starts), axis=1)
-        )
-        starts = starts[far_first[_TRIAL_RANKS]]
+        horizons = _horizons(system, horizon)
+        rng = design.random_stream("koopman-mpc data", seed)
+        steps = random_steps(system, rng)
+        starts = _trial_starts(system, rng)
+        is_exact = centres is None and lifts_exactly(system)
+        localities = (0.0,) if is_exact else _LOCALITIES
         predictors = (
             fit_predictor(system, lifting, steps, locality)
-            for lifting in _liftings(system, centres, steps[0], rng)
-            for locality in (
-                _LOCALITIES[:1] if has_exact_optimum(system) and centres is None else _LOCALITIES
-            )
+            for lifting in _liftings(system, centres, steps.states, rng)
+            for locality in localities
         )
-        best = _best(
-            system, (_Planner(system, p, horizons[0]) for p in predictors), starts
-        ).predictor
-        self._planner = _best(
-            system, (_Planner(system, best, h) for h in dict.fromkeys(horizons)), starts
-        )
+        by_predictor = (_Planner(system, predictor, horizons[0]) for predictor in predictors)
+        predictor = _best(system, by_predictor, starts).predictor
+        by_horizon = (_Planner(system, predictor, length) for length in horizons)
+        self._planner = _best(system, by_horizon, starts)
         self._planner.failures = 0
         self.reset()
 
@@ -94,23 +85,43 @@ class KoopmanMPC(Agent):
         self._planner.reset()
 
     def act(self, observation: ArrayLike) -> Array:
-        return self._planner.act(self._state(observation))
+        return self._planner.act(self.checked_state(observation))
 
     def details(self) -> dict[str, Any]:
         sizes = {"observables": len(self._planner.predictor.A), "horizon": self._planner.horizon}
         return sizes | {"failed_solves": self.failed_solves}
 
 
+def _horizons(system: System, given: int | None) -> list[int]:
+    longest = MAX_VARIABLES // system.m
+    if given is not None:
+        return [design.check_whole_number(given, "horizon", most=longest)]
+    lengths = [system.steps // divisor for divisor in _HORIZON_DIVISORS]
+    allowed = np.clip(lengths, _SHORTEST_HORIZON, _LONGEST_HORIZON).clip(max=longest)
+    return list(dict.fromkeys(allowed.tolist()))
+
+
+def _trial_starts(system: System, rng: np.random.Generator) -> Array:
+    """A few starts, most of them far out, where a poor predictor fails."""
+    starts = system.sample_starts(rng, _CANDIDATE_STARTS)
+    distances = np.linalg.norm((starts - system.target) / spreads(system, starts), axis=1)
+    far_first = np.argsort(-distances)
+    return starts[far_first[_TRIAL_RANKS]]
+
+
 def _liftings(
     system: System, centres: int | None, states: Array, rng: np.random.Generator
 ) -> Iterator[Callable[[Array], Array]]:
-    model = system.derived(find_closure).model if centres is None else None
-    if model is not None:
-        yield model.lift
-    if model is None or model.input_kind != "linear":
-        scale = spreads(system, states)
-        for count in _CENTRES if centres is None else [whole_number(centres, "centres", 0)]:
-            yield ThinPlate(states[rng.integers(len(states), size=count)], scale)
+    counts: Sequence[int]
+    if centres is not None:
+        counts = [design.check_whole_number(centres, "centres", 0)]
+    else:
+        if (lifting := invariant_lifting(system)) is not None:
+            yield lifting
+        counts = () if lifts_exactly(system) else _CENTRES
+    scale = spreads(system, states)
+    for count in counts:
+        yield ThinPlate(states[rng.integers(len(states), size=count)], scale)
 
 
 class _Planner:
@@ -128,25 +139,34 @@ class _Planner:
         self.reset()
 
     def reset(self) -> None:
-        self._plan = np.zeros((len(self._H), 2))  # Inputs, and their limits' multipliers
+        self._inputs = np.zeros(len(self._H))
+        self._multipliers = np.zeros(len(self._H))  # Of the inputs' limits
 
     def act(self, x: Array) -> Array:
-        system, z = self._system, self.predictor.lifting(x[None])[0] - self.predictor.centre
-        self._plan = np.vstack([self._plan[system.m :], self._plan[-system.m :]])
-        # The active-set solver can stall on a stale set, so a cold start is the second try.
-        firsts = (self._plan, 0 * self._plan) if self._usable and np.isfinite(z).all() else ()
-        for first in firsts:
-            with casadi_guard():
-                plan = self._solve(z, first).full()
-            if self._is_optimal(plan[:, 0], self._G @ z):
-                self._plan = plan
-                break
-        else:
+        system, m = self._system, self._system.m
+        z = self.predictor.lifting(x[None])[0] - self.predictor.centre
+        self._inputs = np.append(self._inputs[m:], self._inputs[-m:])
+        self._multipliers = np.append(self._multipliers[m:], self._multipliers[-m:])
+        if not self._replan(z):
             self.failures += 1
-        u = system.holding_input + self._units * self._plan[: system.m, 0]
+        u = system.holding_input + self._units * self._inputs[:m]
         return np.asarray(np.clip(u, *system.limits.T))
 
-    def control(self, _: int, x: Sequence[float]) -> Sequence[float]:
+    def _replan(self, z: Array) -> bool:
+        """Whether the QP was solved; if not, the plan stays as it is."""
+        if not (self._usable and np.isfinite(z).all()):
+            return False
+        warm = np.column_stack([self._inputs, self._multipliers])
+        # The active-set solver can stall on a stale set, so a cold start is the second try.
+        for first in (warm, np.zeros_like(warm)):
+            with design.casadi_guard():
+                inputs, multipliers = self._solve(z, first).full().T
+            if self._is_optimal(inputs, self._G @ z):
+                self._inputs, self._multipliers = inputs, multipliers
+                return True
+        return False
+
+    def control(self, x: Sequence[float]) -> Sequence[float]:
         return list(self.act(np.array(x)).tolist())
 
     def _is_optimal(self, v: Array, g: Array) -> bool:
@@ -159,7 +179,7 @@ class _Planner:
 def _qp_solver(H: Array, G: Array, low: Array, high: Array) -> Any:
     """A function from z and a first plan to the best plan. A plan is inputs beside multipliers."""
     size = len(H)
-    with casadi_guard():
+    with design.casadi_guard():
         solver = casadi.conic(
             "qp", "qrqp", {"h": casadi.Sparsity.dense(size, size)}, _QUIET | {"max_iter": 10 * size}
         )
@@ -194,7 +214,7 @@ def _best(system: System, planners: Iterable[_Planner], starts: Array) -> _Plann
         total = 0.0
         for start in starts:
             planner.reset()
-            total += simulate(system, start, planner.control).cost
+            total += design.simulate(system, start, planner.control).cost
             if total > lowest:
                 break
         if best is None or total < lowest:

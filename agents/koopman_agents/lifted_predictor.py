@@ -11,14 +11,13 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
+from koopman_agents.arrays import Array
 from koopman_agents.working_range import working_limits, working_range
-from koopman_gym.errors import DesignError
-from koopman_gym.simulation.rough import RoughStepper
-from koopman_gym.systems.system import System
-from koopman_gym.values import Array
+from koopman_gym import DesignError, System, design
 
-_EPISODES, _STEPS = 500, 40
-_NEAR = 0.1
+_EPISODES = 500
+_STEPS = 40  # An episode; short, so that the data stay spread over the starts.
+_NEAR = 0.1  # In spreads of the data. Weights level off this near the target.
 _REACH = 2.0  # Steps that end farther out than this many times the working range are left out.
 
 
@@ -35,6 +34,15 @@ class ThinPlate:
 
 
 @dataclass(frozen=True, eq=False)
+class Transitions:
+    """A row a step."""
+
+    states: Array
+    inputs: Array
+    next_states: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Predictor:
     lifting: Callable[[Array], Array]
     centre: Array
@@ -47,37 +55,38 @@ def spreads(system: System, states: Array) -> Array:
     return np.where(np.ptp(states, axis=0) > 0, states.std(axis=0), system.scales.states)
 
 
-def random_steps(system: System, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    """States, inputs and next states, under inputs of every size that is of use."""
-    stepper, sizes = RoughStepper(system), rng.random((_EPISODES, 1))
+def random_steps(system: System, rng: np.random.Generator) -> Transitions:
+    """Steps under inputs of every size that is of use."""
+    step = design.batched_step(system)
+    sizes = rng.random((_EPISODES, 1))
 
     def starts() -> Array:
         nearness = np.minimum(4 * sizes, 1)  # A quarter of the episodes begin nearer the target.
         return system.target + nearness * (system.sample_starts(rng, _EPISODES) - system.target)
 
-    reach = _REACH * system.derived(working_range).states
+    reach = _REACH * working_range(system).states
     low, high = working_limits(system).T
     x, kept = starts(), []
     for _ in range(_STEPS):
         push = rng.uniform(low, high, (_EPISODES, system.m)) - system.holding_input
         u = system.holding_input + sizes * push
-        reached = stepper.step(x, u)[0]
+        reached, _ = step(x, u)
         near = np.asarray((np.abs(reached - system.target) <= reach).all(axis=1))
         kept.append((x[near], u[near], reached[near]))
         x = np.where(near[:, None], reached, starts())
     states, inputs, following = map(np.vstack, zip(*kept, strict=True))
     if len(states) < _EPISODES:
         raise DesignError("Nearly every step leaves the region of the starts. Use a smaller dt.")
-    return states, inputs, following
+    return Transitions(states, inputs, following)
 
 
 def fit_predictor(
     system: System,
     lifting: Callable[[Array], Array],
-    steps: tuple[Array, Array, Array],
+    steps: Transitions,
     locality: float,
 ) -> Predictor:
-    x, u, following = steps
+    x, u, following = steps.states, steps.inputs, steps.next_states
     centre = lifting(system.target[None])[0]
     terms = np.hstack([lifting(x) - centre, u - system.holding_input])
     # With locality, errors count for more near the target, where the loop must settle.
@@ -86,8 +95,7 @@ def fit_predictor(
     terms *= weights
     norms = np.linalg.norm(terms, axis=0)
     norms[norms == 0] = 1
-    rows = (
-        np.linalg.lstsq(terms / norms, weights * (lifting(following) - centre), rcond=1e-9)[0].T
-        / norms
-    )
+    lifted_next = weights * (lifting(following) - centre)
+    solution, *_ = np.linalg.lstsq(terms / norms, lifted_next, rcond=1e-9)
+    rows = solution.T / norms
     return Predictor(lifting, centre, rows[:, : len(centre)], rows[:, len(centre) :])

@@ -1,9 +1,7 @@
 """LQR on the linearisation at the target."""
 
 from koopman_agents.linear_feedback import LinearFeedback
-from koopman_gym.errors import DesignError
-from koopman_gym.koopman.gain import optimal_gain
-from koopman_gym.simulation.symbolic import linearised
+from koopman_gym import DesignError, design
 
 
 class LQR(LinearFeedback):
@@ -14,7 +12,7 @@ class LQR(LinearFeedback):
         system = self.system
         dt = None if continuous else system.dt
         try:
-            gain = optimal_gain(linearised(system), system.scales, system.states, dt)
+            gain = design.lqr_gain(design.linearise(system), system.scales, system.states, dt)
         except DesignError as error:
             raise DesignError(f"LQR on the linearisation fails. {error}") from None
-        self._adopt(gain, system.states, system.state_symbols, system.holding_input)
+        self.set_gain(gain)

@@ -6,18 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopman_gym.agent.interface import Agent
-from koopman_gym.errors import DesignError
-from koopman_gym.optimum.plan import Plan
-from koopman_gym.optimum.planner import Planner
-from koopman_gym.simulation.stepper import Stepper
-from koopman_gym.simulation.symbolic import local_regulator
-from koopman_gym.systems.scales import usual_inputs
-from koopman_gym.values import Array, check_whole_numbers, whole_number
+from koopman_agents.arrays import Array
+from koopman_agents.options import check_whole_numbers
+from koopman_gym import Agent, DesignError, design
+from koopman_gym.design import Plan, Planner
 
 MAX_SIZE = 20_000_000  # In horizon x (states + inputs)^3
 
-_LONGEST_DEFAULT = 1000  # Steps
+_MAX_HORIZON = 10_000  # Steps
+_LONGEST_DEFAULT = 1000
 _SHORTEST_DEFAULT = 30  # A plant too large for this many steps is refused.
 _SURPRISE = 0.3  # In scales. This far from where the plan led, another optimum may be the best.
 _NUDGES = (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1.0)  # Of an input's range
@@ -40,29 +37,32 @@ class NMPC(Agent):
         if system.m == 0:
             raise DesignError("The system has no input, so there is nothing to plan.")
         longest = MAX_SIZE // (system.n + system.m) ** 3
-        usual = min(system.steps, _LONGEST_DEFAULT, max(longest, _SHORTEST_DEFAULT))
-        self.horizon = usual if horizon is None else whole_number(horizon, "horizon", most=10_000)
+        if horizon is None:
+            affordable = max(longest, _SHORTEST_DEFAULT)
+            self.horizon = min(system.steps, _LONGEST_DEFAULT, affordable)
+        else:
+            self.horizon = design.check_whole_number(horizon, "horizon", most=_MAX_HORIZON)
         if self.horizon > longest:
             raise DesignError(
                 f"{system.n} states over {self.horizon} steps are too many to solve at every step. "
                 "Use a shorter horizon, or try koopman-mpc, kooc or lqr."
             )
-        self._gain, terminal = system.derived(local_regulator)
-        iterations = whole_number(max_iterations, "max_iterations")
+        self._gain, terminal = design.local_regulator(system)
+        iterations = design.check_whole_number(max_iterations, "max_iterations")
         self._planner = Planner(system, self.horizon, terminal, iterations)
         self.failed_solves = 0
         self.reset()
 
     @staticmethod
     def check_options(options: Mapping[str, Any]) -> None:
-        check_whole_numbers(options, horizon=(1, 10_000), max_iterations=(1, 100_000))
+        check_whole_numbers(options, horizon=(1, _MAX_HORIZON), max_iterations=(1, 100_000))
 
     def reset(self) -> None:
         self._ahead: Plan | None = None
         self._steps_to_search = 0
 
     def act(self, observation: ArrayLike) -> Array:
-        x = self._state(observation)
+        x = self.checked_state(observation)
         return self._kept_inside(x, self._planned_action(x))
 
     def details(self) -> dict[str, Any]:
@@ -83,14 +83,14 @@ class NMPC(Agent):
 
     def _kept_inside(self, x: Array, action: Array) -> Array:
         """A plan that rides a bound may cross it by a hair. Then nudge one input, by the least."""
-        stepper, state = self.system.derived(Stepper), tuple(x.tolist())
-        if not stepper.step(state, action.tolist())[2]:
+        system = self.system
+        if not design.step(system, x, action).crashed:
             return action
-        steps = np.diag(np.diff(usual_inputs(self.system))[:, 0])
+        steps = np.diag(np.diff(design.input_range(system))[:, 0])
         for share in _NUDGES:
             for nudged in (*(action + share * steps), *(action - share * steps)):
-                if not stepper.step(state, nudged.tolist())[2]:
-                    return np.asarray(np.clip(nudged, *self.system.limits.T))
+                if not design.step(system, x, nudged).crashed:
+                    return np.asarray(np.clip(nudged, *system.limits.T))
         return action
 
     def _solve(self, x: Array) -> Plan | None:
@@ -105,4 +105,5 @@ class NMPC(Agent):
             return None
         searched = self._planner.search(x)
         self._steps_to_search = _SEARCH_EVERY if searched is None else 0
-        return min(filter(None, [plan, searched]), key=lambda one: one.cost, default=None)
+        found = [one for one in (plan, searched) if one is not None]
+        return min(found, key=lambda one: one.cost, default=None)

@@ -3,14 +3,13 @@
 Neither the starts nor the limits tell. A state may start at rest, and a limit may be huge.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from koopman_gym.simulation.symbolic import linearised, local_regulator
-from koopman_gym.simulation.trajectory import simulate
-from koopman_gym.systems.system import System
-from koopman_gym.values import Array, Mask
+from koopman_agents.arrays import Array, Mask
+from koopman_gym import System, design
 
 _TRIALS = 8  # Enough for one of them to start far out.
 _LOST = 3.0  # In spreads of the starts. Past this LQR has failed, and shows nothing more.
@@ -31,8 +30,11 @@ class WorkingRange:
 
 
 def working_range(system: System) -> WorkingRange:
-    """Get it with `system.derived(working_range)`."""
-    gain, _ = local_regulator(system)
+    return system.derived(_estimate)
+
+
+def _estimate(system: System) -> WorkingRange:
+    gain, _ = design.local_regulator(system)
     spread = np.abs(system.start - system.target[:, None]).max(axis=1)
     at_rest = system.scales.states > spread
     states = system.scales.states
@@ -45,18 +47,18 @@ def working_range(system: System) -> WorkingRange:
 
 def working_limits(system: System, headroom: float = HEADROOM) -> Array:
     """The input limits (m, 2), drawn in to `headroom` times the working range."""
-    reach = headroom * np.outer(system.derived(working_range).inputs, [-1, 1])
-    low, high = np.hsplit(system.limits, 2)
-    return np.clip(system.holding_input[:, None] + reach, low, high)
+    return design.input_range(system, headroom * working_range(system).inputs)
 
 
 def _peaks(system: System, gain: Array, at_rest: Mask) -> Array:
     """Each state's farthest distance from the target under LQR, until LQR loses the plant."""
+
+    def lqr(x: Sequence[float]) -> list[float]:
+        return list((system.holding_input - gain @ (x - system.target)).tolist())
+
     peaks = np.zeros(system.n)
     for start in system.sample_starts(np.random.default_rng(0), _TRIALS):
-        episode = simulate(
-            system, start, lambda _, x: (system.holding_input - gain @ (x - system.target)).tolist()
-        )
+        episode = design.simulate(system, start, lqr)
         distances = np.abs(episode.states - system.target)
         if episode.diverged:
             distances = distances[:-1]
@@ -68,5 +70,5 @@ def _peaks(system: System, gain: Array, at_rest: Mask) -> Array:
 def _effective_inputs(system: System, states: Array) -> Array:
     """Each input's scale, or less where less moves a state across its range in one step."""
     with np.errstate(all="ignore"):
-        pushes = np.abs(linearised(system).sampled(system.dt).B) / states[:, None]
+        pushes = np.abs(design.linearise(system).sampled(system.dt).B) / states[:, None]
         return np.asarray(np.fmin(system.scales.inputs, 1 / pushes.max(axis=0)))

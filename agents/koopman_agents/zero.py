@@ -2,8 +2,7 @@
 
 import sympy
 
-from koopman_gym.agent.interface import FeedbackAgent
-from koopman_gym.simulation.law import FeedbackLaw
+from koopman_gym.design import FeedbackAgent, FeedbackLaw
 
 
 class Zero(FeedbackAgent):

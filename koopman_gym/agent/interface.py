@@ -48,12 +48,13 @@ class Agent(ABC):
     ) -> tuple[Array, Any]:
         """stable-baselines3's interface, for one observation or a batch."""
         observations = real_array(observation, "The observation")
+        starting = episode_start is not None and bool(np.any(episode_start))
         if observations.ndim < 2:
-            if episode_start is not None and np.any(episode_start):
+            if starting:
                 self.reset()
             return self.act(observations), state
         # An agent's memory is of one episode, so it cannot carry over between a batch's rows.
-        fresh = len(observations) > 1 or (episode_start is not None and np.any(episode_start))
+        fresh = len(observations) > 1 or starting
         actions = np.empty((len(observations), self.system.m))
         for action, row in zip(actions, observations, strict=True):
             if fresh:
@@ -61,8 +62,8 @@ class Agent(ABC):
             action[:] = self.act(row)
         return actions, state
 
-    def _state(self, observation: ArrayLike) -> Array:
-        """The observation as a checked state."""
+    def checked_state(self, observation: ArrayLike) -> Array:
+        """The observation as a state (n,), or an InputError that says what is wrong with it."""
         if (
             type(observation) is np.ndarray
             and observation.shape == (self.system.n,)
@@ -78,5 +79,5 @@ class FeedbackAgent(Agent):
     law: FeedbackLaw
 
     def act(self, observation: ArrayLike) -> Array:
-        action = self.law.function(self._state(observation).tolist())
+        action = self.law.function(self.checked_state(observation).tolist())
         return np.array(self.system.derived(Stepper).clip(action))

@@ -46,8 +46,7 @@ def find_agent(name: str, options: Mapping[str, Any] | None = None) -> Callable[
     elif os.path.isdir(name):  # noqa: PTH112  Never raises, whatever the name.
         factory = load_trained(Path(name))
     elif ":" in name:
-        found = _import_attribute(name)
-        factory = found if inspect.isclass(found) and issubclass(found, Agent) else lambda _: found
+        factory = _as_factory(_import_attribute(name))
     else:
         raise InputError(unknown("agent", name, registered_agents()) + _OTHER_FORMS)
     if hasattr(factory, "check_options"):
@@ -62,6 +61,13 @@ def find_agent(name: str, options: Mapping[str, Any] | None = None) -> Callable[
 
 def takes_seed(factory: Callable[..., Any]) -> bool:
     return "seed" in inspect.signature(factory).parameters
+
+
+def _as_factory(found: Any) -> Callable[..., Any]:
+    """An Agent subclass is designed for each System; anything else is an agent already."""
+    if inspect.isclass(found) and issubclass(found, Agent):
+        return found
+    return lambda _: found
 
 
 def _import_attribute(entry: str) -> Any:

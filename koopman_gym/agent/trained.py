@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,12 +14,14 @@ from koopman_gym.agent.interface import Agent
 from koopman_gym.envs.lifting import Lifting
 from koopman_gym.errors import DesignError, InputError
 from koopman_gym.files.archives import read_arrays, write_arrays
-from koopman_gym.files.text import read_text, write_atomically
+from koopman_gym.files.atomic import write_atomically
+from koopman_gym.files.text import read_text
 from koopman_gym.files.toml import blaming, check_version
 from koopman_gym.values import Array, real_array
 
 VERSION = 1
-RECORD, WEIGHTS = "agent.json", "weights.npz"
+RECORD = "agent.json"
+WEIGHTS = "weights.npz"
 
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "none": lambda x: x,
@@ -29,6 +31,12 @@ ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
 }
 
 
+class Layer(NamedTuple):
+    weights: Array  # (out, in)
+    biases: Array
+    activation: str
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     """Observables, less `centre` and over `scale`, pass the layers; [-1, 1] spans `limits`."""
@@ -36,7 +44,7 @@ class Network:
     observables: Sequence[str]
     centre: Array
     scale: Array
-    layers: Sequence[tuple[Array, Array, str]]  # Weights (out, in), biases, activation
+    layers: Sequence[Layer]
     limits: Array
 
     def __call__(self, observed: Array) -> Array:
@@ -61,7 +69,7 @@ class TrainedAgent(Agent):
         """The deterministic action, for one state or a batch."""
         states = real_array(observation, "The observation")
         if states.ndim != 2 or states.shape[1] != self.system.n:
-            states = self._state(states)
+            states = self.checked_state(states)
         return self.network(self._lifting(states))
 
     def predict(self, observation: ArrayLike, state: Any = None, *_: Any, **__: Any) -> Any:
@@ -82,7 +90,7 @@ class TrainedAgent(Agent):
             "version": VERSION,
             "states": self.system.states,
             "observables": list(network.observables),
-            "activations": [activation for *_, activation in network.layers],
+            "activations": [layer.activation for layer in network.layers],
             "training": self.training,
         }
         write_arrays(Path(folder, WEIGHTS), arrays)
@@ -99,14 +107,16 @@ def load_trained(folder: Path) -> Callable[[object], TrainedAgent]:
             record = json.loads(text)
             check_version(record["version"], VERSION)
             layers = [
-                (arrays[f"weights{index}"], arrays[f"biases{index}"], activation)
+                Layer(arrays[f"weights{index}"], arrays[f"biases{index}"], activation)
                 for index, activation in enumerate(record["activations"])
             ]
             names, states = record["observables"], tuple(record["states"])
             network = Network(names, arrays["centre"], arrays["scale"], layers, arrays["limits"])
-            network(np.zeros(len(names)))
+            network(np.zeros(len(names)))  # Raises if the shapes do not fit.
             training = record["training"]
-            training["samples"], training["fingerprint"], training["env"]
+            for key in ("samples", "fingerprint", "env"):
+                if key not in dict(training):
+                    raise KeyError(key)
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, RecursionError) as error:

@@ -34,7 +34,7 @@ class Comparison:
             math.nan if optimum.unsolved == len(optimum.costs) else float(np.nanmean(optimum.costs))
         )
 
-    def doubts(self) -> list[str]:
+    def caveats(self) -> list[str]:
         """The notes that call for a warning."""
         beaten = [result.beaten_note() for result in self.scored.values() if result.beats_optimum]
         return self.trial.optimum.doubts() + beaten

@@ -16,7 +16,8 @@ from koopman_gym.evaluation.statistics import ratio_gap
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.values import whole_number
 
-_FLOOR, _CEILING = 1e-5, 10.0
+_FLOOR = 1e-5  # Of the colour scale; a smaller gap is integration error.
+_CEILING = 10.0  # A crash's gap would otherwise take up the whole scale.
 _COLUMNS = 5
 
 
@@ -38,7 +39,7 @@ def gap_map(
     starts = np.stack(np.meshgrid(*(edges[:, 1:] + edges[:, :-1]) / 2), axis=-1).reshape(-1, 2)
     entrants = {name: Entrant(agent, {}) for name, agent in named.items()}
     comparison = compare(env, entrants, starts, seed)
-    for note in comparison.doubts():
+    for note in comparison.caveats():
         warnings.warn(note, RuntimeWarning, stacklevel=2)
 
     columns, rows = min(count, _COLUMNS), math.ceil(count / _COLUMNS)
@@ -56,7 +57,8 @@ def gap_map(
         else:
             gaps = ratio_gap(score.costs, score.optimal_costs)
             axes.plot(*starts[score.diverged].T, "x", color="#d62728")
-            title += " (x: diverged)" * bool(score.diverged.any())
+            if score.diverged.any():
+                title += " (x: diverged)"
         mesh = axes.pcolormesh(*edges, gaps.clip(_FLOOR, _CEILING).reshape(side, side), **shading)
         axes.set(title=title, xlabel=system.states[0], ylabel=system.states[1])
         axes.label_outer()

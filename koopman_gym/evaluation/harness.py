@@ -68,8 +68,11 @@ def evaluate(
     if not optimum:
         return result
     best = best.with_solutions(trial.challenge(policy, result))
-    for doubt in [*best.doubts(), *[result.beaten_note()] * bool(result.beats_optimum)]:
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+    caveats = list(best.doubts())
+    if result.beats_optimum:
+        caveats.append(result.beaten_note())
+    for caveat in caveats:
+        warnings.warn(caveat, RuntimeWarning, stacklevel=2)
     return replace(result, _optimum=best)
 
 
@@ -79,9 +82,11 @@ def choose_starts(system: System, episodes: int | None, seed: int, x0: object) -
     if x0 is None:
         return system.sample_starts(rng, count or DEFAULT_EPISODES)
     starts = system.check_starts(x0)
-    if count not in (None, len(starts)) and len(starts) > 1:
+    if count is None or count == len(starts):
+        return starts
+    if len(starts) > 1:
         raise InputError(f"x0 has {len(starts)} starts but episodes is {count}. Give only one.")
-    return starts if count in (None, len(starts)) else starts.repeat(count or 1, axis=0)
+    return starts.repeat(count, axis=0)
 
 
 def design(
@@ -97,7 +102,9 @@ def design(
             raise InputError("options are for an agent given by name. Leave them out.")
         return Policy(agent)
     factory = find_agent(agent, options)
-    keywords = {**({"seed": seed} if takes_seed(factory) else {}), **(options or {})}
+    keywords = dict(options or {})
+    if takes_seed(factory):
+        keywords.setdefault("seed", seed)
     began = time.perf_counter()
     try:
         designed = factory(plant_for(factory, env, system), **keywords)

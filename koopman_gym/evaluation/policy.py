@@ -11,7 +11,8 @@ from koopman_gym.errors import AgentError, InputError, brief
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, finite_array
 
-_TIMED_SECONDS, _TIMED_CALLS = 0.02, 100
+_TIMED_CALLS = 100  # Enough to average out the clock's resolution.
+_TIMED_SECONDS = 0.02  # A slow agent needs fewer calls, and should not hold up its score.
 
 
 def blame(name: str, error: Exception) -> AgentError:

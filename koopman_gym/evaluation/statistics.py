@@ -6,10 +6,9 @@ import numpy as np
 
 from koopman_gym.values import Array, Mask
 
-RESAMPLES = 2000
-
+_RESAMPLES = 2000  # Leaves 50 beyond each end of a 95 % interval.
 BEATEN = 1e-5  # Relative; smaller wins over the optimum are integration error.
-_MAX_GROUPS = 1000
+_MAX_GROUPS = 1000  # Of starts; see `bootstrap_totals`.
 
 
 def ratio_gap(cost: Any, optimal_cost: Any) -> Array:
@@ -37,13 +36,26 @@ def gap_interval(costs: Array, optimal_costs: Array) -> tuple[float, float]:
     pairs = np.stack([costs, optimal_costs])[:, ~np.isnan(optimal_costs)]
     if pairs.shape[1] == 0:
         return float("nan"), float("nan")
-    # Starts are independent, so sums of groups of them resample just as well, and far quicker.
-    groups = min(pairs.shape[1], _MAX_GROUPS)
-    pairs = np.add.reduceat(pairs, np.arange(groups) * pairs.shape[1] // groups, axis=1)
-    picks = np.random.default_rng(0).integers(groups, size=(RESAMPLES, groups))
-    return percentile_interval(
-        ratio_gap(pairs[0][picks].mean(axis=1), pairs[1][picks].mean(axis=1))
-    )
+    one_seed = pairs[:, None, :]
+    cost, optimal_cost = bootstrap_totals(one_seed, np.random.default_rng(0), _MAX_GROUPS)
+    return percentile_interval(ratio_gap(cost, optimal_cost).ravel())
+
+
+def bootstrap_totals(values: Array, rng: np.random.Generator, max_groups: int) -> Array:
+    """Resampled totals (quantities, resamples, seeds) of values (quantities, seeds, episodes).
+
+    A resample draws seeds, and then episodes within each; all quantities share the draws.
+    Episodes are independent, so sums of groups of them resample just as well, and far quicker.
+    """
+    quantities, seeds, episodes = values.shape
+    groups = min(episodes, max_groups)
+    sums = np.add.reduceat(values, np.arange(groups) * episodes // groups, axis=2)
+    totals = np.empty((quantities, _RESAMPLES, seeds))
+    for slot in range(seeds):
+        drawn_seeds = rng.integers(seeds, size=(_RESAMPLES, 1))
+        drawn_groups = rng.integers(groups, size=(_RESAMPLES, groups))
+        totals[:, :, slot] = sums[:, drawn_seeds, drawn_groups].sum(axis=2)
+    return totals
 
 
 def percentile_interval(samples: Array) -> tuple[float, float]:

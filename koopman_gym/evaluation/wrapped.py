@@ -17,7 +17,7 @@ from koopman_gym.values import Array
 Env = gymnasium.Env[Any, Any]
 
 _TRANSPARENT = (wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnvChecker)
-_IDLE_CALLS = 1000
+_IDLE_CALLS = 1000  # No wrapper that delays actions holds back this many.
 
 
 def needs_stepping(env: object) -> bool:

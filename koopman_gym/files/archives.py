@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from koopman_gym.errors import InputError
-from koopman_gym.files.text import read_bytes, write_atomically
+from koopman_gym.files.atomic import write_atomically
+from koopman_gym.files.text import read_bytes
 
 MAX_BYTES = 1_000_000_000
 

@@ -6,10 +6,11 @@ It is only ever a shortcut: an entry that is missing, damaged or cannot be writt
 import contextlib
 import hashlib
 import os
-import uuid
 from pathlib import Path
 
 import platformdirs
+
+from koopman_gym.files.atomic import write_atomically
 
 _FORMAT = "v1"
 _DIGEST_SIZE = hashlib.sha256().digest_size
@@ -29,15 +30,9 @@ def read(kind: str, key: str) -> bytes | None:
 
 
 def write(kind: str, key: str, payload: bytes) -> None:
-    path = _path(kind, key)
-    draft = path.with_name(f"{uuid.uuid4().hex}.part")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(_checksum(key, payload) + payload)
-        draft.replace(path)  # Atomic, so another process never sees half an entry.
-    except OSError:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+    entry = _checksum(key, payload) + payload
+    with contextlib.suppress(OSError):
+        write_atomically(_path(kind, key), entry, durable=False)  # The checksum catches damage.
 
 
 def _checksum(key: str, payload: bytes) -> bytes:

@@ -1,9 +1,7 @@
-"""Users' text files in any encoding, and files that are written whole or not at all."""
+"""Users' text files in any encoding."""
 
 import codecs
-import contextlib
 import os
-import uuid
 from pathlib import Path
 
 from koopman_gym.errors import InputError
@@ -43,23 +41,6 @@ def read_text(path: Path, limit: int) -> str:
     if "\0" in text:
         raise InputError(f"{path} is not a text file, or is cut short. Save it again as UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def write_atomically(path: Path, content: str | bytes) -> None:
-    """After a crash or a full disk, `path` holds its old content or the new, never a part."""
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
 
 
 def _encoding(content: bytes) -> str:

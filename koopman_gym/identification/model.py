@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from koopman_gym.errors import InputError
 from koopman_gym.expressions.formatting import format_sum
-from koopman_gym.files.text import write_atomically
+from koopman_gym.files.atomic import write_atomically
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.values import Array, finite_array
 

@@ -11,6 +11,7 @@ from koopman_gym.errors import InputError
 from koopman_gym.identification.library import Combination
 from koopman_gym.identification.model import POOR_ERROR, Model
 from koopman_gym.identification.subspace import Subspace
+from koopman_gym.simulation.schemes import CLASSICAL
 from koopman_gym.systems.families import sum_text
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
@@ -45,16 +46,17 @@ class SindyModel(Model):
     def predict_batch(self, past: Array, inputs: Array) -> Array:
         x, future = past[:, -1], inputs[:, past.shape[1] - 1 :]
         states, substeps = np.empty((len(x), future.shape[1], x.shape[1])), self._substeps()
-        h = self.dt / substeps
         with np.errstate(all="ignore"):
             for k, u in enumerate(future.swapaxes(0, 1)):
-                for _ in range(0 if self.discrete else substeps):
-                    k1 = self.field(x, u)
-                    k2 = self.field(x + h / 2 * k1, u)
-                    k3 = self.field(x + h / 2 * k2, u)
-                    x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + self.field(x + h * k3, u))
-                states[:, k] = x = self.field(x, u) if self.discrete else x
+                states[:, k] = x = self._step(x, u, substeps)
         return states
+
+    def _step(self, x: Array, u: Array, substeps: int) -> Array:
+        if self.discrete:
+            return self.field(x, u)
+        for _ in range(substeps):
+            x, _ = CLASSICAL.step(lambda y: self.field(y, u), x, self.dt / substeps)
+        return x
 
     def to_system(self, name: str = "Identified", **settings: Any) -> System:
         """A System with starts and limits from the data's range. Keywords override its arguments.

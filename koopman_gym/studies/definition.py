@@ -17,8 +17,8 @@ from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.evaluation.harness import DEFAULT_EPISODES
 from koopman_gym.files.toml import blaming, check_version, read_toml, table
 from koopman_gym.studies.jobs import Job
-from koopman_gym.systems.lookup import load_system
-from koopman_gym.systems.system_file import system_content, system_from
+from koopman_gym.systems.lookup import load_system, system_from
+from koopman_gym.systems.system_file import file_content
 from koopman_gym.values import whole_number
 
 VERSION = 1
@@ -108,7 +108,7 @@ def _environment(entry: Any, position: int, folder: Path) -> tuple[str, dict[str
         if isinstance(keywords.get("system"), str):
             name = keywords.pop("system")
         system = load_system(folder / name if name.lower().endswith(".toml") else name, **keywords)
-        return label or _label(system.name, keywords), system_content(system)
+        return label or _label(system.name, keywords), file_content(system.plain_definition())
 
 
 def _agent(

@@ -17,7 +17,7 @@ from koopman_gym.studies.jobs import Result
 from koopman_gym.studies.results import EnvResults
 from koopman_gym.studies.scores import interval
 from koopman_gym.studies.tables import Scores
-from koopman_gym.systems.system_file import system_from
+from koopman_gym.systems.lookup import system_from
 
 _FLOOR, _CEILING = 1e-6, 30.0
 _MARKERS = "osD^vP*<>h"

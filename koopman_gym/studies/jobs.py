@@ -21,8 +21,8 @@ from koopman_gym.evaluation.harness import Trial, choose_starts, design
 from koopman_gym.evaluation.provenance import library_versions
 from koopman_gym.optimum.optimum import solve_optimum
 from koopman_gym.simulation.trajectory import Trajectory
+from koopman_gym.systems.lookup import system_from
 from koopman_gym.systems.system import System
-from koopman_gym.systems.system_file import system_from
 from koopman_gym.values import Array
 
 Result = dict[str, Any]

@@ -6,7 +6,7 @@ import math
 import re
 import warnings
 
-from koopman_gym.files.text import write_atomically
+from koopman_gym.files.atomic import write_atomically
 from koopman_gym.studies import tables
 from koopman_gym.studies.figures import gaps_figure
 from koopman_gym.studies.page import page

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from koopman_gym.evaluation.statistics import RESAMPLES, percentile_interval, ratio_gap
+from koopman_gym.evaluation.statistics import bootstrap_totals, percentile_interval, ratio_gap
 from koopman_gym.studies.results import EnvResults
 from koopman_gym.values import Array
 
-_MAX_GROUPS = 200
+_MAX_GROUPS = 200  # Of episodes; few, as every agent and seed is resampled.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,21 +37,14 @@ def score_agents(env: EnvResults, stream: int) -> dict[str, Score]:
         len(result["costs"]) for runs in env.agents.values() for result in runs.values()
     )
     optimal = np.array([env.optimal_costs(seed, episodes) for seed in seeds])
-    groups, scores = min(episodes, _MAX_GROUPS), {}
+    scores = {}
     for agent, runs in env.agents.items():
         costs = np.array(
             [runs[seed]["costs"] if seed in runs else [np.nan] * episodes for seed in seeds]
         )
         known = ~np.isnan(costs + optimal)
         parts = np.where(known, [costs, optimal, np.ones(costs.shape)], 0)
-        parts = np.add.reduceat(parts, np.arange(groups) * episodes // groups, axis=2)
-        rng, draws = np.random.default_rng(stream), np.empty((3, RESAMPLES, len(seeds)))
-        for slot in range(len(seeds)):
-            seed, picks = (
-                rng.integers(len(seeds), size=(RESAMPLES, 1)),
-                rng.integers(groups, size=(RESAMPLES, groups)),
-            )
-            draws[:, :, slot] = parts[:, seed, picks].sum(axis=2)
+        draws = bootstrap_totals(parts, np.random.default_rng(stream), _MAX_GROUPS)
         whole = float(_gaps(parts.sum(axis=(1, 2))))
         scores[agent] = Score(
             whole, _gaps(parts.sum(axis=2)), _gaps(draws.sum(axis=2)), _gaps(draws)
@@ -81,9 +74,8 @@ def median(values: Array) -> float:
 def overall(scores: Sequence[Score]) -> tuple[float, tuple[float, float]]:
     """The interquartile mean of the gaps of all environments and seeds, and its interval."""
     draws = interquartile_mean(np.hstack([score.resampled_seeds for score in scores]))
-    return float(interquartile_mean(np.hstack([score.seed_gaps for score in scores]))), interval(
-        draws
-    )
+    gaps = np.hstack([score.seed_gaps for score in scores])
+    return float(interquartile_mean(gaps)), interval(draws)
 
 
 def _gaps(sums: Array) -> Array:

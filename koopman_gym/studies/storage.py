@@ -20,7 +20,7 @@ import filelock
 
 from koopman_gym.agent.trained import RECORD, WEIGHTS
 from koopman_gym.errors import InputError
-from koopman_gym.files.text import write_atomically
+from koopman_gym.files.atomic import write_atomically
 from koopman_gym.files.toml import blaming, check_version
 from koopman_gym.studies.definition import Study
 from koopman_gym.studies.jobs import Job, Result

@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from koopman_gym.systems.system import System
 
 # Residuals are shares of the rates that the states and inputs cause at their usual sizes.
-_HELD = 1e-6
-_ROUND_OFF = 1e-14
-_NUDGE = 1e-4
+_HELD = 1e-6  # Accepts a target that was given to about seven digits.
+_ROUND_OFF = 1e-14  # No search can improve on this.
+_NUDGE = 1e-4  # The relative step of the differences that measure those rates
 _ZOOMS = (1.0, 1e-5, 1e-10)  # Of the limits' width, which may be far larger than the answer.
 
 

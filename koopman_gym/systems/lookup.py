@@ -8,10 +8,11 @@ from typing import Any
 import gymnasium
 
 from koopman_gym.errors import InputError, brief, unknown
+from koopman_gym.files.toml import blaming, read_toml
 from koopman_gym.systems.bounds import Rule
 from koopman_gym.systems.catalogue import CATALOGUE
 from koopman_gym.systems.system import SETTINGS, System
-from koopman_gym.systems.system_file import read_system
+from koopman_gym.systems.system_file import definition_from
 
 
 def load_system(source: object, /, **keywords: Any) -> System:
@@ -58,6 +59,17 @@ def system_of(env: object) -> System:
             horizons.append(env._max_episode_steps)
         env = env.env
     return system.with_steps(min(filter(None, horizons), default=system.steps))
+
+
+def read_system(path: Path) -> System:
+    content = read_toml(path)
+    with blaming(path):
+        return system_from(content, path.stem)
+
+
+def system_from(content: dict[str, Any], name: str = "Custom") -> System:
+    """The System in a system file's content."""
+    return System(**definition_from(content, name))
 
 
 def _build(name: str, keywords: dict[str, Any]) -> System:

@@ -16,9 +16,7 @@ if TYPE_CHECKING:
     from koopman_gym.systems.system import System
 
 _AT_REST = 1e-3  # Starts within this share of one step's motion say nothing about a state's size.
-_INPUT_REACH = (
-    10.0  # In scales; one step of such an input costs as much as 100 far from the target.
-)
+_INPUT_REACH = 10.0  # In scales; a step of such an input costs as much as 100 far from the target.
 _PROBES = 16  # Enough patterns of signs that no sum of terms cancels in them all.
 
 
@@ -41,19 +39,25 @@ def typical_scales(system: "System") -> Scales:
     states = np.maximum(_without_overshoot(system, states, driven), spread)
     states = np.where(states > 0, states, np.abs(system.target))
     # Nothing moves the states that are left. Their weight is the only clue to their units.
-    weights, total = system.Q.diagonal(), system.Q.diagonal() @ states**2 or 1.0
+    weights = system.Q.diagonal()
+    total = weights @ states**2 or 1.0
     by_weight = np.sqrt(total) / np.sqrt(np.where(weights > 0, weights, total))
     states = np.where(states > 0, states, by_weight)
-    rate = system.Q.diagonal() @ states**2 or system.R.diagonal() @ inputs**2 or 1.0
-    return Scales(states, inputs, float(rate) * system.step_duration)
+    rate = float(weights @ states**2)
+    if rate == 0:  # Only the inputs cost anything, if there are any.
+        rate = float(system.R.diagonal() @ inputs**2) or 1.0
+    return Scales(states, inputs, rate * system.step_duration)
 
 
-def usual_inputs(system: "System") -> Array:
-    """The limits (m, 2), drawn in where they are far wider than a controller would ever go."""
-    reach = _INPUT_REACH * np.outer(system.scales.inputs, [-1, 1])
-    return np.clip(
-        system.holding_input[:, None] + reach, system.limits[:, :1], system.limits[:, 1:]
-    )
+def usual_inputs(system: "System", reach: Array | None = None) -> Array:
+    """The limits (m, 2), drawn in to within `reach` (m,) of the holding input.
+
+    By default that only narrows limits that are far wider than a controller would ever go.
+    """
+    if reach is None:
+        reach = _INPUT_REACH * system.scales.inputs
+    low, high = np.hsplit(system.limits, 2)
+    return np.clip(system.holding_input[:, None] + np.outer(reach, [-1, 1]), low, high)
 
 
 def _affordable_inputs(system: "System", states: Array) -> Array:

@@ -29,6 +29,7 @@ from koopman_gym.systems.bounds import UNSTATED_REACH, Rule, catalogue_reach
 from koopman_gym.systems.equilibrium import holding_input
 from koopman_gym.systems.exchange import nonlinear_system
 from koopman_gym.systems.scales import typical_scales
+from koopman_gym.systems.system_file import write_definition
 from koopman_gym.values import Array
 
 MAX_VARIABLES = 500
@@ -294,9 +295,26 @@ class System:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a system file."""
-        from koopman_gym.systems.system_file import write_system
+        write_definition(self.plain_definition(), Path(path))
 
-        write_system(self, Path(path))
+    def plain_definition(self) -> dict[str, Any]:
+        """The arguments that rebuild this System, in plain numbers, text, lists and dicts."""
+        bounds = zip(self.states, self.bounds.tolist(), self.bounds_stated, strict=True)
+        return {
+            "equations": dict(self.equation_texts),
+            "parameters": dict(self.parameters),
+            "start": dict(zip(self.states, self.start.tolist(), strict=True)),
+            "target": dict(zip(self.states, self.target.tolist(), strict=True)),
+            "bounds": {name: ends for name, ends, stated in bounds if stated},
+            "limits": dict(zip(self.inputs, self.limits.tolist(), strict=True)),
+            "time": "discrete" if self.discrete else "continuous",
+            "dt": self.dt,
+            "steps": self.steps,
+            "Q": self.Q.tolist(),
+            "R": self.R.tolist(),
+            "name": self.name,
+            "note": self.note,
+        }
 
     def to_control(self) -> Any:
         """The plant as a python-control nonlinear system, with no input limits."""

@@ -1,13 +1,17 @@
-"""System files: a System as TOML. The format is described in docs/systems.md."""
+"""System files: a definition as TOML. The format is described in docs/systems.md.
 
+A definition is a dict of the arguments of `System`, in plain numbers, text and containers.
+"""
+
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from koopman_gym.errors import InputError, brief
-from koopman_gym.files.text import write_atomically
-from koopman_gym.files.toml import blaming, check_version, read_toml, table
-from koopman_gym.systems.system import System
-from koopman_gym.values import Array
+from koopman_gym.files.atomic import write_atomically
+from koopman_gym.files.toml import check_version, table
 
 VERSION = 1
 
@@ -16,19 +20,14 @@ _TOP_OPTIONAL = ("dt", "parameters", "inputs", "cost", "name", "note", "version"
 _STATE = {"equation": 'equation = "-x1 + u"', "start": "start = [-1, 1]"}
 
 
-def read_system(path: Path) -> System:
-    content = read_toml(path)
-    with blaming(path):
-        return system_from(content, path.stem)
-
-
-def write_system(system: System, path: Path) -> None:
+def write_definition(definition: Mapping[str, Any], path: Path) -> None:
     import tomlkit
 
-    write_atomically(path, tomlkit.dumps(system_content(system)))
+    write_atomically(path, tomlkit.dumps(file_content(definition)))
 
 
-def system_from(content: dict[str, Any], name: str = "Custom") -> System:
+def definition_from(content: dict[str, Any], name: str) -> dict[str, Any]:
+    """The definition in a file's content. `name` stands in if the file gives none."""
     check_version(content.get("version", VERSION), VERSION)
     top = table(content, "", _TOP, _TOP_OPTIONAL)
     states = {
@@ -43,48 +42,47 @@ def system_from(content: dict[str, Any], name: str = "Custom") -> System:
     def column(key: str) -> dict[str, Any]:
         return {name: state[key] for name, state in states.items() if key in state}
 
-    return System(
-        column("equation"),
-        start=column("start"),
-        bounds=column("bounds"),
-        target=column("target"),
-        limits={name: entry["limits"] for name, entry in inputs.items()},
-        parameters=top.get("parameters"),
-        time=str(top["time"]).strip().lower(),
-        dt=top.get("dt"),
-        steps=top["steps"],
-        name=top.get("name", name),
-        note=top.get("note", ""),
+    return {
+        "equations": column("equation"),
+        "start": column("start"),
+        "bounds": column("bounds"),
+        "target": column("target"),
+        "limits": {name: entry["limits"] for name, entry in inputs.items()},
+        "parameters": top.get("parameters"),
+        "time": str(top["time"]).strip().lower(),
+        "dt": top.get("dt"),
+        "steps": top["steps"],
+        "name": top.get("name", name),
+        "note": top.get("note", ""),
         **table(top.get("cost", {}), "cost", {}, ("Q", "R")),
-    )
+    }
 
 
-def system_content(system: System) -> dict[str, Any]:
-    content: dict[str, Any] = {"version": VERSION, "name": system.name}
-    content |= {"note": system.note} if system.note else {}
+def file_content(definition: Mapping[str, Any]) -> dict[str, Any]:
+    """What a file holds for a definition in the form that `System.plain_definition` gives."""
+    content: dict[str, Any] = {"version": VERSION, "name": definition["name"]}
+    if definition["note"]:
+        content["note"] = definition["note"]
+    cost = {"Q": _weight(definition["Q"])}
+    if definition["limits"]:
+        cost["R"] = _weight(definition["R"])
     content |= {
-        "time": "discrete" if system.discrete else "continuous",
-        "dt": system.dt,
-        "steps": system.steps,
-        "parameters": dict(system.parameters),
-        "states": {name: _state_content(system, i) for i, name in enumerate(system.states)},
-        "inputs": {
-            name: {"limits": limits}
-            for name, limits in zip(system.inputs, system.limits.tolist(), strict=True)
-        },
-        "cost": {"Q": _weight(system.Q)} | ({"R": _weight(system.R)} if system.m else {}),
+        "time": definition["time"],
+        "dt": definition["dt"],
+        "steps": definition["steps"],
+        "parameters": definition["parameters"],
+        "states": {name: _state_content(definition, name) for name in definition["equations"]},
+        "inputs": {name: {"limits": limits} for name, limits in definition["limits"].items()},
+        "cost": cost,
     }
     return {key: value for key, value in content.items() if value != {}}
 
 
-def _state_content(system: System, i: int) -> dict[str, Any]:
-    content: dict[str, Any] = {
-        "equation": system.equation_texts[system.states[i]],
-        "start": system.start[i].tolist(),
-    }
-    if system.bounds_stated[i]:
-        content["bounds"] = system.bounds[i].tolist()
-    return content | {"target": float(system.target[i])}
+def _state_content(definition: Mapping[str, Any], name: str) -> dict[str, Any]:
+    content = {"equation": definition["equations"][name], "start": definition["start"][name]}
+    if name in definition["bounds"]:
+        content["bounds"] = definition["bounds"][name]
+    return content | {"target": definition["target"][name]}
 
 
 def _named_tables(top: dict[str, Any], key: str) -> dict[str, Any]:
@@ -94,6 +92,7 @@ def _named_tables(top: dict[str, Any], key: str) -> dict[str, Any]:
     return tables
 
 
-def _weight(matrix: Array) -> Any:
+def _weight(rows: list[list[float]]) -> Any:
+    matrix = np.array(rows)
     is_diagonal = (matrix != 0).sum() == (matrix.diagonal() != 0).sum()
     return (matrix.diagonal() if is_diagonal else matrix).tolist()

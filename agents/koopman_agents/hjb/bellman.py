@@ -10,33 +10,37 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from koopman_agents.arrays import Array
 from koopman_agents.hjb.grid import Grid
-from koopman_gym.simulation.rough import RoughStepper
-from koopman_gym.systems.system import System
-from koopman_gym.values import Array
+from koopman_gym import System, design
 
-_SWEEPS = 8
-_SETTLED = 1e-4
+_SWEEPS = 8  # For each greedy step, which costs far more. A map's policy changes too fast for it.
+_SEARCH_EVERY = 8  # Greedy steps of a flow; between searches, Newton steps follow the minimum.
+_FLOW_LEVELS = 3  # Inputs that a search tries. Over a short step the Q-value is nearly quadratic.
+_MAP_LEVELS = 9  # A map's may have several minima.
+_SETTLED = 1e-4  # The relative change of the starts' values at which iteration stops
 _CAP = 6.0  # Values stop at this many times the highest among the starts, to keep the spline tame.
 _PROBE = 0.02  # Of the width between the limits
-_OVERSHOOT = 0.5  # A wish may pass its limit by this share, so that interpolation sees no kink.
+_OVERSHOOT = 0.5  # Unclipped inputs pass a limit by this share, so interpolation sees no kink.
 _PLACE_DIGITS = 6  # A finer node lies midway between two; round-off must not choose its nearest.
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """At each node: the value, and the input that is wished for, before clipping to the limits."""
+    """At each node: the value, and the greedy input before it is clipped to the limits."""
 
     grid: Grid
     values: Array
-    wishes: Array
+    unclipped_inputs: Array
 
 
 class Bellman:
-    """It searches the inputs within `limits` (m, 2)."""
+    """It searches the inputs within `limits` (m, 2), each held for `hold` steps."""
 
-    def __init__(self, system: System, stepper: RoughStepper, grid: Grid, limits: Array) -> None:
-        self._system, self._stepper, self._grid = system, stepper, grid
+    def __init__(self, system: System, hold: int, grid: Grid, limits: Array) -> None:
+        self._system, self._grid = system, grid
+        self._step = design.batched_step(system, hold)
+        self._duration = 1.0 if system.discrete else hold * system.dt
         self._limits = limits
         low, high = system.start.T
         self._starts = (
@@ -51,19 +55,17 @@ class Bellman:
         """Look up to `steps` steps further ahead than `earlier` did."""
         grid, system = self._grid, self._system
         if earlier is None:
-            values, wishes = (
-                np.zeros(len(grid.nodes)),
-                np.tile(system.holding_input, (len(grid.nodes), 1)),
-            )
+            values = np.zeros(len(grid.nodes))
+            unclipped = np.tile(system.holding_input, (len(grid.nodes), 1))
         else:
-            values, wishes = self._resampled(earlier, grid.nodes)
+            values, unclipped = self._resampled(earlier, grid.nodes)
         sweeps = 1 if system.discrete else _SWEEPS
         for count in range(max(steps // sweeps, 2)):
-            self._cap = _CAP * float(np.quantile(values[self._starts], 0.9)) or np.inf
-            wishes = self._greedy(
-                grid.nodes, values, wishes, thorough=system.discrete or count % 8 == 1
-            )
-            points, factors, costs = self._advance(grid.nodes, np.clip(wishes, *self._limits.T))
+            cap = _CAP * float(np.quantile(values[self._starts], 0.9))
+            self._cap = cap if cap > 0 else np.inf
+            search = system.discrete or count % _SEARCH_EVERY == 1
+            unclipped = self._greedy(grid.nodes, values, unclipped, search)
+            points, factors, costs = self._advance(grid.nodes, np.clip(unclipped, *self._limits.T))
             koopman, before = grid.dictionary(points), values
             for _ in range(sweeps):
                 ahead = np.maximum(koopman @ grid.coefficients(values).ravel(), 0)
@@ -72,15 +74,15 @@ class Bellman:
             change = np.abs(values - before)[self._starts].mean()
             if change < _SETTLED * values[self._starts].mean():
                 break
-        return Solution(grid, values, self._greedy(grid.nodes, values, wishes, thorough=True))
+        return Solution(grid, values, self._greedy(grid.nodes, values, unclipped, search=True))
 
     def refined(self, solution: Solution) -> Solution:
         """The greedy policy on a finer grid, whose linear interpolation loses less."""
         finer = solution.grid.finer()
-        values, wishes = self._resampled(solution, finer.nodes)
-        for thorough in (True, False):
-            wishes = self._greedy(finer.nodes, solution.values, wishes, thorough)
-        return Solution(finer, values, wishes)
+        values, unclipped = self._resampled(solution, finer.nodes)
+        for search in (True, False):
+            unclipped = self._greedy(finer.nodes, solution.values, unclipped, search)
+        return Solution(finer, values, unclipped)
 
     def _ceiling(self, costs: Array) -> float:
         return max(self._cap, _CAP * float(np.quantile(costs[self._starts], 0.9)))
@@ -91,12 +93,12 @@ class Bellman:
         places = np.round((inside - grid.low) / grid.spacing, _PLACE_DIGITS)
         nearest = np.ravel_multi_index(np.rint(places).astype(int).T, grid.shape)
         values = np.maximum(grid.evaluate(grid.coefficients(solution.values), inside), 0)
-        return values, solution.wishes[nearest]
+        return values, solution.unclipped_inputs[nearest]
 
     def _advance(self, x: Array, u: Array) -> tuple[Array, Array, Array]:
         """The next state pulled into the grid, the factor on its value, and the step's cost."""
         system, grid = self._system, self._grid
-        reached, costs = self._stepper.step(x, u)
+        reached, costs = self._step(x, u)
         lost = ~((reached >= system.bounds[:, 0]) & (reached <= system.bounds[:, 1])).all(axis=1)
         if lost.any():
             charge = self._cap if np.isfinite(self._cap) else _CAP * np.nanmedian(costs)
@@ -109,30 +111,31 @@ class Bellman:
         stretch = np.maximum((errors / room).max(axis=1), 1)
         return system.target + errors / stretch[:, None], stretch**2, costs
 
-    def _greedy(self, x: Array, values: Array, wishes: Array, thorough: bool) -> Array:
-        """A Newton step on each input in turn; if `thorough`, from the best of several levels."""
+    def _greedy(self, x: Array, values: Array, unclipped: Array, search: bool) -> Array:
+        """A Newton step on each input in turn; with `search`, from the best of several levels."""
         system, coefficients = self._system, self._grid.coefficients(values)
-        wishes = wishes.copy()
+        unclipped = unclipped.copy()
+        levels = _MAP_LEVELS if system.discrete else _FLOW_LEVELS
 
-        def worth(j: int, level: Array | float) -> Array:
-            u = np.clip(wishes, *self._limits.T)
+        def q_value(j: int, level: Array | float) -> Array:
+            u = np.clip(unclipped, *self._limits.T)
             u[:, j] = level
             points, factors, costs = self._advance(x, u)
             return costs + factors * np.maximum(self._grid.evaluate(coefficients, points), 0)
 
         for j, (low, high) in enumerate(self._limits):
-            probe, level = _PROBE * (high - low), np.clip(wishes[:, j], low, high)
-            if thorough:
-                others = np.linspace(low, high, 9 if system.discrete else 3)
-                best = np.argmin([worth(j, choice) for choice in (level, *others)], axis=0)
+            probe, level = _PROBE * (high - low), np.clip(unclipped[:, j], low, high)
+            if search:
+                others = np.linspace(low, high, levels)
+                best = np.argmin([q_value(j, choice) for choice in (level, *others)], axis=0)
                 level = np.where(best > 0, others[best - 1], level)
             level = np.clip(level, low + probe, high - probe)
-            below, here, above = (worth(j, level + side * probe) for side in (-1, 0, 1))
-            bend = np.maximum(
-                above - 2 * here + below, 2 * self._stepper.duration * system.R[j, j] * probe**2
+            below, here, above = (q_value(j, level + side * probe) for side in (-1, 0, 1))
+            curvature = np.maximum(
+                above - 2 * here + below, 2 * self._duration * system.R[j, j] * probe**2
             )
             spare = _OVERSHOOT * (high - low)
-            wishes[:, j] = np.clip(
-                level - probe * (above - below) / (2 * bend), low - spare, high + spare
+            unclipped[:, j] = np.clip(
+                level - probe * (above - below) / (2 * curvature), low - spare, high + spare
             )
-        return wishes
+        return unclipped

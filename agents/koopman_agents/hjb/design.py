@@ -6,25 +6,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from koopman_agents.arrays import Array
 from koopman_agents.hjb.bellman import Bellman, Solution
 from koopman_agents.hjb.grid import Grid
 from koopman_agents.hjb.lookup_law import lookup_law
 from koopman_agents.working_range import HEADROOM, working_limits, working_range
-from koopman_gym.errors import DesignError
-from koopman_gym.simulation.law import FeedbackLaw
-from koopman_gym.simulation.rough import RoughStepper
-from koopman_gym.simulation.trajectory import Trajectory, simulate
-from koopman_gym.systems.system import System
-from koopman_gym.values import Array
+from koopman_gym import DesignError, System
+from koopman_gym.design import FeedbackLaw, Trajectory, simulate
 
 NODES = {1: (65, 257), 2: (25, 61), 3: (17, 39), 4: (9, 15)}  # Along each state: coarse, fine
 MAX_INPUTS = 6
 
 _MOST_STEPS = 600  # A longer horizon is designed with each input held for several steps.
-_FIRST_MARGIN, _MARGIN = 0.35, 0.12  # Of the box's width, on each side
-_SURVEYS, _TRIALS = 4, 16
-_REFINED_UP_TO = 2  # States
-_MISMATCH = 0.02
+_FIRST_MARGIN = 0.35  # Of the box's width, on each side; wide, as no trajectory is known yet.
+_MARGIN = 0.12  # The same, around the trajectories that a survey found
+_SURVEYS = 4  # The most coarse solves, each of which may triple the box's width
+_TRIALS = 16  # Episodes that judge a grid
+_REFINED_UP_TO = 2  # States. Halving the spacing multiplies the nodes by 2 for each.
+_FINER_TABLE_UP_TO = 3  # States; the same for the law's table, which needs no iteration.
+_MISMATCH = 0.02  # Between episodes' costs and their values, as a share of the costs
 _HEADROOMS = (HEADROOM, 3.0, 1.0)  # The search over inputs is coarse, so less room can do better.
 
 
@@ -58,18 +58,18 @@ def spline_law(system: System, starts: Array) -> SplineLaw:
 
 def _law_within(system: System, limits: Array, starts: Array) -> SplineLaw:
     hold = 1 if system.discrete else math.ceil(system.steps / _MOST_STEPS)
-    stepper, steps = RoughStepper(system, hold), min(system.steps, _MOST_STEPS)
+    steps = min(system.steps, _MOST_STEPS)
     coarse, fine = NODES[system.n]
     corners = np.array(list(itertools.product(*system.start)))
     needed = np.vstack([corners, system.target])
-    working = system.derived(working_range)
+    working = working_range(system)
     swing = np.where(working.at_rest, working.states, 0.0)
     expected = np.vstack([needed, system.target - swing, system.target + swing])
     box = _around(system, expected, _FIRST_MARGIN)
     solution: Solution | None = None
     for _ in range(_SURVEYS):
         grid = Grid.covering(box, coarse, system.target)
-        solution = Bellman(system, stepper, grid, limits).solve(steps)
+        solution = Bellman(system, hold, grid, limits).solve(steps)
         episodes = try_out(
             system, lookup_law(system, solution), np.vstack([corners, starts[:_TRIALS]])
         )
@@ -86,10 +86,11 @@ def _law_within(system: System, limits: Array, starts: Array) -> SplineLaw:
     first, tried = Grid.covering(box, fine, system.target), []
     second = first.finer() if system.n <= _REFINED_UP_TO else first
     for grid in dict.fromkeys([first, second, replace(second, cautious=True)]):
-        bellman = Bellman(system, stepper, grid, limits)
+        bellman = Bellman(system, hold, grid, limits)
         # Cautious splines start afresh, or they would inherit the dips that they are to avoid.
         solution = bellman.solve(steps) if grid.cautious else bellman.solve(steps // 2, solution)
-        law = lookup_law(system, bellman.refined(solution) if system.n < 4 else solution)
+        table = bellman.refined(solution) if system.n <= _FINER_TABLE_UP_TO else solution
+        law = lookup_law(system, table)
         episodes = try_out(system, law, starts[:_TRIALS])
         cost = sum(episode.cost for episode in episodes)
         tried.append(SplineLaw(law, (grid.count + 2) ** system.n, cost))
@@ -105,17 +106,18 @@ def _keeps_its_promise(solution: Solution, episodes: list[Trajectory]) -> bool:
         grid.coefficients(solution.values), np.clip(starts, grid.low, grid.high)
     )
     pairs = [(e.cost, value) for e, value in zip(episodes, promised, strict=True) if not e.diverged]
-    return bool(sum(abs(a - b) for a, b in pairs) <= _MISMATCH * sum(a for a, _ in pairs))
+    mismatch = sum(abs(cost - value) for cost, value in pairs)
+    return bool(mismatch <= _MISMATCH * sum(cost for cost, _ in pairs))
 
 
 def try_out(system: System, law: FeedbackLaw, starts: Array) -> list[Trajectory]:
-    return [simulate(system, start, lambda _, x: law.function(x)) for start in starts]
+    return [simulate(system, start, law.function) for start in starts]
 
 
 def _around(system: System, points: Array, margin: float) -> Array:
     low: Array = points.min(axis=0)
     high: Array = points.max(axis=0)
-    width = np.where(high > low, high - low, system.derived(working_range).states)
+    width = np.where(high > low, high - low, working_range(system).states)
     return np.clip(
         np.column_stack([low - margin * width, high + margin * width]),
         system.bounds[:, :1],

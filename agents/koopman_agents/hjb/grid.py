@@ -8,9 +8,9 @@ import numpy as np
 import scipy.ndimage
 import scipy.sparse
 
-from koopman_gym.values import Array
+from koopman_agents.arrays import Array
 
-_SHARE = 2.0
+_SHARE = 2.0  # A cautious spline bends at most this many times as much as its neighbours.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +63,11 @@ class Grid:
     def dictionary(self, points: Array) -> Any:
         """Every spline's value at each point inside the grid, as a sparse matrix."""
         size, width = len(points), self.count + 2
-        first: Any
-        offsets: Any
-        weights, first, offsets = (
-            np.ones((size, 1)),
-            np.zeros(size, np.int32),
-            np.zeros(1, np.int32),
-        )
+        # A point meets 4 splines along each state: their values, the first one's column in the
+        # matrix, and the others' columns counted from there.
+        weights = np.ones((size, 1))
+        first: Any = np.zeros(size, np.int32)
+        offsets: Any = np.zeros(1, np.int32)
         for place in ((points - self.low) / self.spacing).T:
             cell = np.clip(place.astype(np.int32), 0, self.count - 2)
             t = place - cell

@@ -1,11 +1,12 @@
 """An RL agent's hyperparameters: ours, then the algorithm's, then the user's."""
 
 import inspect
+import reprlib
 from collections.abc import Mapping
 from typing import Any
 
-from koopman_gym.errors import InputError, brief, needs_extra, unknown
-from koopman_gym.values import number, positive_number, whole_number
+from koopman_gym import InputError
+from koopman_gym.design import check_choice, check_number, check_whole_number
 
 COMMON: dict[str, Any] = {
     "budget": 100_000,  # Environment steps
@@ -33,29 +34,38 @@ def settle(algorithm: str, defaults: Mapping[str, Any], given: Mapping[str, Any]
     try:
         import stable_baselines3
     except ImportError:
-        raise InputError(needs_extra(f"The agent {algorithm.lower()}", "rl")) from None
+        raise InputError(
+            f"The agent {algorithm.lower()} needs the extra 'rl'. In the koopman-gym folder, run: "
+            "pip install '.[rl]'"
+        ) from None
 
     parameters = inspect.signature(getattr(stable_baselines3, algorithm)).parameters
     known = {k: p.default for k, p in parameters.items() if k not in _RESERVED}
     known |= {**COMMON, **defaults}
     settings = {**COMMON, **defaults, **given}
     for key, value in given.items():
-        if key not in known:
-            raise InputError(f"{algorithm.lower()}: {unknown('option', key, sorted(known))}")
+        try:
+            check_choice(key, "option", sorted(known))
+        except InputError as error:
+            raise InputError(f"{algorithm.lower()}: {error}") from None
         if key in _WHOLE:
-            settings[key] = whole_number(value, key, most=_WHOLE[key])
+            settings[key] = check_whole_number(value, key, most=_WHOLE[key])
         elif key in _POSITIVE:
-            settings[key] = positive_number(value, key)
+            settings[key] = check_number(value, key)
+            if settings[key] <= 0:
+                raise InputError(f"{key} must be positive, got {settings[key]:g}.")
         elif type(known[key]) is int and key not in ("train_freq",):
-            settings[key] = whole_number(value, key, -1 if key == "gradient_steps" else 0)
+            settings[key] = check_whole_number(value, key, -1 if key == "gradient_steps" else 0)
         elif type(known[key]) is float and not str(value).startswith("auto"):
-            settings[key] = number(value, key)
+            settings[key] = check_number(value, key)
     if not 0 <= settings.get("gamma", 0) <= 1:
         raise InputError(f"gamma must be between 0 and 1, got {settings['gamma']}.")
-    if str(settings["activation"]) not in TORCH_ACTIVATIONS:
-        raise InputError(unknown("activation", settings["activation"], TORCH_ACTIVATIONS))
+    check_choice(settings["activation"], "activation", TORCH_ACTIVATIONS)
     widths = settings["net_arch"]
     if not isinstance(widths, list | tuple) or len(widths) > 20:
-        raise InputError(f"net_arch must be a list of up to 20 layer widths, got {brief(widths)}.")
-    settings["net_arch"] = [whole_number(width, "A layer's width", most=8192) for width in widths]
+        given_widths = reprlib.repr(widths)
+        raise InputError(f"net_arch must be a list of up to 20 layer widths, got {given_widths}.")
+    settings["net_arch"] = [
+        check_whole_number(width, "A layer's width", most=8192) for width in widths
+    ]
     return settings

@@ -7,11 +7,9 @@ import gymnasium
 import numpy as np
 from gymnasium.vector.utils import batch_space
 
-from koopman_gym.envs.lifting import Lifting
-from koopman_gym.envs.vector import KoopmanVectorEnv
-from koopman_gym.koopman.observables import sample_states
-from koopman_gym.systems.system import System
-from koopman_gym.values import Array
+from koopman_agents.arrays import Array
+from koopman_agents.plain_env import CUSTOM_ID, plain_env
+from koopman_gym import LiftObservation, System
 
 _TYPICAL_INPUT = 1 / 8  # Of the width between the limits
 
@@ -20,15 +18,27 @@ class TrainingEnv(gymnasium.vector.VectorWrapper):
     """Observations are `(lifting(x) - centre) / scale`, with both fixed from the box of starts."""
 
     def __init__(self, system: System, settings: Mapping[str, Any]) -> None:
-        points, lifted = sample_states(system, 1000), settings["lifted"]
+        points, lifted = _sample_states(system), settings["lifted"]
         errors = points - system.target
         wall = settings["wall"] * np.abs(errors).max(axis=0)
         low = np.maximum(system.bounds[:, 0], np.minimum(system.target - wall, system.start[:, 0]))
         high = np.minimum(system.bounds[:, 1], np.maximum(system.target + wall, system.start[:, 1]))
         walled = system.replace(**{"system.bounds": np.column_stack([low, high])})
-        super().__init__(KoopmanVectorEnv(settings["n_envs"], -1, "Disabled", system=walled))
+        super().__init__(
+            gymnasium.make_vec(
+                CUSTOM_ID,
+                settings["n_envs"],
+                max_episode_steps=-1,
+                autoreset_mode="Disabled",
+                system=walled,
+            )
+        )
 
-        self.lifting = Lifting(system, None if lifted is True else lifted or 1)
+        if lifted is True:
+            view = LiftObservation(plain_env(system))
+        else:
+            view = LiftObservation(plain_env(system), lifted or 1)
+        self.observables, self.lifting = view.observables, view.observation
         self.centre = self.lifting(system.target)
         spread = np.sqrt(np.mean((self.lifting(points) - self.centre) ** 2, axis=0))
         self.scale = np.where(spread > 0, spread, 1.0)
@@ -59,3 +69,10 @@ class TrainingEnv(gymnasium.vector.VectorWrapper):
 
     def _observe(self, states: Array) -> Any:
         return ((self.lifting(states) - self.centre) / self.scale).astype(np.float32)
+
+
+def _sample_states(system: System) -> Array:
+    """Points that fill the box of starts, widened where it has no width."""
+    low, high = system.start.T
+    pad = np.where(low == high, 0.5 * system.scales.states, 0.0)
+    return np.random.default_rng(0).uniform(low - pad, high + pad, (1000, system.n))

@@ -1,0 +1,257 @@
+"""What an agent's author may use beside `koopman_gym` itself. The built-in agents use no more.
+
+Shapes are for n states, m inputs and p observables. Whatever is slow to load (CasADi, numba,
+python-control) loads when it is first needed.
+"""
+
+import importlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from koopman_gym import errors, streams, values
+from koopman_gym.agent.interface import FeedbackAgent
+from koopman_gym.agent.linear import LinearAgent
+from koopman_gym.compiler import traced
+from koopman_gym.expressions.functions import Expr
+from koopman_gym.koopman.closure import find_closure
+from koopman_gym.koopman.gain import optimal_gain
+from koopman_gym.koopman.linear_quadratic import LinearQuadratic, lifted
+from koopman_gym.koopman.model import KoopmanModel
+from koopman_gym.koopman.sizes import lifted_scales
+from koopman_gym.simulation import trajectory
+from koopman_gym.simulation.casadi_guard import casadi_guard
+from koopman_gym.simulation.law import FeedbackLaw
+from koopman_gym.simulation.stepper import Stepper
+from koopman_gym.simulation.trajectory import Trajectory
+from koopman_gym.systems.scales import Scales, usual_inputs
+from koopman_gym.systems.system import System
+from koopman_gym.values import Array
+
+if TYPE_CHECKING:
+    from koopman_gym.evaluation.learning import LearningAgent
+    from koopman_gym.optimum.plan import Plan
+    from koopman_gym.optimum.planner import Planner
+
+__all__ = [
+    "FeedbackAgent",
+    "FeedbackLaw",
+    "LearningAgent",
+    "LinearAgent",
+    "LinearQuadratic",
+    "Plan",
+    "Planner",
+    "Scales",
+    "Trajectory",
+    "batched_step",
+    "casadi_guard",
+    "casadi_step",
+    "check_choice",
+    "check_number",
+    "check_whole_number",
+    "gap",
+    "input_range",
+    "lifted_model",
+    "linearise",
+    "local_regulator",
+    "lqr_gain",
+    "random_stream",
+    "simulate",
+    "step",
+    "traced",
+]
+
+_LOADED_ON_USE = {
+    "LearningAgent": "koopman_gym.evaluation.learning",
+    "Plan": "koopman_gym.optimum.plan",
+    "Planner": "koopman_gym.optimum.planner",
+}
+
+if not TYPE_CHECKING:  # Type checkers would take any misspelt name for a valid one.
+
+    def __getattr__(name: str) -> Any:
+        if name not in _LOADED_ON_USE:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(_LOADED_ON_USE[name]), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
+@dataclass(frozen=True, eq=False)
+class _LiftedModel:
+    koopman: KoopmanModel
+    observables: Mapping[str, Expr]
+    problem: LinearQuadratic
+    scales: Scales
+
+
+class _Step(NamedTuple):
+    state: Array
+    cost: float
+    crashed: bool
+
+
+def linearise(system: System) -> LinearQuadratic:
+    """The plant's linearisation at the target, with its cost. `.sampled(dt)` holds the input."""
+    from koopman_gym.simulation.symbolic import linearised
+
+    return linearised(system)
+
+
+def lifted_model(system: System) -> _LiftedModel:
+    """The plant on a Koopman-invariant subspace that holds the state, or else a DesignError.
+
+    The result has:
+        koopman: The model as `analyze` gives it, with K, B, N, `lift` and `input_kind`.
+        observables: Its observables other than the constant, as SymPy expressions by name.
+        problem: The LinearQuadratic on those. It is exact if `input_kind` is "linear".
+        scales: Their Scales.
+    """
+    closure = system.derived(find_closure)
+    model = closure.model
+    if model is None:
+        raise errors.DesignError(
+            "The design needs a Koopman-invariant subspace that holds the state, and none was "
+            f"found up to size {closure.size}."
+        )
+    problem = lifted(model)
+    size = len(problem.A)
+    observables = dict(zip(model.observables[:size], model.expressions[:size], strict=True))
+    return _LiftedModel(model, observables, problem, lifted_scales(system, model.lift, size))
+
+
+def lqr_gain(
+    problem: LinearQuadratic, scales: Scales, names: Iterable[str], dt: float | None
+) -> Array:
+    """The stabilising gain K (m, p), for an input held for `dt`; None means continuous feedback.
+
+    Where there is none, a DesignError says why, and calls the observables by their `names`.
+    """
+    return optimal_gain(problem, scales, tuple(names), dt)
+
+
+def local_regulator(system: System) -> tuple[Array, Array]:
+    """The gain K (m, n) and cost-to-go P (n, n) of LQR on the linearisation, over one episode.
+
+    They exist even where the target cannot be stabilised, so they suit a fallback or a terminal
+    cost.
+    """
+    from koopman_gym.simulation import symbolic
+
+    gain, cost_to_go = system.derived(symbolic.local_regulator)
+    return gain.copy(), cost_to_go.copy()
+
+
+def step(system: System, x: ArrayLike, u: ArrayLike) -> _Step:
+    """One step exactly as the environment takes it: the next `state`, its `cost`, and `crashed`."""
+    state = _floats(x, system.states, "x")
+    action = _floats(u, system.inputs, "u")
+    reached, cost, crashed = system.derived(Stepper).step(state, action)
+    return _Step(np.array(reached), cost, crashed)
+
+
+def batched_step(system: System, hold: int = 1) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """A function from states (k, n) and inputs (k, m) to next states (k, n) and costs (k,).
+
+    It is for design: quick, but less accurate than `step`. Give it inputs within the limits; a next
+    state may be outside the bounds, or NaN. A flow's input is held for `hold` steps.
+    """
+    from koopman_gym.simulation.rough import RoughStepper
+
+    hold = values.whole_number(hold, "hold")
+    if system.discrete and hold > 1:
+        raise errors.InputError("hold is for flows. For a map, call the step several times.")
+    return RoughStepper(system, hold).step
+
+
+def casadi_step(system: System, substeps: int | None = None) -> Any:
+    """A CasADi Function from `x` and `u` to the `next` state and the step's `cost`.
+
+    It knows no limits or bounds. A flow takes `substeps` classical Runge-Kutta steps; by default,
+    enough for the fastest motion in the box of starts.
+    """
+    import casadi
+
+    from koopman_gym.simulation.schemes import CLASSICAL
+    from koopman_gym.simulation.symbolic import SymbolicModel
+
+    model = system.derived(SymbolicModel)
+    count = model.substeps() if substeps is None else values.whole_number(substeps, "substeps")
+    with casadi_guard():
+        x, u = model.x, model.u
+        # The cost so far rides along as one more state.
+        rates = casadi.Function("rates", [x, u], [casadi.vertcat(model.f, model.cost_rate)])
+        if system.discrete:
+            y = rates(x, u)
+        else:
+            y = casadi.vertcat(x, 0)
+            for _ in range(count):
+                y, _ = CLASSICAL.step(lambda y: rates(y[:-1], u), y, system.dt / count)
+        return casadi.Function("step", [x, u], [y[:-1], y[-1]], ["x", "u"], ["next", "cost"])
+
+
+def simulate(
+    system: System, start: ArrayLike, policy: Callable[[Sequence[float]], Sequence[float]]
+) -> Trajectory:
+    """One episode exactly as the environment runs it. `policy` gets each state as a tuple."""
+    state = values.vector(start, system.states, "start")
+    return trajectory.simulate(system, state, lambda _, x: policy(x))
+
+
+def gap(system: System, starts: ArrayLike, costs: ArrayLike) -> float:
+    """The gap of episodes with these `costs` (k,) to the optimum from their `starts` (k, n).
+
+    Starts with no optimum are left out, and the gap is NaN if that leaves none.
+    """
+    from koopman_gym.evaluation import statistics
+    from koopman_gym.optimum.optimum import solve_optimum
+
+    starts, costs = system.check_starts(starts), values.real_array(costs, "costs")
+    if costs.shape != (len(starts),):
+        raise errors.InputError(
+            f"costs must have shape ({len(starts)},), one for each start; got {costs.shape}."
+        )
+    return statistics.gap(costs, solve_optimum(system, starts, progress=False).costs)
+
+
+def input_range(system: System, reach: ArrayLike | None = None) -> Array:
+    """The input limits (m, 2), drawn in to within `reach` (m,) of the holding input.
+
+    A limit may be huge, so this is the range to search or sample. By default the reach is ten
+    times the input that costs as much as the farthest start.
+    """
+    if reach is None:
+        return usual_inputs(system)
+    return usual_inputs(system, values.vector(reach, system.inputs, "reach"))
+
+
+def random_stream(name: str, seed: int = 0) -> np.random.Generator:
+    """Random numbers that are independent of other names' and of the starts that are scored."""
+    return streams.generator(name, values.whole_number(seed, "seed", 0))
+
+
+def check_number(value: object, label: str) -> float:
+    """An option as a finite float, or an InputError that calls it `label`."""
+    return values.number(value, label)
+
+
+def check_whole_number(value: object, label: str, least: int = 1, most: int | None = None) -> int:
+    """An option as an int from `least` to `most`, or an InputError that calls it `label`."""
+    return values.whole_number(value, label, least, most)
+
+
+def check_choice(value: object, label: str, choices: Iterable[str]) -> str:
+    """An option that is one of `choices`, or an InputError that offers the nearest."""
+    names = list(choices)
+    if not isinstance(value, str) or value not in names:
+        raise errors.InputError(errors.unknown(label, value, names))
+    return value
+
+
+def _floats(value: ArrayLike, names: tuple[str, ...], label: str) -> tuple[float, ...]:
+    return tuple(values.vector(value, names, label).tolist())

@@ -1,0 +1,87 @@
+"""The base of agents that learn a network: validation, the learning curve, the best checkpoint."""
+
+import math
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from koopman_gym import streams
+from koopman_gym.agent.trained import Layer, Network, TrainedAgent
+from koopman_gym.errors import DesignError
+from koopman_gym.evaluation.harness import Trial
+from koopman_gym.evaluation.policy import Policy
+from koopman_gym.evaluation.provenance import library_versions
+from koopman_gym.optimum.optimum import solve_optimum
+from koopman_gym.progress import Advance, progress_bar
+from koopman_gym.systems.lookup import system_of
+from koopman_gym.values import Array
+
+_VALIDATION_STARTS = 32  # Few, as every checkpoint is scored on them.
+
+
+class LearningAgent(TrainedAgent):
+    """An agent that trains in `__init__`, inside `learning`, and keeps its best `checkpoint`.
+
+    It then runs on NumPy alone, and `save` writes a folder that stands wherever a name may.
+    """
+
+    def __init__(self, env: object) -> None:
+        self.system = system_of(env)  # There is no network until `learning` ends.
+
+    @contextmanager
+    def learning(
+        self, name: str, seed: int, settings: Mapping[str, Any], budget: int
+    ) -> Iterator[Advance]:
+        """Yields a function that counts samples towards `budget`, for the progress bar.
+
+        `name`, `seed` and the JSON-ready `settings` are recorded in `training`.
+        """
+        system = self.system
+        starts = system.sample_starts(streams.generator("rl validation"), _VALIDATION_STARTS)
+        optimum = solve_optimum(system, starts)
+        self._validation = Trial(system, system, starts, optimum, progress=False)
+        self._best: Network | None = None
+        self._best_cost = math.inf
+        began = time.process_time()
+        self.training = {
+            "agent": name,
+            "env": system.name,
+            "fingerprint": system.fingerprint,
+            "seed": seed,
+            "settings": dict(settings),
+            "libraries": library_versions(),
+            "samples": 0,
+            "curve": [],
+        }
+        with progress_bar(f"training {name}", budget, None) as advance:
+            yield advance
+        if self._best is None:
+            raise DesignError(f"{name} made no checkpoint. Call checkpoint at least once.")
+        self.training["cpu_seconds"] = time.process_time() - began
+        super().__init__(system, self._best, self.training)
+        del self._validation
+
+    def checkpoint(
+        self,
+        samples: int,
+        observables: Sequence[str],
+        centre: Array,
+        scale: Array,
+        layers: Sequence[tuple[Array, Array, str]],
+    ) -> None:
+        """Score a network on the validation starts, after `samples` steps of training.
+
+        Its input is (observables - centre) / scale, and an output of -1 to 1 spans the limits.
+        A layer is weights (out, in), biases, and "none", "tanh", "relu" or "silu".
+        """
+        system, record = self.system, self.training
+        named_layers = [Layer(*layer) for layer in layers]
+        network = Network(observables, centre, scale, named_layers, system.limits)
+        candidate = TrainedAgent(system, network, record)
+        score = self._validation.score(Policy(candidate, record["agent"]))
+        gap = score.gap if math.isfinite(score.gap) else None
+        record["samples"] = samples
+        record["curve"].append({"samples": samples, "gap": gap})
+        if self._best is None or score.mean_cost <= self._best_cost:
+            self._best, self._best_cost = network, score.mean_cost

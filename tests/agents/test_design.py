@@ -1,0 +1,45 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from koopman_gym import InputError, design, load_system, streams
+
+
+@pytest.mark.parametrize("name", ["Duffing", "TuMap"])
+def test_the_three_steps_agree(name):
+    system, x, u = load_system(name), np.array([0.7, -0.4]), np.array([0.3])
+    exact = design.step(system, x, u)
+    expected = pytest.approx([*exact.state, exact.cost], rel=1e-4)
+    assert np.append(*design.batched_step(system)(x[None], u[None])) == expected
+    assert np.append(*(part.full() for part in design.casadi_step(system)(x, u))) == expected
+
+
+def test_a_linear_agent_takes_observables_as_text():
+    agent = design.LinearAgent("TuMap")
+    agent.set_gain([[0.25, 0.5]], ["x2", "x1^2"])
+    assert str(agent) == "u = -0.25 x2 - 0.5 x1^2"
+    assert agent.act([1.0, 2.0]) == pytest.approx([-1.0])
+    with pytest.raises(InputError, match=r"shape \(1, 2\)"):
+        agent.set_gain([1.0, 2.0, 3.0])
+
+
+def test_no_stream_repeats_another_or_the_scored_starts():
+    generators = [design.random_stream(name) for name in (*streams.STREAMS, "mine", "yours")]
+    draws = [rng.random() for rng in (*generators, np.random.default_rng(0))]
+    assert len(set(draws)) == len(draws)
+
+
+def test_every_name_exists_and_is_in_the_docs():
+    page = (Path(__file__).parents[2] / "docs/agents.md").read_text(encoding="utf-8")
+    for name in design.__all__:
+        assert getattr(design, name) and re.search(rf"(?m)^\|.* `{name}[`(]", page), name
+
+
+def test_importing_it_loads_no_solver_or_compiler():
+    slow = "{'casadi', 'control', 'llvmlite', 'numba'}"
+    code = f"import sys, koopman_gym.design; assert not {slow} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
