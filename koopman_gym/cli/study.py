@@ -24,7 +24,7 @@ def run_command(
     scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
 ) -> None:
     """Train and score many agents on many environments and seeds, and write the report."""
-    from koopman_gym.simulation.compiled import usable_cores
+    from koopman_gym.cores import usable_cores
     from koopman_gym.studies.definition import read_study
     from koopman_gym.studies.running import run_jobs
     from koopman_gym.studies.storage import StudyFolder

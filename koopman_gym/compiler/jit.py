@@ -33,9 +33,7 @@ def header(*, fused: bool) -> str:
     """The opening of a kernel's source. `inner` marks helpers, `outer` what Python calls."""
     fastmath = {"contract"} if fused else False
     return f"""
-from math import acos, asin, atan, atan2, cos, cosh, exp, log, pow, sin, sinh, sqrt, tan, tanh
 from numba import njit
-from numpy import maximum, minimum
 
 OPTIONS = dict(error_model="numpy", fastmath={fastmath}, no_cfunc_wrapper=True)
 inner = njit(_nrt=False, no_cpython_wrapper=True, **OPTIONS)
@@ -46,6 +44,17 @@ outer = njit(nogil=True, **OPTIONS)
 def module_text(package: str, module: str) -> str:
     """The source of a module that is compiled as part of a kernel."""
     return files(package).joinpath(f"{module}.py").read_text(encoding="utf-8")
+
+
+def compile_for(source: str, name: str, example: tuple[Any, ...]) -> Any:
+    """The function `name` of the module `source`, for arguments of exactly the example's types.
+
+    They are not checked: that would take longer than many a call.
+    """
+    import numba
+
+    signature = tuple(map(numba.typeof, example))
+    return compile_function(source, name, signature).overloads[signature].entry_point
 
 
 @functools.cache

@@ -6,6 +6,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from koopman_gym import streams
 from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.systems.lookup import load_system
 from koopman_gym.systems.system import System
@@ -20,7 +21,7 @@ def box(intervals: Array) -> Any:
 
 def action_seed(seed: int) -> int:
     """The action space's seed. With `seed` itself, a random first action would copy the start."""
-    return int(np.random.SeedSequence(seed, spawn_key=(1,)).generate_state(1)[0])
+    return int(streams.seed_sequence("action space", seed).generate_state(1)[0])
 
 
 def registered_system(source: object, keywords: Mapping[str, Any]) -> System:

@@ -2,66 +2,101 @@
 
 import functools
 from collections.abc import Sequence
-from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from koopman_gym.compiler.jit import compile_function, header
+from koopman_gym.compiler.jit import compile_for, header, module_text
 from koopman_gym.simulation.compiled import CompiledStepper
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask
 
-_SIGNATURE = (
-    "i8(f8[::1], f8[::1], b1[::1], b1[::1], b1[::1], i8, f8[::1], b1[::1], i8[::1], u8[:, ::1], "
-    "f8[:, ::1], i8)"
-)
-_NO_STEP = (np.zeros(0), np.zeros(0, dtype=bool), np.zeros(0, dtype=bool))
+
+class Books(NamedTuple):
+    """What the kernel keeps for the sub-environments, and what it needs to restart one."""
+
+    states: Array
+    ended: Mask
+    remaining: Any
+    streams: Any
+    start_lows: Array
+    start_widths: Array
+    target: Array
+    horizon: int
 
 
 class Episodes:
     def __init__(self, system: System, count: int, horizon: int | None) -> None:
-        self.ended = np.zeros(count, dtype=bool)
         self.ended_count = 0
         self._system = system
-        self._horizon = horizon or np.iinfo(np.int64).max
-        self._states = np.zeros((count, system.n))
-        self._remaining = np.zeros(count, dtype=np.int64)
-        self._streams = np.random.default_rng().integers(2**64, size=(count, 4), dtype=np.uint64)
-        self._streams[:, 3] |= np.uint64(1)  # An increment must be odd.
+        streams = np.random.default_rng().integers(2**64, size=(count, 4), dtype=np.uint64)
+        streams[:, 3] |= np.uint64(1)  # An increment must be odd.
         low, high = system.start.T
-        self._table = np.array([low, high - low, system.target])
+        self._books = Books(
+            states=np.zeros(count * system.n),
+            ended=np.zeros(count, dtype=bool),
+            remaining=np.zeros(count, dtype=np.int64),
+            streams=streams,
+            start_lows=low.copy(),
+            start_widths=high - low,
+            target=system.target.copy(),
+            horizon=horizon or np.iinfo(np.int64).max,
+        )
+
+    @property
+    def ended(self) -> Mask:
+        return self._books.ended
+
+    @property
+    def _states(self) -> Array:
+        return self._books.states.reshape(-1, self._system.n)
 
     def seed(self, chosen: Mask, seeds: Sequence[int | None]) -> None:
         """Restart the stream of each chosen sub-environment whose seed is not None."""
-        for index in np.flatnonzero(chosen).tolist():
-            if seeds[index] is not None:
-                words = np.random.PCG64(seeds[index]).state["state"]
-                self._streams[index] = divmod(words["state"], 2**64) + divmod(words["inc"], 2**64)
+        rows, words, streams = [], [], self._books.streams
+        for row in np.flatnonzero(chosen).tolist():
+            if (seed := seeds[row]) is None:
+                continue
+            if seed < 2**64:
+                rows.append(row)
+                words.append(seed)
+            else:
+                state = np.random.PCG64(seed).state["state"]
+                streams[row] = divmod(state["state"], 2**64) + divmod(state["inc"], 2**64)
+        pool = np.empty(4, dtype=np.uint64)
+        _call("seed_streams", np.array(rows, np.int64), np.array(words, np.uint64), streams, pool)
 
     def restart(self, observations: Array, chosen: Mask, starts: Array | None = None) -> None:
         """Begin new episodes in the chosen rows of `observations`, at `starts` or at random."""
-        if starts is None:
-            self._settle(observations, *_NO_STEP, chosen, False)
-        else:
+        books = self._books
+        at_random = chosen if starts is None else np.zeros_like(chosen)
+        _call("restart", books, at_random, observations.ravel())  # Compiled by now, come what may
+        if starts is not None:
             observations[chosen] = self._states[chosen] = starts
-            self._remaining[chosen], self.ended[chosen] = self._horizon, False
-        self.ended_count = int(np.count_nonzero(self.ended))
+            books.remaining[chosen], books.ended[chosen] = books.horizon, False
+        self.ended_count = int(np.count_nonzero(books.ended))
 
     def step(self, actions: Array) -> tuple[Array, Array, Mask, Mask]:
         """Observations, rewards, terminations and truncations. Ended episodes restart instead."""
         stepper = self._system.derived(CompiledStepper)
-        results = (*stepper.step(self._states, actions), np.empty(len(actions), dtype=bool))
-        self.ended_count = self._settle(*results, self.ended, True)
-        return results
+        observations, rewards, terminated = stepper.step(self._states, actions)
+        truncated = np.empty(len(actions), dtype=bool)
+        results = (rewards, terminated, truncated)
+        self.ended_count = _call("after_step", self._books, observations.ravel(), *results)
+        return observations, *results
 
-    def _settle(self, observations: Array, *arguments: Any) -> int:
-        own = (self._states.ravel(), self.ended, self._remaining, self._streams, self._table)
-        return int(_kernel()(observations.ravel(), *arguments, *own, self._horizon))
+
+_KERNELS: dict[str, Any] = {}
+
+
+def _call(name: str, *arguments: Any) -> Any:
+    if name not in _KERNELS:
+        _KERNELS[name] = compile_for(_source(), name, arguments)
+    return _KERNELS[name](*arguments)
 
 
 @functools.cache
-def _kernel() -> Any:
-    text = files(__package__).joinpath("episode_kernel.py").read_text(encoding="utf-8")
+def _source() -> str:
     # Fused multiply-adds would round a start differently from NumPy.
-    return compile_function(header(fused=False) + text, "settle", _SIGNATURE)
+    parts = [module_text(__package__, module) for module in ("pcg64", "episode_kernel")]
+    return "\n".join([header(fused=False), *parts])

@@ -11,8 +11,9 @@ from koopman_gym.agent.interface import FeedbackAgent
 from koopman_gym.evaluation.policy import Policy
 from koopman_gym.evaluation.wrapped import needs_stepping, wrapped_episode
 from koopman_gym.progress import Advance
-from koopman_gym.simulation.compiled import CRASHED, UNRESOLVED, CompiledRollout, CompiledStepper
+from koopman_gym.simulation.compiled import CompiledRollout, CompiledStepper
 from koopman_gym.simulation.crashes import NO_CRASH, crossed_sides
+from koopman_gym.simulation.layout import OUTCOME
 from koopman_gym.simulation.stepper import State, Stepper
 from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
@@ -22,9 +23,6 @@ COMPILE_FROM_STEPS = 200_000  # Fewer steps than this are done before numba woul
 
 _BATCH, _COMPILED_BATCH = 4096, 65_536
 
-
-# `ending` is the side that was crossed, UNDEFINED or NO_CRASH; see `crashes`.
-OUTCOME = np.dtype([("cost", "f8"), ("ending", "i4"), ("steps", "i4"), ("steps_at_limit", "i4")])
 Outcomes = NDArray[Any]
 
 
@@ -54,8 +52,7 @@ def roll_out(
     run_many: Callable[[Array], Outcomes] | None = None
     batch = _BATCH
     if not stepped and compiled and _is_plain_law(policy.agent, system):
-        rollout, batch = CompiledRollout(system, policy.agent.law), _COMPILED_BATCH
-        run_many = lambda part: _from_totals(rollout.run(part))  # noqa: E731
+        run_many, batch = CompiledRollout(system, policy.agent.law).run, _COMPILED_BATCH
     elif not stepped and len(starts) > keep + 1 and policy.takes_batches(system, starts):
         run_many = lambda part: _in_lockstep(system, policy, part, compiled)  # noqa: E731
 
@@ -76,15 +73,6 @@ def one_episode(env: Any, system: System, policy: Policy, start: Array, seed: in
     if needs_stepping(env):
         return wrapped_episode(env, system, policy, start, seed)
     return _episode(system, policy, start)
-
-
-def _from_totals(totals: Array) -> Outcomes:
-    costs, status, steps, limited = totals.T
-    outcomes = np.zeros(len(totals), OUTCOME)
-    outcomes["cost"] = np.where((status == UNRESOLVED) | np.isnan(limited), np.nan, costs)
-    outcomes["ending"] = np.where(status >= CRASHED, status - CRASHED, NO_CRASH)
-    outcomes["steps"], outcomes["steps_at_limit"] = steps, np.nan_to_num(limited)
-    return outcomes
 
 
 def _is_plain_law(agent: Any, system: System) -> bool:

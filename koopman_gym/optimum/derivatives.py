@@ -5,7 +5,9 @@ from typing import Any
 import casadi
 import numpy as np
 
-from koopman_gym.compiler.machine_code import Lanes, NativeFunction
+from koopman_gym.compiler.from_casadi import program_of
+from koopman_gym.compiler.llvm_code import Lanes
+from koopman_gym.compiler.machine_code import NativeFunction
 from koopman_gym.optimum.roots import ContinuedRoots
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.substep import Substep, substep
@@ -30,9 +32,11 @@ class Derivatives:
             model = system.derived(SymbolicModel)
             step = substep(system, system.derived(ContinuedRoots).f, implicit)
             self.residual_count = model.residuals.numel()
-            self.substep = NativeFunction(step.function())
-            self.tangents = NativeFunction(_tangents(system, step), column_lanes(system))
-            self.curvature = NativeFunction(_curvature(system))
+            self.substep = NativeFunction(program_of(step.function()))
+            self.tangents = NativeFunction(
+                program_of(_tangents(system, step)), column_lanes(system)
+            )
+            self.curvature = NativeFunction(program_of(_curvature(system)))
 
 
 def _tangents(system: System, step: Substep) -> Any:

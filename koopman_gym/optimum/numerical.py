@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from koopman_gym.cores import usable_cores
 from koopman_gym.errors import SolverError
 from koopman_gym.files import cache
 from koopman_gym.optimum.solution import Solution
-from koopman_gym.simulation.compiled import usable_cores
 from koopman_gym.simulation.crashes import crash_cause, crossed_sides
 from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System

@@ -48,7 +48,8 @@ class TrajectoryOptimiser:
         self.system, self.horizon = system, len(regulator.gains)
         self.stop = np.zeros(1, dtype=np.uint8) if stop is None else stop
         self.iterations = 0
-        implicit = not system.discrete and (implicit or system.derived(_is_stiff))
+        is_stiff = system.derived(SymbolicModel).stiffness > _STIFF
+        implicit = (implicit or is_stiff) and not system.discrete
         derivatives = system.derived(_implicit if implicit else _explicit)
         self._work = Workspace(system, regulator, derivatives, self.stop)
         self._bounds = AugmentedLagrangian(system, self._work)
@@ -144,11 +145,6 @@ class TrajectoryOptimiser:
         request["opening_budget"] = np.inf
         request["approach_steps"] = 0
         self._work.policy.drift_gains.fill(0)
-
-
-def _is_stiff(system: System) -> bool:
-    fastest_decay = -system.derived(SymbolicModel).rates.real.min()
-    return bool(fastest_decay > _STIFF)
 
 
 def _explicit(system: System) -> Derivatives:

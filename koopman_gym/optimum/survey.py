@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from koopman_gym import streams
 from koopman_gym.optimum.guesses import Guesses, along
 from koopman_gym.optimum.optimiser import TrajectoryOptimiser
 from koopman_gym.optimum.plan import Guess, Plan
@@ -16,7 +17,6 @@ from koopman_gym.optimum.search import Search
 from koopman_gym.values import Array
 
 _STARTS = 5
-_STREAM = np.random.SeedSequence(0, spawn_key=(8,))
 _NEIGHBOURS = 3
 _OWN_GUESSES = 5  # Where neighbours' plans have always been the best, these few test them again.
 
@@ -25,7 +25,7 @@ class Survey:
     def __init__(self, optimiser: TrajectoryOptimiser) -> None:
         self._system = system = optimiser.system
         self.guesses = Guesses(system, optimiser.horizon)
-        starts = system.sample_starts(np.random.default_rng(_STREAM), _STARTS)
+        starts = system.sample_starts(streams.generator("optimum survey"), _STARTS)
         searches = [Search(optimiser, x).run(self.guesses.in_order(x)) for x in starts]
         is_easy = all(search.unanimous for search in searches)
         self._plans = [] if is_easy else [s.basins[0].plan for s in searches if s.basins]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from koopman_gym.compiler.jit import compile_function, header, module_text
+from koopman_gym.compiler.jit import compile_for, header, module_text
 from koopman_gym.optimum import layout
 from koopman_gym.optimum.derivatives import Derivatives, column_lanes
 from koopman_gym.optimum.regulator import Regulator
@@ -62,7 +62,7 @@ def _task(system: System, regulator: Regulator, stop: Any) -> layout.Task:
 
 
 def _arrays(system: System, steps: int, residuals: int) -> tuple[Any, ...]:
-    n, m, width = system.n, system.m, column_lanes(system).stride
+    n, m, width = system.n, system.m, column_lanes(system).stride or 1
 
     def zeros(*shape: int) -> Array:
         return np.zeros(shape)
@@ -116,13 +116,8 @@ def _arrays(system: System, steps: int, residuals: int) -> tuple[Any, ...]:
 
 
 def _kernel(system: System, arguments: tuple[Any, ...]) -> Any:
-    import numba
-
     lanes = column_lanes(system)
-    source = _source(system.n, system.m, lanes.stride, lanes.width)
-    signature = tuple(map(numba.typeof, arguments))
-    # The dispatcher would work out the arguments' types again at every call.
-    return compile_function(source, "improve", signature).overloads[signature].entry_point
+    return compile_for(_source(system.n, system.m, lanes.stride, lanes.width), "improve", arguments)
 
 
 @functools.cache
@@ -132,6 +127,8 @@ def _source(n: int, m: int, width: int, lanes: int) -> str:
             header(fused=True),
             f"N, M, W, LANES = {n}, {m}, {width}, {lanes}",
             module_text("koopman_gym.simulation", "step_size"),
+            "from numpy import floor, sqrt",
+            "where = inner(lambda condition, then, otherwise: then if condition else otherwise)",
             "next_share, even_share = inner(next_share), inner(even_share)",
             *(
                 module_text("koopman_gym.optimum", part)

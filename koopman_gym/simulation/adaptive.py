@@ -3,20 +3,27 @@
 import math
 import threading
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from koopman_gym.compiler import traced
+from koopman_gym.compiler.from_casadi import program_of
+from koopman_gym.compiler.program import Program
+from koopman_gym.compiler.traced import where
 from koopman_gym.errors import SolverError
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.root_edges import RootEdges
 from koopman_gym.simulation.step_size import SMALLEST_SHARE, even_share, next_share
 from koopman_gym.simulation.substep import can_be_implicit, substep
+from koopman_gym.simulation.symbolic import SymbolicModel
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 TOLERANCE = 1e-8  # Of each substep. The promise for the whole step is 100 times this.
 
 _EXPLICIT_TRIALS = 200  # A step that needs more is probably stiff.
+_STIFF = 300.0  # A decay rate times dt, from which the implicit scheme is tried first
 _MAX_TRIALS = 200_000
 _ESCAPED = 1e4  # In widths of the bounds: from this far out the state has blown up.
 _TOUCHING = 1e-6  # In scales
@@ -29,7 +36,7 @@ class AdaptiveStepper:
         self._system = system
         self._lock = threading.Lock()
         self._point, self._result = np.empty(system.n + system.m + 1), np.empty(system.n + 2)
-        self._explicit = _Trial(system, False, self._point, self._result)
+        self._first_trial = _Trial(system, _begins_implicit(system), self._point, self._result)
         self._implicit: _Trial | None = None
         self._far = system.bounds + _ESCAPED * np.diff(system.bounds) * [-1, 1]
         self._edges = system.derived(RootEdges).box
@@ -43,7 +50,7 @@ class AdaptiveStepper:
             return self._advance(x, u)
 
     def _advance(self, x: Sequence[float], u: Sequence[float]) -> tuple[tuple[float, ...], float]:
-        point, result, trial = self._point, self._result, self._explicit
+        point, result, trial = self._point, self._result, self._first_trial
         state, reached = point[: len(x)], result[: len(x)]
         point[:-1] = *x, *u
         share, left, cost = 1.0, 1.0, 0.0
@@ -94,6 +101,38 @@ class AdaptiveStepper:
             runaways = (below | above) & ~system.bounds_stated
             state[runaways], below, above = first[runaways], below & ~runaways, above & ~runaways
         return tuple(np.select([below, above], [-np.inf, np.inf], state).tolist())
+
+
+def refinement(system: System) -> Program:
+    """One trial of `advance`, for the compiled kernel to repeat. It knows nothing of roots' edges.
+
+    It takes the input `u`, and renews the state and then the cost `reached`, the `share` to try,
+    and what is `left` of the step.
+    """
+    with casadi_guard():
+        equations = system.derived(SymbolicModel).f
+        trial = program_of(substep(system, equations, _begins_implicit(system)).function())
+
+    def refine(u: Any, reached: Any, share: Any, left: Any) -> dict[str, list[Any]]:
+        (*x, cost), (share,), (left,) = reached, share, left
+        *y, charge, error = traced.run(trial, {"point": [*x, *u, share]})["result"]
+        squared_error = error / TOLERANCE**2
+        accepted = (squared_error <= 1) & (left > 0)
+        left = where(accepted, left - share, left)
+        share = next_share(share, squared_error)
+        left = where((left > 0) & (share < SMALLEST_SHARE), math.nan, left)
+        pairs = zip([*y, cost + charge], reached, strict=True)
+        return {
+            "next_reached": [where(accepted, new, old) for new, old in pairs],
+            "next_share": [where(left > 0, even_share(share, left), 1.0)],
+            "next_left": [left],
+        }
+
+    return traced.trace(refine, u=system.m, reached=system.n + 1, share=1, left=1)
+
+
+def _begins_implicit(system: System) -> bool:
+    return system.derived(SymbolicModel).stiffness > _STIFF and can_be_implicit(system)
 
 
 class _Trial:

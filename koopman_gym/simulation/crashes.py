@@ -12,6 +12,10 @@ from koopman_gym.values import Array
 NO_CRASH = -1
 UNDEFINED = -2  # The solution blew up or left the equations' domain, inside the bounds.
 
+# A step with one of these endings is not finished.
+UNRESOLVED = -3  # It needs adaptive substeps.
+NOT_FINITE = -4  # Its action is not a number.
+
 
 def crossed_sides(system: System, last_states: Array) -> NDArray[np.int64]:
     """For each last observation (count, n) of a crash, the side that it lies on, or UNDEFINED."""

@@ -1,252 +1,141 @@
 """The batched step and the closed-loop rollout, as numba source.
 
-This file is never imported. `compiled` joins its text to functions generated from a System, so that
-numba caches one self-contained module.
-
-Environments are worked on LANES at a time. A block is a flat array with a row for each variable and
-the environment index innermost, which lets LLVM vectorise every loop. A state block has one more
-row, for the step's cost. The method is described in `tableau`.
+This file is never imported; `compiled` compiles its text, once for all Systems. It calls a System's
+own machine code by address, on LANES rows at a time. No row ever depends on its neighbours.
 """
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-Block = Any
+from koopman_gym.compiler.native_call import call
+from koopman_gym.simulation.crashes import NO_CRASH, NOT_FINITE, UNRESOLVED
+from koopman_gym.simulation.layout import LANES, Rows, Scratch
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
-    from koopman_gym.simulation.compiled import CRASHED, LANES, MAX_SUBSTEPS, UNRESOLVED
-    from koopman_gym.simulation.tableau import ERROR, STAGES, TOLERANCE
-
-    def inner(function: Callable[..., Any]) -> Callable[..., Any]: ...
-    def outer(function: Callable[..., Any]) -> Callable[..., Any]: ...
-    def rates(x: Block, u: Block, out: Block, p: Block) -> None: ...
-    def effort(x: Block, u: Block, out: Block, p: Block) -> None: ...
-    def attempt(x: Block, u: Block, out: Block, p: Block) -> None: ...
-    def law(x: Block, u: Block, out: Block, p: Block) -> None: ...
-
-    N, M, REFINES = 1, 1, False
-
-COST = N * LANES
-SIZE = COST + LANES
-STATUS, STEPS, SATURATED, LIMITED = (row * LANES for row in range(1, 5))  # Rows of `sums`
-A2, A3, A4, A5, A6, B = STAGES
+    from koopman_gym.compiler.jit import inner, outer
 
 
 @inner
-def dormand_prince(x: Block, u: Block, h: float, y: Block, work: Block, p: Block) -> None:
-    """y = x advanced by h. The slopes stay in the first six rows of `work`."""
-    k1, k2, k3, k4, k5, k6 = work[0], work[1], work[2], work[3], work[4], work[5]
-    rates(x, u, k1, p)
-    for i in range(COST):
-        y[i] = x[i] + h * A2[0] * k1[i]
-    rates(y, u, k2, p)
-    for i in range(COST):
-        y[i] = x[i] + h * (A3[0] * k1[i] + A3[1] * k2[i])
-    rates(y, u, k3, p)
-    for i in range(COST):
-        y[i] = x[i] + h * (A4[0] * k1[i] + A4[1] * k2[i] + A4[2] * k3[i])
-    rates(y, u, k4, p)
-    for i in range(COST):
-        y[i] = x[i] + h * (A5[0] * k1[i] + A5[1] * k2[i] + A5[2] * k3[i] + A5[3] * k4[i])
-    rates(y, u, k5, p)
-    for i in range(COST):
-        slope = A6[0] * k1[i] + A6[1] * k2[i] + A6[2] * k3[i] + A6[3] * k4[i] + A6[4] * k5[i]
-        y[i] = x[i] + h * slope
-    rates(y, u, k6, p)
-    for i in range(SIZE):
-        slope = B[0] * k1[i] + B[2] * k3[i] + B[3] * k4[i] + B[4] * k5[i] + B[5] * k6[i]
-        y[i] = x[i] + h * slope
+def copy_row(source: Any, source_row: int, target: Any, target_row: int) -> None:
+    for i in range(source.shape[1]):
+        target[target_row, i] = source[source_row, i]
 
 
 @inner
-def size(value: float, row: int, p: Block) -> Any:
-    """What an error is relative to. The table opens with the floors, then the targets."""
-    return p[row] + abs(value - p[N + 1 + row])
+def resolve(code: Any, x: Any, out: Rows, work: Scratch, count: int) -> None:
+    """Finish the step of the rows in `work.chosen`. Those that are too hard stay UNRESOLVED."""
+    n, lanes = x.shape[1], len(work.chosen)
+    for lane in range(lanes):
+        row = work.chosen[min(lane, count - 1)]
+        for i in range(n):
+            work.x[i, lane] = work.reached[i, lane] = x[row, i]
+        for j in range(len(work.u)):
+            work.u[j, lane] = out.input[row, j]
+        work.reached[n, lane], work.share[lane], work.left[lane] = 0.0, 1.0, 1.0
+    progress = (work.reached, work.share, work.left)
+    for _ in range(code.trials):
+        call(code.refinement, (work.u, *progress, *progress))
+        running = 0
+        for lane in range(lanes):
+            running += work.left[lane] > 0.0
+        if not running:
+            break
+    call(code.conclusion, (work.x, work.reached, work.x, work.cost, work.ending))
+    for lane in range(count):
+        if work.left[lane] <= 0.0:
+            row = work.chosen[lane]
+            for i in range(n):
+                out.state[row, i] = work.x[i, lane]
+            out.cost[row], out.ending[row] = work.cost[lane], work.ending[lane]
 
 
 @inner
-def refine(x: Block, u: Block, dt: float, y: Block, flags: Block, work: Block, p: Block) -> None:
-    """Settle the lanes flagged UNRESOLVED. Each keeps its first accepted result, so no lane ever
-    depends on its neighbours."""
-    k1, k3, k4, k5, k6, k7 = work[0], work[2], work[3], work[4], work[5], work[1]
-    doubts, fine, before = work[6], work[7], work[8]
-    substeps, pending = 1, 1
-    while pending and substeps <= MAX_SUBSTEPS:
-        h = dt / substeps
-        for i in range(SIZE):
-            fine[i], doubts[i] = x[i], 1.0 if substeps == 1 else 0.0
-        for _ in range(substeps):
-            for i in range(SIZE):
-                before[i] = fine[i]
-            dormand_prince(before, u, h, fine, work, p)
-            rates(fine, u, k7, p)
-            for i in range(SIZE):
-                error = ERROR[0] * k1[i] + ERROR[2] * k3[i] + ERROR[3] * k4[i]
-                error += ERROR[4] * k5[i] + ERROR[5] * k6[i] + ERROR[6] * k7[i]
-                doubts[i] += (
-                    0.0 if abs(h * error) < TOLERANCE * size(fine[i], i // LANES, p) else 1.0
-                )
-        for row in range(N + 1):
-            for i in range(LANES):
-                old, new = y[row * LANES + i], fine[row * LANES + i]
-                agrees = abs(new - old) < TOLERANCE * size(new, row, p)
-                doubts[i] += doubts[row * LANES + i] + (0.0 if agrees else 1.0)
-                y[row * LANES + i] = new if flags[i] else old
-        pending = 0
-        for i in range(LANES):
-            flags[i] = flags[i] if doubts[i] else 0.0
-            pending += flags[i] != 0.0
-        substeps *= 2
-
-
-@inner
-def advance(x: Block, u: Block, y: Block, work: Block, dt: float, boxes: Block, p: Block) -> None:
-    """Clip u and step x into y, whose extra row is the status. `boxes`: bounds, then limits."""
-    for row in range(M):
-        low, high = boxes[N + row, 0], boxes[N + row, 1]
-        for i in range(LANES):
-            value = u[row * LANES + i]
-            u[row * LANES + i] = low if value < low else high if value > high else value
-    attempt(x, u, y, p)
-    flags = y[SIZE:]
-    if REFINES:
-        pending = 0
-        for i in range(LANES):
-            pending += flags[i] != 0.0
-        if pending:
-            effort(x, u, x[COST:], p)
-            refine(x, u, dt, y, flags, work, p)
-    for row in range(N):
-        low, high = boxes[row, 0], boxes[row, 1]
-        for i in range(LANES):
-            value, flag = y[row * LANES + i], flags[i]
-            crash = CRASHED + 2 * row + (value > high) if value == value else UNRESOLVED
-            flags[i] = flag if ((value >= low) & (value <= high)) | (flag != 0.0) else crash
-
-
-@inner
-def gather(rows: Block, width: int, count: int, block: Block) -> None:
-    """Transpose `count` rows into a block; spare lanes repeat the first."""
-    for column in range(width):
-        lane = block[column * LANES :]
-        for i in range(count):
-            lane[i] = rows[i * width + column]
-        for i in range(count, LANES):
-            lane[i] = lane[0]
+def advance(code: Any, x: Any, action: Any, out: Rows, work: Scratch, count: int) -> bool:
+    """Step the first `count` rows. True if any did not simply go on."""
+    for row in range(0, count, LANES):
+        results = (
+            out.state[row:],
+            out.cost[row:],
+            out.ending[row:],
+            out.input[row:],
+            out.at_limit[row:],
+        )
+        call(code.step, (x[row:], action[row:], *results))
+    unusual = 0
+    for row in range(count):
+        unusual += out.ending[row] != NO_CRASH
+    if not unusual:
+        return False
+    waiting = 0
+    for row in range(count):
+        work.chosen[waiting] = row  # With no branch, which would be hard to predict
+        waiting += out.ending[row] == UNRESOLVED
+        if waiting == len(work.chosen) or (waiting and row == count - 1):
+            resolve(code, x, out, work, waiting)
+            waiting = 0
+    return True
 
 
 @outer
-def step_batch(
-    states: Block,
-    actions: Block,
-    results: Block,
-    costs: Block,
-    crashed: Block,
-    dt: float,
-    crash_cost: float,
-    boxes: Block,
-    p: Block,
-) -> int:
-    """Step flat rows of states. Returns how many were unresolved: their cost is NaN."""
-    work, y, u = np.empty((10, SIZE)), np.empty(SIZE + LANES), np.empty(M * LANES)
-    x, flags = work[9], y[SIZE:]
-    unresolved = 0
-    for first in range(0, len(costs), LANES):
-        count = min(LANES, len(costs) - first)
-        gather(states[first * N :], N, count, x)
-        gather(actions[first * M :], M, count, u)
-        advance(x, u, y, work, dt, boxes, p)
-        result, cost, crash = results[first * N :], costs[first:], crashed[first:]
-        trouble = 0
-        for i in range(count):
-            for row in range(N):
-                result[i * N + row] = y[row * LANES + i]
-        for i in range(count):
-            cost[i] = y[COST + i]
-            crash[i] = flags[i] != 0
-            trouble += flags[i] != 0
-        for i in range(count if trouble else 0):
-            if flags[i]:
-                cost[i] = crash_cost if flags[i] >= CRASHED else np.nan
-                for row in range(N):
-                    value = y[row * LANES + i]
-                    result[i * N + row] = min(max(value, boxes[row, 0]), boxes[row, 1])
-                    if value != value:
-                        cost[i] = np.nan
-                unresolved += cost[i] != cost[i]
-    return unresolved
+def step_rows(codes: Any, x: Any, action: Any, out: Rows, work: Scratch, count: int) -> bool:
+    return advance(codes[0], x, action, out, work, count)
 
 
 @inner
-def note_limits(u: Block, sums: Block, boxes: Block) -> None:
-    for row in range(M):
-        low, high = boxes[N + row, 0], boxes[N + row, 1]
-        for i in range(LANES):
-            value, so_far = u[row * LANES + i], sums[LIMITED + i]
-            # 0 * value carries a NaN or infinite action through to the total.
-            at_limit = 1.0 if (value <= low) | (value >= high) else 0.0
-            sums[LIMITED + i] = so_far + at_limit + 0.0 * value
-
-
-@inner
-def tally(y: Block, sums: Block, crash_cost: float) -> int:
-    """Add a step to the running episodes, and count those that go on."""
-    running = 0
-    for i in range(LANES):
-        cost, flag, status, limited = y[COST + i], y[SIZE + i], sums[STATUS + i], sums[LIMITED + i]
-        alive = status == 0.0
-        charge = crash_cost if flag != 0.0 else cost
-        share = 1.0 if limited > 1.0 else limited
-        sums[i] += charge if alive else 0.0
-        sums[STATUS + i] = flag if alive else status
-        sums[STEPS + i] += 1.0 if alive else 0.0
-        sums[SATURATED + i] += share if alive else 0.0
-        sums[LIMITED + i] = 0.0
-        running += alive & (flag == 0.0)
-    return running
-
-
-@inner
-def carry_on(y: Block, sums: Block, target: Block, x: Block) -> None:
-    """x = y, but finished lanes wait at the target, where a step is cheap."""
-    for row in range(N):
-        rest = target[row]
-        for i in range(LANES):
-            value = y[row * LANES + i]
-            x[row * LANES + i] = value if sums[STATUS + i] == 0.0 else rest
+def record(out: Rows, step: int, first: int, running: Any, recording: Any) -> None:
+    for row in range(min(len(running), len(recording.costs) - first)):
+        if running[row]:
+            recording.costs[first + row, step] = out.cost[row]
+            copy_row(out.state, row, recording.states[first + row], step + 1)
+            copy_row(out.input, row, recording.inputs[first + row], step)
 
 
 @outer
-def rollout(
-    starts: Block,
-    totals: Block,
+def roll_out(
+    codes: Any,
+    law: int,
+    table: Any,
+    starts: Any,
     steps: int,
-    target: Block,
-    dt: float,
-    crash_cost: float,
-    boxes: Block,
-    p: Block,
-    law_table: Block,
+    outcomes: Any,
+    recording: Any,
+    block: Any,
+    out: Rows,
+    work: Scratch,
 ) -> None:
-    """Run an episode from each start. A row of `totals` is (cost, status, steps, at a limit)."""
-    work, y, u = np.empty((10, SIZE)), np.empty(SIZE + LANES), np.empty(M * LANES)
-    x = work[9]
-    sums = np.empty(5 * LANES)
-    for first in range(0, len(totals), LANES):
-        count = min(LANES, len(totals) - first)
-        gather(starts[first * N :], N, count, x)
-        for i in range(len(sums)):
-            sums[i] = 0.0
-        for _ in range(steps):
-            law(x, u, u, law_table)
-            note_limits(u, sums, boxes)
-            advance(x, u, y, work, dt, boxes, p)
-            if not tally(y, sums, crash_cost):
+    """Run an episode from each start, a block at a time. The first ones go into `recording`."""
+    code, x, running = codes[0], block.x, block.running
+    flat_x, flat_state = x.reshape(-1), out.state.reshape(-1)
+    for first in range(0, len(starts), len(x)):
+        count = left = min(len(x), len(starts) - first)
+        for row in range(len(x)):
+            copy_row(starts, first + min(row, count - 1), x, row)
+            running[row], block.costs[row], block.at_limit[row] = row < count, 0.0, 0.0
+        for row in range(count):
+            outcomes[first + row].ending, outcomes[first + row].steps = NO_CRASH, steps
+        for step in range(steps):
+            block.step[0] = step
+            for row in range(0, count, LANES):
+                call(law, (x[row:], block.step, table, block.action[row:]))
+            is_unusual = advance(code, x, block.action, out, work, count)
+            for row in range(count):
+                block.costs[row] += out.cost[row] if running[row] else 0.0
+                block.at_limit[row] += out.at_limit[row] if running[row] else 0.0
+            for i in range(count * x.shape[1]):
+                flat_x[i] = flat_state[i]
+            record(out, step, first, running, recording)
+            for row in range(count if is_unusual else 0):
+                if out.ending[row] != NO_CRASH:
+                    copy_row(block.target, 0, x, row)  # It waits there, where a step is cheap.
+                    if running[row]:
+                        outcome = outcomes[first + row]
+                        outcome.ending, outcome.steps = out.ending[row], step + 1
+                        running[row], left = 0.0, left - 1
+            if not left:
                 break
-            carry_on(y, sums, target, x)
-        for i in range(count):
-            for column in range(4):
-                totals[first + i, column] = sums[column * LANES + i]
+        for row in range(count):
+            outcome = outcomes[first + row]
+            is_unfinished = outcome.ending == UNRESOLVED or outcome.ending == NOT_FINITE
+            outcome.cost = np.nan if is_unfinished else block.costs[row]
+            outcome.steps_at_limit = block.at_limit[row]

@@ -6,57 +6,65 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from koopman_gym.expressions import codegen
-from koopman_gym.expressions.codegen import numbered, packed
+from koopman_gym.compiler.program import Program
+from koopman_gym.compiler.python_code import float_function
+from koopman_gym.compiler.traced import FUNCTIONS, Number, trace
+from koopman_gym.errors import InputError
+from koopman_gym.expressions.codegen import as_function
 from koopman_gym.expressions.functions import Expr
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
-
-class ConstantTable:
-    """Moves numbers out of generated source, so that one compiled kernel serves any values."""
-
-    def __init__(self) -> None:
-        self.values: list[float] = []
-
-    def add(self, value: float) -> str:
-        self.values.append(value)
-        return f"p{len(self.values) - 1}"
-
-    def loads(self, first: int = 0) -> list[str]:
-        """Lines that read the constants from index `first` on out of the table `p`."""
-        return [f"p{index} = p[{index}]" for index in range(first, len(self.values))]
+Numbers = Sequence[Number]
 
 
 @dataclass(frozen=True, eq=False)
 class FeedbackLaw:
-    """Generated lines that set u0, u1, ... from x0, x1, ... and a table of numbers `p`.
+    """A Program from the state `x`, the `step` and a `table` of numbers to the `action`."""
 
-    `setup` reads only the table, and runs once for many states.
-    """
-
-    n: int
-    m: int
-    setup: tuple[str, ...]
-    body: tuple[str, ...]
+    program: Program
     table: Array
+
+    @classmethod
+    def traced(
+        cls, system: System, function: Callable[[Any, Numbers], Any], table: ArrayLike = ()
+    ) -> "FeedbackLaw":
+        """The law `function(x, table)`, which is called once, on traced numbers.
+
+        It may use arithmetic, `@`, the functions of `traced`, and `table[index]` with a computed
+        index. It returns an entry for each input.
+        """
+        return cls.by_step(system, lambda x, _, table: function(x, table), table)
+
+    @classmethod
+    def by_step(
+        cls, system: System, function: Callable[[Any, Number, Numbers], Any], table: ArrayLike = ()
+    ) -> "FeedbackLaw":
+        """Likewise `function(x, step, table)`, with the steps counted from 0."""
+
+        def law(x: Numbers, step: Numbers, table: Numbers) -> dict[str, Numbers]:
+            state = np.array(list(x), dtype=object)
+            action = np.array(function(state, step[0], table), dtype=object).ravel().tolist()
+            if len(action) != system.m:
+                raise InputError(f"The law must give {system.m} inputs, but gave {len(action)}.")
+            return {"action": action}
+
+        numbers = np.array(table, dtype=np.float64).ravel()
+        return cls(trace(law, x=system.n, step=1, table=len(numbers)), numbers)
 
     @classmethod
     def from_expressions(cls, system: System, expressions: Sequence[Expr]) -> "FeedbackLaw":
         """The law whose inputs are these expressions of the state."""
-        table = ConstantTable()
-        variables = system.variable_names("x")
-        body = codegen.assignments(numbered("u", system.m), expressions, variables, table.add)
-        return cls(system.n, system.m, tuple(table.loads()), tuple(body), np.array(table.values))
+        inputs = as_function(expressions, system.state_symbols, FUNCTIONS)
+        return cls.traced(system, lambda x, _: inputs(x))
 
     @cached_property
-    def function(self) -> Callable[[Sequence[float]], tuple[float, ...]]:
-        """The law in plain Python, before any clipping."""
-        unpack, result = packed(numbered("x", self.n)), packed(numbered("u", self.m))
-        law = codegen.function_source("law(x)", [f"{unpack} = x", *self.body, f"return {result}"])
-        scope = {**codegen.FLOAT_FUNCTIONS, "p": self.table.tolist()}
-        return codegen.define([*self.setup, *law], scope)["law"]
+    def function(self) -> Callable[..., tuple[float, ...]]:
+        """`function(x, step=0)` is the law in plain Python, before any clipping."""
+        program, table = float_function(self.program), self.table.tolist()
+        return lambda x, step=0: program(x, (step,), table)[0]
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "function"}

@@ -4,6 +4,7 @@ import numpy as np
 
 from koopman_gym.expressions.codegen import ARRAY_FUNCTIONS, as_function
 from koopman_gym.simulation.compiled import CompiledStepper
+from koopman_gym.simulation.schemes import CLASSICAL
 from koopman_gym.simulation.symbolic import SymbolicModel
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
@@ -38,10 +39,9 @@ class RoughStepper:
             return result
 
         with np.errstate(all="ignore"):
-            for _ in range(0 if self._system.discrete else self._substeps):
-                k1 = rates(y)
-                k2 = rates(y + h / 2 * k1)
-                k3 = rates(y + h / 2 * k2)
-                y = y + h / 6 * (k1 + 2 * (k2 + k3) + rates(y + h * k3))
-            y = rates(y) if self._system.discrete else y
+            if self._system.discrete:
+                y = rates(y)
+            else:
+                for _ in range(self._substeps):
+                    y, _ = CLASSICAL.step(rates, y, h)
         return y[:-1].T, y[-1]

@@ -16,8 +16,21 @@ from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
-_CASADI_NAMES = {"abs": "fabs", "min": "fmin", "max": "fmax", "pow": "power"}
-CASADI_FUNCTIONS = {n: getattr(casadi, _CASADI_NAMES.get(n, n)) for n in codegen.FLOAT_FUNCTIONS}
+
+def _by_order(a: Any, b: Any, if_less: Any, otherwise: Any) -> Any:
+    """CasADi's own fmin and fmax would hide a NaN."""
+    return casadi.if_else(a < b, if_less, casadi.if_else(b <= a, otherwise, math.nan))
+
+
+_OTHER_MEANINGS = {
+    "abs": casadi.fabs,
+    "pow": casadi.power,
+    "min": lambda a, b: _by_order(a, b, a, b),
+    "max": lambda a, b: _by_order(a, b, b, a),
+}
+CASADI_FUNCTIONS = {
+    name: _OTHER_MEANINGS.get(name) or getattr(casadi, name) for name in codegen.FLOAT_FUNCTIONS
+}
 
 _SAMPLED_STARTS = 16
 _RUNAWAY = 1e3  # Growth over one episode
@@ -67,6 +80,11 @@ class SymbolicModel:
         return (
             np.asarray(np.linalg.eigvals(np.nan_to_num(in_scales, posinf=0, neginf=0))) * system.dt
         )
+
+    @property
+    def stiffness(self) -> float:
+        """The fastest decay rate times dt."""
+        return 0.0 if self._system.discrete else float(-self.rates.real.min())
 
     def substeps(self) -> int:
         """How many Runge-Kutta substeps resolve the fastest motion in the box of starts."""

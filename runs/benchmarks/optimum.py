@@ -39,8 +39,9 @@ def measure(name, count):
     warnings.simplefilter("ignore")
     system = koopman_gym.load_system(source(name))
     starts = system.sample_starts(np.random.default_rng(SEED), STARTS)[:count]
+    # A twin shares the kernels, but nothing that was solved.
     near_target = system.target + 0.01 * (system.start[:, 1] - system.target)
-    koopman_gym.evaluate(system.replace(steps=5), "zero", x0=near_target)  # Compiles the kernel.
+    koopman_gym.evaluate(system.replace(steps=system.steps - 1), "zero", x0=near_target)
 
     def cpu_seconds(**keywords):
         began = time.process_time()

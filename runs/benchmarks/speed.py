@@ -1,6 +1,6 @@
 """Speed beside peers, as ratios measured in one run.
 
-    python runs/benchmarks/speed.py
+    python runs/benchmarks/speed.py [steps] [scoring] [start-up]
 
 Each pair is timed in alternation, and the median of the rounds' ratios is reported, so that a
 change in the machine's load falls on both sides.
@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import koopman_gym
+from koopman_gym.systems.catalogue import CATALOGUE
 
 jax.config.update("jax_enable_x64", True)
 
@@ -41,7 +42,18 @@ CASES = {
         lambda x1, x2, u: (x2, x1 - x1**3 - 0.5 * x2 + u),
         lambda x1, x2: (x1, x2),
     ),
+    "Pendulum": (
+        "lqr",
+        lambda x1, x2, u: (x2, jnp.sin(x1) - 0.1 * x2 + u),
+        lambda x1, x2: (x1, x2),
+    ),
 }
+OWN_PLANT = koopman_gym.System(
+    {"a": "b + 0.2*tanh(a)", "b": "-sin(a) - 0.3*b*exp(-a^2) + u"},
+    start=2,
+    limits={"u": 2},
+    dt=0.05,
+)
 
 
 def seconds(work):
@@ -50,17 +62,20 @@ def seconds(work):
     return time.perf_counter() - began
 
 
-def race(label, unit, ours, peer, target, rounds=9):
+def rate_and_ratio(ours, peer, rounds=7):
     """`ours` and `peer` are (function, units of work that it does)."""
     ours[0](), peer[0]()
     rates = [[count / seconds(work) for work, count in (ours, peer)] for _ in range(rounds)]
-    mine, theirs = np.median(rates, axis=0)
-    ratio = statistics.median(a / b for a, b in rates)
-    print(f"| {label} | {mine:,.0f} {unit} | {theirs:,.0f} | {ratio:,.1f} | {target} |", flush=True)
+    return np.median(rates, axis=0)[0], statistics.median(a / b for a, b in rates)
 
 
-def stepping(env_id, steps=20_000):
-    env = gym.make(env_id)
+def race(label, unit, ours, peer):
+    rate, ratio = rate_and_ratio(ours, peer)
+    print(f"| {label} | {rate:,.0f} {unit} | {ratio:,.1f} |", flush=True)
+
+
+def stepping(env_id, steps=2000, **keywords):
+    env = gym.make(env_id, **keywords)
     env.reset(seed=0)
     actions = [env.action_space.sample() for _ in range(steps)]
 
@@ -73,8 +88,8 @@ def stepping(env_id, steps=20_000):
     return work, steps
 
 
-def vector_stepping(env_id, count=4096, steps=1000):
-    envs = gym.make_vec(env_id, count, vectorization_mode="vector_entry_point")
+def vector_stepping(env_id, count=4096, steps=200, **keywords):
+    envs = gym.make_vec(env_id, count, vectorization_mode="vector_entry_point", **keywords)
     envs.reset(seed=0)
     actions = [envs.action_space.sample() for _ in range(50)]
 
@@ -134,7 +149,7 @@ def scoring(name):
     agent, rates, lift = CASES[name]
     env = gym.make(f"KoopmanGym/{name}-v0")
     system, gain = env.unwrapped.system, koopman_gym.make_agent(agent, env).gain[0]
-    exact = agent == "kooc"  # 20,000 numerical optima would take an hour; no peer finds any.
+    exact = agent == "kooc"  # No peer finds optima, so only the free ones are asked for.
 
     def law(x1, x2):
         return -sum(k * y for k, y in zip(gain, lift(x1, x2), strict=True))
@@ -143,13 +158,14 @@ def scoring(name):
         return koopman_gym.evaluate(env, agent, episodes=EPISODES, optimum=exact)
 
     result = ours()
-    peer = python_control_episodes(system, law, rates, result.starts[:20])
-    race(f"`evaluate`, {name} / python-control", "episodes/s", (ours, EPISODES), (peer, 20), 1000)
+    if name != "Pendulum":  # Its sine is JAX's.
+        peer = python_control_episodes(system, law, rates, result.starts[:10])
+        race(f"`evaluate`, {name} / python-control", "episodes/s", (ours, EPISODES), (peer, 10))
     for form in ("vmap", "by columns"):
         peer = jax_episodes(system, law, rates, result.starts, form != "vmap")
         error = np.max(np.abs(peer() - result.costs) / (1 + result.costs))
         label = f"`evaluate`, {name} / JAX scan, {form} (costs differ by {error:.0e})"
-        race(label, "episodes/s", (ours, EPISODES), (peer, EPISODES), 5)
+        race(label, "episodes/s", (ours, EPISODES), (peer, EPISODES))
 
 
 def python(*arguments):
@@ -159,12 +175,28 @@ def python(*arguments):
         return subprocess.run(command, env=cold, cwd=folder, check=True, capture_output=True).stdout
 
 
-def start_up(label, ours, peer, target):
-    pairs = [[seconds(lambda a=a: python(*a)) for a in (ours, peer)] for _ in range(7)]
-    mine, theirs = np.median(pairs, axis=0)
+def start_up(label, ours, peer):
+    pairs = [[seconds(lambda a=a: python(*a)) for a in (ours, peer)] for _ in range(3)]
     ratio = statistics.median(a / b for a, b in pairs)
-    print(f"| {label} | {mine:.2f} s | {theirs:.2f} | {ratio:.2f} | at most {target} |", flush=True)
+    print(f"| {label} | {np.median(pairs, axis=0)[0]:.2f} s | {ratio:.2f} |", flush=True)
 
+
+def seeded_reset(env_id):
+    envs = gym.make_vec(env_id, 4096, vectorization_mode="vector_entry_point")
+    return lambda: [envs.reset(seed=0) for _ in range(20)], 20
+
+
+LONGEST_STEP = """
+import time, gymnasium as gym, koopman_gym
+for name in ("Duffing", "VanDerPol", "FluidFlow"):
+    envs, times = gym.make_vec(f"KoopmanGym/{name}-v0", 4096), []
+    envs.reset(seed=0)
+    for _ in range(1500):
+        actions, began = envs.action_space.sample(), time.perf_counter()
+        envs.step(actions)
+        times.append(time.perf_counter() - began)
+    print(f"{name}, cold: first step {times[0]:.1f} s, longest after it {max(times[1:]):.4f} s")
+"""
 
 SCALING = """
 import time, koopman_gym
@@ -178,23 +210,34 @@ print(f"peak memory, compilation included: {int(peak.split()[1]) / 1000:.0f} MB"
 """
 
 
-def main():
-    print("| work / peer | ours | peer | ratio | target |\n| --- | --- | --- | --- | --- |")
-    for name in CASES:
-        env_id = f"KoopmanGym/{name}-v0"
-        race(
-            f"`step`, {name} / Pendulum-v1", "steps/s", stepping(env_id), stepping("Pendulum-v1"), 2
+def steps():
+    print("| id | thousand steps/s | / Pendulum-v1 | million vector steps/s | / CartPole-v1 |")
+    peers = stepping("Pendulum-v1"), vector_stepping("CartPole-v1")
+    for name in [*CATALOGUE, "Custom"]:
+        env_id, keywords = (
+            f"KoopmanGym/{name}-v0",
+            {"system": OWN_PLANT} if name == "Custom" else {},
         )
-        ours, peer = vector_stepping(env_id), vector_stepping("CartPole-v1")
-        race(f"vector `step`, {name} / CartPole-v1", "steps/s", ours, peer, "3, aim 5")
-        scoring(name)
-    if "--quick" not in sys.argv:
-        imports = (("-c", f"import {module}") for module in ("koopman_gym", "gymnasium"))
-        start_up("`import koopman_gym` / `import gymnasium`", *imports, 1.3)
-        compare = ("-m", "koopman_gym", "compare", "UnstableManifold", "--x0=-5,5", "--plot=a.png")
-        start_up("README `compare`, cold / `import control`", compare, ("-c", "import control"), 5)
-        print(python("-c", SCALING).decode())
+        rate, ratio = rate_and_ratio(stepping(env_id, **keywords), peers[0])
+        many, lead = rate_and_ratio(vector_stepping(env_id, **keywords), peers[1])
+        print(
+            f"| {name} | {rate / 1e3:.0f} | {ratio:.2g} | {many / 1e6:.3g} | {lead:.2g} |",
+            flush=True,
+        )
+    rate, ratio = rate_and_ratio(seeded_reset("KoopmanGym/Duffing-v0"), seeded_reset("CartPole-v1"))
+    print(f"reset(seed=0): {1e3 / rate:.2f} ms, {1 / ratio:.1f} times CartPole's")
+    print(python("-c", LONGEST_STEP).decode())
+
+
+def starting_up():
+    imports = (("-c", f"import {module}") for module in ("koopman_gym", "gymnasium"))
+    start_up("`import koopman_gym` / `import gymnasium`", *imports)
+    compare = ("-m", "koopman_gym", "compare", "UnstableManifold", "--x0=-5,5", "--plot=a.png")
+    start_up("README `compare`, cold / `import control`", compare, ("-c", "import control"))
+    print(python("-c", SCALING).decode())
 
 
 if __name__ == "__main__":
-    main()
+    parts = {"steps": steps, "scoring": lambda: list(map(scoring, CASES)), "start-up": starting_up}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -67,6 +67,14 @@ def test_starts_are_those_of_sync_to_the_last_bit():
         np.testing.assert_equal(native.reset(), sync.reset())
 
 
+def test_seeds_of_any_size_give_numpys_own_streams():
+    seeds = [0, 1, 2**32 - 1, 2**32, 2**63 + 5, 2**64 - 1, 2**64, 2**200]
+    seeds += np.random.default_rng(0).integers(2**62, size=200).tolist()
+    envs = gym.make_vec(EXAMPLE, len(seeds))
+    expected = [envs.system.sample_starts(np.random.default_rng(seed), 1)[0] for seed in seeds]
+    np.testing.assert_array_equal(envs.reset(seed=seeds)[0], expected)
+
+
 def test_x0_for_all_or_for_each_and_with_a_mask():
     envs = gym.make_vec(EXAMPLE, 2)
     assert envs.reset(options={"x0": [1, 2]})[0].tolist() == [[1, 2], [1, 2]]

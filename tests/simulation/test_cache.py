@@ -11,12 +11,12 @@ from koopman_gym.optimum.solver import Solver
 from koopman_gym.systems.lookup import load_system
 
 STEP = """
-import sys, gymnasium as gym
-from koopman_gym.simulation.compiled import CompiledStepper
+import sys, gymnasium as gym, koopman_gym
+from numba.core.event import install_recorder
 envs = gym.make_vec("KoopmanGym/TuMap-v0", 1, lam=float(sys.argv[1]))
-envs.reset(options={"x0": [1, 0]})
-kernel = envs.system.derived(CompiledStepper)._kernels.get(False)
-print(envs.step([0])[0][0, 0], len(kernel.stats.cache_hits))
+with install_recorder("numba:run_pass") as compiling:
+    envs.reset(options={"x0": [1, 0]})
+    print(envs.step([0])[0][0, 0], "compiled" if compiling.buffer else "cached")
 """
 
 
@@ -36,11 +36,11 @@ def test_kernels_survive_races_and_damage_and_follow_the_parameters(folder):
     with ThreadPoolExecutor(2) as pool:
         assert [out[0] for out in pool.map(step_in_new_process, [0.9, 0.9])] == ["0.9", "0.9"]
     entries = list(folder.glob("*/kernels/*"))
-    assert len(entries) == 2  # The step and the book-keeping; no drafts are left.
-    assert step_in_new_process(0.8) == ["0.8", "1"]
+    assert len(entries) == 3  # The step, and two for book-keeping; no drafts are left.
+    assert step_in_new_process(0.8) == ["0.8", "cached"]
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:-100] + bytes(100))
-    assert step_in_new_process(0.9) == ["0.9", "0"]
+    assert step_in_new_process(0.9) == ["0.9", "compiled"]
     assert all(cache.read("kernels", entry.name) for entry in entries)
 
 
@@ -48,7 +48,7 @@ def test_an_unwritable_cache_is_a_miss(folder, monkeypatch):
     (folder / "file").touch()
     monkeypatch.setenv("KOOPMAN_GYM_CACHE", str(folder / "file" / "cache"))
     assert koopman_gym.optimal_cost("LogisticMap", 0.1) == pytest.approx(0.5151036)
-    assert step_in_new_process(0.9) == ["0.9", "0"]
+    assert step_in_new_process(0.9) == ["0.9", "compiled"]
 
 
 def test_optima_are_served_only_for_the_same_problem_and_solver(folder, monkeypatch):

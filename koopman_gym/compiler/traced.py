@@ -1,0 +1,249 @@
+"""Numbers that record what is done with them, so that plain arithmetic becomes a Program.
+
+The functions here take traced numbers and floats alike.
+"""
+
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+from koopman_gym.compiler.program import Operation, Program
+from koopman_gym.errors import InputError
+from koopman_gym.expressions.codegen import FLOAT_FUNCTIONS
+
+# What an agent's author may use
+__all__ = [
+    "acos",
+    "asin",
+    "atan",
+    "atan2",
+    "clip",
+    "cos",
+    "cosh",
+    "exp",
+    "floor",
+    "log",
+    "maximum",
+    "minimum",
+    "sin",
+    "sinh",
+    "sqrt",
+    "tan",
+    "tanh",
+    "where",
+]
+
+Number = Any  # A Traced or a float
+Condition = Any  # A Traced or a bool
+
+ON_FLOATS: dict[str, Callable[..., Any]] = {
+    **FLOAT_FUNCTIONS,
+    **{
+        name: getattr(operator, name)
+        for name in ("add", "sub", "mul", "neg", "lt", "le", "eq", "ne")
+    },
+    "div": operator.truediv,
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.not_,
+    "floor": lambda x: x // 1.0,
+    "rint": lambda x: round(x, 0),
+}
+
+
+class _Tape:
+    """Each distinct operation is recorded once."""
+
+    def __init__(self) -> None:
+        self.positions: dict[Operation, int] = {}
+
+    def position(self, value: Number) -> int:
+        if isinstance(value, Traced):
+            return value.position
+        return self.record("constant", detail=float(value)).position
+
+    def record(self, name: str, *operands: Number, detail: object = None) -> "Traced":
+        operation = Operation(name, tuple(map(self.position, operands)), detail)
+        return Traced(self, self.positions.setdefault(operation, len(self.positions)))
+
+
+def _operator(name: str, reflected: bool = False) -> Callable[[Any, Any], Any]:
+    def method(self: "Traced", other: Any) -> Any:
+        if getattr(other, "ndim", 0):
+            return NotImplemented  # The array applies it to each entry.
+        return apply(name, other, self) if reflected else apply(name, self, other)
+
+    return method
+
+
+class Traced:
+    """A number, or a condition, whose value is known only when the Program runs."""
+
+    __slots__ = ("position", "tape")
+
+    def __init__(self, tape: _Tape, position: int) -> None:
+        self.tape, self.position = tape, position
+
+    __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", reflected=True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", reflected=True)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", reflected=True)
+    __lt__, __gt__ = _operator("lt"), _operator("lt", reflected=True)
+    __le__, __ge__ = _operator("le"), _operator("le", reflected=True)
+    __eq__, __ne__ = _operator("eq"), _operator("ne")
+    __and__, __rand__ = _operator("and"), _operator("and", reflected=True)
+    __or__, __ror__ = _operator("or"), _operator("or", reflected=True)
+    __rpow__ = _operator("pow", reflected=True)
+
+    def __neg__(self) -> Number:
+        return apply("neg", self)
+
+    def __abs__(self) -> Number:
+        return apply("abs", self)
+
+    def __invert__(self) -> Condition:
+        return apply("not", self)
+
+    def __pow__(self, exponent: Number) -> Number:
+        if isinstance(exponent, Traced) or not float(exponent).is_integer():
+            return apply("pow", self, exponent)
+        if exponent < 0:
+            return 1.0 / self**-exponent
+        if exponent < 2:
+            return self if exponent else 1.0
+        half = self ** (exponent // 2)
+        return half * half * (self if exponent % 2 else 1.0)
+
+    def __bool__(self) -> bool:
+        raise InputError(
+            "A law that compiles cannot branch on a state. In place of `if`, `min` and `max`, use "
+            "traced.where, traced.minimum and traced.maximum."
+        )
+
+    def __float__(self) -> float:
+        raise InputError("A law that compiles has no plain floats. Use traced.sin, not math.sin.")
+
+
+class Argument(Sequence[Any]):
+    """An array that the Program is called with. A traced index is rounded down, and kept inside."""
+
+    def __init__(self, tape: _Tape, name: str, length: int) -> None:
+        self._tape, self._name, self._length = tape, name, length
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[Number]:
+        return map(self.__getitem__, range(self._length))
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[i] for i in range(self._length)[index]]
+        if not isinstance(index, Traced):
+            return self._tape.record("entry", detail=(self._name, range(self._length)[int(index)]))
+        last = range(self._length)[-1]
+        inside = where(index > 0, where(index < last, index, last), 0)  # Also if it is NaN
+        return self._tape.record("lookup", inside, detail=self._name)
+
+
+def apply(name: str, *operands: Number) -> Number:
+    """One operation, which is only recorded if its result is not known already."""
+    traced = [operand for operand in operands if isinstance(operand, Traced)]
+    if not traced:
+        return ON_FLOATS[name](*operands)
+    if len(traced) == 1 and len(operands) == 2:
+        comes_last = traced[0] is operands[0]
+        constant = operands[comes_last]
+        if (name, constant) in (("add", 0), ("mul", 1), ("and", True), ("or", False)):
+            return traced[0]
+        if (name, constant) in (("mul", 0), ("and", False), ("or", True)):
+            return constant
+        if (name, constant) in (("sub", 0), ("div", 1)) and comes_last:
+            return traced[0]
+    return traced[0].tape.record(name, *operands)
+
+
+def where(condition: Condition, then: Number, otherwise: Number) -> Number:
+    if isinstance(condition, Traced):
+        return condition.tape.record("where", condition, then, otherwise)
+    return then if condition else otherwise
+
+
+def clip(value: Number, low: Number, high: Number) -> Number:
+    """A NaN stays a NaN."""
+    return where(value < low, low, where(value > high, high, value))
+
+
+def all_of(conditions: Sequence[Condition]) -> Condition:
+    result = True
+    for condition in conditions:
+        result = result & condition
+    return result
+
+
+def _function(name: str) -> Callable[..., Number]:
+    on_floats = ON_FLOATS[name]
+
+    def function(first: Number, *others: Number) -> Number:
+        if type(first) is float and not others:  # The common case, quickly
+            return on_floats(first)
+        return apply(name, first, *others)
+
+    return function
+
+
+FUNCTIONS = {name: _function(name) for name in FLOAT_FUNCTIONS}  # As an equation calls them
+sin, cos, tan, asin, acos, atan = map(_function, ("sin", "cos", "tan", "asin", "acos", "atan"))
+sinh, cosh, tanh, exp, log, sqrt = map(_function, ("sinh", "cosh", "tanh", "exp", "log", "sqrt"))
+atan2, minimum, maximum, floor, rint = map(_function, ("atan2", "min", "max", "floor", "rint"))
+
+
+def trace(function: Callable[..., Mapping[str, Sequence[Number]]], **lengths: int) -> Program:
+    """`function` takes arrays of these names and lengths, and returns named arrays."""
+    tape = _Tape()
+    returned = function(**{name: Argument(tape, name, size) for name, size in lengths.items()})
+    results = {
+        name: [None if value is None else tape.position(value) for value in values]
+        for name, values in returned.items()
+    }
+    operations = list(tape.positions)
+    needed = {position for values in results.values() for position in values}
+    for position in reversed(range(len(operations))):
+        if position in needed:
+            needed.update(operations[position].operands)
+    kept = [position for position in range(len(operations)) if position in needed]
+    renumbered: dict[Any, Any] = {None: None} | {old: new for new, old in enumerate(kept)}
+    return Program(
+        lengths,
+        tuple(
+            Operation(name, tuple(renumbered[operand] for operand in operands), detail)
+            for name, operands, detail in map(operations.__getitem__, kept)
+        ),
+        {name: tuple(renumbered[value] for value in values) for name, values in results.items()},
+    )
+
+
+def run(
+    program: Program,
+    arguments: Mapping[str, Sequence[Number]],
+    meanings: Mapping[str, Callable[..., Number]] | None = None,
+) -> dict[str, list[Number]]:
+    """A Program as part of another trace, where some operations may have other `meanings`."""
+    meanings, values = {"where": where, **(meanings or {})}, list[Number]()
+    for name, positions, detail in program.operations:
+        operands = [values[position] for position in positions]
+        match name, detail:
+            case "constant", _:
+                values.append(detail)
+            case "entry", (str(argument), int(index)):
+                values.append(arguments[argument][index])
+            case "lookup", str(argument):
+                values.append(arguments[argument][operands[0]])
+            case _:
+                values.append(
+                    meanings[name](*operands) if name in meanings else apply(name, *operands)
+                )
+    return {
+        name: [None if position is None else values[position] for position in positions]
+        for name, positions in program.results.items()
+    }
