@@ -42,6 +42,7 @@ def measure(name, count):
     # A twin shares the kernels, but nothing that was solved.
     near_target = system.target + 0.01 * (system.start[:, 1] - system.target)
     koopman_gym.evaluate(system.replace(steps=system.steps - 1), "zero", x0=near_target)
+    koopman_gym.evaluate(system, "zero", x0=near_target, optimum=False)  # Builds the step.
 
     def cpu_seconds(**keywords):
         began = time.process_time()
