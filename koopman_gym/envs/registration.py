@@ -6,6 +6,8 @@ from koopman_gym.errors import InputError, brief
 from koopman_gym.systems.catalogue import CATALOGUE
 
 _VECTOR = "koopman_gym.envs.vector:KoopmanVectorEnv"
+_TRAINING = "koopman_gym.envs.training:TrainingEnv"
+_TRAINING_VECTOR = "koopman_gym.envs.training_vector:TrainingVectorEnv"
 
 
 def register(env_id: str, system: object) -> None:
@@ -26,9 +28,11 @@ def register(env_id: str, system: object) -> None:
 def register_catalogue() -> None:
     for name, entry in CATALOGUE.items():
         _register(f"KoopmanGym/{name}-v0", name, entry.steps)
+        _register_training(name, {"source": name})
     gymnasium.register(
         "KoopmanGym/Custom-v0", "koopman_gym.envs.env:KoopmanEnv", vector_entry_point=_VECTOR
     )
+    _register_training("Custom", {})
 
 
 def _register(env_id: str, source: object, steps: int) -> None:
@@ -38,4 +42,11 @@ def _register(env_id: str, source: object, steps: int) -> None:
         vector_entry_point=_VECTOR,
         max_episode_steps=steps,
         kwargs={"source": source},
+    )
+
+
+def _register_training(name: str, keywords: dict[str, object]) -> None:
+    """A training environment ends its own episodes, so it gets no TimeLimit."""
+    gymnasium.register(
+        f"KoopmanGymRL/{name}-v0", _TRAINING, vector_entry_point=_TRAINING_VECTOR, kwargs=keywords
     )

@@ -14,6 +14,8 @@ from koopman_gym.systems.catalogue import CATALOGUE
 from koopman_gym.systems.system import SETTINGS, System
 from koopman_gym.systems.system_file import definition_from
 
+TRAINING_PREFIX = "KoopmanGymRL/"
+
 
 def load_system(source: object, /, **keywords: Any) -> System:
     """The System behind an id, a short name or a system file.
@@ -30,7 +32,8 @@ def load_system(source: object, /, **keywords: Any) -> System:
         raise InputError(
             f"Expected an environment, its id, a system file or a System, got {brief(source)}."
         )
-    name = source.removeprefix("koopman_gym:").removeprefix("KoopmanGym/").removesuffix("-v0")
+    name = source.removeprefix("koopman_gym:").removesuffix("-v0")
+    name = name.removeprefix(TRAINING_PREFIX).removeprefix("KoopmanGym/")
     if name in CATALOGUE:
         return _build(name, keywords)
     if name == "Custom":
