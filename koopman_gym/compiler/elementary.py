@@ -7,6 +7,7 @@ function here brings its argument near zero and sums a series, with an error of 
 import math
 import sys
 from collections.abc import Sequence
+from itertools import zip_longest
 
 from koopman_gym.compiler.traced import Number, Traced, apply, clip, rint, where
 
@@ -80,10 +81,14 @@ MEANINGS = {f.__name__: f for f in (sin, cos, tan, exp, sinh, cosh, tanh, log)} 
 
 
 def _polynomial(coefficients: Sequence[float], x: Number) -> Number:
-    total = 0.0
-    for coefficient in reversed(coefficients):
-        total = total * x + coefficient
-    return total
+    """By Estrin's scheme, whose products need not wait for each other as Horner's do."""
+    terms: list[Number] = list(coefficients)
+    while len(terms) > 1:
+        terms = [
+            low + x * high for low, high in zip_longest(terms[::2], terms[1::2], fillvalue=0.0)
+        ]
+        x = x * x
+    return terms[0]
 
 
 def _half_turns(x: Number) -> tuple[Number, Number]:

@@ -32,7 +32,7 @@ _EXPONENT_BIAS = 1023
 
 @dataclass(frozen=True)
 class Lanes:
-    """The named arrays hold `width` lanes.
+    """The named arrays hold `width` times `passes` lanes, and a pass works on `width` of them.
 
     By default each lane is a row of entries. With a `stride`, each entry is a row of lanes instead,
     and those rows are that far apart.
@@ -41,6 +41,7 @@ class Lanes:
     arrays: Collection[str] = ()
     width: int = 1
     stride: int | None = None
+    passes: int = 1
 
 
 class _Value(NamedTuple):
@@ -68,9 +69,32 @@ class _Writer:
             self._store(array, [None if i is None else values[i] for i in positions])
         arrays = [*self._program.arguments, *self._program.results]
         # Without the attribute, LLVM would split 512-bit vectors on most processors that have them.
-        opening = f"define void @f({', '.join(f'ptr %{array}' for array in arrays)}) nounwind"
-        opening += ' "min-legal-vector-width"="512" {'
-        return "\n".join([*self._declarations, opening, *self._lines, "ret void", "}"])
+        parameters = ", ".join(f"ptr %{array}.all" for array in arrays)
+        opening = f'define void @f({parameters}) nounwind "min-legal-vector-width"="512" {{'
+        return "\n".join([*self._declarations, opening, *self._in_passes(), "ret void", "}"])
+
+    def _in_passes(self) -> list[str]:
+        """The lines, in a loop that points each array at the lanes of one pass."""
+        lanes, program = self._lanes, self._program
+        lengths = {**program.arguments, **{k: len(v) for k, v in program.results.items()}}
+        pointers = []
+        for array, length in lengths.items():
+            numbers = lanes.width * (length if lanes.stride is None else 1)
+            part = f"[{numbers if array in lanes.arrays else 0} x double]"
+            pointers.append(f"%{array} = getelementptr {part}, ptr %{array}.all, i64 %pass.now")
+        goes_on = "%pass.more" if lanes.passes > 1 else "false"
+        return [
+            "loop.before:",
+            "br label %loop.body",
+            "loop.body:",
+            "%pass.now = phi i64 [0, %loop.before], [%pass.next, %loop.body]",
+            *pointers,
+            *self._lines,
+            "%pass.next = add i64 %pass.now, 1",
+            f"%pass.more = icmp ult i64 %pass.next, {lanes.passes}",
+            f"br i1 {goes_on}, label %loop.body, label %loop.after",
+            "loop.after:",
+        ]
 
     def _emit(self, instruction: str) -> str:
         if instruction not in self._names:

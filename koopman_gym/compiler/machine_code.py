@@ -49,6 +49,11 @@ def _compile(source: str) -> Any:
     return engine
 
 
+def has_wide_vectors() -> bool:
+    """Whether the processor has AVX-512, with its 32 registers of 8 numbers."""
+    return "+avx512f" in _host()[2]
+
+
 @functools.cache
 def _host() -> tuple[Any, str, str]:
     """Like numba's kernels, programs follow NUMBA_CPU_NAME and NUMBA_CPU_FEATURES."""

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from koopman_gym.compiler.jit import compile_for, header, module_text
 from koopman_gym.compiler.llvm_code import Lanes
-from koopman_gym.compiler.machine_code import NativeFunction
+from koopman_gym.compiler.machine_code import NativeFunction, has_wide_vectors
 from koopman_gym.compiler.program import Program
 from koopman_gym.cores import usable_cores
 from koopman_gym.simulation.closed_form import closed_form_step
@@ -25,6 +25,7 @@ from koopman_gym.values import Array, Mask
 
 _TRIALS = 2000  # Substeps. A step that needs more is left to `adaptive`, which finds out why.
 _SHORT_TRIAL = 300  # Operations. So few mostly wait for each other, and more lanes come free.
+_NARROW_PASS = 8  # Lanes at a time without AVX-512. More would not fit the registers.
 _BLOCK = 4 * LANES  # Episodes that run side by side; their arrays stay in the processor's cache.
 _SHARE = 16 * _BLOCK  # Episodes that a thread takes at once
 
@@ -140,9 +141,10 @@ class CompiledRollout:
         )
 
 
-def _in_lanes(program: Program, width: int = LANES, stride: int | None = None) -> NativeFunction:
+def _in_lanes(program: Program, count: int = LANES, stride: int | None = None) -> NativeFunction:
     arrays = {*program.arguments, *program.results} - {"step", "table"}
-    return NativeFunction(program, Lanes(arrays, width, stride))
+    width = count if has_wide_vectors() else _NARROW_PASS
+    return NativeFunction(program, Lanes(arrays, width, stride, count // width))
 
 
 def _whole_lanes(rows: Array) -> Array:
