@@ -1,10 +1,8 @@
 """Agents by name: the entry-point group `koopman_gym.agents`, a folder, or `module:attribute`."""
 
 import functools
-import importlib
 import inspect
 import os
-import sys
 from collections.abc import Callable, Mapping
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
@@ -14,6 +12,7 @@ import gymnasium
 
 from koopman_gym.agent.interface import Agent
 from koopman_gym.agent.trained import load_trained
+from koopman_gym.agent.user_modules import import_users
 from koopman_gym.errors import InputError, unknown
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
@@ -59,6 +58,13 @@ def find_agent(name: str, options: Mapping[str, Any] | None = None) -> Callable[
     return factory
 
 
+def module_of(name: str) -> str | None:
+    """The module behind a name that is not a trained agent's folder."""
+    if name in registered_agents():
+        return registered_agents()[name].module
+    return _split(name)[0] if ":" in name else None
+
+
 def takes_seed(factory: Callable[..., Any]) -> bool:
     return "seed" in inspect.signature(factory).parameters
 
@@ -70,13 +76,15 @@ def _as_factory(found: Any) -> Callable[..., Any]:
     return lambda _: found
 
 
+def _split(entry: str) -> tuple[str, str]:
+    module, _, attribute = entry.partition(":")
+    return module.removesuffix(".py"), attribute
+
+
 def _import_attribute(entry: str) -> Any:
-    module_name, _, path = entry.partition(":")
-    # An installed command does not look in the working folder, where a user's own module lies.
-    if (here := str(Path.cwd())) not in sys.path:
-        sys.path.append(here)
+    module_name, path = _split(entry)
     try:
-        found: Any = importlib.import_module(module_name.removesuffix(".py"))
+        found: Any = import_users(module_name)
     except Exception as error:
         raise InputError(
             f"Agent {entry!r}: importing {module_name!r} failed ({type(error).__name__}: {error}). "

@@ -8,6 +8,7 @@ import typer
 
 from koopman_gym import __version__
 from koopman_gym.cli import analyze, compare, gap_map, identify, listing, paper, study, train
+from koopman_gym.cli.output import escape_what_streams_lack
 from koopman_gym.errors import KoopmanGymError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -37,7 +38,16 @@ def _root(
     """Control environments that know their optimal cost, and controllers to score on them."""
 
 
+def _close_working_folder() -> None:
+    """`python -m koopman_gym` puts it on the path, where any library could import a stray file."""
+    started_as = getattr(getattr(sys.modules["__main__"], "__spec__", None), "name", None)
+    if started_as == "koopman_gym.__main__" and not sys.flags.safe_path:
+        del sys.path[0]
+
+
 def main(arguments: list[str] | None = None) -> None:
+    escape_what_streams_lack()
+    _close_working_folder()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)

@@ -1,6 +1,7 @@
 """How commands print. Users' text is never read as markup."""
 
 import contextlib
+import io
 import json
 import math
 import sys
@@ -11,6 +12,13 @@ from typing import Any
 from rich import box
 from rich.console import Console
 from rich.table import Table
+
+
+def escape_what_streams_lack() -> None:
+    """Redirected output on Windows is cp1252, where printing a Greek name would raise."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def print_json(content: Any) -> None:
@@ -27,12 +35,18 @@ def print_table(
 ) -> None:
     """Columns are right-aligned, but for those in `left`."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for index, title in enumerate(header):
+    for index, title in enumerate(map(_as_printed, header)):
         table.add_column(title, justify="left" if index in left else "right", overflow="fold")
     for row in rows:
-        table.add_row(*row)
+        table.add_row(*map(_as_printed, row))
     width = None if sys.stdout.isatty() else 200
     Console(markup=False, emoji=False, highlight=False, width=width).print(table)
+
+
+def _as_printed(text: str) -> str:
+    """Escaped before the columns are measured, so that they stay in line."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _strict(value: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from koopman_gym.cli.output import print_table
-from koopman_gym.errors import InputError, counted
+from koopman_gym.errors import InputError
 
 if TYPE_CHECKING:
     from koopman_gym.studies.storage import StudyFolder
@@ -22,6 +22,9 @@ def run_command(
         int | None, typer.Option(help="Local processes; by default one a core.")
     ] = None,
     scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
+    redo: Annotated[
+        bool, typer.Option("--redo", help="Run again the jobs that another release finished.")
+    ] = False,
 ) -> None:
     """Train and score many agents on many environments and seeds, and write the report."""
     from koopman_gym.cores import usable_cores
@@ -38,7 +41,7 @@ def run_command(
     checked, folder = read_study(study), StudyFolder(out)
     with folder.locked():
         try:
-            run_jobs(checked, folder, count, scheduler, lambda line: print(line, file=sys.stderr))
+            run_jobs(checked, folder, count, scheduler, _say, redo)
         except KeyboardInterrupt:
             print("Stopped. Finished jobs are kept; the same command resumes.", file=sys.stderr)
             raise typer.Exit(130) from None
@@ -56,6 +59,10 @@ def report_command(folder: Annotated[Path, typer.Argument(help="A study's folder
         _report(stored)
 
 
+def _say(line: str) -> None:
+    print(line, file=sys.stderr)
+
+
 def _report(folder: "StudyFolder") -> int:
     """Returns how many jobs failed or have not run."""
     from koopman_gym.studies.report import write_report
@@ -67,10 +74,7 @@ def _report(folder: "StudyFolder") -> int:
         for problem in env.problems:
             if problem.kind == "failed":
                 print(f"{env.label}, {problem.agent}, seed {problem.seed}: {problem.reason}")
-    if results.failures:
-        print(
-            f"Incomplete: {counted(results.failures, 'job')} failed or did not run. Run again to "
-            "retry."
-        )
+    for notice in results.notices():
+        print(notice)
     print(f"Report: {folder.path / 'report.html'}")
     return results.failures

@@ -1,11 +1,18 @@
 """What a stored result was computed with."""
 
 import contextlib
+import functools
+import hashlib
+import importlib.util
 import platform
 from importlib import metadata
+from pathlib import Path
+
+from koopman_gym import __version__
+
+OUR_PACKAGES = ("koopman_gym", "koopman_agents")
 
 _LIBRARIES = (
-    "koopman-gym",
     "casadi",
     "control",
     "gymnasium",
@@ -19,8 +26,31 @@ _LIBRARIES = (
 
 
 def library_versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
+    versions = {"python": platform.python_version(), "koopman-gym": release()}
     for name in _LIBRARIES:
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
     return versions
+
+
+@functools.cache
+def release() -> str:
+    """The version and a hash of our code, since releases can share a version number."""
+    digest = hashlib.sha256()
+    for folder in our_folders():
+        for name in sorted(file.relative_to(folder).as_posix() for file in folder.rglob("*.py")):
+            with contextlib.suppress(FileNotFoundError):  # An editor's lock is a dangling link.
+                digest.update(f"{name} {file_digest(folder / name)}".encode())
+    return f"{__version__}+{digest.hexdigest()[:10]}"
+
+
+def our_folders() -> list[Path]:
+    specs = map(importlib.util.find_spec, OUR_PACKAGES)
+    return [Path(spec.origin).parent for spec in specs if spec and spec.origin]
+
+
+def file_digest(path: Path) -> str:
+    if path.suffix == ".py":  # A checkout on Windows has other line ends, and the same code.
+        return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

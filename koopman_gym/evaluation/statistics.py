@@ -41,21 +41,26 @@ def gap_interval(costs: Array, optimal_costs: Array) -> tuple[float, float]:
     return percentile_interval(ratio_gap(cost, optimal_cost).ravel())
 
 
-def bootstrap_totals(values: Array, rng: np.random.Generator, max_groups: int) -> Array:
+def bootstrap_totals(
+    values: Array, rng: np.random.Generator, max_groups: int, *, unbiased: bool = False
+) -> Array:
     """Resampled totals (quantities, resamples, seeds) of values (quantities, seeds, episodes).
 
-    A resample draws seeds, and then episodes within each; all quantities share the draws.
+    A resample draws episodes within each seed; all quantities share the draws.
     Episodes are independent, so sums of groups of them resample just as well, and far quicker.
+
+    Drawing n of n gives (n - 1) / n of the true variance, however many seeds there are.
+    `unbiased` draws n - 1 and scales them up, which gives all of it.
     """
     quantities, seeds, episodes = values.shape
     groups = min(episodes, max_groups)
+    count = max(groups - 1, 1) if unbiased else groups
     sums = np.add.reduceat(values, np.arange(groups) * episodes // groups, axis=2)
     totals = np.empty((quantities, _RESAMPLES, seeds))
-    for slot in range(seeds):
-        drawn_seeds = rng.integers(seeds, size=(_RESAMPLES, 1))
-        drawn_groups = rng.integers(groups, size=(_RESAMPLES, groups))
-        totals[:, :, slot] = sums[:, drawn_seeds, drawn_groups].sum(axis=2)
-    return totals
+    for seed in range(seeds):
+        drawn = rng.integers(groups, size=(_RESAMPLES, count))
+        totals[:, :, seed] = sums[:, seed, drawn].sum(axis=2)
+    return totals * (groups / count)
 
 
 def percentile_interval(samples: Array) -> tuple[float, float]:

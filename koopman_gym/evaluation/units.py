@@ -2,20 +2,25 @@
 
 import math
 
-_RESOLUTION = 1e-8  # Below this, a gap is integration error, and its sign means nothing.
+RESOLUTION = 1e-5  # Below this, a gap is integration error, and its sign means nothing.
 
 
 def percent(share: float, unit: str = " %") -> str:
     if math.isnan(share):
         return "n/a"
-    if 0 < abs(share) < _RESOLUTION:
-        return f"<{100 * _RESOLUTION:g}{unit}"
+    if 0 < abs(share) < RESOLUTION:
+        return f"<{100 * RESOLUTION:g}{unit}"
     value = 100 * share
     return (f"{value:.0f}" if 1000 <= abs(value) < 1e5 else f"{value:.3g}") + unit
 
 
 def interval(ends: tuple[float, float]) -> str:
-    return f"{percent(ends[0], '')} to {percent(ends[1])}"
+    low, high = ends
+    if math.isnan(low) and math.isnan(high):
+        return "n/a"
+    if abs(low) < RESOLUTION and abs(high) < RESOLUTION:
+        return percent(max(abs(low), abs(high)))
+    return f"{percent(low, '')} to {percent(high)}"
 
 
 def duration(seconds: float) -> str:

@@ -3,15 +3,16 @@
 import base64
 import hashlib
 import json
-import sys
+import os
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from koopman_gym.agent.registry import find_agent, registered_agents
+from koopman_gym.agent.registry import find_agent, module_of, registered_agents
 from koopman_gym.agent.trained import RECORD, WEIGHTS
+from koopman_gym.agent.user_modules import search_beside, source_file
 from koopman_gym.envs.lifting import Lifting
 from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.evaluation.harness import DEFAULT_EPISODES
@@ -38,6 +39,7 @@ class Study:
 
 def read_study(path: Path) -> Study:
     content, folder = read_toml(path), path.resolve().parent
+    search_beside(folder)
     with blaming(path):
         check_version(content.get("version", VERSION), VERSION)
         top = table(content, "", _REQUIRED, ("seeds", "episodes", "name", "version"))
@@ -122,21 +124,27 @@ def _agent(
             if env not in labels:
                 raise InputError(unknown("environment", env, labels))
         agent: dict[str, Any] = {"name": name, "options": options}
-        if name not in registered_agents() and (folder / name[:255] / RECORD).is_file():
-            find_agent(str(folder / name), options)
-            contents = {file: (folder / name / file).read_bytes() for file in (RECORD, WEIGHTS)}
+        if trained := _trained_folder(name, folder):
+            find_agent(str(trained), options)
+            contents = {file: (trained / file).read_bytes() for file in (RECORD, WEIGHTS)}
             agent["files"] = {
                 file: base64.b64encode(data).decode() for file, data in contents.items()
             }
             return label or name, agent, envs
-        if str(folder) not in sys.path:
-            sys.path.append(str(folder))
         factory = find_agent(name, options)
         if hasattr(factory, "check_options") and (settings := factory.check_options(options)):
             agent["settings"] = settings  # With the defaults, which a new release may change.
-        module = (
-            sys.modules.get(name.partition(":")[0].removesuffix(".py")) if ":" in name else None
-        )
-        if source := getattr(module, "__file__", None):  # An edited agent is another agent.
-            agent["source"] = hashlib.sha256(Path(source).read_bytes()).hexdigest()
+        module = module_of(name) if ":" in name else None
+        if source := module and source_file(module):  # An edited agent is another agent.
+            agent["source"] = hashlib.sha256(source.read_bytes()).hexdigest()
         return label or _label(name, options), agent, envs
+
+
+def _trained_folder(name: str, beside: Path) -> Path | None:
+    """Its files travel in the job, and so are part of the key, wherever it was found."""
+    if name in registered_agents():
+        return None
+    for place in (beside / name, Path(name)):
+        if os.path.isfile(place / RECORD):  # noqa: PTH113  Never raises, whatever the name.
+            return place
+    return None

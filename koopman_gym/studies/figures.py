@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from koopman_gym.evaluation.plots import (
@@ -12,14 +13,15 @@ from koopman_gym.evaluation.plots import (
     plain,
     trajectory_figure,
 )
+from koopman_gym.evaluation.units import RESOLUTION
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.studies.jobs import Result
 from koopman_gym.studies.results import EnvResults
-from koopman_gym.studies.scores import interval
-from koopman_gym.studies.tables import Scores
+from koopman_gym.studies.scores import Score
+from koopman_gym.studies.tables import Scores, incomplete_agents, marked, seed_count
 from koopman_gym.systems.lookup import system_from
 
-_FLOOR, _CEILING = 1e-6, 30.0
+_CEILING = 30.0  # Larger gaps are all failures alike.
 _MARKERS = "osD^vP*<>h"
 
 
@@ -29,32 +31,30 @@ def colours_of(envs: list[EnvResults]) -> dict[str, str]:
 
 
 def gaps_figure(envs: list[EnvResults], boards: list[Scores]) -> Figure:
-    agents = colours_of(envs)
+    colours = colours_of(envs)
+    incomplete = incomplete_agents(envs, boards)
+    agents = sorted(colours, key=incomplete.__contains__)
     inches = min(1.6 + max(0.42 * len(envs), 0.3 * len(agents)), 60)
     figure = Figure(figsize=(10, inches), layout="constrained")
     axes = figure.subplots()
-    for index, (agent, colour) in enumerate(agents.items()):
+    for index, agent in enumerate(agents):
         style: dict[str, Any] = {
-            "color": colour,
+            "color": colours[agent],
             "marker": _MARKERS[index % len(_MARKERS)],
             "linestyle": "",
         }
-        axes.plot([], [], label=plain(agent), **style)
+        axes.plot([], [], label=plain(marked(agent, agent not in incomplete)), **style)
         for row, (env, board) in enumerate(zip(envs, boards, strict=True)):
             if agent in board:
                 height = row + 0.7 * ((index + 0.5) / len(agents) - 0.5)
                 lost = any(result["diverged"] for result in env.agents[agent].values())
-                gaps = np.clip(
-                    [board[agent].gap, *interval(board[agent].resampled)], _FLOOR, _CEILING
-                )
-                axes.plot(gaps[1:], [height] * 2, color=colour, linewidth=1.2)
-                axes.plot(gaps[0], height, fillstyle="none" if lost else "full", **style)
+                _draw_score(axes, board[agent], height, lost, style)
     for row in range(0, len(envs), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     axes.set_yticks(
         range(len(envs)), [plain(env.label[:40]) + " *" * (env.kind == "exact") for env in envs]
     )
-    axes.set(xscale="log", xlim=(_FLOOR / 1.5, _CEILING * 1.5), ylim=(len(envs) - 0.5, -0.5))
+    axes.set(xscale="log", xlim=(RESOLUTION / 1.5, _CEILING * 1.5), ylim=(len(envs) - 0.5, -0.5))
     gap_axis(axes.xaxis)
     axes.grid(axis="x", color="0.85")
     axes.set_xlabel(
@@ -64,16 +64,34 @@ def gaps_figure(envs: list[EnvResults], boards: list[Scores]) -> Figure:
     return figure
 
 
-def curves_figure(env: EnvResults, colours: dict[str, str]) -> Figure | None:
-    curves = {
-        agent: [r["curve"] for r in runs.values() if r.get("curve")]
-        for agent, runs in env.agents.items()
-    }
-    if not any(curves.values()):
-        return None
-    return learning_figure(
-        {agent: found for agent, found in curves.items() if found}, env.label, colours
-    )
+def _draw_score(axes: Axes, score: Score, height: float, lost: bool, style: dict[str, Any]) -> None:
+    gap, low, high = np.clip([score.gap, *score.interval], RESOLUTION, _CEILING)
+    axes.plot([low, high], [height, height], color=style["color"], linewidth=1.2)
+    axes.plot(gap, height, fillstyle="none" if lost else "full", **style)
+    if score.seeds and not score.complete:
+        on_the_left = gap > 1  # Where there is room
+        axes.annotate(
+            f"{seed_count(score)} seeds",
+            (gap, height),
+            xytext=(-7 if on_the_left else 7, 0),
+            textcoords="offset points",
+            horizontalalignment="right" if on_the_left else "left",
+            verticalalignment="center",
+            color=style["color"],
+            fontsize="small",
+            bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5},
+        )
+
+
+def curves_figure(env: EnvResults, board: Scores, colours: dict[str, str]) -> Figure | None:
+    curves = {}
+    colour_of_label = {}
+    for agent, score in board.items():
+        if found := [run["curve"] for run in env.agents[agent].values() if run.get("curve")]:
+            label = marked(agent, score.complete)
+            curves[label] = found
+            colour_of_label[label] = colours[agent]
+    return learning_figure(curves, env.label, colour_of_label) if curves else None
 
 
 def episode_figure(env: EnvResults, colours: dict[str, str]) -> Figure | None:

@@ -15,11 +15,14 @@ from typing import Any
 
 import numpy as np
 
+from koopman_gym.agent.registry import module_of
 from koopman_gym.agent.trained import RECORD, WEIGHTS, TrainedAgent
+from koopman_gym.agent.user_modules import top_level
 from koopman_gym.errors import DesignError, KoopmanGymError
 from koopman_gym.evaluation.harness import Trial, choose_starts, design
-from koopman_gym.evaluation.provenance import library_versions
-from koopman_gym.optimum.optimum import solve_optimum
+from koopman_gym.evaluation.policy import Policy
+from koopman_gym.evaluation.provenance import OUR_PACKAGES, library_versions
+from koopman_gym.optimum.optimum import Optimum, solve_optimum
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.lookup import system_from
 from koopman_gym.systems.system import System
@@ -50,12 +53,24 @@ class Job:
 
     @cached_property
     def key(self) -> str:
-        """A hash of all that decides the result, so a changed job never finds an old one's."""
+        """A hash of the settings, so a changed job never finds an old one's result."""
         return hashlib.sha256(json.dumps(self.content).encode()).hexdigest()[:24]
 
     @property
     def trains(self) -> bool:
         return self.agent is not None and "settings" in self.agent
+
+    @cached_property
+    def module(self) -> str | None:
+        """The module that defines the agent, if it is a user's."""
+        if self.agent is None or "files" in self.agent:
+            return None
+        module = module_of(self.agent["name"])
+        return None if module is None or top_level(module) in OUR_PACKAGES else module
+
+
+def release_of(result: Result) -> str:
+    return str(result["libraries"]["koopman-gym"])
 
 
 def execute(job: Job) -> Result:
@@ -110,6 +125,7 @@ def _score(system: System, starts: Array, agent: dict[str, Any], seed: int) -> R
             "action_seconds": score.action_seconds,
             "details": dict(score.details),
             "trajectory": _thinned(score.trajectories[0], system),
+            "common_start_cost": _common_start_cost(system, policy),
         }
         if isinstance(policy.agent, TrainedAgent):
             result["curve"] = policy.agent.training.get("curve", [])
@@ -120,6 +136,16 @@ def _score(system: System, starts: Array, agent: dict[str, Any], seed: int) -> R
                     for f in Path(folder).iterdir()
                 }
     return result
+
+
+def _common_start_cost(system: System, policy: Policy) -> float | None:
+    """From a start that all seeds share, which shows whether they gave the same controller."""
+    start = choose_starts(system, 1, 0, None)
+    trial = Trial(system, system, start, Optimum.unknown(1), progress=False)
+    try:
+        return float(trial.score(policy).costs[0])
+    except KoopmanGymError:  # This start is not part of the score, so it cannot fail the job.
+        return None
 
 
 def _thinned(episode: Trajectory, system: System) -> dict[str, Any]:

@@ -41,10 +41,9 @@ def page(results: StudyResults, boards: list[Scores], gaps: Figure) -> str:
     envs, name = results.envs, escape(results.name)
     links = (f'<a href="#env{index}">{escape(env.label)}</a>' for index, env in enumerate(envs))
     libraries = ", ".join(f"{k} {' and '.join(v)}" for k, v in results.libraries().items())
-    unfinished = f"<p><b>Incomplete: {results.failures} of its jobs failed or did not run.</b></p>"
     parts = [
         f"{_HEAD}<title>{name}</title>\n<h1>{name}</h1>",
-        unfinished * bool(results.failures),
+        *(f"<p><b>{escape(notice)}</b></p>" for notice in results.notices()),
         f'<p class="aside">{escape(tables.METHOD)}</p><nav>{" ".join(links)}</nav>',
         "<h2>Overall</h2>",
         _table(tables.overall_table(envs, boards)),
@@ -68,7 +67,7 @@ def _section(index: int, env: EnvResults, board: Scores, colours: dict[str, str]
         *(f'<p class="aside">{escape(note)}</p>' for note in tables.notes(env)),
         f"<details><summary>Paired differences</summary>{_table(pairs)}</details>"
         * bool(pairs.rows),
-        _image(figures.curves_figure(env, colours), "Learning curves"),
+        _image(figures.curves_figure(env, board, colours), "Learning curves"),
         _image(figures.episode_figure(env, colours), "Trajectories of the first episode"),
     ]
     return "\n".join(parts)

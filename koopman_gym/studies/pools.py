@@ -2,13 +2,16 @@
 
 import queue
 import threading
+import uuid
 from collections import deque
 from collections.abc import Generator, Sequence
+from pathlib import Path
 from typing import Any
 
 from koopman_gym.errors import InputError, needs_extra
+from koopman_gym.evaluation.provenance import release
 from koopman_gym.studies.jobs import Job, Result
-from koopman_gym.studies.worker import Worker
+from koopman_gym.studies.worker import SAME_RELEASE, Worker
 
 Results = Generator[tuple[Job, Result], None, None]
 
@@ -16,8 +19,8 @@ _CONNECT_SECONDS = 15
 _OF_THREAD = threading.local()
 
 
-def run_locally(jobs: Sequence[Job], count: int, paths: Sequence[str]) -> Results:
-    waiting, workers = deque(jobs), [Worker(paths) for _ in range(min(count, len(jobs)))]
+def run_locally(jobs: Sequence[Job], count: int, folder: Path) -> Results:
+    waiting, workers = deque(jobs), [Worker(folder) for _ in range(min(count, len(jobs)))]
     finished: queue.Queue[tuple[Job, Result]] = queue.Queue()
 
     def attend(worker: Worker) -> None:
@@ -27,7 +30,7 @@ def run_locally(jobs: Sequence[Job], count: int, paths: Sequence[str]) -> Result
             except IndexError:
                 return worker.close()
             try:
-                finished.put((job, worker.run(job.content)))
+                finished.put((job, worker.run(job.content, job.module)))
             except OSError as error:
                 finished.put((job, {"error": f"No worker could be started ({error})."}))
 
@@ -54,22 +57,28 @@ def run_on_cluster(jobs: Sequence[Job], address: str) -> Results:
             f"No scheduler answers at {address} ({error}). Start one with `dask scheduler`, and "
             "give the address that it prints."
         ) from None
+    shared = (uuid.uuid4().hex, release())
     with client:
-        futures = {
-            client.submit(_run_in_own_process, job.content, pure=False, priority=-rank): job
-            for rank, job in enumerate(jobs)
-        }
+        futures = {}
+        for rank, job in enumerate(jobs):
+            task = (_run_in_own_process, job.content, job.module, *shared)
+            futures[client.submit(*task, pure=False, priority=-rank)] = job
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 result = future.result()
+            except TypeError:  # Its `_run_in_own_process` takes other arguments.
+                result = {"error": f"The worker has another release. {SAME_RELEASE}"}
             except Exception as error:  # The scheduler gave up on it, or went away.
                 result = {"error": f"The cluster lost the job ({type(error).__name__}: {error})."}
             yield futures.pop(future), result
 
 
-def _run_in_own_process(job: dict[str, Any]) -> Result:
+def _run_in_own_process(job: dict[str, Any], module: str | None, run: str, wanted: str) -> Result:
     """A Dask worker's threads would share torch's random stream, and so change the results."""
-    if not hasattr(_OF_THREAD, "worker"):
-        _OF_THREAD.worker = Worker()
-    result: Result = _OF_THREAD.worker.run(job)
+    if getattr(_OF_THREAD, "run", None) != run:  # An earlier run's process holds old modules.
+        if hasattr(_OF_THREAD, "worker"):
+            _OF_THREAD.worker.close()
+        _OF_THREAD.worker = Worker(release=wanted)
+        _OF_THREAD.run = run
+    result: Result = _OF_THREAD.worker.run(job, module)
     return result

@@ -5,12 +5,13 @@ import io
 import math
 import re
 import warnings
+from collections.abc import Iterator
 
 from koopman_gym.files.atomic import write_atomically
 from koopman_gym.studies import tables
 from koopman_gym.studies.figures import gaps_figure
 from koopman_gym.studies.page import page
-from koopman_gym.studies.results import StudyResults, load_results
+from koopman_gym.studies.results import EnvResults, StudyResults, load_results
 from koopman_gym.studies.scores import score_agents
 from koopman_gym.studies.storage import REPORTS, StudyFolder
 from koopman_gym.studies.tables import Scores, Table
@@ -34,7 +35,7 @@ def write_report(folder: StudyFolder) -> tuple[StudyResults, Table]:
     results = load_results(folder)
     boards = [score_agents(env, index) for index, env in enumerate(results.envs)]
     episodes, summary, html, picture = (folder.path / name for name in REPORTS)
-    write_atomically(episodes, _csv(results))
+    write_atomically(episodes, _csv(results, boards))
     write_atomically(summary, _markdown(results, boards))
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # Glyphs that a font lacks
         gaps, drawing = gaps_figure(results.envs, boards), io.BytesIO()
@@ -44,22 +45,27 @@ def write_report(folder: StudyFolder) -> tuple[StudyResults, Table]:
     return results, tables.gap_table(results.envs, boards)
 
 
-def _csv(results: StudyResults) -> str:
+def _csv(results: StudyResults, boards: list[Scores]) -> str:
+    incomplete = tables.incomplete_agents(results.envs, boards)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(COLUMNS)
+    writer.writerow([*COLUMNS, "incomplete"] if incomplete else COLUMNS)
     for env in results.envs:
-        for agent, runs in env.agents.items():
-            for seed, result in runs.items():
-                costs, lost = result["costs"], set(result["diverged"])
-                best = [
-                    "" if math.isnan(c) else c for c in env.optimal_costs(seed, len(costs)).tolist()
-                ]
-                first, last = (_inert(env.label), _inert(agent), seed), (env.kind, VERSION)
-                writer.writerows(
-                    (*first, k, costs[k], best[k], k in lost, *last) for k in range(len(costs))
-                )
+        for agent in sorted(env.agents, key=incomplete.__contains__):
+            mark = [agent in incomplete] if incomplete else []
+            writer.writerows([*row, *mark] for row in _episode_rows(env, agent))
     return text.getvalue()
+
+
+def _episode_rows(env: EnvResults, agent: str) -> Iterator[list[object]]:
+    labels = [_inert(env.label), _inert(agent)]
+    kind = env.kind
+    for seed, result in env.agents[agent].items():
+        lost = set(result["diverged"])
+        optimal_costs = env.optimal_costs(seed, len(result["costs"])).tolist()
+        for episode, (cost, best) in enumerate(zip(result["costs"], optimal_costs, strict=True)):
+            known_best = "" if math.isnan(best) else best
+            yield [*labels, seed, episode, cost, known_best, episode in lost, kind, VERSION]
 
 
 def _inert(label: str) -> str:
@@ -70,6 +76,7 @@ def _inert(label: str) -> str:
 def _markdown(results: StudyResults, boards: list[Scores]) -> str:
     parts = [
         f"<!-- koopman-gym results, version {VERSION} -->\n# {_escaped(results.name)}",
+        *(f"**{_escaped(notice)}**" for notice in results.notices()),
         tables.METHOD,
         _markdown_table(tables.gap_table(results.envs, boards)),
         "## Overall",

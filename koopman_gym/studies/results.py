@@ -1,11 +1,14 @@
 """A study folder's results, arranged by environment, agent and seed."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from koopman_gym.studies.jobs import Result
+from koopman_gym.errors import counted
+from koopman_gym.evaluation.provenance import release
+from koopman_gym.studies.jobs import Job, Result, release_of
 from koopman_gym.studies.storage import StudyFolder
 from koopman_gym.values import Array
 
@@ -35,6 +38,10 @@ class EnvResults:
         kinds = {result["kind"] for result in self.optimum.values()}
         return "exact" if kinds == {"exact"} else "numerical" if kinds else "not computed"
 
+    def planned_seeds(self, agent: str) -> set[int]:
+        unfinished = {problem.seed for problem in self.problems if problem.agent == agent}
+        return unfinished | self.agents.get(agent, {}).keys()
+
     def optimal_costs(self, seed: int, episodes: int) -> Array:
         """The best that the solver or any of the study's agents led to; NaN where there is none."""
         costs = np.array(self.optimum.get(seed, {}).get("costs", [None] * episodes), dtype=float)
@@ -53,15 +60,36 @@ class StudyResults:
     def failures(self) -> int:
         return sum(problem.kind != "refused" for env in self.envs for problem in env.problems)
 
+    @property
+    def finished(self) -> list[Result]:
+        groups = [runs for env in self.envs for runs in (env.optimum, *env.agents.values())]
+        return [result for runs in groups for result in runs.values()]
+
     def libraries(self) -> dict[str, list[str]]:
         versions: dict[str, set[str]] = {}
-        for env in self.envs:
-            for result in (
-                r for runs in (env.optimum, *env.agents.values()) for r in runs.values()
-            ):
-                for name, version in result["libraries"].items():
-                    versions.setdefault(name, set()).add(version)
+        for result in self.finished:
+            for name, version in result["libraries"].items():
+                versions.setdefault(name, set()).add(version)
         return {name: sorted(found) for name, found in versions.items()}
+
+    def notices(self) -> list[str]:
+        """What a reader must know before any number, in every form of the report."""
+        notices = []
+        if self.failures:
+            jobs = counted(self.failures, "job")
+            notices.append(f"Incomplete: {jobs} failed or did not run. Run again to retry.")
+        foreign = [result for result in self.finished if release_of(result) != release()]
+        for name, count in sorted(Counter(map(release_of, foreign)).items()):
+            notices.append(
+                f"{counted(count, 'job')} came from another release, koopman-gym {name}, and not "
+                f"from {release()}. To replace such jobs, run the study with --redo."
+            )
+        if any(Job(**result["job"]).module and "sources" not in result for result in foreign):
+            notices.append(
+                "That release did not record the files that your agents import or read, so a "
+                "change to them goes unseen until you use --redo."
+            )
+        return notices
 
 
 def load_results(folder: StudyFolder) -> StudyResults:
@@ -69,7 +97,7 @@ def load_results(folder: StudyFolder) -> StudyResults:
     envs = {label: EnvResults(label, system) for label, system in manifest["systems"].items()}
     for label, agent, seed, key in manifest["jobs"]:
         env, result = envs[label], folder.result(key)
-        if result is None:
+        if result is None or folder.is_outdated(key, manifest):
             env.problems.append(
                 Problem(agent or "optimum", seed, "not run", "Run the study again.")
             )

@@ -1,13 +1,15 @@
-"""Runs whatever jobs of a study have not yet succeeded."""
+"""Runs whatever jobs of a study have no result that still stands."""
 
 import contextlib
 from collections.abc import Callable
-from pathlib import Path
 
 from koopman_gym.errors import counted
 from koopman_gym.progress import progress_bar
+from koopman_gym.studies import sources
 from koopman_gym.studies.definition import Study
+from koopman_gym.studies.jobs import Job, Result
 from koopman_gym.studies.pools import run_locally, run_on_cluster
+from koopman_gym.studies.reuse import plan_jobs
 from koopman_gym.studies.storage import StudyFolder
 
 
@@ -17,31 +19,52 @@ def run_jobs(
     workers: int,
     scheduler: str | None,
     say: Callable[[str], None],
+    redo: bool = False,
 ) -> None:
-    """The caller holds the folder's lock."""
-    folder.begin(study)
+    """The caller holds the folder's lock. `redo` runs other releases' jobs again."""
     jobs = {job.key: job for job in study.jobs.values()}
-    names = {
-        job.key: f"{env}, {agent or 'optimum'}, seed {seed}"
-        for (env, agent, seed), job in study.jobs.items()
-    }
-    pending = [job for key, job in jobs.items() if "costs" not in (folder.result(key) or {})]
-    pending.sort(key=lambda job: not job.trains)  # Long jobs first, so that workers end together.
+    plan = plan_jobs(jobs, folder, redo)
+    folder.begin(study, plan.stand_ins, plan.outdated)
+    if plan.changed:
+        say(f"Changed since the last run: {sources.listed(plan.changed)}.")
+    # Long jobs first, so that workers end together. Then by module, as each needs a new process.
+    pending = sorted(plan.pending, key=lambda job: (not job.trains, job.module or ""))
     say(
         f"{counted(len(jobs), 'job')}: {len(jobs) - len(pending):,} already done, {len(pending):,} "
         "to run."
     )
     if not pending:
         return
-    paths = [str(study.folder), str(Path.cwd())]
-    results = (
-        run_on_cluster(pending, scheduler) if scheduler else run_locally(pending, workers, paths)
-    )
+    names = {
+        job.key: f"{env}, {agent or 'optimum'}, seed {seed}"
+        for (env, agent, seed), job in study.jobs.items()
+    }
+    if scheduler:
+        results = run_on_cluster(pending, scheduler)
+    else:
+        results = run_locally(pending, workers, study.folder)
     with contextlib.closing(results), progress_bar("jobs", len(pending), None) as advance:
         for count, (job, result) in enumerate(results, 1):
-            folder.store(job, result)
-            outcome = (
-                "refused" if result.get("refused") else "failed" if "error" in result else "done"
-            )
-            say(f"[{count}/{len(pending)}] {names[job.key]}: {outcome}")
+            checked = _checked(job, result, remote=bool(scheduler))
+            folder.store(job, checked)
+            say(f"[{count}/{len(pending)}] {names[job.key]}: {_outcome(checked)}")
             advance(1)
+
+
+def _checked(job: Job, result: Result, remote: bool) -> Result:
+    """The result, unless it is another agent's than the one that this machine holds."""
+    if job.module is None or "costs" not in result:
+        return result
+    files = sources.listed(sources.conflicting(job.module, result["sources"]))
+    if not files:
+        return result
+    if remote:
+        return {"error": f"The worker has another copy of {files}. Give every machine the same."}
+    note = f"{job.module} was scored before a change to {files}. Run the study again."
+    return result | {"notes": [*result["notes"], note]}
+
+
+def _outcome(result: Result) -> str:
+    if result.get("refused"):
+        return "refused"
+    return "failed" if "error" in result else "done"

@@ -6,12 +6,14 @@
 
 Jobs are filed by the hash of their settings. A changed study therefore reuses the jobs that it
 still has, and never sees the others.
+
+Version 2 adds `outdated` to study.json, and `sources` and `common_start_cost` to a job.
 """
 
 import base64
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,11 +23,12 @@ import filelock
 from koopman_gym.agent.trained import RECORD, WEIGHTS
 from koopman_gym.errors import InputError
 from koopman_gym.files.atomic import write_atomically
+from koopman_gym.files.cache import content_key
 from koopman_gym.files.toml import blaming, check_version
 from koopman_gym.studies.definition import Study
 from koopman_gym.studies.jobs import Job, Result
 
-VERSION = 1
+VERSION = 2
 REPORTS = ("results.csv", "results.md", "report.html", "gaps.png")
 
 
@@ -50,12 +53,17 @@ class StudyFolder:
         finally:
             lock.release()
 
-    def begin(self, study: Study) -> None:
+    def begin(self, study: Study, stand_ins: Mapping[str, str], outdated: Collection[str]) -> None:
+        """`stand_ins` maps a job's key to the one that its result is under. The results under
+        the keys `outdated` stay on disk, in case the change is undone, but are not reported."""
         content = {
             "version": VERSION,
             "name": study.name,
             "systems": {env: job.system for (env, _, _), job in study.jobs.items()},
-            "jobs": [[*place, job.key] for place, job in study.jobs.items()],
+            "jobs": [
+                [*place, stand_ins.get(job.key, job.key)] for place, job in study.jobs.items()
+            ],
+            "outdated": {key: self._id_of(key) for key in sorted(outdated)},
         }
         reports = [self.path / name for name in REPORTS if (self.path / name).exists()]
         if reports and not self._manifest.exists():
@@ -82,6 +90,15 @@ class StudyFolder:
         )
         return stored if stored and ("costs" in stored or "error" in stored) else None
 
+    def is_outdated(self, key: str, manifest: dict[str, Any]) -> bool:
+        """True until the job has run again, and so replaced its file."""
+        outdated = manifest.get("outdated", {})
+        return key in outdated and outdated[key] == self._id_of(key)
+
+    def keys_oldest_first(self) -> list[str]:
+        files = sorted(self.path.glob("jobs/*.json"), key=lambda file: file.stat().st_mtime)
+        return [file.stem for file in files]
+
     def store(self, job: Job, result: Result) -> None:
         files = result.pop("files", {})
         for name in (WEIGHTS, RECORD) if files else ():
@@ -89,6 +106,9 @@ class StudyFolder:
         agent = job.agent and {key: value for key, value in job.agent.items() if key != "files"}
         record = {"version": VERSION, "job": job.content | {"agent": agent}, **result}
         write_atomically(self.path / "jobs" / f"{job.key}.json", json.dumps(record))
+
+    def _id_of(self, key: str) -> str:
+        return content_key(self.result(key))
 
     @staticmethod
     def _read(path: Path) -> dict[str, Any] | None:

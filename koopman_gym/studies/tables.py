@@ -15,14 +15,12 @@ from koopman_gym.studies.scores import Score
 
 METHOD = (
     "The gap is total cost / total optimal cost - 1, from the same starts; an episode that "
-    "diverges "
-    "counts with its crash charge. An exact optimum comes from a Riccati recursion. A numerical "
-    "one is an upper bound; where an agent beats it, it is solved again from that agent's episode. "
-    "Intervals are 95 % bootstrap intervals that "
-    "resample seeds within each environment, and episodes within each seed. IQM is the "
-    "interquartile "
-    "mean of the seeds' gaps; with fewer than four it is their mean. Samples and times are means "
-    "over seeds; design includes training, and CPU is for a whole job."
+    "diverges counts with its crash charge. An exact optimum comes from a Riccati recursion. A "
+    "numerical one is an upper bound; where an agent beats it, it is solved again from that "
+    "agent's episode. A 95 % interval resamples episodes if every seed gives the same controller, "
+    "and is Student's t over seeds if not; with one seed it leaves out the luck of training. IQM "
+    "is the interquartile mean of the seeds' gaps; with fewer than four it is their mean. Samples "
+    "and times are means over seeds; design includes training, and CPU is for a whole job."
 )
 
 Scores = dict[str, Score]
@@ -34,28 +32,43 @@ class Table:
     rows: list[list[str]]
 
 
-def by_agent(boards: list[Scores]) -> dict[str, list[Score]]:
-    """Agents that cover more environments first, since scores over other sets do not compare."""
-    found: dict[str, list[Score]] = {}
-    for agent, score in (item for board in boards for item in board.items()):
-        found.setdefault(agent, []).append(score)
-    return dict(
-        sorted(found.items(), key=lambda item: (-len(item[1]), statistics.overall(item[1])[0]))
-    )
+def marked(agent: str, complete: bool) -> str:
+    return agent if complete else f"{agent} (incomplete)"
+
+
+def seed_count(score: Score) -> str:
+    return str(score.seeds) if score.complete else f"{score.seeds} of {score.planned}"
+
+
+def incomplete_agents(envs: list[EnvResults], boards: list[Scores]) -> set[str]:
+    """Those that lack a gap somewhere. To refuse a whole environment is no lack."""
+    lacking = {agent for board in boards for agent, score in board.items() if not score.complete}
+    return lacking | {p.agent for env in envs for p in env.problems if p.kind != "refused"}
 
 
 def overall_table(envs: list[EnvResults], boards: list[Scores]) -> Table:
+    by_agent: dict[str, list[Score]] = {}
+    for board in boards:
+        for agent, score in board.items():
+            by_agent.setdefault(agent, []).append(score)
+    gaps = {agent: statistics.overall_gap(scores) for agent, scores in by_agent.items()}
+    incomplete = incomplete_agents(envs, boards)
+
+    def place(agent: str) -> tuple[bool, int, float]:
+        """More environments first, since scores over other sets do not compare."""
+        return agent in incomplete, -len(by_agent[agent]), statistics.rank(gaps[agent])
+
     rows = []
-    for agent, scores in by_agent(boards).items():
+    for agent in sorted(by_agent, key=place):
+        scores = by_agent[agent]
         runs = [result for env in envs for result in env.agents.get(agent, {}).values()]
-        mean, ends = statistics.overall(scores)
         rows.append(
             [
-                agent,
+                marked(agent, agent not in incomplete),
                 f"{len(scores)} of {len(envs)}",
-                percent(mean),
-                units.interval(ends),
-                percent(max(score.gap for score in scores)),
+                percent(gaps[agent]),
+                units.interval(statistics.overall_interval(scores)),
+                percent(float(np.fmax.reduce([score.gap for score in scores]))),
                 f"{sum(len(r['diverged']) for r in runs):,} of "
                 f"{sum(len(r['costs']) for r in runs):,}",
                 duration(sum(result["cpu_seconds"] for result in runs)),
@@ -76,12 +89,15 @@ def gap_table(envs: list[EnvResults], boards: list[Scores]) -> Table:
     agents = [
         agent for agent in agents if agent != "optimum" or any(agent in board for board in boards)
     ]
+    agents.sort(key=incomplete_agents(envs, boards).__contains__)
 
     def cell(env: EnvResults, board: Scores, agent: str) -> str:
         if agent not in board:
-            return next((problem.kind for problem in env.problems if problem.agent == agent), "")
+            return ", ".join(sorted({p.kind for p in env.problems if p.agent == agent}))
+        score = board[agent]
         lost = sum(len(result["diverged"]) for result in env.agents[agent].values())
-        return f"{lost:,} diverged" if lost else percent(board[agent].gap)
+        text = f"{lost:,} diverged" if lost else percent(score.gap)
+        return text if score.complete else f"{text} (incomplete: {seed_count(score)} seeds)"
 
     rows = [
         [env.label, env.kind, *(cell(env, board, a) for a in agents)]
@@ -97,12 +113,12 @@ def leaderboard(env: EnvResults, board: Scores) -> Table:
         samples = np.mean([result["details"].get("samples", 0) for result in runs])
         rows.append(
             [
-                agent,
+                marked(agent, score.complete),
                 percent(score.gap),
-                units.interval(statistics.interval(score.resampled)),
+                units.interval(score.interval),
                 percent(float(statistics.interquartile_mean(score.seed_gaps))),
                 percent(statistics.median(score.seed_gaps)),
-                str(len(runs)),
+                seed_count(score),
                 f"{sum(len(result['diverged']) for result in runs):,}",
                 f"{samples:,.0f}",
                 *(
@@ -133,9 +149,9 @@ def paired_table(board: Scores) -> Table:
     rows = []
     for (first, a), (second, b) in itertools.combinations(board.items(), 2):
         if np.array_equal(np.isnan(a.seed_gaps), np.isnan(b.seed_gaps)):
-            with np.errstate(invalid="ignore"):
-                ends = statistics.interval(b.resampled - a.resampled)
-            rows.append([f"{second} less {first}", percent(b.gap - a.gap), units.interval(ends)])
+            pair = f"{marked(second, b.complete)} less {marked(first, a.complete)}"
+            ends = statistics.difference_interval(a, b)
+            rows.append([pair, percent(b.gap - a.gap), units.interval(ends)])
     return Table(["paired difference in gap", "difference", "95 % interval"], rows)
 
 

@@ -11,24 +11,32 @@ import queue
 import subprocess
 import sys
 import threading
-from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
 from typing import Any
+
+SAME_RELEASE = "Install the same koopman-gym on every machine."
 
 _THREAD_LIMITS = ("OMP", "OPENBLAS", "MKL", "NUMBA")
 
 
 class Worker:
-    """`paths` are searched for users' own agents, after the installed packages."""
+    """`folder` is searched for users' modules. With a `release`, any other refuses to work."""
 
-    def __init__(self, paths: Sequence[str] = ()) -> None:
-        self._paths = paths
+    def __init__(self, folder: Path = Path(), release: str = "") -> None:
+        self._arguments = [str(folder), release]
         self._process: subprocess.Popen[bytes] | None = None
+        self._module: str | None = None
 
-    def run(self, job: dict[str, Any]) -> dict[str, Any]:
+    def run(self, job: dict[str, Any], module: str | None) -> dict[str, Any]:
+        """A process serves one user's `module`, so that all it has read belongs to that agent."""
+        if module and self._module and module != self._module:
+            self.close()
+        self._module = module or self._module
         if self._process is None or self._process.poll() is not None:
             limits = {f"{name}_NUM_THREADS": "1" for name in _THREAD_LIMITS}
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, *self._paths],
+                [sys.executable, "-P", "-m", __name__, *self._arguments],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env={**os.environ, **limits, "VECLIB_MAXIMUM_THREADS": "1"},
@@ -56,11 +64,11 @@ class Worker:
                     pipe.close()  # type: ignore[union-attr]
 
 
-def _serve() -> None:
+def _serve(folder: str, wanted_release: str) -> None:
     questions, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # Whatever an agent prints must not reach the answers.
-    sys.path += sys.argv[1:]
+    sys.stdout = sys.stderr  # This one escapes what its encoding lacks.
     waiting: queue.Queue[bytes] = queue.Queue()
 
     def listen() -> None:
@@ -69,15 +77,32 @@ def _serve() -> None:
         os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
+    from koopman_gym.agent.user_modules import search_beside
+    from koopman_gym.evaluation.provenance import release
     from koopman_gym.studies.jobs import Job, execute
+    from koopman_gym.studies.watcher import Watcher
 
+    search_beside(Path(folder).absolute())
+    our_release = release()
+    watcher = None
     while True:
-        result = execute(Job(**json.loads(waiting.get())))
+        job = Job(**json.loads(waiting.get()))
+        result: dict[str, Any]
+        if wanted_release and wanted_release != our_release:
+            problem = f"The worker has koopman-gym {our_release}, not {wanted_release}."
+            result = {"error": f"{problem} {SAME_RELEASE}"}
+        elif job.agent and job.module:
+            watcher = watcher or Watcher(job.module)
+            watcher.begin_job(job.agent["options"].values())
+            result = execute(job)
+            result["sources"] = [asdict(source) for source in watcher.sources()]
+        else:
+            result = execute(job)
         print(json.dumps(result, default=str), file=answers, flush=True)
 
 
 if __name__ == "__main__":
     try:
-        _serve()
+        _serve(*sys.argv[1:])
     finally:
         os._exit(1)  # An orderly exit would wait for the listening thread.

@@ -11,8 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from koopman_gym import evaluate
-from koopman_gym.studies import scores, tables
-from koopman_gym.studies.results import EnvResults
+from koopman_gym.studies import scores
+from koopman_gym.studies.results import load_results
+from koopman_gym.studies.storage import StudyFolder
 
 HOSTILE = "=1+1 <script>document.title='x'</script> $\\bad$ | é"
 STUDY = f"""
@@ -33,27 +34,6 @@ def test_the_interquartile_mean_is_scipys(values):
     assert ours == pytest.approx(scipy.stats.trim_mean(values, 0.25))
 
 
-def made_up(rng, seeds=10):
-    """Seeds differ about a true gap of 0.2; the agent `b` always costs 0.01 more."""
-    env = EnvResults("e", {}, agents={"a": {}, "b": {}})
-    for seed in range(seeds):
-        best = rng.uniform(1, 2, 5)
-        costs = best * (1.2 + 0.05 * rng.standard_normal() + 0.02 * rng.standard_normal(5))
-        env.optimum[seed] = {"costs": best}
-        env.agents["a"][seed], env.agents["b"][seed] = (
-            {"costs": costs},
-            {"costs": costs + 0.01 * best},
-        )
-    return scores.score_agents(env, 0)
-
-
-def test_intervals_cover_the_truth_and_differences_are_paired():
-    rng = np.random.default_rng(0)
-    ends = np.array([scores.interval(made_up(rng)["a"].resampled) for _ in range(100)])
-    assert 85 <= np.sum((ends[:, 0] < 0.2) & (ends[:, 1] > 0.2)) < 100
-    assert tables.paired_table(made_up(rng)).rows == [["b less a", "1 %", "1 to 1 %"]]
-
-
 def test_the_report_keeps_names_as_text_and_works_offline(cli, tmp_path):
     (tmp_path / "study.toml").write_text(STUDY, encoding="utf-8")
     out = tmp_path / "out"
@@ -62,6 +42,8 @@ def test_the_report_keeps_names_as_text_and_works_offline(cli, tmp_path):
         rows = list(csv.DictReader(file))
     assert len(rows) == 12 and rows[0]["env"] == rows[0]["agent"] == "'" + HOSTILE
     assert "<script>" not in (out / "results.md").read_text(encoding="utf-8")
+    board = scores.score_agents(load_results(StudyFolder(out)).envs[0], 0)
+    assert not board.pop(HOSTILE).varies and board.popitem()[1].varies  # Only td3 trains.
     folder = next(out.glob("agents/*"))
     assert evaluate("TuMap", str(folder), episodes=1).details["samples"] == 320
 

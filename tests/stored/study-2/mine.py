@@ -1,0 +1,5 @@
+import gains
+
+
+def law(x):
+    return -gains.GAIN * x[1:]

@@ -1,0 +1,183 @@
+"""The report's numbers, against values worked out by hand, and its intervals' coverage."""
+
+import csv
+import io
+
+import numpy as np
+import pytest
+import scipy.stats
+
+from koopman_gym.evaluation import units
+from koopman_gym.evaluation.provenance import release
+from koopman_gym.studies import figures, report, scores, tables
+from koopman_gym.studies.page import page
+from koopman_gym.studies.results import EnvResults, Problem, StudyResults
+
+
+def finished(costs):
+    times = {"design_seconds": 2.0, "action_seconds": 0.003, "cpu_seconds": 4.0}
+    origin = {"libraries": {"koopman-gym": release()}, "common_start_cost": costs[0]}
+    return {"costs": costs, "diverged": [], "details": {}, "kind": "exact"} | times | origin
+
+
+def environment(label, **gaps):
+    """Seed s has optimal costs (1, 3) x (s + 1). An agent has a gap a seed; None has failed."""
+    env = EnvResults(label, {})
+    for agent, by_seed in gaps.items():
+        for seed, gap in enumerate(by_seed):
+            best = np.array([1.0, 3.0]) * (seed + 1)
+            env.optimum[seed] = finished(best.tolist())
+            if gap is None:
+                env.problems.append(Problem(agent, seed, "failed", "out of luck"))
+            else:
+                env.agents.setdefault(agent, {})[seed] = finished((best * (1 + gap)).tolist())
+    return env
+
+
+def boards_of(envs):
+    return [scores.score_agents(env, index) for index, env in enumerate(envs)]
+
+
+def column(table, title):
+    return [row[table.header.index(title)] for row in table.rows]
+
+
+def test_the_tables_numbers():
+    envs = [
+        environment("A", poor=[0.6, 0.3, 1.2], good=[0.1, 0.1, 0.1]),
+        environment("B", poor=[0.2, 0.5, 9.0], good=[0.04, 0.04, 0.04]),
+    ]
+    envs[1].agents["poor"][2]["diverged"] = [1]
+    boards = boards_of(envs)
+    # (1 x 0.6 + 2 x 0.3 + 3 x 1.2) / 6 = 0.8
+    assert tables.gap_table(envs, boards).rows == [
+        ["A", "exact", "80 %", "10 %"],
+        ["B", "exact", "1 diverged", "4 %"],
+    ]
+    good, poor = tables.leaderboard(envs[0], boards[0]).rows
+    assert good[:6] == ["good", "10 %", "10 to 10 %", "10 %", "10 %", "3"]
+    assert poor[:2] == ["poor", "80 %"]
+    assert poor[3:] == ["70 %", "60 %", "3", "0", "0", "2 s", "3 ms", "4 s"]
+    good, poor = tables.overall_table(envs, boards).rows
+    assert good == ["good", "2 of 2", "7 %", "7 to 7 %", "10 %", "0 of 12", "24 s"]
+    # The mean of 0.3, 0.5, 0.6 and 1.2; and (0.2 + 2 x 0.5 + 3 x 9) / 6.
+    assert poor[:3] == ["poor", "2 of 2", "65 %"]
+    assert poor[4:] == ["470 %", "1 of 12", "24 s"]
+    assert tables.paired_table(boards[0]).rows[0][:2] == ["poor less good", "70 %"]
+
+
+def test_an_incomplete_agent_is_marked_and_last_in_every_output(monkeypatch):
+    envs = [environment("A", lucky=[0, None, None], steady=[0.5, 0.5, 0.5])]
+    results, boards = StudyResults("study", envs), boards_of(envs)
+    ranking = ["steady", "lucky (incomplete)"]
+    leaderboard = tables.leaderboard(envs[0], boards[0])
+    assert column(leaderboard, "agent") == ranking
+    assert column(leaderboard, "seeds") == ["3", "1 of 3"]
+    assert column(tables.overall_table(envs, boards), "agent") == ranking
+    cells = ["A", "exact", "50 %", "0 % (incomplete: 1 of 3 seeds)"]
+    assert tables.gap_table(envs, boards).rows == [cells]
+    assert tables.paired_table(boards[0]).rows == []
+
+    figure = figures.gaps_figure(envs, boards)
+    assert [text.get_text() for text in figure.legends[0].texts] == ranking
+    assert [text.get_text() for text in figure.axes[0].texts] == ["1 of 3 seeds"]
+    monkeypatch.setattr(figures, "episode_figure", lambda *_: None)
+    for text in (report._markdown(results, boards), page(results, boards, figure)):
+        assert "Incomplete: 2 jobs" in text and text.count("lucky (incomplete)") == 2
+    rows = list(csv.DictReader(io.StringIO(report._csv(results, boards))))
+    marks = [(row["agent"], row["incomplete"]) for row in rows]
+    assert marks == [("steady", "False")] * 6 + [("lucky", "True")] * 2
+
+
+def test_failing_a_whole_environment_is_incomplete_and_refusing_it_is_not():
+    envs = [
+        environment("A", failing=[0.0], refusing=[0.2], steady=[0.5]),
+        environment("B", failing=[None], steady=[0.5]),
+    ]
+    envs[1].problems.append(Problem("refusing", 0, "refused", "no"))
+    ranking = column(tables.overall_table(envs, boards_of(envs)), "agent")
+    assert ranking == ["steady", "refusing", "failing (incomplete)"]
+
+
+@pytest.mark.parametrize(("lost", "gap"), [([1], "10 %"), ([0, 1], "n/a")])
+def test_a_seed_with_no_optimum_leaves_the_row_incomplete(lost, gap):
+    env = environment("A", agent=[0.1, 0.9])
+    for seed in lost:
+        del env.optimum[seed]
+    boards = boards_of([env])
+    assert tables.leaderboard(env, boards[0]).rows[0][:2] == ["agent (incomplete)", gap]
+    assert column(tables.overall_table([env], boards), "IQM gap") == [gap]
+
+
+def test_a_gap_within_integration_error_shows_no_digits():
+    assert units.percent(7.59e-7) == units.percent(-9e-6) == "<0.001 %"
+    assert units.percent(1.2e-5) == "0.0012 %"
+    assert units.interval((-1e-9, 2e-7)) == "<0.001 %"
+    assert units.interval((1e-9, 0.02)) == "<0.001 to 2 %"
+
+
+GAP = 1.0
+SEED_NOISE = 0.02  # What its episodes add to a seed's gap, as a standard deviation
+EPISODES = 25
+
+
+def synthetic(rng, seeds, training, episodes=EPISODES, seen=True):
+    """`training` is a multiple of SEED_NOISE, and shows on the common start if `seen`. The agent
+    `twin` shares `agent`'s episode noise, and adds 0.1 and a little training noise of its own."""
+    env = EnvResults("e", {}, agents={"agent": {}, "twin": {}})
+    for seed in range(seeds):
+        best = rng.uniform(1, 2, episodes)
+        noise = 1.5 * SEED_NOISE * np.sqrt(episodes) * rng.standard_normal(episodes)
+        luck = training * SEED_NOISE * rng.standard_normal()
+        costs = best * (1 + GAP + luck) + noise
+        extra = 0.1 + SEED_NOISE / 10 * rng.standard_normal()
+        env.optimum[seed] = {"costs": best}
+        env.agents["agent"][seed] = {"costs": costs, "common_start_cost": 1 + luck * seen}
+        env.agents["twin"][seed] = {"costs": costs + extra * best, "common_start_cost": extra}
+    return scores.score_agents(env, int(rng.integers(1000)))
+
+
+def coverage(intervals, truth):
+    return np.mean([low < truth < high for low, high in intervals])
+
+
+@pytest.mark.parametrize(("seeds", "episodes"), [(1, EPISODES), (3, EPISODES), (12, 2)])
+def test_with_no_training_noise_intervals_have_the_true_width(seeds, episodes):
+    rng = np.random.default_rng(0)
+    drawn = [synthetic(rng, seeds, 0, episodes)["agent"] for _ in range(150)]
+    true_width = 2 * 1.96 * SEED_NOISE / np.sqrt(seeds)
+    assert np.ptp([s.interval for s in drawn], axis=1).mean() == pytest.approx(true_width, rel=0.08)
+    assert 0.89 < coverage([score.interval for score in drawn], GAP) < 0.99
+    assert 0.89 < coverage([scores.overall_interval([score]) for score in drawn], GAP) < 0.99
+
+
+@pytest.mark.parametrize(("seeds", "seen"), [(3, True), (8, True), (8, False)])
+def test_with_training_noise_intervals_cover_the_truth(seeds, seen):
+    rng = np.random.default_rng(0)
+    boards = [synthetic(rng, seeds, 5, episodes=8, seen=seen) for _ in range(200)]
+    drawn = [board["agent"] for board in boards]
+    assert 0.89 < coverage([score.interval for score in drawn], GAP) < 0.99
+    assert 0.89 < coverage([scores.overall_interval([score]) for score in drawn], GAP) < 0.99
+    four_environments = [rng.choice(drawn, 4, replace=False) for _ in range(100)]
+    assert 0.85 < coverage(map(scores.overall_interval, four_environments), GAP) < 1
+    paired = [scores.difference_interval(board["agent"], board["twin"]) for board in boards]
+    assert 0.89 < coverage(paired, 0.1) < 0.99
+    assert np.ptp(paired, axis=1).mean() < SEED_NOISE
+
+
+def test_over_seeds_of_equal_weight_the_interval_is_students():
+    gaps = [0.5, 0.7, 0.62, 0.55]
+    env = environment("A", agent=gaps, wild=[0.01, 0.02, 5, 0.01])
+    for seed in range(4):
+        for runs in (env.optimum, *env.agents.values()):
+            runs[seed]["costs"] = [cost / (seed + 1) for cost in runs[seed]["costs"]]
+    board = scores.score_agents(env, 0)
+    expected = scipy.stats.ttest_1samp(gaps, 0).confidence_interval()
+    assert board["agent"].interval == pytest.approx(tuple(expected))
+    assert board["wild"].interval[0] == 0
+
+
+def test_one_episode_has_no_interval():
+    score = synthetic(np.random.default_rng(0), 1, 0, episodes=1)["agent"]
+    assert units.interval(score.interval) == "n/a"
+    assert units.interval(scores.overall_interval([score])) == "n/a"
