@@ -1,15 +1,18 @@
 """What the single and the vector environment share."""
 
+import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from koopman_gym import streams
 from koopman_gym.errors import InputError, brief, unknown
-from koopman_gym.systems.lookup import load_system
-from koopman_gym.systems.system import System
+from koopman_gym.systems.lookup import StoredSystem, load_system
+from koopman_gym.systems.system import SETTINGS, System
 from koopman_gym.values import Array
 
 RENDER_MODES = ["human", "rgb_array"]
@@ -46,3 +49,43 @@ def checked_options(options: object, *known: str) -> Mapping[str, Any]:
         if key not in known and str(key).lower().replace("_", "") in ("x0", "xo", "state", "start"):
             raise InputError(unknown("reset option", key, known))
     return options
+
+
+class JsonSpec:
+    """For an environment's `spec` to be JSON, as Minari needs, whatever keywords made it."""
+
+    system: System
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self.__dict__.get("spec")
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        if spec is not None:
+            spec = replace(spec, kwargs=_json_keywords(spec.kwargs, self.system))
+        self.__dict__["spec"] = spec
+
+
+def _json_keywords(keywords: Mapping[str, Any], system: System) -> dict[str, Any]:
+    holder = "source" if "source" in keywords else "system"
+    if not isinstance(keywords.get(holder), System | StoredSystem):
+        return {key: _json_value(value) for key, value in keywords.items()}
+    # Stored settings are plain numbers that no longer follow a parameter, so store the outcome.
+    applied = {*system.parameters, *SETTINGS}
+    others = {k: _json_value(v) for k, v in keywords.items() if k.rpartition(".")[2] not in applied}
+    return others | {holder: StoredSystem.of(system)}
+
+
+def _json_value(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, gymnasium.vector.AutoresetMode):
+        return value.value
+    if isinstance(value, dict):
+        return {key: _json_value(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_json_value(entry) for entry in value]
+    return value

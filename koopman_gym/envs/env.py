@@ -1,5 +1,7 @@
 """A System as a Gymnasium environment."""
 
+import sys
+from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
@@ -16,7 +18,7 @@ if TYPE_CHECKING:
 _FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 
 
-class KoopmanEnv(gymnasium.Env[Array, Any]):
+class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
     """The observation is the state; the reward is minus the cost of the step.
 
     An episode is truncated after `system.steps` steps, and terminates if it leaves the bounds.
@@ -28,7 +30,7 @@ class KoopmanEnv(gymnasium.Env[Array, Any]):
         self, system: object = None, render_mode: str | None = None, **keywords: Any
     ) -> None:
         self.system = load_system(system, **keywords)
-        self.horizon: int | None = self.system.steps
+        self.horizon = None if _sets_horizon(sys._getframe(1)) else self.system.steps
         self.render_mode = common.checked_render_mode(render_mode)
         self.observation_space = common.box(self.system.bounds)
         self.action_space = common.box(self.system.limits)
@@ -117,3 +119,15 @@ class RegisteredEnv(KoopmanEnv):
     def __init__(self, source: object, render_mode: str | None = None, **keywords: Any) -> None:
         super().__init__(common.registered_system(source, keywords), render_mode)
         self.horizon = None
+
+
+def _sets_horizon(caller: FrameType) -> bool:
+    """Whether the caller is `gym.make` with a `max_episode_steps`, which it does not pass on.
+
+    An environment that kept its own horizon as well would cut a longer episode short.
+    """
+    if caller.f_code is not gymnasium.envs.registration.make.__code__:
+        return False
+    arguments = caller.f_locals
+    in_spec = getattr(arguments["id"], "max_episode_steps", None)
+    return bool(arguments["max_episode_steps"] or in_spec)

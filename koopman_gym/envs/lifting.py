@@ -68,7 +68,7 @@ class LiftObservation(
     def __init__(self, env: gymnasium.Env[Array, Any], observables: Choice = None) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, observables=observables)
         gymnasium.ObservationWrapper.__init__(self, env)
-        self._lifting = _lifting_for(system_of(env), env.observation_space, observables)
+        self._lifting = _lifting_for(env.unwrapped, env.observation_space, observables)
         self.observables, self.observation_space = self._lifting.names, self._lifting.space
 
     def observation(self, observation: Array) -> Array:
@@ -81,12 +81,8 @@ class VectorLiftObservation(gymnasium.vector.VectorWrapper):
     def __init__(self, env: Any, observables: Choice = None) -> None:
         super().__init__(env)
         base = env.unwrapped
-        system = (
-            base.get_attr("system")[0]
-            if hasattr(base, "get_attr")
-            else getattr(base, "system", base)
-        )
-        self._lifting = _lifting_for(system_of(system), env.single_observation_space, observables)
+        plant = base.get_attr("unwrapped")[0] if hasattr(base, "get_attr") else base
+        self._lifting = _lifting_for(plant, env.single_observation_space, observables)
         self.observables = self._lifting.names
         self.single_observation_space = self._lifting.space
         self.observation_space = batch_space(self._lifting.space, self.num_envs)
@@ -107,7 +103,10 @@ class VectorLiftObservation(gymnasium.vector.VectorWrapper):
         return self._lifting(states), rewards, terminated, truncated, info
 
 
-def _lifting_for(system: System, space: gymnasium.Space[Any], observables: Choice) -> Lifting:
+def _lifting_for(plant: object, space: gymnasium.Space[Any], observables: Choice) -> Lifting:
+    system = system_of(plant)
+    if hasattr(plant, "view"):
+        raise InputError("A training id's observation is not the state. Give gym.make `lifted`.")
     if space.shape != (system.n,):
         raise InputError("The observation is no longer the state. Lift it before other wrappers.")
     return Lifting(system, observables)

@@ -12,7 +12,7 @@ _TRAINING_VECTOR = "koopman_gym.envs.training_vector:TrainingVectorEnv"
 
 def register(env_id: str, system: object) -> None:
     """Make a System, or a system file, known to `gym.make` and `evaluate` as `env_id`."""
-    from koopman_gym.systems.lookup import load_system
+    from koopman_gym.systems.lookup import StoredSystem, load_system
 
     try:
         gymnasium.envs.registration.parse_env_id(env_id)
@@ -20,8 +20,8 @@ def register(env_id: str, system: object) -> None:
         raise InputError(f"{brief(env_id)} is not an id. Use one such as 'Lab/Tank-v0'.") from None
     plant, taken = load_system(system), gymnasium.registry.get(env_id)
     if taken is None:
-        _register(env_id, plant, plant.steps)
-    elif taken.kwargs.get("source") != plant:
+        _register(env_id, StoredSystem.of(plant), plant.steps)
+    elif getattr(taken.kwargs.get("source"), "system", None) != plant:
         raise InputError(f"{env_id} is already another environment. Give this one its own id.")
 
 

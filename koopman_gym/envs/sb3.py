@@ -1,17 +1,25 @@
 """A Gymnasium vector environment as stable-baselines3's VecEnv."""
 
+import time
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode
+from gymnasium.wrappers import vector as wrappers
 
 from koopman_gym.errors import InputError, brief, needs_extra
+from koopman_gym.systems.environments import nesting
+from koopman_gym.values import Array, Mask
 
 try:
+    from stable_baselines3.common.monitor import Monitor
     from stable_baselines3.common.vec_env import VecEnv
 except ImportError:
     raise ImportError(needs_extra("SB3VecEnv", "rl")) from None
+
+Info = dict[str, Any]
 
 
 class SB3VecEnv(VecEnv):
@@ -25,41 +33,61 @@ class SB3VecEnv(VecEnv):
             raise InputError(f"Pass the result of gym.make_vec(id, num_envs), got {brief(envs)}.")
         self.vector_env = envs
         self._same_step = envs.metadata.get("autoreset_mode") is AutoresetMode.SAME_STEP
+        *self._wrappers, self._core = nesting(envs)
+        self._has_sub_envs = hasattr(self._core, "call")
+        for wrapper in self._wrappers:
+            _check_wrapper(wrapper, self._same_step)
         self._centre, self._half_width = 0.0, 1.0
         space: Any = envs.single_action_space
+        _check_spaces(envs, self._same_step, rescale_actions)
         if rescale_actions:
-            self._centre, self._half_width = (
-                (space.high + space.low) / 2,
-                (space.high - space.low) / 2,
-            )
+            self._centre = (space.high + space.low) / 2
+            self._half_width = (space.high - space.low) / 2
             space = gymnasium.spaces.Box(-1.0, 1.0, space.shape, np.float32)
+        self._returns = np.zeros(envs.num_envs)
+        self._lengths = np.zeros(envs.num_envs, dtype=int)
+        self._began = time.time()
         super().__init__(envs.num_envs, envs.single_observation_space, space)
 
+    def inputs(self, actions: Any) -> Array:
+        """What the vector environment is given for these actions."""
+        return self._centre + self._half_width * np.asarray(actions, dtype=np.float64)
+
     def reset(self) -> Any:
-        options = dict(self._options[0])
-        if any("x0" in given for given in self._options):
-            options["x0"] = [given.get("x0") for given in self._options]
+        if len(self._options) != self.num_envs:
+            raise InputError(f"set_options takes one dict, or a list of {self.num_envs}.")
         seeds: Any = self._seeds
-        observations, _ = self.vector_env.reset(seed=seeds, options=options or None)
+        first, *others = self._options
+        is_shared = all(_equal(first, other) for other in others)
+        shared = dict(first) if is_shared and first else None
+        observations, info = self.vector_env.reset(seed=seeds, options=shared)
+        self.reset_infos = self._split(info)
+        for row, options in enumerate([] if is_shared else self._options):
+            if options:
+                chosen = np.arange(self.num_envs) == row
+                observations = self._reset_rows(observations, chosen, options, seeds)
+        self._returns[:], self._lengths[:] = 0, 0
         self._reset_seeds()
         self._reset_options()
         return observations
 
     def step_async(self, actions: Any) -> None:
-        self._actions = self._centre + self._half_width * np.asarray(actions, dtype=np.float64)
+        self._actions = self.inputs(actions)
 
     def step_wait(self) -> Any:
         observations, rewards, terminated, truncated, info = self.vector_env.step(self._actions)
         ended = terminated | truncated
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
-        if ended.any():
-            final = info["final_obs"] if self._same_step else observations.copy()
-            for index in np.flatnonzero(ended).tolist():
-                infos[index]["terminal_observation"] = final[index]
-                infos[index]["TimeLimit.truncated"] = not terminated[index]
-            if not self._same_step:
-                fresh, _ = self.vector_env.reset(options={"reset_mask": ended})
-                observations = np.where(ended[:, None], fresh, observations)
+        infos = self._split(info)
+        self._returns += rewards
+        self._lengths += 1
+        if not ended.any():
+            return observations, rewards, ended, infos
+        for row in np.flatnonzero(ended).tolist():
+            infos[row] = self._last_info(row, infos[row], observations)
+            infos[row]["TimeLimit.truncated"] = not terminated[row]
+        self._returns[ended], self._lengths[ended] = 0, 0
+        if not self._same_step:
+            observations = self._reset_rows(observations, ended, {})
         return observations, rewards, ended, infos
 
     def close(self) -> None:
@@ -69,15 +97,126 @@ class SB3VecEnv(VecEnv):
         return list(self.vector_env.render() or [None] * self.num_envs)
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(self.vector_env.unwrapped, attr_name) for _ in self._get_indices(indices)]
+        owner = self._owner(attr_name)
+        if owner is not None:
+            return [getattr(owner, attr_name) for _ in self._get_indices(indices)]
+        if not all(self._core.call("has_wrapper_attr", attr_name)):  # Asking kills a subprocess.
+            raise AttributeError(f"The sub-environments have no attribute {attr_name!r}.")
+        values = self._core.call("get_wrapper_attr", attr_name)
+        return [values[row] for row in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        if indices is not None:
+        owner = self._owner(attr_name)
+        rows = set(self._get_indices(indices))
+        if len(rows) == self.num_envs and owner is None:
+            self._core.set_attr(attr_name, [value] * self.num_envs)
+        elif len(rows) == self.num_envs:
+            setattr(owner, attr_name, value)
+        elif owner is None and hasattr(self._core, "envs"):
+            for row in rows:
+                self._core.envs[row].set_wrapper_attr(attr_name, value)
+        else:
             raise InputError("The sub-environments share their attributes. Leave `indices` out.")
-        setattr(self.vector_env.unwrapped, attr_name, value)
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
-        raise InputError(f"There are no separate sub-environments. Call vector_env.{method_name}.")
+        if not hasattr(self._core, "envs"):
+            raise InputError(
+                f"There are no separate sub-environments here. Call vector_env.{method_name}, or "
+                "use vectorization_mode='sync'."
+            )
+        chosen = [self._core.envs[row] for row in self._get_indices(indices)]
+        return [env.get_wrapper_attr(method_name)(*args, **kwargs) for env in chosen]
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        """Also True for Monitor, whose work this class does."""
+        rows = self._get_indices(indices)
+        if wrapper_class is Monitor or any(isinstance(w, wrapper_class) for w in self._wrappers):
+            return [True for _ in rows]
+        envs = getattr(self._core, "envs", [None] * self.num_envs)
+        return [any(isinstance(w, wrapper_class) for w in nesting(envs[row])) for row in rows]
+
+    def _owner(self, name: str) -> object:
+        """The wrapper or vector environment that holds an attribute; None for sub-environments."""
+        for wrapper in self._wrappers:
+            if name in vars(wrapper):
+                return wrapper
+            if hasattr(wrapper, name) and not hasattr(self._core, name):
+                return wrapper
+        if not self._has_sub_envs:
+            return self._core
+        only_outside = name in vars(self._core) and not any(
+            self._core.call("has_wrapper_attr", name)
+        )
+        return self._core if only_outside else None
+
+    def _last_info(self, row: int, info: Info, observations: Any) -> Info:
+        """The info of an episode's last step."""
+        if self._same_step:
+            observation, final = info.pop("final_obs"), info.pop("final_info", {})
+            self.reset_infos[row] = {key: info[key] for key in info if key != "episode"}
+            info |= final
+        else:
+            observation = observations[row].copy()
+        # A wrapper's own record may hold unscaled rewards, but a reset by mask may have cut it.
+        length = int(self._lengths[row])
+        if info.get("episode", {}).get("l") != length:
+            elapsed = time.time() - self._began
+            info["episode"] = {"r": float(self._returns[row]), "l": length, "t": elapsed}
+        return info | {"terminal_observation": observation}
+
+    def _reset_rows(self, observations: Any, chosen: Mask, options: Info, seeds: Any = None) -> Any:
+        fresh, info = self.vector_env.reset(
+            seed=seeds, options={**options, "reset_mask": chosen.copy()}
+        )
+        infos, merged = self._split(info), observations.copy()
+        merged[chosen] = fresh[chosen]
+        for row in np.flatnonzero(chosen).tolist():
+            self.reset_infos[row] = infos[row]
+        return merged
+
+    def _split(self, info: Mapping[str, Any]) -> list[Info]:
+        """Gymnasium's dict of arrays, with a mask `_key` for each key, as a dict a row."""
+        infos: list[Info] = [{} for _ in range(self.num_envs)]
+        for key, values in info.items():
+            if key.startswith("_") and key[1:] in info:
+                continue
+            column: Any = self._split(values) if isinstance(values, dict) else values
+            has_rows = isinstance(column, list | np.ndarray) and len(column) == self.num_envs
+            for row in np.flatnonzero(info.get(f"_{key}", np.ones(self.num_envs))).tolist():
+                infos[row][key] = column[row] if has_rows else column
+        return infos
+
+
+def _equal(first: Info, second: Info) -> bool:
+    return first.keys() == second.keys() and all(np.array_equal(first[k], second[k]) for k in first)
+
+
+def _check_wrapper(wrapper: object, same_step: bool) -> None:
+    """Outside same-step mode, ended episodes are reset by mask, which not every wrapper allows."""
+    if isinstance(wrapper, wrappers.NormalizeObservation):
+        problem = "it cannot reset one episode alone. Put VecNormalize around SB3VecEnv instead"
+    elif isinstance(wrapper, wrappers.NormalizeReward) and not same_step:
+        problem = "one reset clears every return. Use autoreset_mode='SameStep', or VecNormalize"
+    elif isinstance(wrapper, wrappers.DictInfoToList):
+        problem = "SB3VecEnv makes that list itself. Remove the wrapper"
+    elif type(wrapper).__name__ in ("NumpyToTorch", "ArrayConversion"):
+        problem = "stable-baselines3 takes NumPy arrays. Remove the wrapper"
+    else:
+        return
+    raise InputError(f"SB3VecEnv cannot serve {type(wrapper).__name__}: {problem}.")
+
+
+def _check_spaces(envs: Any, same_step: bool, rescale_actions: bool) -> None:
+    actions = envs.single_action_space
+    # Only in same-step mode does Gymnasium itself pick out an episode's last observation.
+    for space in [actions] if same_step else [actions, envs.single_observation_space]:
+        if not isinstance(space, gymnasium.spaces.Box):
+            raise InputError(
+                f"SB3VecEnv takes Box spaces, got {brief(space)}. Use stable-baselines3's "
+                "make_vec_env for these wrappers."
+            )
+    if rescale_actions and not actions.is_bounded():
+        raise InputError(
+            "The action space is unbounded, so it cannot be rescaled. Remove ClipAction: the "
+            "plant clips its inputs itself."
+        )

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 MAX_ENVS = 10_000_000
 
 
-class KoopmanVectorEnv(gymnasium.vector.VectorEnv[Array, Any, Any]):
+class KoopmanVectorEnv(common.JsonSpec, gymnasium.vector.VectorEnv[Array, Any, Any]):
     """What `gym.make_vec` returns. With the same seeds and actions it follows SyncVectorEnv."""
 
     metadata: dict[str, Any] = {  # noqa: RUF012

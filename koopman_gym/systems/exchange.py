@@ -1,11 +1,15 @@
 """Export to python-control, which is imported late because it takes over a second."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from koopman_gym.values import Array
+from koopman_gym.expressions.codegen import ArrayFunction
+from koopman_gym.expressions.functions import exact
+from koopman_gym.expressions.parser import parse
+from koopman_gym.values import Array, number
 
 if TYPE_CHECKING:
     from koopman_gym.systems.system import System
@@ -14,15 +18,33 @@ if TYPE_CHECKING:
 def nonlinear_system(system: "System") -> Any:
     import control
 
+    @functools.lru_cache(maxsize=16)
+    def rates_for(values: tuple[float, ...]) -> ArrayFunction:
+        return _rates(system, dict(zip(system.parameters, values, strict=True)))
+
+    def update(t: float, x: Array, u: Array, params: Mapping[str, Any]) -> Array:
+        values = tuple(number(params[name], name) for name in system.parameters)
+        return rates_for(values)(np.concatenate([x, u], dtype=np.float64))
+
     return control.nlsys(
-        lambda t, x, u, params: system.f(x, u),
+        update,
         None,
+        params=dict(system.parameters),
         states=list(system.states),
         inputs=list(system.inputs),
         outputs=list(system.states),
         dt=system.dt if system.discrete else 0,
         name=_label(system.name),
     )
+
+
+def _rates(system: "System", parameters: Mapping[str, float]) -> ArrayFunction:
+    """The equations alone with other parameters, for which the target need be no equilibrium."""
+    symbols = system.state_symbols + system.input_symbols
+    names = dict(zip(system.states + system.inputs, symbols, strict=True))
+    names |= {name: exact(value) for name, value in parameters.items()}
+    texts = system.equation_texts.items()
+    return ArrayFunction([parse(text, names, state) for state, text in texts], symbols)
 
 
 def state_space(

@@ -2,8 +2,9 @@
 
 import inspect
 import os
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium
 
@@ -11,10 +12,32 @@ from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.files.toml import blaming, read_toml
 from koopman_gym.systems.bounds import Rule
 from koopman_gym.systems.catalogue import CATALOGUE
+from koopman_gym.systems.environments import ask_sub_env, foreign, is_environment, nesting
 from koopman_gym.systems.system import SETTINGS, System
-from koopman_gym.systems.system_file import definition_from
+from koopman_gym.systems.system_file import definition_from, file_content
 
 TRAINING_PREFIX = "KoopmanGymRL/"
+
+_TORCHRL_KEYWORDS = ("frameskip", "from_pixels")
+
+
+class StoredSystem(dict[str, Any]):
+    """A System in an environment's spec. As JSON it is a system file's content.
+
+    In memory it keeps the System, in which settings still follow the parameters that they use.
+    """
+
+    system: System
+
+    @classmethod
+    def of(cls, system: System) -> "StoredSystem":
+        stored = cls(file_content(system.plain_definition()))
+        stored.system = system
+        return stored
+
+
+class _UnexpectedKeywordError(InputError, TypeError):
+    """TorchRL tries again without a keyword only after a TypeError in Python's own words."""
 
 
 def load_system(source: object, /, **keywords: Any) -> System:
@@ -23,9 +46,12 @@ def load_system(source: object, /, **keywords: Any) -> System:
     Keywords set parameters, `dt`, `Q` and so on, as they do in `gym.make`.
     """
     if isinstance(source, System):
+        _refuse_torchrl_keywords(keywords, source.parameters)
         return source.replace(**keywords)
     if isinstance(source, os.PathLike):
-        return read_system(Path(source)).replace(**keywords)
+        return load_system(read_system(Path(source)), **keywords)
+    if isinstance(source, dict) and "states" in source:
+        return load_system(getattr(source, "system", None) or system_from(source), **keywords)
     if source is None:
         raise InputError("Custom-v0 needs a system: pass system='plant.toml', or a System.")
     if not isinstance(source, str):
@@ -40,28 +66,11 @@ def load_system(source: object, /, **keywords: Any) -> System:
         return load_system(keywords.pop("system", None), **keywords)
     for env_id in (source, f"KoopmanGym/{source}", f"KoopmanGym/{name}-v0", f"{source}-v0"):
         spec = gymnasium.registry.get(env_id)
-        if spec is not None and isinstance(spec.kwargs.get("source"), System):
+        if spec is not None and isinstance(spec.kwargs.get("source"), StoredSystem | System):
             return load_system(spec.kwargs["source"], **keywords)
     if name.lower().endswith(".toml") or os.path.exists(source):  # noqa: PTH110  Never raises.
         return load_system(Path(source), **keywords)
     raise InputError(f"{unknown('environment', name, CATALOGUE)} Or name a system file (.toml).")
-
-
-def system_of(env: object) -> System:
-    """The System of an environment, an id or a System, with the horizon that its wrappers set."""
-    if isinstance(env, gymnasium.vector.VectorEnv):
-        raise InputError("Pass a single environment or its id here, not a vector environment.")
-    if not isinstance(env, gymnasium.Env):
-        return load_system(env)
-    system = getattr(env.unwrapped, "system", None)
-    if not isinstance(system, System):
-        raise InputError(f"{env} is not a KoopmanGym environment. `koopman-gym list` shows them.")
-    horizons = [getattr(env.unwrapped, "horizon", None)]
-    while isinstance(env, gymnasium.Wrapper):
-        if isinstance(env, gymnasium.wrappers.TimeLimit):
-            horizons.append(env._max_episode_steps)
-        env = env.env
-    return system.with_steps(min(filter(None, horizons), default=system.steps))
 
 
 def read_system(path: Path) -> System:
@@ -80,8 +89,52 @@ def _build(name: str, keywords: dict[str, Any]) -> System:
     shaping = list(inspect.signature(entry.build).parameters)
     definition = entry.build(**{key: keywords.pop(key) for key in shaping if key in keywords})
     choices = [*definition.get("parameters", ()), *shaping, *SETTINGS]
+    _refuse_torchrl_keywords(keywords, choices)
     for key in keywords:
         if key not in choices:
             raise InputError(f"{name}: {unknown('keyword', key, choices)}")
     definition.setdefault("bounds", Rule.CATALOGUE)
     return System(**definition, steps=entry.steps, name=name).replace(**keywords)
+
+
+def _refuse_torchrl_keywords(keywords: Mapping[str, Any], known: Collection[str]) -> None:
+    for key in _TORCHRL_KEYWORDS:
+        if key in keywords and key not in known:
+            raise _UnexpectedKeywordError(
+                f"The environment got an unexpected keyword argument '{key}'. Leave it out."
+            )
+
+
+def system_of(env: object) -> System:
+    """The System of an id, a System or an environment, with the horizon that its wrappers set.
+
+    The environment may be single, a Gymnasium vector environment or stable-baselines3's VecEnv.
+    """
+    if not is_environment(env):
+        return load_system(env)
+    core = nesting(env)[-1]
+    if isinstance(env, gymnasium.Env) or hasattr(core, "system"):
+        plants = [_plant_of(env)]
+    else:
+        plants = [ask_sub_env(core, row, _plant_of) for row in range(core.num_envs)]
+    first, *others = plants
+    if any(other != first for other in others):
+        raise InputError("The sub-environments have different plants or horizons. Pass just one.")
+    return first.system.with_steps(first.steps)
+
+
+class _Plant(NamedTuple):
+    system: System
+    steps: int
+
+
+def _plant_of(env: object) -> _Plant:
+    *wrappers, core = nesting(env)
+    system = getattr(core, "system", None)
+    if not isinstance(system, System):
+        raise foreign(env)
+    if hasattr(core, "view"):  # A training episode's length is not the plant's horizon.
+        return _Plant(system, system.steps)
+    limits = [w for w in wrappers if isinstance(w, gymnasium.wrappers.TimeLimit)]
+    horizons = [getattr(core, "horizon", None), *(limit._max_episode_steps for limit in limits)]
+    return _Plant(system, min(filter(None, horizons), default=system.steps))

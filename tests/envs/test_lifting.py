@@ -34,3 +34,12 @@ def test_the_vector_wrapper_lifts_final_observations_too(mode):
     observations, *_, info = envs.step(np.zeros((2, 1)))
     assert observations[:, 2] == pytest.approx(observations[:, 0] ** 2)
     assert info["final_obs"][1] == pytest.approx([0.9, 0.31, 0.81])
+
+
+def test_scaled_observations_are_not_lifted_as_if_they_were_states():
+    training = "KoopmanGymRL/TuMap-v0"
+    with pytest.raises(InputError, match="lifted"):
+        LiftObservation(gym.make(training))
+    for mode in ("sync", None):
+        with pytest.raises(InputError, match="lifted"):
+            VectorLiftObservation(gym.make_vec(training, 2, mode))
