@@ -36,8 +36,8 @@ class Comparison:
 
     def caveats(self) -> list[str]:
         """The notes that call for a warning."""
-        beaten = [result.beaten_note() for result in self.scored.values() if result.beats_optimum]
-        return self.trial.optimum.doubts() + beaten
+        own = [caveat for result in self.scored.values() for caveat in result.caveats()]
+        return self.trial.optimum.doubts() + own
 
     def notes(self) -> list[str]:
         """What a reader of the scores must know."""
@@ -110,5 +110,6 @@ def _summary(result: Evaluation | str) -> dict[str, Any]:
         "design_seconds": result.design_seconds,
         "action_seconds": result.action_seconds,
         "beats_optimum": result.beats_optimum,
+        "doubts": list(result.doubts),
         "details": dict(result.details),
     }

@@ -3,24 +3,30 @@
 import time
 import warnings
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from koopman_gym.agent.interface import Agent
-from koopman_gym.agent.registry import find_agent, plant_for, takes_seed
+from koopman_gym.agent.registry import find_agent, takes_seed
 from koopman_gym.errors import InputError, KoopmanGymError
 from koopman_gym.evaluation import statistics
+from koopman_gym.evaluation.mismatch import mismatches
 from koopman_gym.evaluation.policy import Policy, blame
 from koopman_gym.evaluation.result import Evaluation
 from koopman_gym.evaluation.rollouts import one_episode, roll_out
+from koopman_gym.evaluation.route import Route, route_through
+from koopman_gym.evaluation.stack import Stack, global_generator_kept, stack_of
 from koopman_gym.optimum.numerical import is_small_enough
 from koopman_gym.optimum.optimum import Optimum, solve_from_episode, solve_optimum
 from koopman_gym.optimum.solution import Solution
 from koopman_gym.progress import progress_bar
 from koopman_gym.simulation.crashes import NO_CRASH, crash_cause
+from koopman_gym.systems.environments import is_environment
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask, whole_number
@@ -46,10 +52,11 @@ def evaluate(
     """Score an agent against the optimum.
 
     Args:
-        env: An environment, its id, or a System. Wrappers shape what the agent sees and does; the
-            score is the plant's true cost.
-        agent: A name, a function from an observation to an action, or an object with
-            stable-baselines3's `predict`.
+        env: An environment, vector environment or VecEnv, an id, or a System. Wrappers shape what
+            the agent sees and does; the score is the plant's true cost.
+        agent: A name or an Agent, which works in the plant's units. Or a function from an
+            observation to an action, a torch module, or an object with stable-baselines3's
+            `predict`.
         episodes: How many random starts; 100 by default.
         seed: Decides the starts, and the design of a named agent that draws random numbers.
         x0: One start or a list of starts, in place of random ones.
@@ -64,13 +71,11 @@ def evaluate(
     keep = len(starts) if trajectories is True else whole_number(+trajectories, "trajectories", 0)
     best = solve_optimum(system, starts, progress) if optimum else Optimum.unknown(len(starts))
     trial = Trial(env, system, starts, best, seed, progress)
-    result = trial.score(policy, keep)
-    if not optimum:
-        return result
-    best = best.with_solutions(trial.challenge(policy, result))
-    caveats = list(best.doubts())
-    if result.beats_optimum:
-        caveats.append(result.beaten_note())
+    with global_generator_kept(env):
+        result = trial.score(policy, keep)
+        if optimum:
+            best = best.with_solutions(trial.challenge(policy, result))
+    caveats = [*(best.doubts() if optimum else ()), *result.caveats()]
     for caveat in caveats:
         warnings.warn(caveat, RuntimeWarning, stacklevel=2)
     return replace(result, _optimum=best)
@@ -106,12 +111,17 @@ def design(
     if takes_seed(factory):
         keywords.setdefault("seed", seed)
     began = time.perf_counter()
-    try:
-        designed = factory(plant_for(factory, env, system), **keywords)
-    except KoopmanGymError:
-        raise
-    except Exception as error:
-        raise blame(agent, error) from error
+    with ExitStack() as exits:
+        plant: object = system
+        if getattr(factory, "interacts", False) and is_environment(env):
+            route = route_through(stack_of(env, system), plant_units=True)
+            plant = exits.enter_context(route.around(route.plant(), seed))
+        try:
+            designed = factory(plant, **keywords)
+        except KoopmanGymError:
+            raise
+        except Exception as error:
+            raise blame(agent, error) from error
     return Policy(designed, agent, time.perf_counter() - began)
 
 
@@ -128,9 +138,10 @@ class Trial:
 
     def score(self, policy: Policy, keep: int = 0) -> Evaluation:
         """Run the agent from every start, keeping the first `keep` trajectories."""
-        system, starts = self.system, self.starts
+        system, starts, route = self.system, self.starts, self._route(policy)
+        doubts = (*route.doubts, *self._agent_doubts(policy))
         with progress_bar(policy.name, len(starts), self.progress) as advance:
-            rollouts = roll_out(self.env, system, policy, starts, self.seed, keep, advance)
+            rollouts = roll_out(route, policy, starts, self.seed, keep, advance)
         outcomes = rollouts.outcomes
         costs = np.where(outcomes["cost"] > _ROUND_OFF * system.scales.cost, outcomes["cost"], 0.0)
         diverged = outcomes["ending"] != NO_CRASH
@@ -143,7 +154,7 @@ class Trial:
             saturation=float(outcomes["steps_at_limit"].sum() / outcomes["steps"].sum()),
             details=policy.agent.details() if isinstance(policy.agent, Agent) else {},
             design_seconds=policy.design_seconds,
-            action_seconds=policy.seconds_per_action(system, starts),
+            action_seconds=policy.seconds_per_action(starts),
             trajectories=rollouts.trajectories,
             _optimum=self.optimum,
             endings={
@@ -151,6 +162,7 @@ class Trial:
                 for side, count in zip(sides.tolist(), counts.tolist(), strict=True)
             },
             beats_optimum=int(self._beaten(costs).sum()),
+            doubts=doubts,
         )
 
     def challenge(self, policy: Policy, result: Evaluation) -> dict[int, Solution]:
@@ -162,7 +174,7 @@ class Trial:
         with progress_bar("better optimum", len(indices), self.progress) as advance:
             for index in indices:
                 episode = one_episode(
-                    self.env, system, policy, self.starts[index], self.seed + index
+                    self._route(policy), policy, self.starts[index], self.seed + index
                 )
                 found[index] = solve_from_episode(system, episode)
                 if not found[index].cost <= result.costs[index] * (1 + statistics.BEATEN):
@@ -170,6 +182,33 @@ class Trial:
                     found[index] = Solution(result.costs[index], doubt="is an agent's own episode")
                 advance(1)
         return found
+
+    @cached_property
+    def _stack(self) -> Stack:
+        return stack_of(self.env, self.system)
+
+    @cached_property
+    def _in_plant_units(self) -> Route:
+        return route_through(self._stack, plant_units=True)
+
+    @cached_property
+    def _through_everything(self) -> Route:
+        return route_through(self._stack, plant_units=False)
+
+    def _route(self, policy: Policy) -> Route:
+        return self._in_plant_units if isinstance(policy.agent, Agent) else self._through_everything
+
+    def _agent_doubts(self, policy: Policy) -> list[str]:
+        agent = policy.agent
+        if not isinstance(agent, Agent):
+            return mismatches(agent, self.env, self._stack)
+        experimented = getattr(agent, "interacts", False) and not policy.is_named
+        if experimented and self._in_plant_units.undoes_units:
+            return [
+                "It was scored in the plant's units, but if it experimented through these wrappers "
+                "it learned theirs. Give it by name, and it experiments in the plant's units."
+            ]
+        return []
 
     def _beaten(self, costs: Array) -> Mask:
         return (

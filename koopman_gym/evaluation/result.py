@@ -25,6 +25,7 @@ class Evaluation:
         details: What the agent reports about itself, such as its law.
         endings: How many episodes diverged, by cause.
         beats_optimum: In how many episodes the agent did better than the optimum first found.
+        doubts: Why the score may not be the one meant, such as a wrapper that could not be undone.
     """
 
     agent: str
@@ -39,6 +40,7 @@ class Evaluation:
     _optimum: Optimum = field(repr=False)
     endings: Mapping[str, int] = field(default_factory=dict)
     beats_optimum: int = 0
+    doubts: tuple[str, ...] = ()
 
     @property
     def optimal_costs(self) -> Array:
@@ -76,9 +78,14 @@ class Evaluation:
             f"{self.agent}: {counted(count, 'episode')} ended {cause}."
             for cause, count in self.endings.items()
         ]
+        return notes + self.caveats()
+
+    def caveats(self) -> list[str]:
+        """The notes on this agent that call for a warning."""
+        caveats = [f"{self.agent}: {doubt}" for doubt in self.doubts]
         if self.beats_optimum:
-            notes.append(self.beaten_note())
-        return notes
+            caveats.append(self.beaten_note())
+        return caveats
 
     def beaten_note(self) -> str:
         return (

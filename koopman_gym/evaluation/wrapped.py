@@ -1,51 +1,73 @@
 """Episodes through a user's wrappers, scored on what the plant beneath them really does."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium import wrappers
 
 from koopman_gym.errors import InputError
-from koopman_gym.evaluation.policy import Policy, blame
+from koopman_gym.evaluation.layers import Env
+from koopman_gym.evaluation.policy import Policy, blame, stacked
+from koopman_gym.evaluation.route import Route
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
-Env = gymnasium.Env[Any, Any]
-
-_TRANSPARENT = (wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnvChecker)
 _IDLE_CALLS = 1000  # No wrapper that delays actions holds back this many.
+_TRIED_STARTS = 4
 
 
-def needs_stepping(env: object) -> bool:
-    """Whether `env` has wrappers or a window that scoring must not bypass."""
-    while type(env) in _TRANSPARENT:
-        env = env.env  # type: ignore[attr-defined]
-    return isinstance(env, gymnasium.Wrapper) or getattr(env, "render_mode", None) == "human"
+def takes_wrapped_batches(route: Route, policy: Policy, starts: Array) -> bool:
+    if route.is_borrowed:
+        return False
+    with ExitStack() as exits:
+        episodes = [_Episode(route, start, 0, exits) for start in starts[:_TRIED_STARTS]]
+        observations = [episode.observation for episode in episodes]
+        return policy.takes_batches(observations, episodes[0].action_shape)
 
 
-def wrapped_episode(
-    env: Env, system: System, policy: Policy, start: Array, seed: int
-) -> Trajectory:
-    with _recording(env, system, start) as (outer, recorder):
-        observation, _ = outer.reset(seed=seed)
+def wrapped_episodes(
+    route: Route, policy: Policy, starts: Array, seeds: Sequence[int]
+) -> list[Trajectory]:
+    """Each start has its own copy of the wrappers. Several are run with one call a step."""
+    with ExitStack() as exits:
+        episodes = [_Episode(route, *pair, exits) for pair in zip(starts, seeds, strict=True)]
+        shape = episodes[0].action_shape
         policy.reset()
-        idle = 0
         # A wrapper may end an episode early, but the score is of the whole horizon.
-        while not recorder.finished:
-            action, before = policy.act(observation), len(recorder.costs)
-            try:
-                observation, *_ = outer.step(action)
-            except (ValueError, TypeError, AssertionError) as error:
-                raise blame(policy.name, error) from error
-            idle = 0 if len(recorder.costs) > before else idle + 1
-            if idle > _IDLE_CALLS:
-                raise InputError("A wrapper never passes steps on to the environment. Remove it.")
-    states, inputs, costs = map(np.array, (recorder.states, recorder.inputs, recorder.costs))
-    return Trajectory(states, inputs, costs, recorder.crashed)
+        while not all(episode.recorder.finished for episode in episodes):
+            observations = [episode.observation for episode in episodes]
+            if len(episodes) == 1:
+                actions = [policy.action(observations[0], shape)]
+            else:
+                actions = policy.actions(stacked(observations), len(episodes), shape)
+            for episode, action in zip(episodes, actions, strict=True):
+                if not episode.recorder.finished:
+                    episode.step(action, policy.name)
+    return [episode.recorder.trajectory() for episode in episodes]
+
+
+class _Episode:
+    def __init__(self, route: Route, start: Array, seed: int, exits: ExitStack) -> None:
+        self.recorder = _Recorder(route.plant(), route.stack.system, start)
+        self._env = exits.enter_context(route.around(self.recorder, seed))
+        self.observation, _ = self._env.reset(seed=seed)
+        space = self._env.action_space
+        is_real = isinstance(space, gymnasium.spaces.Box) and space.dtype.kind == "f"
+        self.action_shape = space.shape if is_real else None
+        self._idle = 0
+
+    def step(self, action: Any, agent: str) -> None:
+        before = len(self.recorder.costs)
+        try:
+            self.observation, *_ = self._env.step(action)
+        except (ValueError, TypeError, AssertionError) as error:
+            raise blame(agent, error) from error
+        self._idle = 0 if len(self.recorder.costs) > before else self._idle + 1
+        if self._idle > _IDLE_CALLS:
+            raise InputError("A wrapper never passes steps on to the environment. Remove it.")
 
 
 class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
@@ -62,6 +84,10 @@ class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
     def finished(self) -> bool:
         return self.crashed or len(self.costs) >= self._system.steps
 
+    def trajectory(self) -> Trajectory:
+        inputs = np.clip(self.inputs, *self._system.limits.T)
+        return Trajectory(np.array(self.states), inputs, np.array(self.costs), self.crashed)
+
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         if self.costs and not self.finished:
             raise InputError("A wrapper resets the environment in mid-episode. Remove it.")
@@ -71,23 +97,7 @@ class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
         result = state, reward, terminated, _, _ = self.env.step(action)
         if not self.finished:
             self.states.append(state.copy())
-            self.inputs.append(np.clip(np.ravel(action), *self._system.limits.T))
+            self.inputs.append(np.array(action, dtype=np.float64).ravel())
             self.costs.append(-float(reward))
             self.crashed = terminated
         return result
-
-
-@contextmanager
-def _recording(env: Env, system: System, start: Array) -> Iterator[tuple[Env, _Recorder]]:
-    recorder = _Recorder(env.unwrapped, system, start)
-    if not isinstance(env, gymnasium.Wrapper):
-        yield recorder, recorder
-        return
-    innermost = env
-    while isinstance(innermost.env, gymnasium.Wrapper):
-        innermost = innermost.env
-    innermost.env = recorder
-    try:
-        yield env, recorder
-    finally:
-        innermost.env = recorder.env
