@@ -6,6 +6,7 @@ from enum import Flag, auto
 from typing import Any, NamedTuple
 
 import gymnasium
+import numpy as np
 from gymnasium import vector, wrappers
 
 from koopman_gym.errors import InputError
@@ -24,6 +25,7 @@ _PASSIVE = {
     "stable_baselines3": ("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder"),
     "rl_zoo3": ("PatchedTimeLimit",),
 }
+_CONVERTERS = (wrappers.NormalizeObservation, wrappers.RescaleObservation, wrappers.RescaleAction)
 # Even a copy of these would write to the user's files or screen.
 _EXPORTERS = {
     "gymnasium": ("RecordVideo", "RenderCollection", "HumanRendering"),
@@ -97,6 +99,10 @@ def spaces_of(env: Any) -> Spaces:
     return Spaces(env.observation_space, env.action_space)
 
 
+def is_real(space: object) -> bool:
+    return isinstance(space, gymnasium.spaces.Box) and np.issubdtype(space.dtype, np.floating)
+
+
 def conversion_layer(
     name: str,
     channel: Channel,
@@ -158,7 +164,7 @@ def _single_layer(wrapper: Any) -> Layer:
         spaces_of(wrapper.env),
         spaces_of(wrapper),
         build=None if blueprint is None else blueprint.build,
-        converts=type(wrapper) is wrappers.NormalizeObservation,  # With no data it looks idle.
+        converts=type(wrapper) in _CONVERTERS,
         statistics=vars(wrapper).get("obs_rms"),
         original=wrapper,
         exports=exports,

@@ -11,7 +11,7 @@ import numpy as np
 
 from koopman_gym import streams
 from koopman_gym.evaluation.blueprint import Blueprint
-from koopman_gym.evaluation.layers import Channel, Env, Layer, Spaces
+from koopman_gym.evaluation.layers import Channel, Env, Layer, Spaces, is_real
 from koopman_gym.evaluation.stack import Stack
 from koopman_gym.values import Array
 
@@ -47,7 +47,6 @@ class Behaviour:
     Attributes:
         inner_observation: Recovers the observation beneath the layer, if only units change.
         outer_action: Gives the action that has a wanted effect beneath it, if only units change.
-        narrows: Its actions do not reach all of the actions beneath it.
         drifts: What it shows depends on earlier episodes.
         shows_reward: What it shows depends on the reward.
     """
@@ -56,7 +55,6 @@ class Behaviour:
     action: Effect = Effect.NONE
     inner_observation: Affine | None = None
     outer_action: Affine | None = None
-    narrows: bool = False
     changes_reward: bool = False
     drifts: bool = False
     shows_reward: bool = False
@@ -158,7 +156,8 @@ def _probe(layer: Layer, stack: Stack, signals: _Signals) -> tuple[Behaviour, li
     seen_as, inner_observation = _effect(given, shown, has_new_view)
     has_new_actions = _declares(layer.inner.action, layer.outer.action)
     acted_as, outer_action = _effect(asked, applied, has_new_actions)
-    if acted_as is Effect.UNITS and asked.shape != applied.shape:
+    can_invert = is_real(layer.outer.action) and asked.shape == applied.shape
+    if acted_as is Effect.UNITS and not can_invert:
         acted_as, outer_action = Effect.UNCLEAR, None
 
     def differs(passage: _Passage) -> bool:
@@ -171,7 +170,6 @@ def _probe(layer: Layer, stack: Stack, signals: _Signals) -> tuple[Behaviour, li
         acted_as,
         inner_observation,
         outer_action,
-        narrows=outer_action is not None and _narrows(layer, outer_action),
         changes_reward=any(reward != -1.0 for reward in first.rewards),
         drifts=repeats and differs(_send(_renewed(first.wrapper, stack, layer), signals)),
         shows_reward=repeats and differs(fresh(reward=-2.0)),
@@ -262,16 +260,6 @@ def _passes_held_values(sent: Array, received: Array) -> bool:
     standard_error = errors.std(axis=1) / np.sqrt(errors.shape[1])
     allowed = _STANDARD_ERRORS * standard_error + _NEAR * sent.std(axis=0)
     return bool((np.abs(errors.mean(axis=1)) <= allowed).all())
-
-
-def _narrows(layer: Layer, outer_action: Affine) -> bool:
-    inner, outer = layer.inner.action, layer.outer.action
-    if not outer.is_bounded() or not inner.is_bounded():
-        return bool(outer.is_bounded())
-    centre = outer_action((inner.low + inner.high) / 2)
-    needed = flat(inner.high - inner.low) / 2 @ np.abs(outer_action.matrix)
-    room = np.minimum(flat(outer.high) - centre, centre - flat(outer.low))
-    return bool((needed > room * (1 + _EXACT)).any())
 
 
 def same_box(first: Any, second: Any) -> bool:

@@ -113,13 +113,15 @@ def _without_unseen_rewards(layers: tuple[Layer, ...]) -> tuple[Layer, ...]:
 
 
 def _without_outer_conversions(probed: list[_Probed]) -> list[_Probed]:
-    """Drops a change of units, unless a layer above it works in those units, as noise would."""
+    """Drops a known change of units, unless a layer above works in those units, as noise would.
+
+    One that was only probed stays under its inverse, with whatever else it does now and then.
+    """
     kept: list[_Probed] = []
     in_use = Channel(0)
     for entry in reversed(probed):
-        layer, behaviour = entry
-        only_converts = layer.converts or (_changes_units(entry) and not behaviour.narrows)
-        if not only_converts or layer.channels is Channel.ALL or layer.channels & in_use:
+        layer = entry.layer
+        if not layer.converts or layer.channels & in_use:
             kept.insert(0, entry)
             in_use |= layer.channels
     return kept
@@ -174,11 +176,7 @@ def _shaped(function: Affine, space: Any) -> Callable[[Any], Any]:
 
 
 def _within(function: Affine, space: Any) -> Callable[[Any], Any]:
-    def action(value: Any) -> Any:
-        clipped = np.clip(function(value).reshape(space.shape), space.low, space.high)
-        return clipped.astype(space.dtype)
-
-    return action
+    return lambda value: np.clip(function(value).reshape(space.shape), space.low, space.high)
 
 
 def _changes_units(entry: _Probed) -> bool:

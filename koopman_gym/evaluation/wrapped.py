@@ -8,7 +8,7 @@ import gymnasium
 import numpy as np
 
 from koopman_gym.errors import InputError
-from koopman_gym.evaluation.layers import Env
+from koopman_gym.evaluation.layers import Env, is_real
 from koopman_gym.evaluation.policy import Policy, blame, stacked
 from koopman_gym.evaluation.route import Route
 from koopman_gym.simulation.trajectory import Trajectory
@@ -55,8 +55,7 @@ class _Episode:
         self._env = exits.enter_context(route.around(self.recorder, seed))
         self.observation, _ = self._env.reset(seed=seed)
         space = self._env.action_space
-        is_real = isinstance(space, gymnasium.spaces.Box) and space.dtype.kind == "f"
-        self.action_shape = space.shape if is_real else None
+        self.action_shape = space.shape if is_real(space) else None
         self._idle = 0
 
     def step(self, action: Any, agent: str) -> None:

@@ -199,6 +199,15 @@ def test_a_training_id_gives_the_true_plants_cost(name):
     np.testing.assert_allclose(costs(gym.Wrapper(made), model, starts), expected, rtol=1e-4)
 
 
+def test_a_view_that_is_longer_than_the_state():
+    env, model = gym.make(TRAINING, lifted=3), Linear()
+    view = env.unwrapped.view
+    expected = costs(PLAIN, lambda x: view.inputs(model.predict(view.observe(x), True)[0]))
+    for given in (env, gym.make_vec(TRAINING, 2, lifted=3)):
+        np.testing.assert_allclose(costs(given, model), expected, rtol=1e-5)
+        np.testing.assert_array_equal(costs(given, "kooc"), costs(PLAIN, "kooc"))
+
+
 def test_a_designed_agent_under_a_delay_on_a_training_id():
     plain, training = (wrappers.DelayObservation(gym.make(i), 1) for i in (PLAIN, TRAINING))
     np.testing.assert_allclose(costs(training, "kooc"), costs(plain, "kooc"), rtol=1e-5)

@@ -132,6 +132,18 @@ def test_noise_keeps_the_units_in_which_it_was_added():
     np.testing.assert_allclose(costs(Noisy(Millimetres(make()), 300), "lqr"), expected)
 
 
+def test_what_a_change_of_units_also_does_near_the_target_is_kept():
+    class DeadZone(Millimetres):
+        def observation(self, observation):
+            return super().observation(observation * (np.abs(observation).max() > 0.05))
+
+    lqr, x0 = make_agent("lqr", make()), [0.01, 0.02]
+    expected = stepped(make(), lambda x: lqr(x * (np.abs(x).max() > 0.05)), [x0])
+    assert expected != pytest.approx(stepped(make(), lqr, [x0]), rel=0.1)
+    scored = evaluate(DeadZone(make()), lqr, x0=x0, optimum=False)
+    np.testing.assert_allclose(scored.costs, expected, rtol=1e-6)
+
+
 def test_a_narrower_range_of_actions_is_kept():
     narrow = wrappers.TransformAction(make(), lambda a: 12 * a, Box(-1, 1, (1,), float))
     lqr = make_agent("lqr", make())
