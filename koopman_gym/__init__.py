@@ -15,9 +15,11 @@ if TYPE_CHECKING:
     from koopman_gym.analysis.analysis import Analysis, analyze
     from koopman_gym.envs.lifting import LiftObservation, VectorLiftObservation
     from koopman_gym.envs.sb3 import SB3VecEnv as SB3VecEnv
+    from koopman_gym.evaluation.callback import GapCallback as GapCallback
     from koopman_gym.evaluation.gap_map import gap_map
     from koopman_gym.evaluation.harness import evaluate
     from koopman_gym.evaluation.result import Evaluation
+    from koopman_gym.evaluation.validation import validate
     from koopman_gym.identification.identify import identify
     from koopman_gym.identification.model_file import load_model
     from koopman_gym.optimum.optimum import optimal_cost
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
     from koopman_gym.systems.system import System
 
 __version__ = "0.1.0"
-# SB3VecEnv is left out, so that `import *` works without the extra `rl`.
+# GapCallback and SB3VecEnv are left out, so that `import *` works without the extra `rl`.
 __all__ = [
     "Agent",
     "AgentError",
@@ -47,12 +49,14 @@ __all__ = [
     "make_agent",
     "optimal_cost",
     "register",
+    "validate",
 ]
 
 _HOMES = {
     "Agent": "agent.interface",
     "Analysis": "analysis.analysis",
     "Evaluation": "evaluation.result",
+    "GapCallback": "evaluation.callback",
     "LiftObservation": "envs.lifting",
     "SB3VecEnv": "envs.sb3",
     "System": "systems.system",
@@ -65,6 +69,7 @@ _HOMES = {
     "load_system": "systems.lookup",
     "make_agent": "agent.registry",
     "optimal_cost": "optimum.optimum",
+    "validate": "evaluation.validation",
 }
 
 if not TYPE_CHECKING:  # Type checkers would take any misspelt name for a valid one.

@@ -17,6 +17,7 @@ STREAMS = {
     "koopman-hjb check": 5,
     "koopman-mpc data": 6,
     "optimum survey": 8,
+    "training reach": 9,
 }
 
 

@@ -17,9 +17,6 @@ class PPO(Learner):
         "gamma": 0.98,
         "gae_lambda": 0.8,
         "learning_rate": 1e-3,
-        "episode_steps": 100,
-        "reward_scale": 0.1,
-        "crash_penalty": 20.0,
         "log_std_init": -2.0,
     }
 

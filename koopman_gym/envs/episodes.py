@@ -76,6 +76,11 @@ class Episodes:
             books.remaining[chosen], books.ended[chosen] = books.horizon, False
         self.ended_count = int(np.count_nonzero(books.ended))
 
+    def stagger(self) -> None:
+        """Cut the episodes that have just begun to lengths spread evenly up to the horizon."""
+        books, count = self._books, len(self.ended)
+        books.remaining[:] = np.ceil(books.horizon * np.arange(1, count + 1) / count)
+
     def step(self, actions: Array) -> tuple[Array, Array, Mask, Mask]:
         """Observations, rewards, terminations and truncations. Ended episodes restart instead."""
         stepper = self._system.derived(CompiledStepper)

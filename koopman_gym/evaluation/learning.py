@@ -6,18 +6,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from koopman_gym import streams
 from koopman_gym.agent.trained import Layer, Network, TrainedAgent
 from koopman_gym.errors import DesignError
 from koopman_gym.evaluation.harness import Trial
 from koopman_gym.evaluation.policy import Policy
 from koopman_gym.evaluation.provenance import library_versions
+from koopman_gym.evaluation.validation import validation_starts
 from koopman_gym.optimum.optimum import solve_optimum
 from koopman_gym.progress import Advance, progress_bar
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.values import Array
-
-_VALIDATION_STARTS = 32  # Few, as every checkpoint is scored on them.
 
 
 class LearningAgent(TrainedAgent):
@@ -38,7 +36,7 @@ class LearningAgent(TrainedAgent):
         `name`, `seed` and the JSON-ready `settings` are recorded in `training`.
         """
         system = self.system
-        starts = system.sample_starts(streams.generator("rl validation"), _VALIDATION_STARTS)
+        starts = validation_starts(system)
         optimum = solve_optimum(system, starts)
         self._validation = Trial(system, system, starts, optimum, progress=False)
         self._best: Network | None = None
@@ -69,15 +67,18 @@ class LearningAgent(TrainedAgent):
         centre: Array,
         scale: Array,
         layers: Sequence[tuple[Array, Array, str]],
+        limits: Array | None = None,
     ) -> None:
         """Score a network on the validation starts, after `samples` steps of training.
 
-        Its input is (observables - centre) / scale, and an output of -1 to 1 spans the limits.
-        A layer is weights (out, in), biases, and "none", "tanh", "relu" or "silu".
+        Its input is (observables - centre) / scale, and an output of -1 to 1 spans `limits`,
+        by default the plant's. A layer is weights (out, in), biases, and "none", "tanh", "relu"
+        or "silu".
         """
         system, record = self.system, self.training
         named_layers = [Layer(*layer) for layer in layers]
-        network = Network(observables, centre, scale, named_layers, system.limits)
+        spanned = system.limits if limits is None else limits
+        network = Network(observables, centre, scale, named_layers, spanned)
         candidate = TrainedAgent(system, network, record)
         score = self._validation.score(Policy(candidate, record["agent"]))
         gap = score.gap if math.isfinite(score.gap) else None

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
-from koopman_agents.rl.settings import COMMON, TORCH_ACTIVATIONS, settle
-from koopman_agents.rl.training_env import TrainingEnv
+import gymnasium
+
+from koopman_agents.rl.settings import COMMON, ENV_KEYWORDS, TORCH_ACTIVATIONS, settle
 from koopman_gym import DesignError, design
 
 
@@ -21,9 +22,16 @@ class Learner(design.LearningAgent):
             raise DesignError("The system has no input, so there is nothing to learn.")
         seed = design.check_whole_number(seed, "seed", 0)
         with self.learning(self.ALGORITHM.lower(), seed, settings, settings["budget"]) as advance:
-            view = TrainingEnv(self.system, settings)
-            self.model = self._build(view, settings, seed)
-            self._learn(view, settings, advance)
+            envs: Any = gymnasium.make_vec(
+                "KoopmanGymRL/Custom-v0",
+                settings["n_envs"],
+                system=self.system,
+                autoreset_mode="SameStep",
+                stagger=True,
+                **{key: settings[key] for key in ENV_KEYWORDS if key in settings},
+            )
+            self.model = self._build(envs, settings, seed)
+            self._learn(envs.view, settings, advance)
 
     @classmethod
     def check_options(cls, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -38,14 +46,15 @@ class Learner(design.LearningAgent):
     def _adapt(self, arguments: dict[str, Any], inputs: int) -> None:
         """Turn settings that are plain data into the objects that the algorithm takes."""
 
-    def _build(self, view: TrainingEnv, settings: Mapping[str, Any], seed: int) -> Any:
+    def _build(self, vector_env: Any, settings: Mapping[str, Any], seed: int) -> Any:
         import stable_baselines3
         import torch
 
         from koopman_gym import SB3VecEnv
 
-        envs, algorithm = SB3VecEnv(view), getattr(stable_baselines3, self.ALGORITHM)
-        arguments = {key: value for key, value in settings.items() if key not in COMMON}
+        envs, algorithm = SB3VecEnv(vector_env), getattr(stable_baselines3, self.ALGORITHM)
+        ours = {*COMMON, *ENV_KEYWORDS}
+        arguments = {key: value for key, value in settings.items() if key not in ours}
         arguments["policy_kwargs"] = {
             "net_arch": settings["net_arch"],
             "activation_fn": getattr(torch.nn, TORCH_ACTIVATIONS[settings["activation"]]),
@@ -66,7 +75,7 @@ class Learner(design.LearningAgent):
         )
 
     def _learn(
-        self, view: TrainingEnv, settings: Mapping[str, Any], advance: Callable[[int], None]
+        self, view: Any, settings: Mapping[str, Any], advance: Callable[[int], None]
     ) -> None:
         import torch
 
@@ -74,8 +83,8 @@ class Learner(design.LearningAgent):
         interval = due = budget / settings["checkpoints"]
 
         def checkpoint() -> None:
-            samples = self.model.num_timesteps
-            self.checkpoint(samples, view.observables, view.centre, view.scale, self._layers())
+            samples, layers = self.model.num_timesteps, self._layers()
+            self.checkpoint(samples, view.observables, view.centre, view.scale, layers, view.limits)
 
         def on_step(*_: object) -> bool:
             nonlocal due

@@ -10,17 +10,14 @@ from koopman_gym.design import check_choice, check_number, check_whole_number
 
 COMMON: dict[str, Any] = {
     "budget": 100_000,  # Environment steps
-    "lifted": False,  # True for the invariant subspace; or a degree, or a list of expressions
     "n_envs": 32,
-    "episode_steps": 200,  # On average; they are short, as most of the cost comes early.
-    "wall": 6.0,  # They also end this many times as far from the target as the farthest start,
-    "crash_penalty": 100.0,  # with this charge, in scaled reward, in place of the true one.
-    "reward_scale": 1.0,  # The scaled cost of a typical first step
     "net_arch": [64, 64],
     "activation": "silu",
     "learning_rate": 5e-3,  # It falls to zero over the budget.
     "checkpoints": 40,
 }
+# Options that go to the training environment. No baseline sets them.
+ENV_KEYWORDS = ("lifted", "episode_steps", "wall", "crash_penalty", "reward_scale")
 TORCH_ACTIVATIONS = {"tanh": "Tanh", "relu": "ReLU", "silu": "SiLU"}
 
 _WHOLE = {"budget": 10**10, "n_envs": 100_000, "episode_steps": 10**7, "checkpoints": 1000}
@@ -41,7 +38,7 @@ def settle(algorithm: str, defaults: Mapping[str, Any], given: Mapping[str, Any]
 
     parameters = inspect.signature(getattr(stable_baselines3, algorithm)).parameters
     known = {k: p.default for k, p in parameters.items() if k not in _RESERVED}
-    known |= {**COMMON, **defaults}
+    known |= {**COMMON, **dict.fromkeys(ENV_KEYWORDS), **defaults}
     settings = {**COMMON, **defaults, **given}
     for key, value in given.items():
         try:

@@ -1,0 +1,68 @@
+"""How far each state goes from the target in a reasonable episode.
+
+The starts alone do not tell: a pendulum starts almost at rest, and swings up fast. So a few
+episodes are tried, under LQR and under random inputs. The training ids take their observations and
+walls from this, and users' trained models depend on those: a change here needs new ids.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from koopman_gym import streams
+from koopman_gym.simulation.stepper import Stepper
+from koopman_gym.simulation.trajectory import simulate
+from koopman_gym.systems.system import System
+from koopman_gym.values import Array
+
+_TRIALS = 8  # Enough for one of them to start far out.
+_MOST_STEPS = 1000  # Of a trial; its peaks come early.
+_SETTLED = 0.1  # Of the costliest start's cost. An episode that ends below it was a good one.
+_LOST = 4.0  # Likewise. Random inputs that have got this far show nothing more.
+_SWITCHES = 25  # How often a random input changes in an episode, on average
+_OVERSHOOT = 2.0  # A peak may be this many times the reach.
+
+
+def reach(system: System) -> Array:
+    """A positive distance for each state, (n,). It is at least that of the farthest start."""
+    rng = streams.generator("training reach")
+    starts = system.sample_starts(rng, _TRIALS)
+    costliest = system.state_costs(starts).max() or system.scales.cost
+    visited = [starts]
+    if system.m:
+        visited += [_under_random_inputs(system, x, rng, _LOST * costliest) for x in starts]
+        visited += _settled_under_lqr(system, starts, _SETTLED * costliest)
+    peaks = np.abs(np.vstack(visited) - system.target).max(axis=0)
+    return np.asarray(np.maximum(system.scales.states, peaks / _OVERSHOOT))
+
+
+def _under_random_inputs(
+    system: System, start: Array, rng: np.random.Generator, highest_cost: float
+) -> Array:
+    stepper, steps = system.derived(Stepper), min(system.steps, _MOST_STEPS)
+    states = [tuple(start.tolist())]
+    pushes = rng.uniform(-1, 1, (steps, system.m)) * system.scales.inputs
+    switches = rng.random(steps) < _SWITCHES / steps
+    for push in pushes[np.cumsum(switches) - switches[0]]:
+        state, _, crashed = stepper.step(states[-1], (system.holding_input + push).tolist())
+        if crashed or system.state_costs(np.array(state)) > highest_cost:
+            break
+        states.append(state)
+    return np.array(states)
+
+
+def _settled_under_lqr(system: System, starts: Array, settled_cost: float) -> list[Array]:
+    from koopman_gym.simulation.symbolic import local_regulator  # CasADi is slow to import.
+
+    gain, _ = system.derived(local_regulator)
+    shortened = system.with_steps(min(system.steps, _MOST_STEPS))
+
+    def lqr(_: int, x: Sequence[float]) -> list[float]:
+        return list((system.holding_input - gain @ (x - system.target)).tolist())
+
+    episodes = [simulate(shortened, start, lqr) for start in starts]
+    return [
+        episode.states
+        for episode in episodes
+        if not episode.diverged and system.state_costs(episode.states[-1]) < settled_cost
+    ]
