@@ -6,9 +6,14 @@ RESOLUTION = 1e-5  # Below this, a gap is integration error, and its sign means 
 
 
 def percent(share: float, unit: str = " %") -> str:
+    """For a share that can be truly 0, such as that of the steps at a limit."""
+    return f"0{unit}" if share == 0 else gap(share, unit)
+
+
+def gap(share: float, unit: str = " %") -> str:
     if math.isnan(share):
         return "n/a"
-    if 0 < abs(share) < RESOLUTION:
+    if abs(share) < RESOLUTION:
         return f"<{100 * RESOLUTION:g}{unit}"
     value = 100 * share
     return (f"{value:.0f}" if 1000 <= abs(value) < 1e5 else f"{value:.3g}") + unit
@@ -19,7 +24,7 @@ def interval(ends: tuple[float, float]) -> str:
     if math.isnan(low) and math.isnan(high):
         return "n/a"
     if abs(low) < RESOLUTION and abs(high) < RESOLUTION:
-        return percent(max(abs(low), abs(high)))
+        return gap(0)
     return f"{percent(low, '')} to {percent(high)}"
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from koopman_gym.errors import counted
 from koopman_gym.evaluation import units
 from koopman_gym.evaluation.statistics import beats_optimum
-from koopman_gym.evaluation.units import duration, percent
+from koopman_gym.evaluation.units import duration
 from koopman_gym.studies import scores as statistics
 from koopman_gym.studies.results import EnvResults
 from koopman_gym.studies.scores import Score
@@ -66,9 +66,9 @@ def overall_table(envs: list[EnvResults], boards: list[Scores]) -> Table:
             [
                 marked(agent, agent not in incomplete),
                 f"{len(scores)} of {len(envs)}",
-                percent(gaps[agent]),
+                units.gap(gaps[agent]),
                 units.interval(statistics.overall_interval(scores)),
-                percent(float(np.fmax.reduce([score.gap for score in scores]))),
+                units.gap(float(np.fmax.reduce([score.gap for score in scores]))),
                 f"{sum(len(r['diverged']) for r in runs):,} of "
                 f"{sum(len(r['costs']) for r in runs):,}",
                 duration(sum(result["cpu_seconds"] for result in runs)),
@@ -96,7 +96,7 @@ def gap_table(envs: list[EnvResults], boards: list[Scores]) -> Table:
             return ", ".join(sorted({p.kind for p in env.problems if p.agent == agent}))
         score = board[agent]
         lost = sum(len(result["diverged"]) for result in env.agents[agent].values())
-        text = f"{lost:,} diverged" if lost else percent(score.gap)
+        text = f"{lost:,} diverged" if lost else units.gap(score.gap)
         return text if score.complete else f"{text} (incomplete: {seed_count(score)} seeds)"
 
     rows = [
@@ -114,10 +114,10 @@ def leaderboard(env: EnvResults, board: Scores) -> Table:
         rows.append(
             [
                 marked(agent, score.complete),
-                percent(score.gap),
+                units.gap(score.gap),
                 units.interval(score.interval),
-                percent(float(statistics.interquartile_mean(score.seed_gaps))),
-                percent(statistics.median(score.seed_gaps)),
+                units.gap(float(statistics.interquartile_mean(score.seed_gaps))),
+                units.gap(statistics.median(score.seed_gaps)),
                 seed_count(score),
                 f"{sum(len(result['diverged']) for result in runs):,}",
                 f"{samples:,.0f}",
@@ -151,7 +151,7 @@ def paired_table(board: Scores) -> Table:
         if np.array_equal(np.isnan(a.seed_gaps), np.isnan(b.seed_gaps)):
             pair = f"{marked(second, b.complete)} less {marked(first, a.complete)}"
             ends = statistics.difference_interval(a, b)
-            rows.append([pair, percent(b.gap - a.gap), units.interval(ends)])
+            rows.append([pair, units.gap(b.gap - a.gap), units.interval(ends)])
     return Table(["paired difference in gap", "difference", "95 % interval"], rows)
 
 

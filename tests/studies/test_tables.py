@@ -74,7 +74,7 @@ def test_an_incomplete_agent_is_marked_and_last_in_every_output(monkeypatch):
     assert column(leaderboard, "agent") == ranking
     assert column(leaderboard, "seeds") == ["3", "1 of 3"]
     assert column(tables.overall_table(envs, boards), "agent") == ranking
-    cells = ["A", "exact", "50 %", "0 % (incomplete: 1 of 3 seeds)"]
+    cells = ["A", "exact", "50 %", "<0.001 % (incomplete: 1 of 3 seeds)"]
     assert tables.gap_table(envs, boards).rows == [cells]
     assert tables.paired_table(boards[0]).rows == []
 
@@ -110,7 +110,8 @@ def test_a_seed_with_no_optimum_leaves_the_row_incomplete(lost, gap):
 
 
 def test_a_gap_within_integration_error_shows_no_digits():
-    assert units.percent(7.59e-7) == units.percent(-9e-6) == "<0.001 %"
+    assert units.percent(7.59e-7) == units.percent(-9e-6) == units.gap(0) == "<0.001 %"
+    assert units.percent(0) == "0 %"
     assert units.percent(1.2e-5) == "0.0012 %"
     assert units.interval((-1e-9, 2e-7)) == "<0.001 %"
     assert units.interval((1e-9, 0.02)) == "<0.001 to 2 %"
