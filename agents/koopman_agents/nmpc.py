@@ -17,6 +17,8 @@ _MAX_HORIZON = 10_000  # Steps
 _LONGEST_DEFAULT = 1000
 _SHORTEST_DEFAULT = 30  # A plant too large for this many steps is refused.
 _SURPRISE = 0.3  # In scales. This far from where the plan led, another optimum may be the best.
+_AS_PLANNED = 1e-5  # In scales. This near its plan, the plan's own feedback is as good as a solve.
+_STALE = 0.05  # Of the horizon. After so many steps it solves anyway, to look further ahead.
 _NUDGES = (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1.0)  # Of an input's range
 _SEARCH_EVERY = 10  # Steps, while solves fail: a search costs as much as a hundred of them.
 
@@ -25,7 +27,8 @@ class NMPC(Agent):
     """Options: `horizon`, in steps; `max_iterations` of a solve. Attributes: `failed_solves`.
 
     By default it looks a whole episode ahead, which costs little once the plan has settled.
-    An episode begins with a search among many guesses. Each later solve starts from the last plan.
+    An episode begins with a search among many guesses. It solves again, from the last plan,
+    whenever the state is not where that plan led.
     If that and a new search fail, the agent follows its last good plan, and LQR once that runs out.
     """
 
@@ -60,6 +63,7 @@ class NMPC(Agent):
     def reset(self) -> None:
         self._ahead: Plan | None = None
         self._steps_to_search = 0
+        self._steps_followed = 0
 
     def act(self, observation: ArrayLike) -> Array:
         x = self.checked_state(observation)
@@ -69,17 +73,26 @@ class NMPC(Agent):
         return {"horizon": self.horizon, "failed_solves": self.failed_solves}
 
     def _planned_action(self, x: Array) -> Array:
-        system, plan = self.system, self._solve(x)
-        if plan is not None:
-            self._ahead = plan.after_one_step()
-            return np.array(plan.inputs[0])
-        self.failed_solves += 1
+        system = self.system
+        self._steps_followed += 1
+        is_fresh = self._steps_followed < _STALE * self.horizon
+        if not (is_fresh and self._surprise(x) < _AS_PLANNED):
+            if (plan := self._solve(x)) is not None:
+                self._ahead, self._steps_followed = plan.after_one_step(), 0
+                return np.array(plan.inputs[0])
+            self.failed_solves += 1
         if self._ahead is not None and len(self._ahead.inputs):
             last, self._ahead = self._ahead, self._ahead.after_one_step()
             action = last.inputs[0] + last.gains[0] @ (x - last.states[0])
         else:
             action = system.holding_input - self._gain @ (x - system.target)
         return np.asarray(np.clip(action, *system.limits.T))
+
+    def _surprise(self, x: Array) -> float:
+        """How far, in scales, the state is from where the plan led; infinite if that has run out."""
+        if self._ahead is None or not len(self._ahead.inputs):
+            return np.inf
+        return float((np.abs(x - self._ahead.states[0]) / self.system.scales.states).max())
 
     def _kept_inside(self, x: Array, action: Array) -> Array:
         """A plan that rides a bound may cross it by a hair. Then nudge one input, by the least."""
@@ -98,8 +111,7 @@ class NMPC(Agent):
         self._steps_to_search -= 1
         if ahead is not None:
             plan = self._planner.improve(x, ahead)
-            surprise = (np.abs(x - ahead.states[0]) / self.system.scales.states).max()
-            if plan is not None and surprise < _SURPRISE:
+            if plan is not None and self._surprise(x) < _SURPRISE:
                 return plan
         if plan is None and self._steps_to_search > 0:
             return None

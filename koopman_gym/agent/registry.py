@@ -32,9 +32,13 @@ def make_agent(name: str, env: object, /, **options: Any) -> Any:
 
 
 def plant_for(factory: Callable[..., Any], env: object, system: System) -> object:
-    """An agent that experiments gets the environment itself, wrappers and all."""
-    interacts = getattr(factory, "interacts", False) and isinstance(env, gymnasium.Env)
-    return env if interacts else system
+    """An agent that experiments gets the environment itself, wrappers and all.
+
+    A training environment has a learner's units, so there it gets the plant.
+    """
+    if not (getattr(factory, "interacts", False) and isinstance(env, gymnasium.Env)):
+        return system
+    return system if hasattr(env.unwrapped, "view") else env
 
 
 def find_agent(name: str, options: Mapping[str, Any] | None = None) -> Callable[..., Any]:

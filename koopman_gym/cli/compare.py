@@ -8,7 +8,7 @@ import typer
 from koopman_gym.cli import arguments
 from koopman_gym.cli.output import print_json, print_table, strays_to_stderr
 from koopman_gym.errors import InputError, counted, unknown
-from koopman_gym.evaluation.units import duration, interval, percent
+from koopman_gym.evaluation.units import duration, gap, interval, percent
 
 if TYPE_CHECKING:
     from koopman_gym.evaluation.comparison import Comparison
@@ -91,7 +91,7 @@ def _print(comparison: "Comparison") -> None:
             [
                 name,
                 f"{result.mean_cost:.7g}",
-                percent(result.gap),
+                gap(result.gap),
                 interval(result.gap_interval) if count > 1 else "n/a",
                 str(result.diverged.sum()),
                 percent(result.saturation),
@@ -106,7 +106,7 @@ def _print(comparison: "Comparison") -> None:
 
 def _fact(key: str, value: object) -> str:
     if key.endswith("gap") and isinstance(value, float):
-        return f"{key.replace('_', ' ')}: {percent(value)}"
+        return f"{key.replace('_', ' ')}: {gap(value)}"
     text = str(value) if isinstance(value, str) else f"{key.replace('_', ' ')}: {value}"
     return text if len(text) <= 400 else text[:400] + " ... (--json has all of it)"
 

@@ -8,7 +8,7 @@ import typer
 
 from koopman_gym.cli import arguments
 from koopman_gym.errors import InputError
-from koopman_gym.evaluation.units import duration, percent
+from koopman_gym.evaluation.units import duration, gap
 
 
 def train_command(
@@ -56,6 +56,6 @@ def train_command(
     )
     print(
         f"Trained {agent} on {system.name} for {record['samples']:,} steps, in "
-        f"{duration(record['cpu_seconds'])}. The saved checkpoint has a gap of {percent(best)} on "
+        f"{duration(record['cpu_seconds'])}. The saved checkpoint has a gap of {gap(best)} on "
         f"the starts that chose it.\nFor a fair score, pass the folder to compare: --agents {out}"
     )

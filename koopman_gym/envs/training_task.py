@@ -16,7 +16,7 @@ DEFAULTS = {
     "episode_steps": None,
     "wall": 5.0,
     "crash_penalty": 100.0,
-    "reward_scale": 1.0,
+    "reward_scale": 0.25,  # At 1, a crash pays for a learner that still explores widely.
 }
 
 _SHORTEST_EPISODE = 100  # Steps, unless the plant's own horizon is shorter

@@ -202,11 +202,17 @@ class Trial:
         agent = policy.agent
         if not isinstance(agent, Agent):
             return mismatches(agent, self.env, self._stack)
-        experimented = getattr(agent, "interacts", False) and not policy.is_named
-        if experimented and self._in_plant_units.undoes_units:
+        if policy.is_named or not self._in_plant_units.undoes_units:
+            return []
+        if getattr(agent, "interacts", False):
             return [
                 "It was scored in the plant's units, but if it experimented through these wrappers "
                 "it learned theirs. Give it by name, and it experiments in the plant's units."
+            ]
+        if type(agent).__module__.partition(".")[0] not in ("koopman_agents", "koopman_gym"):
+            return [
+                "As an Agent it was scored in the plant's units, with these wrappers' undone. If it "
+                "was written for theirs, pass its `act` instead."
             ]
         return []
 

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from koopman_gym.errors import counted
-from koopman_gym.evaluation import statistics
-from koopman_gym.evaluation.units import percent
+from koopman_gym.evaluation import statistics, units
 from koopman_gym.optimum.optimum import Optimum
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.values import Array, Mask
@@ -97,7 +96,7 @@ class Evaluation:
     def __repr__(self) -> str:
         score = (
             f"Evaluation of {self.agent}: mean cost {self.mean_cost:.6g}, "
-            f"gap {percent(self.gap)} to the {self.optimum_kind} optimum, "
+            f"gap {units.gap(self.gap)} to the {self.optimum_kind} optimum, "
             f"{self.diverged.sum()} of {len(self.costs)} diverged"
         )
         return "<" + "\n ".join([score, *self.notes]) + ">"

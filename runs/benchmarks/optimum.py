@@ -1,6 +1,6 @@
 """The numerical optimum and nmpc, beside an earlier commit's in the same run.
 
-    python runs/benchmarks/optimum.py [COMMIT [NAME ...]]
+    python runs/benchmarks/optimum.py optimum|nmpc [COMMIT [NAME ...]]
 
 Each side works in a process of its own on one core, with its kernels compiled and no stored optima.
 The earlier commit takes up to 30 s a start, so on the plants it solves only the first 20 starts.
@@ -32,13 +32,19 @@ def source(name):
     return name if name[0].isupper() else str(ROOT / "tests" / "plants" / f"{name}.toml")
 
 
-def measure(name, count):
-    """Runs under either commit, so it keeps to the public interface."""
+def plant_and_starts(name, count):
+    """This and the measurements run under either commit, so they keep to the public interface."""
     import koopman_gym
 
     warnings.simplefilter("ignore")
     system = koopman_gym.load_system(source(name))
-    starts = system.sample_starts(np.random.default_rng(SEED), STARTS)[:count]
+    return system, system.sample_starts(np.random.default_rng(SEED), STARTS)[:count]
+
+
+def measure_optimum(name, count):
+    import koopman_gym
+
+    system, starts = plant_and_starts(name, count)
     # A twin shares the kernels, but nothing that was solved.
     near_target = system.target + 0.01 * (system.start[:, 1] - system.target)
     koopman_gym.evaluate(system.replace(steps=system.steps - 1), "zero", x0=near_target)
@@ -50,51 +56,68 @@ def measure(name, count):
         return time.process_time() - began, result
 
     (whole, result), (agent_alone, _) = cpu_seconds(), cpu_seconds(optimum=False)
-    solved = starts[~np.isnan(result.optimal_costs)][:NMPC_EPISODES]
+    return {"costs": result.optimal_costs.tolist(), "seconds": (whole - agent_alone) / count}
+
+
+def measure_nmpc(name, count):
+    """Each episode's first action, with its search, counts too."""
+    import koopman_gym
+
+    system, starts = plant_and_starts(name, count)
     agent = koopman_gym.make_agent("nmpc", system)
+    koopman_gym.evaluate(system, "zero", x0=starts[0], optimum=False)  # Builds the step.
     began = time.process_time()
-    nmpc = koopman_gym.evaluate(system, agent, x0=solved, optimum=False, trajectories=True)
-    actions = sum(len(episode.inputs) for episode in nmpc.trajectories)
-    return {
-        "costs": result.optimal_costs.tolist(),
-        "seconds": (whole - agent_alone) / count,
-        "nmpc_cost": nmpc.costs.sum(),
-        "nmpc_optimum": result.optimal_costs[~np.isnan(result.optimal_costs)][: len(solved)].sum(),
-        "action_seconds": (time.process_time() - began) / actions,
-    }
+    result = koopman_gym.evaluate(system, agent, x0=starts, optimum=False, trajectories=True)
+    actions = sum(len(episode.inputs) for episode in result.trajectories)
+    return {"cost": result.costs.sum(), "seconds": (time.process_time() - began) / actions}
 
 
-def run(tree, *arguments, cores=None):
+def run(tree, *arguments, cores=None, cold=True):
     with tempfile.TemporaryDirectory() as cache:
         paths = os.pathsep.join([str(tree), str(tree / "agents")])
-        settings = {"PYTHONPATH": paths, "KOOPMAN_GYM_CACHE": cache}
+        settings = {"PYTHONPATH": paths} | ({"KOOPMAN_GYM_CACHE": cache} if cold else {})
         settings |= {"OMP_NUM_THREADS": str(cores)} if cores else {}
         command = [sys.executable, *map(str, arguments)]
         return subprocess.check_output(command, env=os.environ | settings, cwd=cache)
 
 
-def row(name, earlier_tree):
+def measured(tree, table, name, count):
+    arguments = (Path(__file__).resolve(), "--measure", table, name, count)
+    return json.loads(run(tree, *arguments, cores=1, cold=table == "optimum"))
+
+
+def optimum_row(name, earlier_tree):
     fewer = STARTS if name[0].isupper() else 20
-    old, new = (
-        json.loads(run(tree, Path(__file__).resolve(), "--measure", name, count, cores=1))
-        for tree, count in ((earlier_tree, fewer), (ROOT, STARTS))
-    )
+    old = measured(earlier_tree, "optimum", name, fewer)
+    new = measured(ROOT, "optimum", name, STARTS)
     old_costs, new_costs = np.array(old["costs"]), np.array(new["costs"])[:fewer]
     change = np.nan_to_num(new_costs / old_costs - 1)
     worse = (change > 1e-4) | (np.isnan(new_costs) & ~np.isnan(old_costs))
     better = (change < -1e-4) | (np.isnan(old_costs) & ~np.isnan(new_costs))
-    cells = [
-        name,
+    return [
         f"{1e3 * new['seconds']:.3g}",
         f"{old['seconds'] / new['seconds']:.0f}",
         f"{worse.sum()}, {better.sum()} of {fewer} (at worst {change.max():.0e})",
-        ", ".join(
-            f"{100 * (side['nmpc_cost'] / new['nmpc_optimum'] - 1):.2g}" for side in (new, old)
-        ),
-        f"{1e3 * new['action_seconds']:.2g}",
-        f"{old['action_seconds'] / new['action_seconds']:.0f}",
     ]
-    print("|", " | ".join(cells), "|", flush=True)
+
+
+def nmpc_row(name, earlier_tree):
+    import koopman_gym
+
+    old, new = (measured(tree, "nmpc", name, NMPC_EPISODES) for tree in (earlier_tree, ROOT))
+    system, starts = plant_and_starts(name, NMPC_EPISODES)
+    optimum = sum(koopman_gym.optimal_cost(system, start) for start in starts)
+    return [
+        ", ".join(f"{100 * (side['cost'] / optimum - 1):.2g}" for side in (new, old)),
+        f"{1e3 * new['seconds']:.2g}",
+        f"{old['seconds'] / new['seconds']:.0f}",
+    ]
+
+
+TABLES = {
+    "optimum": (measure_optimum, optimum_row, "ms a start | times quicker | worse, better"),
+    "nmpc": (measure_nmpc, nmpc_row, "gap now, before (%) | ms an action | times quicker"),
+}
 
 
 def cold_compare(name, episodes):
@@ -103,21 +126,24 @@ def cold_compare(name, episodes):
     print(f"`compare {name}`, {episodes} starts, cold cache: {time.perf_counter() - began:.0f} s")
 
 
-def main(commit="33bcc3c", *names):
-    for name, episodes in () if names else (("Duffing", 100), ("quadrotor", 100), ("rod", 10)):
-        cold_compare(name, episodes)
-    print(
-        "| plant | ms a start | times quicker | worse, better | nmpc's gap now, before (%)", end=""
-    )
-    print(" | ms an action | times quicker |\n" + "| --- " * 7 + "|", flush=True)
+def main(table="optimum", commit="33bcc3c", *names):
+    _, row, header = TABLES[table]
+    if table == "optimum" and not names:
+        for name, episodes in (("Duffing", 100), ("quadrotor", 100), ("rod", 10)):
+            cold_compare(name, episodes)
+    print(f"| plant | {header} |\n" + "| --- " * 4 + "|", flush=True)
+    names = names or f"{PLANTS} {ENVS}".split()
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as pool:
         archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        list(pool.map(lambda name: row(name, Path(folder)), names or f"{PLANTS} {ENVS}".split()))
+        rows = pool.map(lambda name: [name, *row(name, Path(folder))], names)
+        for cells in rows:
+            print("|", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
-        print(json.dumps(measure(sys.argv[2], int(sys.argv[3]))))
+        table, name, count = sys.argv[2:]
+        print(json.dumps(TABLES[table][0](name, int(count))))
     else:
         main(*sys.argv[1:])

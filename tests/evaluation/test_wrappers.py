@@ -270,3 +270,16 @@ def test_discrete_actions():
         np.testing.assert_allclose(costs(env, lambda x: 1), costs(make(), lambda x: 5.0))
     with pytest.raises(InputError, match="cannot be undone"):
         costs(env, "lqr")
+
+
+def test_an_agent_of_the_users_own_is_told_that_its_wrappers_were_undone():
+    class Scaled(koopman_gym.Agent):
+        def act(self, observation):
+            return np.array([-0.1 * observation[1]])
+
+    env = gym.wrappers.RescaleAction(gym.make(env_id("TuMap")), np.float64(-1), np.float64(1))
+    with pytest.warns(RuntimeWarning, match="pass its `act` instead"):
+        undone = evaluate(env, Scaled(env), episodes=3)
+    through = evaluate(env, Scaled(env).act, episodes=3)
+    assert through.costs == pytest.approx(evaluate("TuMap", lambda x: -0.5 * x[1], 3).costs)
+    assert undone.costs == pytest.approx(evaluate("TuMap", lambda x: -0.1 * x[1], 3).costs)
