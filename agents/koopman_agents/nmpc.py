@@ -89,7 +89,7 @@ class NMPC(Agent):
         return np.asarray(np.clip(action, *system.limits.T))
 
     def _surprise(self, x: Array) -> float:
-        """How far, in scales, the state is from where the plan led; infinite if that has run out."""
+        """How far, in scales, the state is from where the plan led; infinite once it has ended."""
         if self._ahead is None or not len(self._ahead.inputs):
             return np.inf
         return float((np.abs(x - self._ahead.states[0]) / self.system.scales.states).max())

@@ -211,8 +211,8 @@ class Trial:
             ]
         if type(agent).__module__.partition(".")[0] not in ("koopman_agents", "koopman_gym"):
             return [
-                "As an Agent it was scored in the plant's units, with these wrappers' undone. If it "
-                "was written for theirs, pass its `act` instead."
+                "As an Agent it was scored in the plant's units, with these wrappers' undone. If "
+                "it was written for theirs, pass its `act` instead."
             ]
         return []
 

@@ -10,7 +10,7 @@ import pytest
 from gymnasium import wrappers
 from gymnasium.spaces import Box
 
-from koopman_gym import InputError, LiftObservation, evaluate, make_agent
+from koopman_gym import Agent, InputError, LiftObservation, evaluate, make_agent
 from koopman_gym.evaluation.comparison import Entrant, compare
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -273,11 +273,11 @@ def test_discrete_actions():
 
 
 def test_an_agent_of_the_users_own_is_told_that_its_wrappers_were_undone():
-    class Scaled(koopman_gym.Agent):
+    class Scaled(Agent):
         def act(self, observation):
             return np.array([-0.1 * observation[1]])
 
-    env = gym.wrappers.RescaleAction(gym.make(env_id("TuMap")), np.float64(-1), np.float64(1))
+    env = gym.wrappers.RescaleAction(gym.make("KoopmanGym/TuMap-v0"), np.float64(-1), np.float64(1))
     with pytest.warns(RuntimeWarning, match="pass its `act` instead"):
         undone = evaluate(env, Scaled(env), episodes=3)
     through = evaluate(env, Scaled(env).act, episodes=3)
