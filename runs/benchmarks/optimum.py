@@ -59,11 +59,12 @@ def measure_optimum(name, count):
     return {"costs": result.optimal_costs.tolist(), "seconds": (whole - agent_alone) / count}
 
 
-def measure_nmpc(name, count):
+def measure_nmpc(name, rows):
     """Each episode's first action, with its search, counts too."""
     import koopman_gym
 
-    system, starts = plant_and_starts(name, count)
+    system, starts = plant_and_starts(name, STARTS)
+    starts = starts[rows]
     agent = koopman_gym.make_agent("nmpc", system)
     koopman_gym.evaluate(system, "zero", x0=starts[0], optimum=False)  # Builds the step.
     began = time.process_time()
@@ -81,8 +82,8 @@ def run(tree, *arguments, cores=None, cold=True):
         return subprocess.check_output(command, env=os.environ | settings, cwd=cache)
 
 
-def measured(tree, table, name, count):
-    arguments = (Path(__file__).resolve(), "--measure", table, name, count)
+def measured(tree, table, name, which):
+    arguments = (Path(__file__).resolve(), "--measure", table, name, which)
     return json.loads(run(tree, *arguments, cores=1, cold=table == "optimum"))
 
 
@@ -101,12 +102,18 @@ def optimum_row(name, earlier_tree):
     ]
 
 
-def nmpc_row(name, earlier_tree):
+def measure_optima(name, count):
     import koopman_gym
 
-    old, new = (measured(tree, "nmpc", name, NMPC_EPISODES) for tree in (earlier_tree, ROOT))
-    system, starts = plant_and_starts(name, NMPC_EPISODES)
-    optimum = sum(koopman_gym.optimal_cost(system, start) for start in starts)
+    system, starts = plant_and_starts(name, count)
+    return koopman_gym.evaluate(system, "zero", x0=starts).optimal_costs.tolist()
+
+
+def nmpc_row(name, earlier_tree):
+    optima = np.array(measured(ROOT, "optima", name, 3 * NMPC_EPISODES))
+    rows = np.flatnonzero(np.isfinite(optima))[:NMPC_EPISODES].tolist()  # Some cannot be saved.
+    old, new = (measured(tree, "nmpc", name, rows) for tree in (earlier_tree, ROOT))
+    optimum = optima[rows].sum()
     return [
         ", ".join(f"{100 * (side['cost'] / optimum - 1):.2g}" for side in (new, old)),
         f"{1e3 * new['seconds']:.2g}",
@@ -114,9 +121,10 @@ def nmpc_row(name, earlier_tree):
     ]
 
 
+MEASUREMENTS = {"optimum": measure_optimum, "optima": measure_optima, "nmpc": measure_nmpc}
 TABLES = {
-    "optimum": (measure_optimum, optimum_row, "ms a start | times quicker | worse, better"),
-    "nmpc": (measure_nmpc, nmpc_row, "gap now, before (%) | ms an action | times quicker"),
+    "optimum": (optimum_row, "ms a start | times quicker | worse, better"),
+    "nmpc": (nmpc_row, "gap now, before (%) | ms an action | times quicker"),
 }
 
 
@@ -127,7 +135,7 @@ def cold_compare(name, episodes):
 
 
 def main(table="optimum", commit="33bcc3c", *names):
-    _, row, header = TABLES[table]
+    row, header = TABLES[table]
     if table == "optimum" and not names:
         for name, episodes in (("Duffing", 100), ("quadrotor", 100), ("rod", 10)):
             cold_compare(name, episodes)
@@ -143,7 +151,7 @@ def main(table="optimum", commit="33bcc3c", *names):
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
-        table, name, count = sys.argv[2:]
-        print(json.dumps(TABLES[table][0](name, int(count))))
+        table, name, which = sys.argv[2:]
+        print(json.dumps(MEASUREMENTS[table](name, json.loads(which))))
     else:
         main(*sys.argv[1:])
