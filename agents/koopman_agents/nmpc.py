@@ -75,7 +75,8 @@ class NMPC(Agent):
     def _planned_action(self, x: Array) -> Array:
         system = self.system
         self._steps_followed += 1
-        is_fresh = self._steps_followed < _STALE * self.horizon
+        has_inputs = self._ahead is not None and len(self._ahead.inputs) > 0
+        is_fresh = has_inputs and self._steps_followed < _STALE * self.horizon
         if not (is_fresh and self._surprise(x) < _AS_PLANNED):
             if (plan := self._solve(x)) is not None:
                 self._ahead, self._steps_followed = plan.after_one_step(), 0
@@ -89,8 +90,8 @@ class NMPC(Agent):
         return np.asarray(np.clip(action, *system.limits.T))
 
     def _surprise(self, x: Array) -> float:
-        """How far, in scales, the state is from where the plan led; infinite once it has ended."""
-        if self._ahead is None or not len(self._ahead.inputs):
+        """How far, in scales, the state is from where the plan led; infinite if there is none."""
+        if self._ahead is None:
             return np.inf
         return float((np.abs(x - self._ahead.states[0]) / self.system.scales.states).max())
 
