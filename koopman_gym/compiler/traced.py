@@ -10,6 +10,7 @@ from typing import Any
 from koopman_gym.compiler.program import Operation, Program
 from koopman_gym.errors import InputError
 from koopman_gym.expressions.codegen import FLOAT_FUNCTIONS
+from koopman_gym.expressions.functions import wrap as _wrap
 
 # What an agent's author may use
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "tan",
     "tanh",
     "where",
+    "wrap",
 ]
 
 Number = Any  # A Traced or a float
@@ -192,7 +194,13 @@ def _function(name: str) -> Callable[..., Number]:
     return function
 
 
-FUNCTIONS = {name: _function(name) for name in FLOAT_FUNCTIONS}  # As an equation calls them
+def wrap(angle: Number) -> Number:
+    """The same angle in [-pi, pi)."""
+    return _wrap(angle, floor)
+
+
+# As an equation calls them
+FUNCTIONS = {name: _function(name) for name in FLOAT_FUNCTIONS} | {"wrap": wrap}
 sin, cos, tan, asin, acos, atan = map(_function, ("sin", "cos", "tan", "asin", "acos", "atan"))
 sinh, cosh, tanh, exp, log, sqrt = map(_function, ("sinh", "cosh", "tanh", "exp", "log", "sqrt"))
 atan2, minimum, maximum, floor, rint = map(_function, ("atan2", "min", "max", "floor", "rint"))

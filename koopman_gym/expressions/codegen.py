@@ -11,14 +11,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopman_gym.expressions.functions import FUNCTIONS, NUMERIC, Expr
+from koopman_gym.expressions.functions import FUNCTIONS, NUMERIC, Expr, wrap
 from koopman_gym.values import Array
 
 _LONGEST_CHAIN = 24  # Python's compiler recurses once for each operand of a + b + ...
 
 FLOAT_FUNCTIONS: dict[str, Any] = {**NUMERIC, "sqrt": math.sqrt, "pow": math.pow}
 _NUMPY_NAMES = {"min": "minimum", "max": "maximum"}
-ARRAY_FUNCTIONS = {name: getattr(np, _NUMPY_NAMES.get(name, name)) for name in FLOAT_FUNCTIONS}
+ARRAY_FUNCTIONS = {
+    name: wrap if name == "wrap" else getattr(np, _NUMPY_NAMES.get(name, name))
+    for name in FLOAT_FUNCTIONS
+}
 
 
 def numbered(prefix: str, count: int) -> list[str]:

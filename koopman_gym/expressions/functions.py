@@ -22,6 +22,11 @@ def exact(value: float) -> Expr:
     return sympy.Rational(Fraction(repr(float(value))))
 
 
+def wrap(angle: Any, floor: Callable[[Any], Any] = lambda x: x // 1.0) -> Any:
+    """The same angle in [-pi, pi), for floats and arrays, or for whatever has this `floor`."""
+    return angle - math.tau * floor((angle + math.pi) / math.tau)
+
+
 def _inert(name: str, numeric: Callable[..., float], slope: Callable[[Expr], Expr] | None) -> Expr:
     def fold(_: type, *arguments: Expr) -> Expr:
         if all(argument.is_Number for argument in arguments):
@@ -50,6 +55,7 @@ _DEFINITIONS: dict[str, tuple[Callable[..., float], Callable[[Expr], Expr] | Non
     "tanh": (math.tanh, lambda x: 1 - FUNCTIONS["tanh"](x) ** 2),
     "exp": (math.exp, lambda x: FUNCTIONS["exp"](x)),
     "log": (math.log, lambda x: 1 / x),
+    "wrap": (wrap, lambda _: sympy.Integer(1)),
     "abs": (abs, None),
     "atan2": (math.atan2, None),
     "min": (min, None),
@@ -67,9 +73,16 @@ def to_native(expression: Expr) -> Expr:
         return expression
     name = expression.func.__name__
     arguments = [to_native(argument) for argument in expression.args]
+    if name == "wrap":
+        return sympy.Mod(arguments[0] + sympy.pi, 2 * sympy.pi) - sympy.pi
     if name in FUNCTIONS:
         return getattr(sympy, name.title() if name in ("abs", "min", "max") else name)(*arguments)
     return expression.func(*arguments)
+
+
+def unwrapped(expression: Expr) -> Expr:
+    """The expression as it is while no angle passes pi."""
+    return expression.replace(FUNCTIONS["wrap"], lambda angle: angle)
 
 
 def quadratic_form(weight: Array, symbols: Sequence[Expr], centre: Array) -> Expr:

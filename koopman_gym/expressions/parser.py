@@ -14,6 +14,7 @@ from typing import NamedTuple, NoReturn
 import sympy
 
 from koopman_gym.errors import InputError, brief, counted, unknown
+from koopman_gym.expressions import hints
 from koopman_gym.expressions.functions import FUNCTIONS, TWO_ARGUMENTS, Expr, exact
 
 MAX_LENGTH = 20_000
@@ -89,10 +90,10 @@ class _Parser:
         token = self._next
         found = "the end" if token.kind == "end" else brief(token.text)
         hint = ""
-        if token.kind in ("name", "number") or token.text == "(":
+        if token.text in hints.FOR_TOKENS and token.text not in self._names:
+            hint = f" {hints.FOR_TOKENS[token.text]}"
+        elif token.kind in ("name", "number") or token.text == "(":
             hint = " Write a product with '*'."
-        elif token.text == "=":
-            hint = " Give the right-hand side only."
         self._fail(f"Expected {wanted}, found {found}.{hint}")
 
     def _sum(self) -> Expr:
@@ -136,10 +137,19 @@ class _Parser:
             return self._names[token.text]
         if token.text in ("pi", "\u03c0"):
             return exact(math.pi)
+        self._fail(self._unknown_symbol(token.text), back=1)
+
+    def _unknown_symbol(self, name: str) -> str:
+        if name in hints.FOR_SYMBOLS:
+            return f"Unknown symbol {brief(name)}. {hints.FOR_SYMBOLS[name]}"
         if not self._names:
-            self._fail(f"Unknown symbol {brief(token.text)}. Give a number here.", back=1)
-        hint = " Write a power with '^'." if token.text[-1] in "\u00b2\u00b3" else ""
-        self._fail(unknown("symbol", token.text, self._names) + hint, back=1)
+            return f"Unknown symbol {brief(name)}. Give a number here."
+        message = unknown("symbol", name, self._names)
+        if name[-1] in "\u00b2\u00b3":
+            return f"{message} Write a power with '^'."
+        if self._label.endswith(".equation") or self._label.startswith("definitions."):
+            return f"{message} {hints.FOR_AN_INPUT.format(name[:40])}"
+        return message
 
     def _closed(self, result: Expr) -> Expr:
         if not self._take(")"):
@@ -148,11 +158,11 @@ class _Parser:
 
     def _call(self, written: str) -> Expr:
         name = _ALIASES.get(written.lower(), written.lower())
-        if name in ("sign", "sgn", "heaviside"):
-            self._fail(f"{name} jumps, so no step is accurate across it. Use tanh(x/0.01).", back=2)
         if name not in FUNCTIONS and name not in _DERIVED:
             if written in self._names:
                 self._fail(f"{written} is not a function. Write a product with '*'.", back=2)
+            if name in hints.FOR_FUNCTIONS:
+                self._fail(f"There is no function {name}. {hints.FOR_FUNCTIONS[name]}", back=2)
             self._fail(unknown("function", written, [*FUNCTIONS, *_DERIVED]), back=2)
         arguments = [self._sum()]
         while self._take(","):

@@ -45,9 +45,16 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def table(
-    value: object, place: str, required: Mapping[str, str], optional: Sequence[str] = ()
+    value: object,
+    place: str,
+    required: Mapping[str, str],
+    optional: Sequence[str] = (),
+    hints: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
-    """A table under its keys' proper spelling. `required` maps each such key to an example."""
+    """A table under its keys' proper spelling. `required` maps each such key to an example.
+
+    `hints` say what to write for unknown keys that are no misspelling.
+    """
     prefix = f"{place}: " if place else ""
     if not isinstance(value, dict):
         raise InputError(f"{place} must be a table, such as [{place}]; got {brief(value)}.")
@@ -55,6 +62,8 @@ def table(
     result: dict[str, Any] = {}
     for key, entry in value.items():
         proper = spelling.get(key.strip().lower())
+        if proper is None and (hint := (hints or {}).get(key.strip().lower())):
+            raise InputError(f"{prefix}Unknown key {brief(key)}. {hint}")
         if proper is None:
             raise InputError(prefix + unknown("key", key, spelling.values()))
         if proper in result:

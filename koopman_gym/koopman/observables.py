@@ -9,7 +9,7 @@ import sympy
 from numpy.typing import NDArray
 
 from koopman_gym.errors import InputError
-from koopman_gym.expressions.functions import Expr, exact
+from koopman_gym.expressions.functions import Expr
 from koopman_gym.expressions.parser import parse
 from koopman_gym.systems.fields import equation_text
 from koopman_gym.systems.system import System
@@ -60,9 +60,9 @@ def monomial_expressions(symbols: tuple[Expr, ...], powers: Powers) -> list[Expr
 def parse_observable(
     system: System, text: object, label: str, defined: Mapping[str, Expr] | None = None
 ) -> Expr:
-    """A function of the states, the parameters and any names already `defined`."""
-    names = {name: exact(value) for name, value in system.parameters.items()}
-    names |= dict(zip(system.states, system.state_symbols, strict=True))
+    """A function of the states, parameters and definitions, and of any names already `defined`."""
+    inputs = set(system.input_symbols)
+    names = {k: v for k, v in system.meanings.items() if inputs.isdisjoint(v.free_symbols)}
     return parse(equation_text(text, label), {**(defined or {}), **names}, label)
 
 

@@ -1,5 +1,6 @@
 """The named parts of a System's definition, read from the forms in which users give them."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,7 +36,8 @@ def check_distinct(**groups: Mapping[str, Any]) -> None:
         for name in names:
             if seen.setdefault(name, group) != group:
                 raise InputError(
-                    f"Duplicate name {name!r}: it is in both {seen[name]} and {group}. Rename one."
+                    f"{group}.{name}: Duplicate name {name!r}: it is in both {seen[name]} and "
+                    f"{group}, so one would shadow the other. Rename one."
                 )
 
 
@@ -56,19 +58,47 @@ def constant(value: object, parameters: Mapping[str, Expr], label: str) -> float
     return number(value, label)
 
 
-def interval(value: Any, parameters: Mapping[str, Expr], label: str, *, wide: bool) -> Array:
+def is_word(value: object, word: str, parameters: Mapping[str, Expr]) -> bool:
+    """Whether `value` is this word of ours, and not a parameter that happens to have its name."""
+    if not isinstance(value, str):
+        return False
+    written = value.strip().lstrip("+-")
+    return written.lower() == word and written not in parameters
+
+
+def interval(
+    value: Any, parameters: Mapping[str, Expr], label: str, *, wide: bool, one_sided: bool = False
+) -> Array:
     """[low, high] from a pair, or from one number for plus and minus that number."""
+
+    def end(entry: Any) -> float:
+        is_infinite = isinstance(entry, float) and math.isinf(entry)
+        if not (is_infinite or is_word(entry, "inf", parameters)):
+            return constant(entry, parameters, label)
+        if not one_sided:
+            raise InputError(f"{label} must be finite. It may be huge: write 1e9 for no limit.")
+        return -math.inf if str(entry).strip().startswith("-") else math.inf
+
     if not _is_sequence(value):
-        half_width = constant(value, parameters, label)
+        half_width = end(value)
         value = (-half_width, half_width)
     if len(value) != 2:
         raise InputError(f"{label} must be [low, high], got {brief(value)}.")
-    low, high = (constant(end, parameters, label) for end in value)
+    low, high = map(end, value)
     if low > high or (wide and low == high):
         raise InputError(f"{label} must be [low, high] with low < high, got [{low:g}, {high:g}].")
-    if max(-low, high) > _LARGEST_END:
+    if any(_LARGEST_END < abs(side) < math.inf for side in (low, high)):
         raise InputError(f"{label} reaches past the limit of {_LARGEST_END:g}. Narrow it.")
     return np.array([low, high])
+
+
+def input_limits(limits: Mapping[str, Any], parameters: Mapping[str, Expr]) -> Array:
+    """(m, 2)."""
+    rows = [
+        interval(limit, parameters, f"inputs.{name}.limits", wide=True)
+        for name, limit in limits.items()
+    ]
+    return np.array(rows).reshape(len(rows), 2)
 
 
 def by_name(value: Any, names: tuple[str, ...], label: str, *, depth: int) -> dict[str, Any]:

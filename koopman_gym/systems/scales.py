@@ -33,20 +33,30 @@ class Scales:
 
 
 def typical_scales(system: "System") -> Scales:
-    spread = np.abs(system.start - system.target[:, None]).max(axis=1)
+    spread = start_spread(system)
     inputs = _affordable_inputs(system, spread)
     states, driven = _driven_sizes(system, spread, inputs)
     states = np.maximum(_without_overshoot(system, states, driven), spread)
     states = np.where(states > 0, states, np.abs(system.target))
     # Nothing moves the states that are left. Their weight is the only clue to their units.
-    weights = system.Q.diagonal()
-    total = weights @ states**2 or 1.0
+    weights = _weights(system)
+    total = _cost_rate(system, states) or 1.0
     by_weight = np.sqrt(total) / np.sqrt(np.where(weights > 0, weights, total))
     states = np.where(states > 0, states, by_weight)
-    rate = float(weights @ states**2)
+    states = np.where(system.angle, np.minimum(states, np.pi), states)
+    rate = _cost_rate(system, states)
     if rate == 0:  # Only the inputs cost anything, if there are any.
         rate = float(system.R.diagonal() @ inputs**2) or 1.0
     return Scales(states, inputs, rate * system.step_duration)
+
+
+def start_spread(system: "System") -> Array:
+    """(n,): how far from the target the farthest start is."""
+    ends = np.abs(system.difference(system.start.T, system.target)).max(axis=0)
+    low, high = system.start.T
+    # An angle's starts may pass through the point opposite the target.
+    opposite = system.wrapped(system.target + np.pi, (low + high) / 2)
+    return np.where(system.angle & (low <= opposite) & (opposite <= high), np.pi, ends)
 
 
 def usual_inputs(system: "System", reach: Array | None = None) -> Array:
@@ -60,10 +70,28 @@ def usual_inputs(system: "System", reach: Array | None = None) -> Array:
     return np.clip(system.holding_input[:, None] + np.outer(reach, [-1, 1]), low, high)
 
 
+def _weights(system: "System") -> Array:
+    """Q's diagonal, with Qf's spread over the episode."""
+    duration = system.steps * system.step_duration
+    return np.asarray(system.Q.diagonal() + system.Qf.diagonal() / duration)
+
+
+def _cost_rate(system: "System", sizes: Array) -> float:
+    """The sum of what each state costs when it alone is off by its size."""
+    rate = float(_weights(system) @ sizes**2)
+    if system.terms:
+        offsets = np.stack([np.diag(sizes), -np.diag(sizes)])
+        at_target = system.term_errors(system.target, system.holding_input)
+        changes = system.term_errors(system.target + offsets, system.holding_input) - at_target
+        squares = np.nan_to_num(changes**2, posinf=0.0)
+        rate += float(squares.max(axis=0).sum() + at_target @ at_target)
+    return rate
+
+
 def _affordable_inputs(system: "System", states: Array) -> Array:
     """Each input's range, or less where a smaller input already costs as much as these states."""
     room: Array = np.abs(system.limits - system.holding_input[:, None]).max(axis=1)
-    state_cost = system.Q.diagonal() @ states**2
+    state_cost = _cost_rate(system, states)
     if state_cost == 0:
         return room
     return np.asarray(np.minimum(room, np.sqrt(state_cost / system.R.diagonal())))
@@ -88,8 +116,10 @@ def _driven_sizes(system: "System", spread: Array, inputs: Array) -> tuple[Array
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, system.n + system.m))
     signs[0] = 1  # Some equations are undefined below the target.
     sizes, driven = spread.copy(), np.zeros(system.n, dtype=bool)
+    drift = system.f(system.target, system.holding_input) - system.discrete * system.target
+    drift = np.abs(drift) * system.step_duration * system.references  # A clock moves by itself.
     while True:
-        motion = _motion(system, signs * np.append(sizes, inputs)).max(axis=0)
+        motion = np.maximum(_motion(system, signs * np.append(sizes, inputs)).max(axis=0), drift)
         woken = (sizes < _AT_REST * motion) & ~driven
         if not woken.any():
             return sizes, driven

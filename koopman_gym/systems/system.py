@@ -1,16 +1,17 @@
 """System: the one definition from which steps, models, controllers and optima are derived.
 
-    flow:  x' = f(x, u),      J = integral of e'Qe + v'Rv
-    map:   x+ = f(x, u),      J = sum of e'Qe + v'Rv
+    flow:  x' = f(x, u),      J = integral of e'Qe + v'Rv + terms,  + e'Qf e at the horizon
+    map:   x+ = f(x, u),      J = sum of e'Qe + v'Rv + terms,       + e'Qf e at the horizon
 
-with e = x - target and v = u - holding_input.
+with e = x - target, v = u - holding_input, and each term weight * error(x, u)^2.
 """
 
 import copy
 import hashlib
+import math
 import os
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, TypeVar
@@ -23,22 +24,21 @@ from koopman_gym import values
 from koopman_gym.errors import InputError, unknown
 from koopman_gym.expressions.codegen import ArrayFunction, numbered
 from koopman_gym.expressions.functions import Expr, exact, quadratic_form, to_native
-from koopman_gym.expressions.parser import parse
-from koopman_gym.systems import fields
-from koopman_gym.systems.bounds import UNSTATED_REACH, Rule, catalogue_reach
-from koopman_gym.systems.equilibrium import holding_input
+from koopman_gym.systems import angles, cost, definition, fields
+from koopman_gym.systems.bounds import check_inside, complete_bounds, stated_bounds
+from koopman_gym.systems.definition import SETTINGS as SETTINGS
 from koopman_gym.systems.exchange import nonlinear_system
+from koopman_gym.systems.names import Names
+from koopman_gym.systems.references import find_references
 from koopman_gym.systems.scales import typical_scales
+from koopman_gym.systems.starts import checked_starts, read_starts
 from koopman_gym.systems.system_file import write_definition
+from koopman_gym.systems.targets import operating_point, read_targets, rests_for_free
 from koopman_gym.values import Array
 
 MAX_VARIABLES = 500
 MAX_STEPS = 10_000_000
 MAX_TEXT = 500_000
-SETTINGS = ("dt", "steps", "Q", "R", "start", "limits", "bounds", "target")
-
-# Gymnasium's max_episode_steps lengthens an episode without telling the environment.
-_HORIZON_COVERED = 10_000
 
 T = TypeVar("T")
 
@@ -51,13 +51,16 @@ class System:
         start: The box of starting states: `(low, high)` for all states, or a dict or list of them.
         limits: `(low, high)` for each input, keyed by the input's name.
         parameters: Named numbers that the other arguments may use.
+        definitions: Named expressions, each of which may use the ones before it.
         time: `"continuous"` or `"discrete"`.
         dt: How long an input is held. For a map it only labels time, and defaults to 1.
         steps: The length of an episode.
-        Q, R: Cost weights: a number, a diagonal or a matrix.
-        target: The state to reach, as a dict or list; the origin by default.
-        bounds: Leaving these ends an episode. Given like `start`; by default they are
-            so far away that only a runaway reaches them.
+        Q, R, Qf: Cost weights: a number, a diagonal or a matrix. Qf counts once, at the horizon.
+        terms: Further costs by name, each `{"error": text, "weight": number}`.
+        target: The state to reach, as a dict or list; the origin by default. "auto" is solved for.
+        bounds: Leaving these ends an episode. Given like `start`; a side that is infinite or not
+            given is so far away that only a runaway reaches it.
+        angle: The names of the states that are angles.
         name: Shown in tables and plots.
         note: A caveat to show beside every score.
     """
@@ -72,18 +75,25 @@ class System:
         time: str = "continuous",
         dt: float | None = None,
         steps: int = 400,
-        Q: ArrayLike = 1.0,
-        R: ArrayLike = 1.0,
+        Q: Any = 1.0,
+        R: Any = 1.0,
         target: Any = None,
         bounds: Any = None,
         name: str = "Custom",
         note: str = "",
+        definitions: Mapping[Any, Any] | None = None,
+        angle: Any = None,
+        Qf: Any = 0.0,
+        terms: Mapping[str, Any] | None = None,
     ) -> None:
         equations = fields.named(equations, "equations", "{'x': 'x^2 + u'}")
         limits = fields.named({} if limits is None else limits, "limits", "{'u': (-1, 1)}")
         given = fields.named({} if parameters is None else parameters, "parameters", "{'mu': 1}")
-        fields.check_distinct(states=equations, inputs=limits, parameters=given)
-        self.name, self.note = str(name), str(note)
+        defined = fields.named(definitions or {}, "definitions", "{'J': 'm*l^2'}")
+        fields.check_distinct(
+            states=equations, inputs=limits, parameters=given, definitions=defined
+        )
+        self.name = str(name)
         self.states, self.inputs = tuple(equations), tuple(limits)
         self.n = values.whole_number(len(equations), "The number of states", most=MAX_VARIABLES)
         self.m = values.whole_number(len(limits), "The number of inputs", 0, MAX_VARIABLES)
@@ -98,80 +108,59 @@ class System:
         self.dt = 1.0 if dt is None else values.positive_number(dt, "dt")
         self.step_duration = 1.0 if self.discrete else self.dt  # What a cost rate is multiplied by
         self.steps = values.whole_number(steps, "steps", most=MAX_STEPS)
-        self.Q = values.weight_matrix(Q, self.n, "Q", definite=False)
-        self.R = values.weight_matrix(R, self.m, "R", definite=True)
 
-        constants = {key: exact(value) for key, value in self.parameters.items()}
-        self._read_equations(equations, constants)
-        self._read_boxes(start, limits, target, constants)
-        self.holding_input = holding_input(self)
+        names = self._read_equations(equations, defined)
+        self.Q = cost.read_weight(Q, self.n, "Q", names.constants)
+        self.R = cost.read_weight(R, self.m, "R", names.constants, definite=True)
+        self.Qf = cost.read_weight(0 if Qf is None else Qf, self.n, "Qf", names.constants)
+        self.start = read_starts(self, start, names.constants)
+        self.limits = fields.input_limits(limits, names.constants)
+        self.angle = angles.read_angles(angle, self.states)
+        self._angles = np.flatnonzero(self.angle)
+        angles.check_periodic(self)
+        self.references = find_references(self)
+
+        walls = fields.by_name(bounds, self.states, "bounds", depth=1)
+        stated = stated_bounds(self, walls, names.constants)
+        written, self._auto = read_targets(self, target, names.constants)
+        self.target, self.holding_input, remark = operating_point(self, written, self._auto, stated)
+        self.note = f"{note} {remark}".strip() if remark else str(note)
+        self.terms = MappingProxyType(cost.read_terms(self, terms or {}, names))
         self.scales = typical_scales(self)
-        self._read_bounds(bounds, constants)
+        self.bounds, self.bounds_stated = complete_bounds(self, walls, stated)
+        check_inside(self, self.bounds)
         for array in (*vars(self).values(), self.scales.states, self.scales.inputs):
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
         self._derived: dict[Callable[[System], Any], Any] = {}
+        settings = {"start": start, "limits": limits, "target": target, "bounds": bounds}
+        settings |= {"Q": Q, "R": R, "Qf": Qf, "terms": terms, "angle": angle}
         self._definition: dict[str, Any] = {
             "equations": dict(self.equation_texts),
             "parameters": dict(self.parameters),
-            **copy.deepcopy({"start": start, "limits": limits, "target": target, "bounds": bounds}),
+            "definitions": dict(self.definitions),
+            **copy.deepcopy(settings),
             "time": time,
             "dt": dt,
             "steps": steps,
-            "Q": self.Q,
-            "R": self.R,
             "name": name,
             "note": note,
         }
 
-    def _read_equations(self, equations: Mapping[str, Any], constants: Mapping[str, Expr]) -> None:
+    def _read_equations(self, equations: Mapping[str, Any], defined: Mapping[str, Any]) -> Names:
         texts = {k: fields.equation_text(v, f"states.{k}.equation") for k, v in equations.items()}
-        values.whole_number(sum(map(len, texts.values())), "The equations' length", 0, MAX_TEXT)
-        symbols = {name: sympy.Symbol(name) for name in self.states + self.inputs}
-        names = {**symbols, **constants}
+        meant = {k: fields.equation_text(v, f"definitions.{k}") for k, v in defined.items()}
+        length = sum(map(len, [*texts.values(), *meant.values()]))
+        values.whole_number(length, "The equations' length", 0, MAX_TEXT)
+        names = Names(self.parameters, self.states + self.inputs, meant)
         self.equation_texts: Mapping[str, str] = MappingProxyType(texts)
-        self.state_symbols = tuple(symbols[name] for name in self.states)
-        self.input_symbols = tuple(symbols[name] for name in self.inputs)
-        self.expressions = tuple(parse(v, names, f"states.{k}.equation") for k, v in texts.items())
-        self._rates = ArrayFunction(self.expressions, list(symbols.values()))
-
-    def _read_boxes(
-        self, start: Any, limits: Any, target: Any, constants: Mapping[str, Expr]
-    ) -> None:
-        starts = fields.by_name(start, self.states, "start", depth=1)
-        targets = fields.by_name(target, self.states, "target", depth=0)
-        self.start, self.target = np.empty((self.n, 2)), np.empty(self.n)
-        self.limits = np.empty((self.m, 2))
-        for j, (name, limit) in enumerate(limits.items()):
-            self.limits[j] = fields.interval(limit, constants, f"inputs.{name}.limits", wide=True)
-        for i, name in enumerate(self.states):
-            place = f"states.{name}"
-            if name not in starts:
-                raise InputError(f"{place}.start is missing. Give a range such as [-1, 1].")
-            self.start[i] = fields.interval(starts[name], constants, f"{place}.start", wide=False)
-            self.target[i] = fields.constant(targets.get(name, 0), constants, f"{place}.target")
-
-    def _read_bounds(self, bounds: Any, constants: Mapping[str, Expr]) -> None:
-        given = fields.by_name(bounds, self.states, "bounds", depth=1)
-        self.bounds = np.empty((self.n, 2))
-        self.bounds_stated = np.array([name in given for name in self.states])
-        for i, name in enumerate(self.states):
-            place, sides = f"states.{name}", np.array([-1.0, 1.0])
-            if name not in given:
-                wall = self.target[i] + sides * UNSTATED_REACH * self.scales.states[i]
-            elif given[name] is Rule.CATALOGUE:
-                farthest = np.abs(self.start[i] - self.target[i]).max()
-                wall = self.target[i] + sides * catalogue_reach(farthest)
-            else:
-                wall = given[name]
-            low, high = fields.interval(wall, constants, f"{place}.bounds", wide=True)
-            self.bounds[i] = low, high
-            for part, points in (("start", self.start[i]), ("target", self.target[i : i + 1])):
-                if points.min() < low or points.max() > high:
-                    raise InputError(
-                        f"{place}.{part} is outside the bounds [{low:g}, {high:g}]. "
-                        f"Widen the bounds or move the {part}."
-                    )
+        self.definitions: Mapping[str, str] = MappingProxyType(meant)
+        self.meanings: Mapping[str, Expr] = MappingProxyType(names.meanings)
+        self.state_symbols = tuple(names.meanings[name] for name in self.states)
+        self.input_symbols = tuple(names.meanings[name] for name in self.inputs)
+        self.expressions = tuple(names.parse(v, f"states.{k}.equation") for k, v in texts.items())
+        self._rates = ArrayFunction(self.expressions, self.state_symbols + self.input_symbols)
+        return names
 
     @cached_property
     def equations(self) -> Mapping[str, Expr]:
@@ -182,6 +171,9 @@ class System:
 
     def f(self, x: ArrayLike, u: ArrayLike) -> Array:
         """The right-hand side at states (..., n) and inputs (..., m), with no clipping."""
+        return self._rates(self._points(x, u))
+
+    def _points(self, x: ArrayLike, u: ArrayLike) -> Array:
         x, u = np.atleast_1d(x), np.atleast_1d(u)
         if x.shape[-1] != self.n or u.shape[-1] != self.m:
             raise InputError(
@@ -189,17 +181,37 @@ class System:
             )
         batch = np.broadcast_shapes(x.shape[:-1], u.shape[:-1])
         parts = [np.broadcast_to(part, (*batch, part.shape[-1])) for part in (x, u)]
-        return self._rates(np.concatenate(parts, axis=-1))
+        return np.concatenate(parts, axis=-1)
+
+    def wrapped(self, x: Array, centre: Array | None = None) -> Array:
+        """States (..., n) with each angle within pi of the target, or of `centre`."""
+        if not len(self._angles):
+            return x
+        centre = (self.target if centre is None else centre)[..., self._angles]
+        result = np.array(x, dtype=np.float64)
+        nearest = angles.near(result[..., self._angles], centre)
+        result[..., self._angles] = np.clip(nearest, centre - math.pi, centre + math.pi)
+        return result
+
+    def difference(self, x: Array, other: Array) -> Array:
+        """x - other, the short way round for angles."""
+        return self.wrapped(x - other, np.zeros(self.n))
+
+    @cached_property
+    def observation_box(self) -> Array:
+        """(n, 2): the bounds, and for an angle the turn around its target."""
+        turns = self.target[:, None] + [-math.pi, math.pi]
+        return np.where(self.angle[:, None], turns, self.bounds)
 
     @cached_property
     def state_cost(self) -> Expr:
         """e'Qe."""
-        return quadratic_form(self.Q, self.state_symbols, self.target)
+        reported = [angles.reported(self, symbol) for symbol in self.state_symbols]
+        return quadratic_form(self.Q, reported, self.target)
 
-    def state_costs(self, x: Array) -> Array:
-        """What it costs to stay for one step at each of the states (..., n)."""
-        errors = x - self.target
-        return np.asarray(np.sum(errors @ self.Q * errors, axis=-1) * self.step_duration)
+    @cached_property
+    def term_cost(self) -> Expr:
+        return sympy.Add(*(exact(term.weight) * term.error**2 for term in self.terms.values()))
 
     @cached_property
     def input_cost(self) -> Expr:
@@ -208,13 +220,31 @@ class System:
         return quadratic_form(weight, self.input_symbols, self.holding_input)
 
     @cached_property
+    def _errors(self) -> ArrayFunction:
+        errors = [math.sqrt(term.weight) * term.error for term in self.terms.values()]
+        return ArrayFunction(errors, self.state_symbols + self.input_symbols)
+
+    def term_errors(self, x: ArrayLike, u: ArrayLike) -> Array:
+        """(..., terms): each term's error, times the root of its weight."""
+        return self._errors(self._points(x, u))
+
+    def state_costs(self, x: Array) -> Array:
+        """What it costs to stay for one step at each of the states (..., n)."""
+        errors = self.difference(x, self.target)
+        rates = np.sum(errors @ self.Q * errors, axis=-1)
+        if self.terms:
+            rates = rates + np.sum(self.term_errors(x, self.holding_input) ** 2, axis=-1)
+        return np.asarray(rates * self.step_duration)
+
+    @cached_property
     def crash_cost(self) -> float:
         """What a step that leaves the bounds costs: more than any episode inside them."""
-        error = np.abs(self.bounds - self.target[:, None]).max(axis=1)
-        effort = np.abs(self.limits - self.holding_input[:, None]).max(axis=1)
-        worst = error @ np.abs(self.Q) @ error + effort @ np.abs(self.R) @ effort
-        duration = max(self.steps, _HORIZON_COVERED) * self.step_duration
-        return float(2 * worst * duration)
+        return cost.crash_cost(self)
+
+    @cached_property
+    def rests(self) -> bool:
+        """Whether the plant can stay at its target, references and all, and at no cost."""
+        return rests_for_free(self)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -222,7 +252,9 @@ class System:
         arrays = (self.Q, self.R, self.limits, self.bounds, self.target, self.holding_input)
         texts = (self.inputs, dict(self.equation_texts), dict(self.parameters))
         numbers = (self.discrete, self.dt, self.steps, *(array.tolist() for array in arrays))
-        return hashlib.sha256(repr((texts, numbers)).encode()).hexdigest()
+        # Stored agents hold fingerprints, so what a System does not use leaves no trace here.
+        content = (texts, numbers, *definition.additions(self).items())
+        return hashlib.sha256(repr(content).encode()).hexdigest()
 
     def variable_names(self, state_prefix: str) -> dict[Expr, str]:
         """The names that stand for the states and the inputs in generated source."""
@@ -234,27 +266,11 @@ class System:
         starts = rng.random((count, self.n))
         starts *= self.start[:, 1] - self.start[:, 0]
         starts += self.start[:, 0]
-        return starts
+        return self.wrapped(starts)
 
     def check_starts(self, x0: object) -> Array:
         """One start or several, as an array (count, n) inside the bounds."""
-        starts = values.finite_array(x0, "x0")
-        shape = starts.shape
-        if starts.ndim < 2:
-            starts = starts.reshape((-1, 1) if self.n == 1 else (1, -1))
-        if starts.ndim != 2 or starts.shape[1] != self.n or len(starts) == 0:
-            raise InputError(
-                f"x0 must have shape ({self.n},) or (starts, {self.n}), one number for each of "
-                f"({', '.join(self.states)}); got shape {shape}."
-            )
-        outside = (starts < self.bounds[:, 0]) | (starts > self.bounds[:, 1])
-        if outside.any():
-            row, i = np.argwhere(outside)[0]
-            raise InputError(
-                f"x0 has {self.states[i]} = {starts[row, i]:g}, outside the bounds "
-                f"[{self.bounds[i, 0]:g}, {self.bounds[i, 1]:g}]. Start inside or widen `bounds`."
-            )
-        return starts
+        return checked_starts(self, x0)
 
     def check_start(self, x0: object) -> Array:
         """Exactly one start inside the bounds, of shape (n,)."""
@@ -267,27 +283,7 @@ class System:
         A parameter that shares a setting's name is reached as `parameters.R`, the setting as
         `system.R`.
         """
-        definition = {**self._definition, "parameters": dict(self.parameters)}
-        for key, value in changes.items():
-            group, _, name = key.rpartition(".")
-            is_parameter = name in self.parameters and group in ("", "parameters")
-            is_setting = name in SETTINGS and group in ("", "system")
-            if is_parameter and is_setting:
-                raise InputError(
-                    f"{key} is both a parameter and a setting. Write parameters.{key} or "
-                    f"system.{key}."
-                )
-            if is_parameter:
-                definition["parameters"][name] = value
-            elif not is_setting:
-                raise InputError(unknown("keyword", key, [*self.parameters, *SETTINGS]))
-            elif name in ("start", "limits", "bounds", "target"):
-                names = self.inputs if name == "limits" else self.states
-                entries = partial(fields.by_name, names=names, label=name, depth=name != "target")
-                definition[name] = entries(definition[name]) | entries(value)
-            else:
-                definition[name] = value
-        return _rebuild(definition) if changes else self
+        return _rebuild(definition.changed(self, self._definition, changes)) if changes else self
 
     def with_steps(self, steps: int) -> "System":
         """This System with another horizon; itself, with all that it has derived, if the same."""
@@ -299,22 +295,7 @@ class System:
 
     def plain_definition(self) -> dict[str, Any]:
         """The arguments that rebuild this System, in plain numbers, text, lists and dicts."""
-        bounds = zip(self.states, self.bounds.tolist(), self.bounds_stated, strict=True)
-        return {
-            "equations": dict(self.equation_texts),
-            "parameters": dict(self.parameters),
-            "start": dict(zip(self.states, self.start.tolist(), strict=True)),
-            "target": dict(zip(self.states, self.target.tolist(), strict=True)),
-            "bounds": {name: ends for name, ends, stated in bounds if stated},
-            "limits": dict(zip(self.inputs, self.limits.tolist(), strict=True)),
-            "time": "discrete" if self.discrete else "continuous",
-            "dt": self.dt,
-            "steps": self.steps,
-            "Q": self.Q.tolist(),
-            "R": self.R.tolist(),
-            "name": self.name,
-            "note": self.note,
-        }
+        return definition.plain(self, str(self._definition["note"]), self._auto)
 
     def to_control(self) -> Any:
         """The plant as a python-control nonlinear system, with no input limits."""
@@ -354,10 +335,11 @@ class System:
     def __str__(self) -> str:
         mark = "+" if self.discrete else "'"
         lines = [f"{name}{mark} = {text}" for name, text in self.equation_texts.items()]
+        lines += [f"where {name} = {text}" for name, text in self.definitions.items()]
         if self.parameters:
             lines.append("with " + ", ".join(f"{k} = {v:g}" for k, v in self.parameters.items()))
         return "\n".join(lines)
 
 
-def _rebuild(definition: Mapping[str, Any]) -> System:
-    return System(**definition)
+def _rebuild(arguments: Mapping[str, Any]) -> System:
+    return System(**arguments)
