@@ -19,7 +19,7 @@ from koopman_gym.compiler import traced
 from koopman_gym.expressions.functions import Expr
 from koopman_gym.koopman.closure import find_closure
 from koopman_gym.koopman.gain import optimal_gain
-from koopman_gym.koopman.linear_quadratic import LinearQuadratic, lifted
+from koopman_gym.koopman.linear_quadratic import LinearQuadratic, is_exact, lifted
 from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.koopman.sizes import lifted_scales
 from koopman_gym.simulation import trajectory
@@ -87,6 +87,7 @@ class _LiftedModel:
     koopman: KoopmanModel
     observables: Mapping[str, Expr]
     problem: LinearQuadratic
+    is_exact: bool
     scales: Scales
 
 
@@ -97,7 +98,10 @@ class _Step(NamedTuple):
 
 
 def linearise(system: System) -> LinearQuadratic:
-    """The plant's linearisation at the target, with its cost. `.sampled(dt)` holds the input."""
+    """The plant's linearisation at the target, with its cost. `.sampled(dt)` holds the input.
+
+    Unless `system.rests`, its state ends with the constant 1, and a gain has a column for that.
+    """
     from koopman_gym.simulation.symbolic import linearised
 
     return linearised(system)
@@ -109,7 +113,8 @@ def lifted_model(system: System) -> _LiftedModel:
     The result has:
         koopman: The model as `analyze` gives it, with K, B, N, `lift` and `input_kind`.
         observables: Its observables other than the constant, as SymPy expressions by name.
-        problem: The LinearQuadratic on those. It is exact if `input_kind` is "linear".
+        problem: The LinearQuadratic on those. Like `linearise`, it may have a constant too.
+        is_exact: Whether that is the plant's own problem, but for limits and bounds.
         scales: Their Scales.
     """
     closure = system.derived(find_closure)
@@ -119,10 +124,16 @@ def lifted_model(system: System) -> _LiftedModel:
             "The design needs a Koopman-invariant subspace that holds the state, and none was "
             f"found up to size {closure.size}."
         )
-    problem = lifted(model)
-    size = len(problem.A)
+    term_slopes = None
+    if model.term_weights is None:
+        from koopman_gym.simulation.symbolic import SymbolicModel
+
+        term_slopes = system.derived(SymbolicModel).term_slopes()
+    problem = lifted(model, term_slopes)
+    size = problem.observable_count
     observables = dict(zip(model.observables[:size], model.expressions[:size], strict=True))
-    return _LiftedModel(model, observables, problem, lifted_scales(system, model.lift, size))
+    scales = lifted_scales(system, model.lift, size)
+    return _LiftedModel(model, observables, problem, is_exact(model), scales)
 
 
 def lqr_gain(
@@ -130,7 +141,7 @@ def lqr_gain(
 ) -> Array:
     """The stabilising gain K (m, p), for an input held for `dt`; None means continuous feedback.
 
-    Where there is none, a DesignError says why, and calls the observables by their `names`.
+    References are fed forward. Where there is no such gain, a DesignError says why, and calls the observables by their `names`.
     """
     return optimal_gain(problem, scales, tuple(names), dt)
 
@@ -148,7 +159,10 @@ def local_regulator(system: System) -> tuple[Array, Array]:
 
 
 def step(system: System, x: ArrayLike, u: ArrayLike) -> _Step:
-    """One step exactly as the environment takes it: the next `state`, its `cost`, and `crashed`."""
+    """One step exactly as the environment takes it: the next `state`, its `cost`, and `crashed`.
+
+    An episode's last step is also charged `system.terminal_costs(state)`.
+    """
     state = _floats(x, system.states, "x")
     action = _floats(u, system.inputs, "u")
     reached, cost, crashed = system.derived(Stepper).step(state, action)
@@ -172,7 +186,7 @@ def batched_step(system: System, hold: int = 1) -> Callable[[Array, Array], tupl
 def casadi_step(system: System, substeps: int | None = None) -> Any:
     """A CasADi Function from `x` and `u` to the `next` state and the step's `cost`.
 
-    It knows no limits or bounds. A flow takes `substeps` classical Runge-Kutta steps; by default,
+    It knows no limits or bounds, and lets angles run on past pi. A flow takes `substeps` classical Runge-Kutta steps; by default,
     enough for the fastest motion in the box of starts.
     """
     import casadi

@@ -19,10 +19,11 @@ class KOOC(LinearFeedback):
             model = design.lifted_model(self.system)
         except DesignError as error:
             raise DesignError(f"{error} {_REMEDY}") from None
-        dt = None if continuous else self.system.dt
         try:
-            gain = design.lqr_gain(model.problem, model.scales, model.observables, dt)
+            gain = self._optimal_gain(model.problem, model.scales, model.observables, continuous)
         except DesignError as error:
             reason = _TRUNCATED if model.koopman.input_kind == "nonlinear" else error
             raise DesignError(f"Lifted LQR fails. {reason} {_REMEDY}") from None
         self.set_gain(gain, model.observables)
+        if model.koopman.term_weights is None:
+            self._note_linearised_terms()

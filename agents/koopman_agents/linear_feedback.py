@@ -1,11 +1,15 @@
 """What the agents with an LQR gain share."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import control  # noqa: F401  Imported here, so that its second of loading is not timed as design.
+import numpy as np
 
-from koopman_gym import InputError, design
+from koopman_agents.arrays import Array
+from koopman_gym import DesignError, InputError, design
+
+_MOST_GAINS = 20_000_000  # Numbers, over all the steps of an episode
 
 
 class LinearFeedback(design.LinearAgent):
@@ -13,3 +17,37 @@ class LinearFeedback(design.LinearAgent):
     def check_options(options: Mapping[str, Any]) -> None:
         if options.get("continuous", False) not in (True, False):
             raise InputError(f"continuous must be true or false, got {options['continuous']!r}.")
+
+    def _optimal_gain(
+        self,
+        problem: design.LinearQuadratic,
+        scales: design.Scales,
+        names: Iterable[str],
+        continuous: bool,
+    ) -> Array:
+        """One gain; or with a terminal cost, a gain for each step."""
+        system = self.system
+        if system.Qf.any() and system.m:
+            if not continuous and system.steps * problem.B.size <= _MOST_GAINS:
+                return self._finite_horizon_gains(problem)
+            reason = "for continuous feedback" if continuous else "over so long an episode"
+            self.caveats += (f"It ignores Qf: its gain is constant {reason}.",)
+        return design.lqr_gain(problem, scales, names, None if continuous else system.dt)
+
+    def _finite_horizon_gains(self, problem: design.LinearQuadratic) -> Array:
+        system = self.system
+        if not (np.isfinite(problem.A).all() and np.isfinite(problem.B).all()):
+            raise DesignError("The equations have no derivative at the target. Move the target.")
+        with np.errstate(all="ignore"):
+            recursion = problem.sampled(system.dt).riccati_recursion(system.steps, system.Qf)
+            gains = np.array([gain for gain, _ in recursion])
+        if not np.isfinite(gains).all():
+            raise DesignError("The Riccati recursion overflows. Use fewer steps.")
+        return gains[::-1]
+
+    def _note_linearised_terms(self) -> None:
+        if names := [name for name, term in self.system.terms.items() if not term.is_linear]:
+            self.caveats += (
+                f"It sees the cost term {', '.join(names)} only by its slope at the target. "
+                "nmpc honours such a term in full.",
+            )

@@ -9,10 +9,10 @@ class LQR(LinearFeedback):
 
     def __init__(self, env: object, *, continuous: bool = False) -> None:
         super().__init__(env)
-        system = self.system
-        dt = None if continuous else system.dt
+        system, problem = self.system, design.linearise(self.system)
         try:
-            gain = design.lqr_gain(design.linearise(system), system.scales, system.states, dt)
+            gain = self._optimal_gain(problem, system.scales, system.states, continuous)
         except DesignError as error:
             raise DesignError(f"LQR on the linearisation fails. {error}") from None
         self.set_gain(gain)
+        self._note_linearised_terms()

@@ -27,6 +27,7 @@ class NMPC(Agent):
     """Options: `horizon`, in steps; `max_iterations` of a solve. Attributes: `failed_solves`.
 
     By default it looks a whole episode ahead, which costs little once the plan has settled.
+    Where the end matters, as with Qf, it counts the steps since `reset` and plans up to the end.
     An episode begins with a search among many guesses. It solves again, from the last plan,
     whenever the state is not where that plan led.
     If that and a new search fail, the agent follows its last good plan, and LQR once that runs out.
@@ -52,7 +53,12 @@ class NMPC(Agent):
             )
         self._gain, terminal = design.local_regulator(system)
         iterations = design.check_whole_number(max_iterations, "max_iterations")
-        self._planner = Planner(system, self.horizon, terminal, iterations)
+        self._end_matters = bool(system.Qf.any()) or not system.rests
+        self._last_planner = self._planner = Planner(
+            system, self.horizon, system.Qf if self._end_matters else terminal, iterations
+        )
+        if self._end_matters and self.horizon < system.steps:
+            self._planner = Planner(system, self.horizon, terminal, iterations)
         self.failed_solves = 0
         self.reset()
 
@@ -64,10 +70,13 @@ class NMPC(Agent):
         self._ahead: Plan | None = None
         self._steps_to_search = 0
         self._steps_followed = 0
+        self._steps_left = self.system.steps
 
     def act(self, observation: ArrayLike) -> Array:
         x = self.checked_state(observation)
-        return self._kept_inside(x, self._planned_action(x))
+        action = self._kept_inside(x, self._planned_action(x))
+        self._steps_left = self._steps_left - 1 or self.system.steps
+        return action
 
     def details(self) -> dict[str, Any]:
         return {"horizon": self.horizon, "failed_solves": self.failed_solves}
@@ -84,16 +93,17 @@ class NMPC(Agent):
             self.failed_solves += 1
         if self._ahead is not None and len(self._ahead.inputs):
             last, self._ahead = self._ahead, self._ahead.after_one_step()
-            action = last.inputs[0] + last.gains[0] @ (x - last.states[0])
+            action = last.inputs[0] + last.gains[0] @ system.difference(x, last.states[0])
         else:
-            action = system.holding_input - self._gain @ (x - system.target)
+            action = system.holding_input - self._gain @ system.difference(x, system.target)
         return np.asarray(np.clip(action, *system.limits.T))
 
     def _surprise(self, x: Array) -> float:
         """How far, in scales, the state is from where the plan led; infinite if there is none."""
         if self._ahead is None:
             return np.inf
-        return float((np.abs(x - self._ahead.states[0]) / self.system.scales.states).max())
+        apart = self.system.difference(x, self._ahead.states[0])
+        return float((np.abs(apart) / self.system.scales.states).max())
 
     def _kept_inside(self, x: Array, action: Array) -> Array:
         """A plan that rides a bound may cross it by a hair. Then nudge one input, by the least."""
@@ -109,14 +119,17 @@ class NMPC(Agent):
 
     def _solve(self, x: Array) -> Plan | None:
         ahead, plan = self._ahead, None
+        planner, steps = self._planner, self.horizon
+        if self._end_matters and self._steps_left <= steps:
+            planner, steps = self._last_planner, self._steps_left
         self._steps_to_search -= 1
         if ahead is not None:
-            plan = self._planner.improve(x, ahead)
+            plan = planner.improve(x, ahead, steps)
             if plan is not None and self._surprise(x) < _SURPRISE:
                 return plan
         if plan is None and self._steps_to_search > 0:
             return None
-        searched = self._planner.search(x)
+        searched = planner.search(x, steps)
         self._steps_to_search = _SEARCH_EVERY if searched is None else 0
         found = [one for one in (plan, searched) if one is not None]
         return min(found, key=lambda one: one.cost, default=None)

@@ -15,8 +15,8 @@ def invariant_lifting(system: System) -> Callable[[Array], Array] | None:
 
 
 def lifts_exactly(system: System) -> bool:
-    """Whether a subspace closes and the input enters it linearly."""
+    """Whether a subspace closes, the input enters it linearly and the cost is quadratic on it."""
     try:
-        return design.lifted_model(system).koopman.input_kind == "linear"
+        return design.lifted_model(system).is_exact
     except DesignError:
         return False

@@ -18,9 +18,11 @@ class Agent(ABC):
     Attributes:
         system: The environment's System.
         law: Set when the action is a function of the state alone; it is then scored compiled.
+        caveats: What of the task it cannot honour. Each is shown beside its score.
     """
 
     law: FeedbackLaw | None = None
+    caveats: tuple[str, ...] = ()
 
     def __init__(self, env: object) -> None:
         self.system = system_of(env)
@@ -77,7 +79,12 @@ class FeedbackAgent(Agent):
     """An agent whose action is its `law`, clipped to the limits."""
 
     law: FeedbackLaw
+    _elapsed = 0  # Steps of this episode, for a law that depends on them
+
+    def reset(self) -> None:
+        self._elapsed = 0
 
     def act(self, observation: ArrayLike) -> Array:
-        action = self.law.function(self.checked_state(observation).tolist())
+        action = self.law.function(self.checked_state(observation).tolist(), self._elapsed)
+        self._elapsed += 1
         return np.array(self.system.derived(Stepper).clip(action))

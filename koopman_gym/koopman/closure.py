@@ -2,7 +2,8 @@
 
 Starting from the state, apply the operator, and add whatever part of the result lies outside the
 span so far. Whole functions are added, not their monomials: the rotated slow manifold closes on
-(eta + xi)^2, but never on eta^2, eta*xi and xi^2.
+(eta + xi)^2, but never on eta^2, eta*xi and xi^2. The errors of cost terms are taken in too, where
+that makes the optimum exact.
 A term is dropped only where it cancels, never because it is small, so units do not decide.
 """
 
@@ -18,10 +19,11 @@ import sympy
 from koopman_gym.expressions.formatting import format_expression
 from koopman_gym.expressions.functions import Expr
 from koopman_gym.koopman.algebra import ONE, Algebra, Monomial, OutOfBudget, Terms
+from koopman_gym.koopman.linear_quadratic import is_exact
 from koopman_gym.koopman.model import InputKind, KoopmanModel
 from koopman_gym.koopman.operator import KoopmanOperator
 from koopman_gym.systems.system import System
-from koopman_gym.values import whole_number
+from koopman_gym.values import Array, whole_number
 
 MAX_SIZE = 4000
 
@@ -57,6 +59,13 @@ def find_closure(system: System, max_size: int | None = None) -> Closure:
                 model = model if wider.input_kind == "nonlinear" else wider
             except _GAVE_UP:
                 pass
+        elif model.input_kind == "linear" and model.term_weights is None:
+            try:
+                search = _Search(system, limit, whole_functions)
+                wider = search.close(through_input=False, with_errors=True)
+                model = wider if is_exact(wider) else model
+            except _GAVE_UP:
+                pass
         return Closure(model, len(model.observables))
     return Closure(None, reached)
 
@@ -71,6 +80,7 @@ class _Search:
         self._drift = KoopmanOperator(system, self._algebra, with_input=False)
         self._forced = KoopmanOperator(system, self._algebra, with_input=True)
         self._states: list[Monomial] = [((i, 1),) for i in range(system.n)]
+        self._inputs: list[Monomial] = [((system.n + j, 1),) for j in range(system.m)]
         self._given = {ONE, *self._states}
         self._basis: dict[Monomial, Terms] = {}
 
@@ -78,8 +88,10 @@ class _Search:
     def size(self) -> int:
         return self._system.n + len(self._basis)
 
-    def close(self, *, through_input: bool) -> KoopmanModel:
+    def close(self, *, through_input: bool, with_errors: bool = False) -> KoopmanModel:
         waiting = deque({state: Fraction(1)} for state in self._states)
+        for error in self._errors() if with_errors else ():
+            waiting.extend(self._absorb(error))
         while waiting:
             function = waiting.popleft()
             images = [self._drift(function)]
@@ -89,6 +101,29 @@ class _Search:
                 waiting.extend(self._absorb(image))
         self._algebra.budget = self._work + 100 * self.size
         return self._model()
+
+    def _errors(self) -> list[Terms]:
+        """The cost terms' errors, less their parts that are linear in the inputs."""
+        errors = (self._algebra.terms(term.error) for term in self._system.terms.values())
+        inputs = set(self._system.input_symbols)
+        parts = [{m: c for m, c in error.items() if m not in self._inputs} for error in errors]
+        generators = self._algebra.generators
+        if any(generators[g].free_symbols & inputs for part in parts for m in part for g, _ in m):
+            raise ValueError("An input enters an error nonlinearly.")
+        return parts
+
+    def _term_weights(self, pivots: list[Monomial]) -> Array | None:
+        try:
+            if any(map(self._outside, self._errors())):
+                return None
+            columns = [*pivots, *self._inputs]
+            weights = np.zeros((len(self._system.terms), len(columns)))
+            for row, term in zip(weights, self._system.terms.values(), strict=True):
+                error = self._algebra.terms(term.residual)
+                row[:] = [error.get(monomial, 0) for monomial in columns]
+        except _GAVE_UP:
+            return None
+        return weights
 
     def _outside(self, terms: Terms) -> Terms:
         rest = {monomial: c for monomial, c in terms.items() if monomial not in self._given}
@@ -157,7 +192,8 @@ class _Search:
                 fill(N[j, i], factor)
         kind: InputKind = "nonlinear" if not invariant else "bilinear" if N.any() else "linear"
         expressions = tuple(map(self._algebra.expression, functions))
-        return KoopmanModel(system, tuple(map(_name, expressions)), expressions, K, B, N, kind)
+        names = tuple(map(_name, expressions))
+        return KoopmanModel(system, names, expressions, K, B, N, kind, self._term_weights(pivots))
 
 
 def _order(monomial: Monomial) -> tuple[Any, ...]:

@@ -6,14 +6,16 @@ raise.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from koopman_gym.errors import DesignError
 from koopman_gym.koopman.controllability import uncontrollable_modes
+from koopman_gym.koopman.feed_forward import with_feed_forward
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic
 from koopman_gym.systems.scales import Scales
-from koopman_gym.values import Array
+from koopman_gym.values import Array, Mask
 
 _RESIDUAL = 1e-6  # Of the Riccati equation's terms. A false solution misses by far more.
 _ROUND_OFF = 1e-14  # Of the largest weight: all that is left of the terms where P is zero.
@@ -29,8 +31,14 @@ def optimal_gain(
         raise DesignError("The system has no input, so there is no gain to design.")
     if not (np.isfinite(problem.A).all() and np.isfinite(problem.B).all()):
         raise DesignError("The equations have no derivative at the target. Move the target.")
-    modes = uncontrollable_modes(problem, scales, names)
-    if stuck := [str(mode) for mode in modes if not mode.stable]:
+    names, sizes = [*names, "1"][: len(problem.A)], problem.sizes(scales)
+    # References that die away need no special care. The others have no finite cost of their own.
+    steered = np.ones(len(names), dtype=bool)
+    stuck = _stuck_modes(problem, scales, names, steered)
+    if stuck and problem.references is not None and not problem.references.all():
+        steered = ~problem.references
+        stuck = _stuck_modes(problem, scales, names, steered)
+    if stuck:
         raise DesignError(
             f"The Riccati equation has no solution: {', '.join(stuck[:3])} "
             f"{'is' if len(stuck) == 1 else 'are'} uncontrollable and not stable."
@@ -38,16 +46,29 @@ def optimal_gain(
     try:
         with np.errstate(over="raise", invalid="raise"):
             lq = _of_order_one((problem if dt is None else problem.sampled(dt)).scaled(scales))
+            part = _part(lq, steered)
             solve = control.dlqr if lq.discrete else control.lqr
-            K, P, _ = solve(lq.A, lq.B, lq.Q, lq.R, lq.S, method="scipy")
-            if _solves(lq, K, P):
-                return np.asarray(K * scales.inputs[:, None] / scales.states)
+            K, P, _ = solve(part.A, part.B, part.Q, part.R, part.S, method="scipy")
+            if _solves(part, K, P):
+                K = K if steered.all() else with_feed_forward(lq, steered, K, P, names)
+                return np.asarray(K * scales.inputs[:, None] / sizes)
     except (ValueError, ArithmeticError, np.linalg.LinAlgError):
         pass
     raise DesignError(
         "No stabilising solution of the Riccati equation was found. Give every undamped mode a "
         "weight in Q, or use a smaller dt."
     )
+
+
+def _part(lq: LinearQuadratic, kept: Mask) -> LinearQuadratic:
+    block = np.ix_(kept, kept)
+    return LinearQuadratic(lq.A[block], lq.B[kept], lq.Q[block], lq.R, lq.S[kept], lq.discrete)
+
+
+def _stuck_modes(lq: LinearQuadratic, scales: Scales, names: Sequence[str], kept: Mask) -> list[str]:
+    part_scales = replace(scales, states=lq.sizes(scales)[kept])
+    modes = uncontrollable_modes(_part(lq, kept), part_scales, list(compress(names, kept)))
+    return [str(mode) for mode in modes if not mode.stable]
 
 
 def _of_order_one(lq: LinearQuadratic) -> LinearQuadratic:

@@ -2,7 +2,8 @@
 
     z' (or z+) = A z + B v,      cost (rate) = z'Qz + 2 z'Sv + v'Rv
 
-with z = y(x) - y(target) and v = u - holding_input. Feedback is v = -K z.
+with z = y(x) - y(target) and v = u - holding_input. Feedback is v = -K z. Where the plant cannot
+rest at its target for free (it has a clock, say), z ends with the constant 1.
 
 Sampling and the Riccati recursion never weigh one entry against another in unlike units, so they
 are as accurate on badly scaled matrices as on well scaled ones.
@@ -17,14 +18,18 @@ import numpy as np
 from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.koopman.sizes import fastest_rate, in_sizes
 from koopman_gym.systems.scales import Scales
-from koopman_gym.values import Array
+from koopman_gym.systems.system import System
+from koopman_gym.values import Array, Mask
 
 _MOST_DOUBLINGS = 1000  # 2 to this power is still a float.
 
 
 @dataclass(frozen=True, eq=False)
 class LinearQuadratic:
-    """A (p, p), B (p, m), Q (p, p), R (m, m), S (p, m)."""
+    """A (p, p), B (p, m), Q (p, p), R (m, m), S (p, m).
+
+    `references` (p,) marks the entries of z that depend on no state that an input reaches.
+    """
 
     A: Array
     B: Array
@@ -32,15 +37,31 @@ class LinearQuadratic:
     R: Array
     S: Array
     discrete: bool
+    references: Mask | None = None
+    has_constant: bool = False
 
     @classmethod
     def on_state(cls, A: Array, B: Array, Q: Array, R: Array, discrete: bool) -> "LinearQuadratic":
         """The problem in which Q weighs the first observables, which are the state."""
         return cls(A, B, np.pad(Q, (0, len(A) - len(Q))), R, np.zeros(B.shape), discrete)
 
+    @property
+    def observable_count(self) -> int:
+        return len(self.A) - self.has_constant
+
+    def without_constant(self) -> "LinearQuadratic":
+        p = self.observable_count
+        references = None if self.references is None else self.references[:p]
+        blocks = (self.A[:p, :p], self.B[:p], self.Q[:p, :p], self.R, self.S[:p])
+        return LinearQuadratic(*blocks, self.discrete, references)
+
+    def sizes(self, scales: Scales) -> Array:
+        """Of the entries of z."""
+        return np.append(scales.states, [1.0] * self.has_constant)
+
     def scaled(self, scales: Scales) -> "LinearQuadratic":
         """The same problem with each observable, each input and the cost divided by its scale."""
-        z, v = scales.states, scales.inputs
+        z, v = self.sizes(scales), scales.inputs
         return replace(
             self,
             A=in_sizes(self.A, z),
@@ -90,9 +111,11 @@ class LinearQuadratic:
         P = self.Q - SK - SK.T + K.T @ self.R @ K + closed.T @ P @ closed
         return K, (P + P.T) / 2
 
-    def riccati_recursion(self, steps: int) -> Iterator[tuple[Array, Array]]:
-        """(K, P) with 1, 2, ..., `steps` steps to go."""
-        P = np.zeros_like(self.A)
+    def riccati_recursion(
+        self, steps: int, Qf: Array | None = None
+    ) -> Iterator[tuple[Array, Array]]:
+        """(K, P) with 1, 2, ..., `steps` steps to go. Qf weighs the first entries of z."""
+        P = np.zeros_like(self.A) if Qf is None else np.pad(Qf, (0, len(self.A) - len(Qf)))
         for _ in range(steps):
             K, P = self.backward_step(P)
             yield K, P
@@ -109,14 +132,53 @@ def _series(first: Array, following: Callable[[Array, int], Array]) -> Array:
     return total
 
 
-def lifted(model: KoopmanModel) -> LinearQuadratic:
-    """The problem on the model's observables, less the constant, which is zero once centred.
+def problem_of(
+    system: System, A: Array, B: Array, drift: Array, term_slopes: Array, references: Mask
+) -> LinearQuadratic:
+    """The System's cost on z' (or z+) = A z + B v + drift, where z begins with the state.
 
-    It is the plant's own problem if the input enters linearly. Otherwise the products of z and v
-    are dropped.
+    `term_slopes` (terms, p + m) says how the terms' weighted errors change with z and v.
     """
+    p = len(A)
+    A = np.block([[A, drift[:, None]], [np.zeros(p), float(system.discrete)]])
+    plain = LinearQuadratic.on_state(A, np.pad(B, ((0, 1), (0, 0))), system.Q, system.R, system.discrete)
+    at_target = system.term_errors(system.target, system.holding_input)
+    by_z, by_v = np.column_stack([term_slopes[:, :p], at_target]), term_slopes[:, p:]
+    problem = replace(
+        plain,
+        Q=plain.Q + by_z.T @ by_z,
+        R=plain.R + by_v.T @ by_v,
+        S=by_z.T @ by_v,
+        references=np.append(references, True),
+        has_constant=True,
+    )
+    return problem.without_constant() if system.rests else problem
+
+
+def lifted(model: KoopmanModel, term_slopes: Array | None = None) -> LinearQuadratic:
+    """The problem on the model's observables, centred. It is the plant's own if `is_exact`.
+
+    Otherwise the products of z and v are dropped, and errors outside the subspace are linearised:
+    `term_slopes` (terms, n + m) are their derivatives, and they are left out if it is None.
+    """
+    system, hold = model.system, model.system.holding_input
+    size, at_target = len(model.observables) - (model.observables[-1] == "1"), model.lift(system.target)
+    A = model.K + np.tensordot(hold, model.N, axes=1)
+    B = model.B + (model.N @ at_target).T
+    drift = A @ at_target + model.B @ hold - system.discrete * at_target
+    slopes = np.zeros((len(system.terms), size + system.m))
+    if model.term_weights is not None:
+        slopes = np.delete(model.term_weights, range(size, len(A)), axis=1)
+    elif term_slopes is not None:
+        slopes[:, : system.n], slopes[:, size:] = np.hsplit(term_slopes, [system.n])
+    reached = {system.state_symbols[i] for i in np.flatnonzero(~system.references)}
+    references = np.array([reached.isdisjoint(y.free_symbols) for y in model.expressions[:size]])
+    return problem_of(system, A[:size, :size], B[:size], drift[:size], slopes, references)
+
+
+def is_exact(model: KoopmanModel) -> bool:
+    """Whether the lifted problem is the plant's own: linear in the input, and quadratic in cost."""
     system = model.system
-    size = len(model.observables) - (model.observables[-1] == "1")
-    A = model.K + np.tensordot(system.holding_input, model.N, axes=1)
-    B = model.B + (model.N @ model.lift(system.target)).T
-    return LinearQuadratic.on_state(A[:size, :size], B[:size], system.Q, system.R, system.discrete)
+    weighs_an_angle = system.Q[system.angle].any() or system.Qf[system.angle].any()
+    has_all_errors = model.term_weights is not None or not system.terms
+    return model.input_kind == "linear" and has_all_errors and not weighs_an_angle

@@ -7,6 +7,7 @@ from fractions import Fraction
 
 import sympy
 
+from koopman_gym.expressions.functions import FUNCTIONS
 from koopman_gym.koopman.algebra import ONE, Algebra, Monomial, Terms
 from koopman_gym.systems.system import System
 
@@ -52,6 +53,8 @@ class KoopmanOperator:
             algebra, node = self._algebra, self._algebra.generators[generator]
             if self._discrete or node.is_Symbol:
                 image = algebra.terms(node.xreplace(self._field))
+            elif node.has(FUNCTIONS["wrap"]):
+                raise ArithmeticError("It jumps, which no derivative shows.")
             else:
                 image = {}
                 for index, symbol in enumerate(self._field):

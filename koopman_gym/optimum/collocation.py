@@ -46,10 +46,13 @@ class Collocation:
             stages = casadi.MX.sym("stages", m + self._points * n, steps)
             beginnings = casadi.horzcat(start, stages[-n:, : steps - 1])
             defects, costs = _step(system, pieces).map(steps)(beginnings, stages)
+            model = system.derived(SymbolicModel)
+            terminal = casadi.Function("terminal", [model.x], [model.terminal_cost])
+            last = system.target + system.scales.states * stages[-n:, -1]
             problem = {
                 "x": casadi.vec(stages),
                 "p": casadi.vertcat(start, unit),
-                "f": casadi.sum2(costs) / unit,
+                "f": (casadi.sum2(costs) + terminal(last)) / unit,
                 "g": casadi.vec(defects),
             }
             self._solver = casadi.nlpsol("collocation", "ipopt", problem, _OPTIONS)
@@ -61,7 +64,7 @@ class Collocation:
     def solve(self, states: Array, inputs: Array) -> tuple[Array, Array, float] | None:
         """Better states (steps + 1, n) and inputs (steps, m), and their cost; None on failure."""
         system, scales = self._system, self._system.scales
-        scaled = self._scaled(states)
+        scaled = self._scaled(np.where(system.angle, np.unwrap(states, axis=0), states))
         guess = np.hstack([self._scaled_inputs(inputs), np.tile(scaled[1:], self._points)])
         unit = system.state_costs(states).mean() or scales.cost
         with casadi_guard():

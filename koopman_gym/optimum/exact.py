@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from koopman_gym.koopman.closure import find_closure
-from koopman_gym.koopman.linear_quadratic import lifted
+from koopman_gym.koopman.linear_quadratic import is_exact, lifted
 from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask
@@ -20,7 +20,7 @@ _KEPT_ROWS = 1 << 22
 
 def has_exact_optimum(system: System) -> bool:
     model = system.derived(find_closure).model
-    return model is not None and model.input_kind == "linear"
+    return model is not None and is_exact(model)
 
 
 class ExactOptimum:
@@ -34,7 +34,7 @@ class ExactOptimum:
         self._gains = np.empty((system.steps, system.m, len(lifted(model).A)))
         with np.errstate(all="ignore"):  # An overflow leaves NaN, which fails the limits' check.
             self._problem = lifted(model).sampled(system.dt)
-            for to_go, (K, P) in enumerate(self._problem.riccati_recursion(system.steps), 1):
+            for to_go, (K, P) in enumerate(self._problem.riccati_recursion(system.steps, system.Qf), 1):
                 self._gains[-to_go], self._P = K, P
         self._room = np.vstack(
             [system.limits - system.holding_input[:, None], system.bounds - system.target[:, None]]
@@ -62,10 +62,14 @@ class ExactOptimum:
             v[k] = -K @ z[k]
             z[k + 1] = lq.A @ z[k] + lq.B @ v[k]
         costs = ((z[:-1] @ lq.Q) * z[:-1]).sum(1) + ((2 * z[:-1] @ lq.S + v @ lq.R) * v).sum(1)
-        return z[:, : system.n] + system.target, v + system.holding_input, costs
+        states = system.wrapped(z[:, : system.n] + system.target)
+        costs[-1] += system.terminal_costs(states[-1])
+        return states, v + system.holding_input, costs
 
     def _centred(self, x: Array) -> Array:
-        return (self._model.lift(x) - self._model.lift(self._system.target))[..., : len(self._P)]
+        lq, lift = self._problem, self._model.lift
+        z = (lift(x) - lift(self._system.target))[..., : lq.observable_count]
+        return np.insert(z, z.shape[-1], 1.0, axis=-1) if lq.has_constant else z
 
     def _response_blocks(self) -> Iterator[Array]:
         """Blocks (steps, m + n, p) of the matrices that take z0 to each step's input and state."""

@@ -42,7 +42,7 @@ class Guesses:
         self._system, self._horizon = system, horizon
         self._room = usual_inputs(system) - system.holding_input[:, None]
         # A pump pushes along the states that each input drives, as a child does on a swing.
-        driven = np.nan_to_num(linearised(system).B.T, posinf=0, neginf=0) / system.scales.states
+        driven = np.nan_to_num(linearised(system).B[: system.n].T, posinf=0, neginf=0) / system.scales.states
         largest = np.abs(driven).max(axis=1, keepdims=True)
         self._pump = driven / np.where(largest > 0, largest, 1) / system.scales.states
         self._pump *= np.diff(self._room)
@@ -52,6 +52,8 @@ class Guesses:
         """Endless. Neighbours in the order are unlike, so that a few already make a fair test."""
         yield self.straight_line(start)
         yield self.regulator()
+        for i in np.flatnonzero(self._system.angle & ~self._system.references):
+            yield self.straight_line(start, long_way=i)
         for index in itertools.count(0, 2):
             for jumps, mirrored in itertools.product((False, True), (0, 1)):
                 key = (index + mirrored, jumps)
@@ -65,9 +67,13 @@ class Guesses:
             system.target[None], np.zeros((0, system.m)), np.zeros((0, system.m, system.n))
         )
 
-    def straight_line(self, start: Array) -> Guess:
+    def straight_line(self, start: Array, long_way: int | None = None) -> Guess:
+        """To the target. The angle `long_way` goes round the other way."""
         system, steps = self._system, math.ceil(_LINE * self._horizon)
-        states = np.linspace(start, system.target, steps + 1)
+        end = system.wrapped(system.target, start)
+        if long_way is not None:
+            end[long_way] -= math.copysign(math.tau, end[long_way] - start[long_way])
+        states = np.linspace(start, end, steps + 1)
         return Guess.path(states, np.tile(system.holding_input, (steps, 1)), _LINE_RIGIDITY)
 
     def _make(self, index: int, jumps: bool) -> Guess:

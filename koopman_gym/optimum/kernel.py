@@ -44,7 +44,7 @@ def try_pace(
     for k in range(report.length, length):
         for j in range(M):
             for i in range(N):
-                policy.gains[k, j, i] = task.regulator_gains[k, j, i]
+                policy.gains[k, j, i] = task.regulator_gains[request.elapsed + k, j, i]
     report.cost, report.length = cost, length
     report.bounds_charge, report.jumps_charge = bounds_charge, jumps_charge
     return True

@@ -8,7 +8,7 @@ from koopman_gym.optimum.layout import Bellman, Box, Linearisation, Policy, Task
 
 if TYPE_CHECKING:
     from koopman_gym.compiler.jit import inner
-    from koopman_gym.optimum.kernel_forward import M, N, add_product, bound_excess
+    from koopman_gym.optimum.kernel_forward import M, N, add_product, apart, bound_excess
 
 
 @inner
@@ -144,8 +144,8 @@ def backward_pass(
     for i in range(N):
         v[i] = 0.0
         for j in range(N):
-            V[i, j] = 2.0 * task.regulator_costs[length, i, j]
-            v[i] += V[i, j] * (policy.states[length, j] - task.target[j])
+            V[i, j] = 2.0 * task.regulator_costs[request.elapsed + length, i, j]
+            v[i] += V[i, j] * apart(task, j, policy.states[length, j], task.target[j])
     for k in range(length - 1, -1, -1):
         slopes = at.slopes[k]
         for i in range(N):

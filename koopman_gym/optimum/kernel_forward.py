@@ -21,6 +21,15 @@ PLANNED, APPROACHING, REGULATED = range(3)  # The phases of a rollout
 
 
 @inner
+def apart(task: Task, i: int, value: float, other: float) -> Any:
+    """value - other for state i; for an angle, the short way round."""
+    difference = value - other
+    if task.is_angle[i]:
+        difference -= 2.0 * np.pi * np.floor(0.5 + difference / (2.0 * np.pi))
+    return difference
+
+
+@inner
 def take_step(request: Any, point: Any, result: Any, share: float, budget: float) -> Any:
     """Advance the state in `point`. Gives the cost, which is infinite if the step fails or passes
     `budget`, and the share to begin the next step with."""
@@ -57,26 +66,27 @@ def bound_excess(task: Task, request: Any, i: int, value: float, multiplier: flo
 
 @inner
 def tail_cost(task: Task, k: int, point: Any) -> Any:
-    """What the regulator costs from step k to the end, on the linearised plant."""
+    """What the regulator costs from step k of the horizon to its end, on the linearised plant."""
     total = 0.0
     for i in range(N):
+        error = apart(task, i, point[i], task.target[i])
         for j in range(N):
-            weight = task.regulator_costs[k, i, j]
-            total += (point[i] - task.target[i]) * weight * (point[j] - task.target[j])
+            total += error * task.regulator_costs[k, i, j] * apart(task, j, point[j], task.target[j])
     return total
 
 
 @inner
-def choose_input(task: Task, policy: Policy, k: int, phase: int, pace: float, point: Any) -> None:
+def choose_input(task: Task, request: Any, policy: Policy, k: int, phase: int, pace: float, point: Any) -> None:
     for j in range(M):
         u = task.holding_input[j]
         if phase == PLANNED:
             u = policy.inputs[k, j] + pace * policy.corrections[k, j]
             for i in range(N):
-                u += policy.gains[k, j, i] * (point[i] - policy.states[k, i])
+                u += policy.gains[k, j, i] * apart(task, i, point[i], policy.states[k, i])
         elif phase == REGULATED:
             for i in range(N):
-                u += task.regulator_gains[k, j, i] * (point[i] - task.target[i])
+                error = apart(task, i, point[i], task.target[i])
+                u += task.regulator_gains[request.elapsed + k, j, i] * error
         if u < task.limits[j, 0]:
             u = task.limits[j, 0]
         if u > task.limits[j, 1]:
@@ -85,12 +95,12 @@ def choose_input(task: Task, policy: Policy, k: int, phase: int, pace: float, po
 
 
 @inner
-def planned_jump(policy: Policy, k: int, pace: float, point: Any, i: int) -> Any:
+def planned_jump(task: Task, policy: Policy, k: int, pace: float, point: Any, i: int) -> Any:
     state = policy.states[k + 1, i] + pace * policy.shifts[k, i]
     for j in range(N):
-        drift = point[j] + policy.jumps[k, j] - policy.states[k + 1, j]
+        drift = apart(task, j, point[j] + policy.jumps[k, j], policy.states[k + 1, j])
         state += policy.drift_gains[k, i, j] * drift
-    return state - point[i]
+    return apart(task, i, state, point[i])
 
 
 @inner
@@ -100,7 +110,7 @@ def follow(task: Task, request: Any, policy: Policy, trial: Rollout, pace: float
     Gives the cost (infinite if it is no lower than `best`'s), the charges within it for bounds and
     for jumps, and the steps taken before the state settled.
     """
-    point, horizon = trial.point, len(task.regulator_gains)
+    point, horizon = trial.point, len(task.regulator_gains) - request.elapsed
     cost, bounds_charge, jumps_charge, share = 0.0, 0.0, 0.0, 1.0
     length, is_guess = best.length, pace == 0.0
     approach = request.approach_steps if is_guess else 0
@@ -110,7 +120,7 @@ def follow(task: Task, request: Any, policy: Policy, trial: Rollout, pace: float
         if is_guess and cost > request.opening_budget:
             length = min(length, k)
         phase = PLANNED if k < length else APPROACHING if k < length + approach else REGULATED
-        choose_input(task, policy, k, phase, pace, point)
+        choose_input(task, request, policy, k, phase, pace, point)
         for j in range(M):
             trial.inputs[k, j] = point[N + j]
         budget = best.cost - cost - bounds_charge - jumps_charge
@@ -119,10 +129,11 @@ def follow(task: Task, request: Any, policy: Policy, trial: Rollout, pace: float
         if request.rigidity > 0.0:
             for i in range(N):
                 trial.jumps[k, i] = 0.0
-                if phase == PLANNED:
-                    trial.jumps[k, i] = planned_jump(policy, k, pace, point, i)
-                elif phase == APPROACHING:
-                    trial.jumps[k, i] = (task.target[i] - point[i]) / (length + approach - k)
+                if phase == PLANNED and task.may_jump[i]:
+                    trial.jumps[k, i] = planned_jump(task, policy, k, pace, point, i)
+                elif phase == APPROACHING and task.may_jump[i]:
+                    way = apart(task, i, task.target[i], point[i])
+                    trial.jumps[k, i] = way / (length + approach - k)
             for i in range(N):
                 point[i] += trial.jumps[k, i]
                 jumps_charge += (
@@ -133,12 +144,12 @@ def follow(task: Task, request: Any, policy: Policy, trial: Rollout, pace: float
             trial.states[k + 1, i] = point[i]
             excess = bound_excess(task, request, i, point[i], policy.multipliers[k + 1, i])
             bounds_charge += 0.5 * request.penalty * task.bound_weights[i] * excess * excess
-            settled &= abs(point[i] - task.target[i]) < task.settled[i]
+            settled &= abs(apart(task, i, point[i], task.target[i])) < task.settled[i]
         total = cost + bounds_charge + jumps_charge
         if not total < best.cost:
             break
         if settled or k + 1 == horizon:
-            tail = tail_cost(task, k + 1, point)
+            tail = tail_cost(task, request.elapsed + k + 1, point)
             if tail <= request.negligible_tail * cost or k + 1 == horizon:
                 return total + tail, bounds_charge, jumps_charge, k + 1
     return np.inf, 0.0, 0.0, 0

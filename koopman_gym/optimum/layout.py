@@ -29,6 +29,7 @@ REQUEST = np.dtype(
         ("opening_budget", "f8"),  # A guess's opening ends once it has cost this much.
         ("to_beat", "f8"),  # A plan that will clearly cost more is given up.
         ("penalty", "f8"),  # The augmented Lagrangian's
+        ("elapsed", "i8"),  # Steps of the horizon that have passed
     ],
     align=True,
 )
@@ -50,6 +51,8 @@ class Task(NamedTuple):
     """Once the state is within `settled` of the target, the regulator takes over."""
 
     target: Array  # (n,)
+    is_angle: Any  # (n,)
+    may_jump: Any  # (n,)
     holding_input: Array  # (m,)
     limits: Array  # (m, 2)
     bounds: Array  # (n, 2)

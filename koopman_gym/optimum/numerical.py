@@ -58,7 +58,7 @@ def solve_afresh(system: System, starts: Array) -> Generator[Solution, None, Non
 
 
 def _without_search(system: System, start: Array) -> Solution | None:
-    if np.array_equal(start, system.target):
+    if np.array_equal(start, system.target) and system.rests:
         states = np.tile(start, (system.steps + 1, 1))
         inputs = np.tile(system.holding_input, (system.steps, 1))
         return Solution(0.0, trajectory=Trajectory(states, inputs, np.zeros(system.steps)))

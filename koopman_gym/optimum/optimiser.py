@@ -45,7 +45,8 @@ class TrajectoryOptimiser:
     def __init__(
         self, system: System, regulator: Regulator, stop: Any = None, implicit: bool = False
     ) -> None:
-        self.system, self.horizon = system, len(regulator.gains)
+        self.system, self._whole_horizon = system, len(regulator.gains)
+        self.horizon = self._whole_horizon
         self.stop = np.zeros(1, dtype=np.uint8) if stop is None else stop
         self.iterations = 0
         is_stiff = system.derived(SymbolicModel).stiffness > _STIFF
@@ -56,9 +57,16 @@ class TrajectoryOptimiser:
         self._accuracy: Accuracy | None = None
         self._identity = np.eye(system.n)
 
-    def jump_charge(self, jump: Array) -> float:
-        """What this jump costs at a rigidity of 1."""
-        return float(0.5 * self._work.task.jump_weights @ jump**2)
+    def shorten(self, steps_left: int) -> None:
+        """Plan only the last steps of the horizon from now on."""
+        self.horizon = steps_left
+        self._work.request["elapsed"] = self._whole_horizon - steps_left
+
+    def jump_charge(self, start: Array) -> float:
+        """What it costs, at a rigidity of 1, to jump from here to the target."""
+        task = self._work.task
+        jump = self.system.difference(start, task.target) * task.may_jump
+        return float(0.5 * task.jump_weights @ jump**2)
 
     def solve(
         self, start: Array, guess: Guess | Plan, accuracy: Accuracy, to_beat: float = np.inf
@@ -120,7 +128,7 @@ class TrajectoryOptimiser:
         policy.inputs[:length] = guess.inputs
         policy.gains[:length] = guess.gains
         if length:
-            policy.inputs[0] += guess.gains[0] @ (start - guess.states[0])
+            policy.inputs[0] += guess.gains[0] @ self.system.difference(start, guess.states[0])
         policy.states[0] = start
         policy.corrections.fill(0)
         self._bounds.begin(guess if isinstance(guess, Plan) else None)

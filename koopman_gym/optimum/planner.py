@@ -9,7 +9,7 @@ from koopman_gym.optimum.regulator import finite_horizon_regulator
 from koopman_gym.optimum.search import FINE, Search
 from koopman_gym.optimum.survey import Survey
 from koopman_gym.systems.system import System
-from koopman_gym.values import Array
+from koopman_gym.values import Array, whole_number
 
 _MARGIN = 1e-5  # From the bounds: ten times what a step of the environment may be off by
 
@@ -17,6 +17,7 @@ _MARGIN = 1e-5  # From the bounds: ten times what a step of the environment may 
 class Planner:
     """Plans `horizon` steps within the limits and bounds, with the terminal cost e' `terminal` e.
 
+    With `steps_left`, a plan has only that many steps until the terminal cost.
     A plan is None where no feasible one was found. Each thread needs its own Planner.
     """
 
@@ -24,20 +25,27 @@ class Planner:
         self, system: System, horizon: int, terminal: Array | None = None, iterations: int = 200
     ) -> None:
         self._arguments = (system, horizon, terminal, iterations)
+        self._horizon = horizon
         regulator = finite_horizon_regulator(system, horizon, terminal)
         self._optimiser = TrajectoryOptimiser(system, regulator)
         self._survey = Survey(self._optimiser)
         self._accuracy = replace(FINE, margin=_MARGIN, iterations=iterations)
 
-    def search(self, start: Array) -> Plan | None:
+    def search(self, start: Array, steps_left: int | None = None) -> Plan | None:
         """The best plan that many unlike guesses lead to."""
+        self._shorten(steps_left)
         search = self._survey.search(Search(self._optimiser, start))
         plans = (search.polish(plan, self._accuracy) for plan in search.contenders)
         return min(filter(None, plans), key=lambda plan: plan.cost, default=None)
 
-    def improve(self, start: Array, earlier: Plan) -> Plan | None:
+    def improve(self, start: Array, earlier: Plan, steps_left: int | None = None) -> Plan | None:
         """The best plan near an earlier one."""
+        self._shorten(steps_left)
         return Search(self._optimiser, start).polish(earlier, self._accuracy)
+
+    def _shorten(self, steps_left: int | None) -> None:
+        steps = self._horizon if steps_left is None else steps_left
+        self._optimiser.shorten(whole_number(steps, "steps_left", most=self._horizon))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Planner, self._arguments

@@ -30,7 +30,7 @@ def finite_horizon_regulator(
     gains = np.zeros((horizon, system.m, system.n))
     costs = np.zeros((horizon + 1, system.n, system.n))
     costs[-1] = 0 if terminal is None else terminal
-    problem = linearised(system)
+    problem = linearised(system).without_constant()
     if np.isfinite(problem.A).all() and np.isfinite(problem.B).all():
         with np.errstate(all="ignore"):
             sampled = problem.sampled(system.dt)
@@ -47,6 +47,8 @@ def finite_horizon_regulator(
 
 
 def _settled(system: System, gains: Array) -> Array:
+    if not (system.rests and all(term.is_linear for term in system.terms.values())):
+        return np.zeros(system.n)  # However near the target, the regulator's cost may be wrong.
     to_bounds = np.abs(system.derived(ContinuedRoots).bounds - system.target[:, None]).min(axis=1)
     to_limits = np.abs(system.limits - system.holding_input[:, None]).min(axis=1)
     box = _NEARLY_LINEAR * np.minimum(system.scales.states, to_bounds)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from koopman_gym.compiler.traced import Number
+from koopman_gym.compiler.traced import Number, wrap
 from koopman_gym.optimum.plan import Guess, Plan
 from koopman_gym.optimum.regulator import Regulator
 from koopman_gym.simulation.compiled import CompiledRollout
@@ -18,22 +18,27 @@ class Replayer:
     """Follows plans with their feedback: open loop, an unstable plant would drift off."""
 
     def __init__(self, system: System, regulator: Regulator) -> None:
-        offsets = system.holding_input - regulator.gains @ system.target
-        self._regulated = _affine_laws(regulator.gains, offsets)
-        columns = system.n + 1
+        n, m = system.n, system.m
+        targets = np.tile(system.target, (system.steps, 1))
+        holding = np.tile(system.holding_input, (system.steps, 1))
+        self._regulated = _rows(targets, holding, regulator.gains)
 
-        def law(x: Array, step: Number, table: Sequence[Number]) -> list[Number]:
-            firsts = [(step * system.m + j) * columns for j in range(system.m)]
-            return [sum(table[first + i] * z for i, z in enumerate([*x, 1])) for first in firsts]
+        def law(x: Array, step: Number, table: Sequence[Number]) -> Array:
+            width = self._regulated.shape[1]
+            row = np.array([table[step * width + i] for i in range(width)])
+            centre, inputs, gains = np.split(row, [n, n + m])
+            errors = [wrap(e) if angle else e for e, angle in zip(x - centre, system.angle, strict=True)]
+            return inputs + gains.reshape(m, n) @ errors
 
         self._rollout = CompiledRollout(system, FeedbackLaw.by_step(system, law, self._regulated))
 
     def replay(self, start: Array, plan: Plan | Guess) -> Trajectory:
-        offsets = plan.inputs - np.einsum("kij,kj->ki", plan.gains, plan.states[:-1])
-        laws = np.concatenate([_affine_laws(plan.gains, offsets), self._regulated[len(offsets) :]])
-        return self._rollout.trajectory(start, laws.ravel())
+        planned = _rows(plan.states[:-1], plan.inputs, plan.gains)
+        table = np.concatenate([planned, self._regulated[len(planned) :]])
+        return self._rollout.trajectory(start, table.ravel())
 
 
-def _affine_laws(gains: Array, offsets: Array) -> Array:
-    """For each step and input, the gains and then the offset."""
-    return np.concatenate([gains, offsets[:, :, None]], axis=2)
+def _rows(states: Array, inputs: Array, gains: Array) -> Array:
+    """For each step, the law u = inputs + gains (x - states) as one row."""
+    steps, m, n = gains.shape
+    return np.hstack([states, inputs, gains.reshape(steps, m * n)])

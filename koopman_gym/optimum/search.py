@@ -159,8 +159,8 @@ class Search:
         cost = self.best_cost
         if not self.basins:
             staying = system.state_costs(self.start) * self.optimiser.horizon
-            cost = float(staying / 4) or system.scales.cost
-        charge = self.optimiser.jump_charge(self.start - system.target)
+            cost = float(staying / 4 + system.terminal_costs(self.start)) or system.scales.cost
+        charge = self.optimiser.jump_charge(self.start)
         return replace(guess, rigidity=guess.rigidity * (cost / charge if cost and charge else 1.0))
 
     def _is_spent(self) -> bool:

@@ -38,7 +38,7 @@ class _Shared:
     """What the solvers of all threads and starts have in common."""
 
     def __init__(self, system: System) -> None:
-        self.regulator = finite_horizon_regulator(system, system.steps)
+        self.regulator = finite_horizon_regulator(system, system.steps, system.Qf)
         self.survey = Survey(TrajectoryOptimiser(system, self.regulator))
         self.replayer = Replayer(system, self.regulator)
 

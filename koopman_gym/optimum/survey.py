@@ -55,7 +55,8 @@ class Survey:
 
     def _nearest(self, start: Array, plans: list[Plan]) -> list[Guess]:
         def distance(plan: Plan) -> float:
-            return float(np.linalg.norm((plan.states[0] - start) / self._system.scales.states))
+            apart = self._system.difference(plan.states[0], start)
+            return float(np.linalg.norm(apart / self._system.scales.states))
 
         return [
             along(plan.states, plan.inputs) for plan in sorted(plans, key=distance)[:_NEIGHBOURS]
@@ -63,4 +64,5 @@ class Survey:
 
     def _covers(self, start: Array) -> bool:
         low, high = self._system.start.T
+        start = self._system.wrapped(start, (low + high) / 2)
         return bool(((low <= start) & (start <= high)).all())

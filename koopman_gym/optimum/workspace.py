@@ -17,6 +17,7 @@ from koopman_gym.values import Array
 _SMALL_COLUMN = 0.1  # In scales. A derivative that has decayed below this needs no more digits.
 _LEAST_JUMP_COST = 0.01  # Of a typical step's cost, for a jump of one scale
 _LEAST_JUMP_SHARE = 1e-5  # Of the dearest state's
+_RIGID = 1e6  # References never jump. The backward pass learns that from such a charge.
 
 
 class Workspace:
@@ -46,13 +47,16 @@ def _task(system: System, regulator: Regulator, stop: Any) -> layout.Task:
     # A jump is charged by what it is worth to the regulator, but none is nearly free.
     per_scale = regulator.costs[0].diagonal() * scales.states**2
     least = max(_LEAST_JUMP_COST * scales.cost, _LEAST_JUMP_SHARE * per_scale.max())
+    rigid = np.where(system.references, _RIGID, 1.0)
     return layout.Task(
         target=system.target.copy(),
+        is_angle=system.angle.copy(),
+        may_jump=~system.references,
         holding_input=system.holding_input.copy(),
         limits=system.limits.copy(),
         bounds=bounds.copy(),
         bound_weights=np.maximum(nearer_bound, scales.states) ** -2.0,
-        jump_weights=np.maximum(per_scale, least) / scales.states**2,
+        jump_weights=rigid * np.maximum(per_scale, least) / scales.states**2,
         damping_weights=np.diff(usual_inputs(system))[:, 0] ** -2.0,
         settled=regulator.settled,
         regulator_gains=regulator.gains,

@@ -96,9 +96,10 @@ class AdaptiveStepper:
         below, above = state < system.bounds[:, 0] + margin, state > system.bounds[:, 1] - margin
         if not (below | above).any():
             return (math.nan,) * system.n
-        if ((below | above) & system.bounds_stated).any():
+        on_stated = (below & system.bounds_stated[:, 0]) | (above & system.bounds_stated[:, 1])
+        if on_stated.any():
             # Other states may have run away on the approach, but they are not the cause.
-            runaways = (below | above) & ~system.bounds_stated
+            runaways = (below | above) & ~on_stated
             state[runaways], below, above = first[runaways], below & ~runaways, above & ~runaways
         return tuple(np.select([below, above], [-np.inf, np.inf], state).tolist())
 

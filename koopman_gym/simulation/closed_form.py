@@ -5,8 +5,9 @@ import sympy
 
 from koopman_gym.expressions.functions import Expr, exact, quadratic_form
 from koopman_gym.koopman.closure import find_closure
-from koopman_gym.koopman.linear_quadratic import LinearQuadratic, lifted
+from koopman_gym.koopman.linear_quadratic import LinearQuadratic, is_exact, lifted
 from koopman_gym.koopman.sizes import lifted_scales
+from koopman_gym.systems.definition import additions
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -17,25 +18,26 @@ _MAX_COEFFICIENT = 1e4  # In scales. Larger terms could cancel, and take the acc
 def closed_form_step(system: System) -> list[Expr] | None:
     """The next state and then the step's cost, in the state and the input; or None."""
     if system.discrete:
-        return [*system.expressions, system.state_cost + system.input_cost]
+        return [*system.expressions, system.error_cost + system.input_cost]
     model = system.derived(find_closure).model if system.n + system.m <= _MAX_VARIABLES else None
-    if model is not None and model.input_kind != "linear":
+    if model is not None and not is_exact(model) and system.m:
         # A held input is a state that stays put, and with it the subspace may close after all.
         formula = closed_form_step(_with_inputs_as_states(system))
         return formula and [*formula[: system.n], formula[-1]]
-    if model is None or len(model.K) + system.m > _MAX_VARIABLES:
+    if model is None or not is_exact(model) or len(model.K) + system.m > _MAX_VARIABLES:
         return None
     with np.errstate(all="ignore"):
         lq = lifted(model).sampled(system.dt)
-        size = len(lq.A)
-        centre = np.append(model.lift(system.target)[:size], system.holding_input)
+        size, constant = lq.observable_count, [sympy.Integer(1)] * lq.has_constant
+        at_target = np.pad(model.lift(system.target)[:size], (0, len(constant)))
+        centre = np.append(at_target, system.holding_input)
         scales = lifted_scales(system, model.lift, size)
-        scaled_centre = centre / np.append(scales.states, scales.inputs)
+        scaled_centre = centre / np.append(lq.sizes(scales), scales.inputs)
         coefficients = np.vstack([*_coefficients(lq.scaled(scales), system.n), scaled_centre])
     if not np.abs(coefficients).max() < _MAX_COEFFICIENT:
         return None
     motion, weight = _coefficients(lq, system.n)
-    variables = [*model.expressions[:size], *system.input_symbols]
+    variables = [*model.expressions[:size], *constant, *system.input_symbols]
     offsets = [variable - exact(value) for variable, value in zip(variables, centre, strict=True)]
     states = [
         sympy.Add(exact(target), *(exact(a) * z for a, z in zip(row, offsets, strict=True)))
@@ -59,4 +61,5 @@ def _with_inputs_as_states(system: System) -> System:
         target=np.append(system.target, system.holding_input),
         dt=system.dt,
         Q=np.pad(system.Q, (0, system.m)) + np.pad(system.R, (n, 0)),
+        **{key: value for key, value in additions(system).items() if key != "Qf"},
     )

@@ -108,9 +108,14 @@ class CompiledRollout:
         return Trajectory(states[: steps + 1], inputs[:steps], costs[:steps], diverged)
 
     def _run(self, starts: Array, table: Array, keep: int) -> tuple[NDArray[Any], Recording]:
-        arguments = self._arguments(np.array(starts, dtype=np.float64, order="C"), table, keep)
+        states = np.array(starts, dtype=np.float64, order="C")
+        arguments = self._arguments(states, table, keep)
         self._kernel(*arguments)
         *_, outcomes, recording, _, _, _ = arguments
+        if self._system.Qf.any():
+            charges = self._system.terminal_costs(states) * (outcomes["ending"] == NO_CRASH)
+            outcomes["cost"] += charges
+            recording.costs[:, -1] += charges[:keep]
         return outcomes, recording
 
     def _arguments(self, starts: Array, table: Array, keep: int) -> tuple[Any, ...]:

@@ -28,7 +28,7 @@ def side_name(system: System, side: int) -> str:
     i, upper = divmod(side, 2)
     which = "upper" if upper else "lower"
     name = f"the {which} bound {system.bounds[i, upper]:g} on {system.states[i]}"
-    if system.bounds_stated[i]:
+    if system.bounds_stated[i, upper]:
         return name
     return f"{name} (a default that marks a runaway; give `bounds` to move it)"
 

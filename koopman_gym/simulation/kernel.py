@@ -104,7 +104,10 @@ def roll_out(
     out: Rows,
     work: Scratch,
 ) -> None:
-    """Run an episode from each start, a block at a time. The first ones go into `recording`."""
+    """Run an episode from each start, a block at a time, and put its last state in its place.
+
+    The first episodes go into `recording`.
+    """
     code, x, running = codes[0], block.x, block.running
     flat_x, flat_state = x.reshape(-1), out.state.reshape(-1)
     for first in range(0, len(starts), len(x)):
@@ -139,3 +142,4 @@ def roll_out(
             is_unfinished = outcome.ending == UNRESOLVED or outcome.ending == NOT_FINITE
             outcome.cost = np.nan if is_unfinished else block.costs[row]
             outcome.steps_at_limit = block.at_limit[row]
+            copy_row(x, row, starts, first + row)

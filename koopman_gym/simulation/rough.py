@@ -19,7 +19,7 @@ class RoughStepper:
         self._system = system if hold == 1 else system.replace(**{"system.dt": hold * system.dt})
         self.duration = 1.0 if system.discrete else self._system.dt
         self._substeps = self._system.derived(SymbolicModel).substeps()
-        cost_rate = system.state_cost + system.input_cost / (1 if system.discrete else system.dt)
+        cost_rate = system.error_cost + system.input_cost / system.step_duration
         symbols = system.state_symbols + system.input_symbols
         self._rates = as_function([*system.expressions, cost_rate], symbols, ARRAY_FUNCTIONS)
 
@@ -44,4 +44,4 @@ class RoughStepper:
             else:
                 for _ in range(self._substeps):
                     y, _ = CLASSICAL.step(rates, y, h)
-        return y[:-1].T, y[-1]
+        return self._system.wrapped(y[:-1].T), y[-1]

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from koopman_gym.expressions import codegen
-from koopman_gym.koopman.linear_quadratic import LinearQuadratic
+from koopman_gym.expressions.functions import Expr, wrap
+from koopman_gym.koopman.linear_quadratic import LinearQuadratic, problem_of
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
@@ -25,6 +26,7 @@ def _by_order(a: Any, b: Any, if_less: Any, otherwise: Any) -> Any:
 _OTHER_MEANINGS = {
     "abs": casadi.fabs,
     "pow": casadi.power,
+    "wrap": lambda angle: wrap(angle, casadi.floor),
     "min": lambda a, b: _by_order(a, b, a, b),
     "max": lambda a, b: _by_order(a, b, b, a),
 }
@@ -49,20 +51,37 @@ class SymbolicModel:
         with casadi_guard():
             self.x, self.u = casadi.SX.sym("x", system.n), casadi.SX.sym("u", system.m)
             self.f = self.equations(CASADI_FUNCTIONS)
+            errors = self.x - system.target
+            for i in np.flatnonzero(system.angle).tolist():
+                errors[i] = CASADI_FUNCTIONS["wrap"](errors[i])
+            weighted = [term.residual for term in system.terms.values()]
+            self.term_errors = self._column(weighted, CASADI_FUNCTIONS)
             self.residuals = casadi.vertcat(
-                _square_root(system.Q) @ (self.x - system.target),
+                _square_root(system.Q) @ errors,
                 _square_root(system.R) @ (self.u - casadi.DM(system.holding_input)),
+                self.term_errors,
             )
+            self.terminal_cost = casadi.sumsqr(_square_root(system.Qf) @ errors)
             self.cost_rate = casadi.densify(casadi.sumsqr(self.residuals))
             slopes = [casadi.jacobian(self.f, variable) for variable in (self.x, self.u)]
             self._jacobians = casadi.Function("jacobians", [self.x, self.u], slopes)
 
     def equations(self, functions: Mapping[str, Any]) -> Any:
         """The right-hand side, with these meanings for the functions that it calls."""
-        system = self._system
-        symbols = system.state_symbols + system.input_symbols
-        rates = codegen.as_function(system.expressions, symbols, functions)
-        return casadi.SX(casadi.vertcat(*rates(self.x.elements() + self.u.elements())))
+        return self._column(self._system.expressions, functions)
+
+    def _column(self, expressions: Sequence[Expr], functions: Mapping[str, Any]) -> Any:
+        symbols = self._system.state_symbols + self._system.input_symbols
+        evaluate = codegen.as_function(expressions, symbols, functions)
+        return casadi.vertcat(casadi.SX(0, 1), *evaluate(self.x.elements() + self.u.elements()))
+
+    def term_slopes(self) -> Array:
+        """(terms, n + m): the derivatives of the terms' weighted errors at the target."""
+        system, variables = self._system, casadi.vertcat(self.x, self.u)
+        with casadi_guard():
+            slopes = casadi.Function("slopes", [variables], [casadi.jacobian(self.term_errors, variables)])
+            at_target = slopes(np.append(system.target, system.holding_input)).full()
+        return np.asarray(np.nan_to_num(at_target, posinf=0, neginf=0))
 
     def jacobians(self, x: Array, u: Array) -> tuple[Array, Array]:
         """df/dx (n, n) and df/du (n, m)."""
@@ -104,22 +123,26 @@ def _square_root(weight: Array) -> casadi.DM:
 
 
 def linearised(system: System) -> LinearQuadratic:
-    """The problem of the plant's linearisation at the target."""
-    A, B = system.derived(SymbolicModel).jacobians(system.target, system.holding_input)
-    return LinearQuadratic.on_state(A, B, system.Q, system.R, system.discrete)
+    """The problem with the plant and the terms' errors linearised at the target."""
+    model = system.derived(SymbolicModel)
+    A, B = model.jacobians(system.target, system.holding_input)
+    drift = system.f(system.target, system.holding_input)
+    if system.discrete:
+        drift = system.difference(drift, system.target)
+    return problem_of(system, A, B, drift, model.term_slopes(), system.references)
 
 
 def local_regulator(system: System) -> tuple[Array, Array]:
     """K and P of LQR over the horizon, which exist even where the target cannot be stabilised."""
-    problem = linearised(system)
+    problem = linearised(system).without_constant()
     if np.isfinite(problem.A).all() and np.isfinite(problem.B).all():
         with np.errstate(all="ignore"):
             sampled = problem.sampled(system.dt)
-            recursion = sampled.riccati_recursion(min(system.steps, 2000))
+            recursion = sampled.riccati_recursion(min(system.steps, 2000), system.Qf)
             ((gain, cost_to_go),) = deque(recursion, maxlen=1)
         if np.isfinite(gain).all() and np.isfinite(cost_to_go).all():
             growth = np.abs(np.linalg.eigvals(sampled.A - sampled.B @ gain)).max()
             # A mode that runs away in the linearisation would swamp every other cost.
             runs_away = system.steps * math.log(max(growth, 1.0)) > math.log(_RUNAWAY)
-            return gain, system.Q * system.step_duration if runs_away else cost_to_go
+            return gain, problem.Q * system.step_duration if runs_away else cost_to_go
     return np.zeros((system.m, system.n)), system.Q

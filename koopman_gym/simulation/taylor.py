@@ -8,6 +8,7 @@ about order + 1 times the error). Either alone can pass by chance.
 Tolerances are relative to a floor + |value - target|, for each state and for the cost.
 """
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from koopman_gym.compiler import traced
 from koopman_gym.compiler.python_code import array_function
 from koopman_gym.compiler.traced import Condition, Number
 from koopman_gym.expressions import codegen
-from koopman_gym.expressions.functions import Expr
+from koopman_gym.expressions.functions import FUNCTIONS, Expr
 from koopman_gym.systems.scales import usual_inputs
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
@@ -40,6 +41,7 @@ class Motion(NamedTuple):
     reached: Numbers
     cost: Number
     accurate: Condition
+    smooth: Condition = True  # No angle's error jumps from pi to -pi within the step.
 
 
 def evaluate(system: System, expressions: Sequence[Expr], x: Numbers, u: Numbers) -> list[Number]:
@@ -81,7 +83,9 @@ def _cheapest_order(system: System) -> int | None:
 
 def _is_accurate(system: System, order: int, states: Array, inputs: Array) -> Array:
     def verdict(x: Numbers, u: Numbers) -> dict[str, Numbers]:
-        return {"accurate": [traced.where(_series_step(system, order, x, u).accurate, 1.0, 0.0)]}
+        motion = _series_step(system, order, x, u)
+        no_order_helps = traced.where(motion.smooth, 0.0, 1.0)
+        return {"accurate": [traced.where(motion.accurate, 1.0, no_order_helps)]}
 
     with np.errstate(all="ignore"):
         function = array_function(traced.trace(verdict, x=system.n, u=system.m))
@@ -89,7 +93,7 @@ def _is_accurate(system: System, order: int, states: Array, inputs: Array) -> Ar
 
 
 def _series_step(system: System, order: int, x: Numbers, u: Numbers) -> Motion:
-    rows = [*system.expressions, system.state_cost]
+    rows = [*system.expressions, system.error_cost]
     terms = [[first] for first in (*x, *evaluate(system, [system.input_cost], x, u))]
     series = _Series(system, terms, u)
     slopes: list[Number] = [0.0] * len(rows)
@@ -109,7 +113,15 @@ def _series_step(system: System, order: int, x: Numbers, u: Numbers) -> Motion:
         error = weight * abs(slopes[i] - rates[i]) + abs(terms[i][-1])
         floor = LAST_TERM_TOLERANCE * _FLOOR * scales[i]
         tests.append(error < floor + LAST_TERM_TOLERANCE * abs(end - centres[i]))
-    return Motion(ends[:-1], ends[-1], traced.all_of(tests))
+    wraps = sorted(set().union(*(row.atoms(FUNCTIONS["wrap"]) for row in rows)), key=str)
+    smooth = traced.all_of([_stays_within_pi(series, node, order) for node in wraps])
+    return Motion(ends[:-1], ends[-1], traced.all_of([*tests, smooth]), smooth)
+
+
+def _stays_within_pi(series: "_Series", node: Expr, order: int) -> Condition:
+    first, slope, *rest = (series.coefficient(node, k) for k in range(order + 1))
+    room = math.pi - sum(map(abs, rest))
+    return (abs(first) <= room) & (abs(first + slope) <= room)
 
 
 class _Series:
@@ -168,7 +180,7 @@ class _Series:
         if k == 0:
             arguments = [self.coefficient(argument, 0) for argument in node.args]
             if not node.is_Pow:
-                return traced.apply(codegen.function_name(node), *arguments)
+                return traced.FUNCTIONS[codegen.function_name(node)](*arguments)
             return traced.sqrt(arguments[0]) if node.exp == 0.5 else arguments[0] ** arguments[1]
         if node.is_Pow and not node.exp.is_Number:
             raise ArithmeticError("A variable exponent has no series here.")

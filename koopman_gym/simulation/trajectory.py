@@ -37,4 +37,6 @@ def simulate(
         state, cost, crashed = stepper.step(states[-1], inputs[-1])
         states.append(state)
         costs.append(cost)
+    if not crashed:
+        costs[-1] += float(system.terminal_costs(np.array(states[-1])))
     return Trajectory(np.array(states), np.array(inputs), np.array(costs), crashed)

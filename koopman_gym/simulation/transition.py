@@ -3,12 +3,17 @@
 1. The action is clipped to the limits.
 2. The plant moves. That is a formula if there is one (`closed_form`), and else one Taylor series
    (`taylor`). Where the series fails its tests the step is UNRESOLVED, and `adaptive` takes it.
-3. A state that is outside the bounds, or NaN, is a crash, and the step is charged for that.
+3. Each angle is brought to within pi of its target.
+4. A state that is outside the bounds, or NaN, is a crash, and the step is charged for that.
+
+Whoever counts the steps adds `System.terminal_costs` to the last one.
 """
 
 import math
 from collections.abc import Sequence
 from functools import cached_property
+
+import numpy as np
 
 from koopman_gym.compiler import traced
 from koopman_gym.compiler.program import Program
@@ -16,6 +21,7 @@ from koopman_gym.compiler.traced import Number, where
 from koopman_gym.simulation.closed_form import closed_form_step
 from koopman_gym.simulation.crashes import NO_CRASH, NOT_FINITE, UNDEFINED, UNRESOLVED
 from koopman_gym.simulation.taylor import Motion, evaluate, series_step
+from koopman_gym.systems import angles
 from koopman_gym.systems.system import System
 
 Numbers = Sequence[Number]
@@ -64,6 +70,7 @@ class Transition:
 
     def _conclude(self, x: Numbers, reached: Numbers, cost: Number) -> dict[str, Numbers]:
         """After a crash the state is still finite: on the bounds, or the old state after a NaN."""
+        reached = self._wrapped(reached)
         sides = list(zip(reached, self._system.bounds.tolist(), strict=True))
         on_bounds = [traced.clip(value, low, high) for value, (low, high) in sides]
         ending = NO_CRASH
@@ -76,6 +83,13 @@ class Transition:
             "cost": [where(ending == NO_CRASH, cost, self._system.crash_cost)],
             "ending": [ending],
         }
+
+    def _wrapped(self, x: Numbers) -> list[Number]:
+        system, result = self._system, list(x)
+        for i in np.flatnonzero(system.angle).tolist():
+            nearest = angles.near(x[i], system.target.item(i), traced.floor)
+            result[i] = traced.clip(nearest, *system.observation_box[i].tolist())  # For round-off
+        return result
 
 
 def clipped(system: System, action: Numbers) -> list[Number]:

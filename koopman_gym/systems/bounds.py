@@ -47,7 +47,8 @@ def complete_bounds(system: "System", given: Mapping[str, Any], stated: Array) -
             farthest = np.abs(system.start[i] - system.target[i]).max()
             bounds[i] = system.target[i] + _SIDES * (100.0 * max(1.0, farthest))
     is_stated = np.isfinite(bounds)
-    far = system.target[:, None] + _SIDES * UNSTATED_REACH * system.scales.states[:, None]
+    sizes = np.where(system.angle, np.pi, system.scales.states)
+    far = system.target[:, None] + _SIDES * UNSTATED_REACH * sizes[:, None]
     return np.where(is_stated, bounds, far), is_stated
 
 

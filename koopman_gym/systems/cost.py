@@ -1,5 +1,6 @@
 """The parts of a cost: the weights Q, R and Qf, and the terms weight x error^2."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ import numpy as np
 from koopman_gym import values
 from koopman_gym.errors import InputError, brief
 from koopman_gym.expressions.codegen import ArrayFunction
-from koopman_gym.expressions.functions import Expr
+from koopman_gym.expressions.functions import Expr, exact, unwrapped
 from koopman_gym.files.toml import table
 from koopman_gym.systems import angles, fields
 from koopman_gym.systems.names import Names
@@ -33,6 +34,23 @@ class Term:
     text: str
     error: Expr
     weight: float
+
+    @property
+    def is_linear(self) -> bool:
+        """In the states and inputs, while no angle passes pi."""
+        return _is_linear(unwrapped(self.error))
+
+    @property
+    def residual(self) -> Expr:
+        """What is squared."""
+        return exact(math.sqrt(self.weight)) * self.error
+
+
+def _is_linear(node: Expr) -> bool:
+    varying = [part for part in node.args if part.free_symbols]
+    if node.is_Add or (node.is_Mul and len(varying) == 1):
+        return all(map(_is_linear, varying))
+    return not varying
 
 
 def read_weight(

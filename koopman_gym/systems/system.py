@@ -204,14 +204,11 @@ class System:
         return np.where(self.angle[:, None], turns, self.bounds)
 
     @cached_property
-    def state_cost(self) -> Expr:
-        """e'Qe."""
+    def error_cost(self) -> Expr:
+        """e'Qe and the terms."""
         reported = [angles.reported(self, symbol) for symbol in self.state_symbols]
-        return quadratic_form(self.Q, reported, self.target)
-
-    @cached_property
-    def term_cost(self) -> Expr:
-        return sympy.Add(*(exact(term.weight) * term.error**2 for term in self.terms.values()))
+        terms = (exact(term.weight) * term.error**2 for term in self.terms.values())
+        return sympy.Add(quadratic_form(self.Q, reported, self.target), *terms)
 
     @cached_property
     def input_cost(self) -> Expr:
@@ -221,7 +218,7 @@ class System:
 
     @cached_property
     def _errors(self) -> ArrayFunction:
-        errors = [math.sqrt(term.weight) * term.error for term in self.terms.values()]
+        errors = [term.residual for term in self.terms.values()]
         return ArrayFunction(errors, self.state_symbols + self.input_symbols)
 
     def term_errors(self, x: ArrayLike, u: ArrayLike) -> Array:
@@ -235,6 +232,11 @@ class System:
         if self.terms:
             rates = rates + np.sum(self.term_errors(x, self.holding_input) ** 2, axis=-1)
         return np.asarray(rates * self.step_duration)
+
+    def terminal_costs(self, x: Array) -> Array:
+        """e'Qf e at states (..., n). An episode's last step is charged this, unless it crashes."""
+        errors = self.difference(x, self.target)
+        return np.asarray(np.sum(errors @ self.Qf * errors, axis=-1))
 
     @cached_property
     def crash_cost(self) -> float:
