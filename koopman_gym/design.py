@@ -210,10 +210,12 @@ def casadi_step(system: System, substeps: int | None = None) -> Any:
 
 
 def simulate(
-    system: System, start: ArrayLike, policy: Callable[[Sequence[float]], Sequence[float]]
+    system: System, start: ArrayLike, policy: FeedbackLaw | Callable[[Sequence[float]], Sequence[float]]
 ) -> Trajectory:
-    """One episode exactly as the environment runs it. `policy` gets each state as a tuple."""
-    state = values.vector(start, system.states, "start")
+    """One episode exactly as the environment runs it. A function gets each state as a tuple."""
+    state = system.wrapped(values.vector(start, system.states, "start"))
+    if isinstance(policy, FeedbackLaw):
+        return trajectory.simulate(system, state, lambda step, x: policy.function(x, step))
     return trajectory.simulate(system, state, lambda _, x: policy(x))
 
 

@@ -30,6 +30,7 @@ class Units:
     def random(cls, system, seed):
         """Factors from 1e-9 to 1e9."""
         factors = 10 ** np.random.default_rng(seed).uniform(-9, 9, system.n + system.m + 2)
+        factors[: system.n][system.angle] = 1  # Radians
         return cls(factors[: system.n], factors[system.n : -2], *factors[-2:].tolist())
 
     def convert(self, system):
@@ -44,20 +45,26 @@ class Units:
             name: f"{factors[name] / time!r}*({NAME.sub(in_old_units, text)})"
             for name, text in system.equation_texts.items()
         }
-        bounds = zip(system.states, system.bounds * self.states[:, None], strict=True)
+        terms = {
+            name: {"error": NAME.sub(in_old_units, term.text), "weight": term.weight * self.cost / time}
+            for name, term in system.terms.items()
+        }
+        bounds = np.where(system.bounds_stated, system.bounds, [-np.inf, np.inf])
         return System(
             equations,
             parameters=dict(system.parameters),
             start=system.start * self.states[:, None],
             target=system.target * self.states,
-            bounds=dict(
-                pair for pair, stated in zip(bounds, system.bounds_stated, strict=True) if stated
-            ),
+            bounds=bounds * self.states[:, None],
             limits=dict(zip(system.inputs, system.limits * self.inputs[:, None], strict=True)),
             time="discrete" if system.discrete else "continuous",
             dt=system.dt * self.time,
             steps=system.steps,
             Q=system.Q / np.outer(self.states, self.states) * self.cost / time,
             R=system.R / np.outer(self.inputs, self.inputs) * self.cost / time,
+            Qf=system.Qf / np.outer(self.states, self.states) * self.cost,
+            terms=terms,
+            definitions={k: NAME.sub(in_old_units, text) for k, text in system.definitions.items()},
+            angle=system.angle,
             name=system.name,
         )

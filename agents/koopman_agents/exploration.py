@@ -5,12 +5,13 @@ the observation space, and within a few times the spread of the starts. A state 
 rest has no spread, so only the observation space holds it back.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from koopman_agents.arrays import Array
+from koopman_agents.arrays import Array, Mask
 
 _LOOKS = 30  # Resets, which show where episodes start and cost no steps
 _REACH = 5.0  # In spreads of the starts: far enough for the nonlinear terms to show.
@@ -32,13 +33,15 @@ _PUSH_DECAY = 0.85  # After one that had to stop sooner
 class Task:
     """All that the agent is told besides `reset`, `step` and the spaces.
 
-    `discrete` says whether the cost is a sum or an integral.
+    `discrete` says whether the cost is a sum or an integral, of e'Qe + 2 e'Sv + v'Rv.
     """
 
     dt: float
     Q: Array
     R: Array
+    S: Array
     target: Array
+    angle: Mask
     discrete: bool
     states: tuple[str, ...]
     inputs: tuple[str, ...]
@@ -57,8 +60,8 @@ def explore(plant: Any, task: Task, budget: int, rng: np.random.Generator) -> Ex
     starts = np.array([plant.reset()[0] for _ in range(_LOOKS)], dtype=float)
     spread = np.abs(starts - task.target).max(axis=0)
     reach = _REACH * spread
-    low = (plant.observation_space.low + starts.min(axis=0)) / 2
-    high = (plant.observation_space.high + starts.max(axis=0)) / 2
+    low = np.where(task.angle, -np.inf, (plant.observation_space.low + starts.min(axis=0)) / 2)
+    high = np.where(task.angle, np.inf, (plant.observation_space.high + starts.max(axis=0)) / 2)
     length = _MAP_LENGTH if task.discrete else _FLOW_LENGTH
     floor, ceiling = _useful_inputs(plant.action_space, task, spread)
     rest = np.where((floor < 0) & (ceiling > 0), 0.0, (floor + ceiling) / 2)
@@ -77,6 +80,8 @@ def explore(plant: Any, task: Task, budget: int, rng: np.random.Generator) -> Ex
             if crashed:  # Its last observation is clipped, so it is no measurement.
                 push /= 2
                 break
+            turns = np.rint((observation - path[-1]) / math.tau) * task.angle
+            observation = observation - math.tau * turns  # A model cannot follow a jump.
             motion = observation - path[-1]
             if not actions:
                 reach[spread <= _AT_REST * np.abs(motion)] = np.inf

@@ -1,5 +1,6 @@
 """Koopman operator optimal control: LQR on a Koopman-invariant subspace."""
 
+from koopman_agents import caveats
 from koopman_agents.linear_feedback import LinearFeedback
 from koopman_gym import DesignError, design
 
@@ -26,4 +27,4 @@ class KOOC(LinearFeedback):
             raise DesignError(f"Lifted LQR fails. {reason} {_REMEDY}") from None
         self.set_gain(gain, model.observables)
         if model.koopman.term_weights is None:
-            self._note_linearised_terms()
+            self.caveats += caveats.linearised_terms(self.system)

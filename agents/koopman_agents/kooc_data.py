@@ -1,17 +1,19 @@
 """KOOC from experiments alone: explore, identify, close the subspace, design the gain."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import gymnasium
 import numpy as np
 
-from koopman_agents.arrays import Array
+from koopman_agents import caveats
+from koopman_agents.arrays import Array, Mask
 from koopman_agents.exploration import Experiment, Task, explore
 from koopman_agents.linear_feedback import LinearFeedback
 from koopman_agents.options import check_whole_numbers
 from koopman_agents.plain_env import plain_env
-from koopman_gym import DesignError, InputError, LiftObservation, design, identify
+from koopman_gym import DesignError, InputError, LiftObservation, System, design, identify
 
 _TRUNCATED = "The input multiplies states, and without those products no gain is stabilising."
 
@@ -27,9 +29,7 @@ class DataKOOC(LinearFeedback):
     ) -> None:
         super().__init__(env)
         known = self.system
-        task = Task(
-            known.dt, known.Q, known.R, known.target, known.discrete, known.states, known.inputs
-        )
+        task = _task(known)
         plant = env if isinstance(env, gymnasium.Env) else plain_env(known)
         if known.m == 0 or plant.observation_space.shape != (known.n,):
             raise DesignError("kooc-data needs an input, and observations that are the state.")
@@ -39,6 +39,7 @@ class DataKOOC(LinearFeedback):
         self.steps_used = self._experiment.steps
         self.model = _identify(self._experiment, task, noise, rng)
         self._design(task)
+        self.caveats += (*caveats.linearised_terms(known), *caveats.target_at_rest(known))
 
     @staticmethod
     def check_options(options: Mapping[str, Any]) -> None:
@@ -71,14 +72,41 @@ class DataKOOC(LinearFeedback):
         problem = design.LinearQuadratic.on_state(
             subspace.K[:size, :size], subspace.B[:size], task.Q, task.R, task.discrete
         )
+        # An input that multiplies states reaches more than the linear part shows.
+        references = _unreached(problem) if subspace.input_is_linear else None
+        cross_weight = np.pad(task.S, ((0, size - n), (0, 0)))
+        problem = replace(problem, S=cross_weight, references=references)
         try:
-            gain = design.lqr_gain(problem, scales, names, task.dt)
+            gain = self._optimal_gain(problem, scales, names, continuous=False)
         except DesignError as error:
             reason = error if subspace.input_is_linear else _TRUNCATED
             raise DesignError(
                 f"LQR on the identified model fails. {reason} Try koopman-hjb."
             ) from None
         self.set_gain(gain, names, holding_input)
+
+
+def _task(system: System) -> Task:
+    cost = design.linearise(system).without_constant()  # Its A and B stay unseen.
+    return Task(
+        dt=system.dt,
+        Q=cost.Q,
+        R=cost.R,
+        S=cost.S,
+        target=system.target,
+        angle=system.angle,
+        discrete=system.discrete,
+        states=system.states,
+        inputs=system.inputs,
+    )
+
+
+def _unreached(problem: design.LinearQuadratic) -> Mask:
+    """The observables to which no chain of the identified terms leads from an input."""
+    reached = problem.B.any(axis=1)
+    for _ in reached:
+        reached = reached | problem.A[:, reached].any(axis=1)
+    return np.asarray(~reached)
 
 
 def _observed_scales(

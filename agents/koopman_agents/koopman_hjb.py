@@ -6,11 +6,12 @@ subspace's products and the law is KOOC's. Elsewhere it is a grid of splines; se
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from koopman_agents import caveats
 from koopman_agents.arrays import Array
 from koopman_agents.hjb.design import NODES, check_size, spline_law, try_out
 from koopman_agents.kooc import KOOC
@@ -33,6 +34,7 @@ class _Checked:
     diverged: int
     unsettled: int
     saturates: bool
+    is_tabulated: bool = False
 
     @property
     def cost(self) -> float:
@@ -64,6 +66,8 @@ class KoopmanHJB(FeedbackAgent):
         self.estimated_gap = design.gap(system, starts, best.costs)
         self.warning = failure or _shortfall(self.estimated_gap)
         self.law, self._description = best.law, best.description
+        if best.is_tabulated:
+            self.caveats = caveats.ignored_terminal_cost(system, "its law is the same at every step")
         if self.warning:
             warnings.warn(self.warning, RuntimeWarning, stacklevel=2)
 
@@ -92,7 +96,7 @@ def _best_law(system: System, starts: Array, kooc: _Checked | None) -> _Checked:
     check_size(system)
     found = spline_law(system, starts)
     description = f"tabulated from a value function of {found.splines:,} splines"
-    splines = _check(system, found.law, description, starts)
+    splines = replace(_check(system, found.law, description, starts), is_tabulated=True)
     if kooc is not None:
         return splines if splines.cost * _AS_GOOD < kooc.cost else kooc
     lqr = _linear(LQR, system, starts)
@@ -102,15 +106,15 @@ def _best_law(system: System, starts: Array, kooc: _Checked | None) -> _Checked:
 def _check(system: System, law: FeedbackLaw, description: str, starts: Array) -> _Checked:
     episodes = try_out(system, law, starts)
     low, high = system.limits.T
-    errors = [episode.states - system.target for episode in episodes if not episode.diverged]
-    sizes = [np.sum(error @ system.Q * error, axis=1) for error in errors]
+    sizes = [system.state_costs(episode.states) for episode in episodes if not episode.diverged]
     typical = np.mean([size.max() for size in sizes] or 0)
+    unsettled = sum(size[-1] > _UNSETTLED * max(size.max(), typical) for size in sizes)
     return _Checked(
         law,
         description,
         costs=np.array([episode.cost for episode in episodes]),
-        diverged=len(episodes) - len(errors),
-        unsettled=sum(size[-1] > _UNSETTLED * max(size.max(), typical) for size in sizes),
+        diverged=len(episodes) - len(sizes),
+        unsettled=unsettled if system.rests else 0,
         saturates=any(((e.inputs <= low) | (e.inputs >= high)).any() for e in episodes),
     )
 

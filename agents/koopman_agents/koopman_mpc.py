@@ -14,6 +14,7 @@ import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
+from koopman_agents import caveats
 from koopman_agents.arrays import Array
 from koopman_agents.lifted_predictor import (
     Predictor,
@@ -71,6 +72,11 @@ class KoopmanMPC(Agent):
         by_horizon = (_Planner(system, predictor, length) for length in horizons)
         self._planner = _best(system, by_horizon, starts)
         self._planner.failures = 0
+        self.caveats = (
+            *caveats.linearised_terms(system),
+            *caveats.target_at_rest(system),
+            *caveats.ignored_terminal_cost(system, "its horizon recedes"),
+        )
         self.reset()
 
     @staticmethod
@@ -85,7 +91,7 @@ class KoopmanMPC(Agent):
         self._planner.reset()
 
     def act(self, observation: ArrayLike) -> Array:
-        return self._planner.act(self.checked_state(observation))
+        return self._planner.act(self.system.wrapped(self.checked_state(observation)))
 
     def details(self) -> dict[str, Any]:
         sizes = {"observables": len(self._planner.predictor.A), "horizon": self._planner.horizon}
@@ -195,14 +201,19 @@ def _condensed(
 ) -> tuple[Array, Array]:
     """H and G for inputs that count in `units`, with the least of H's diagonal made 1."""
     n, m, size = system.n, system.m, horizon * system.m
-    B, R = predictor.B * units, system.R * np.outer(units, units)
+    cost = system.derived(design.linearise).without_constant()
+    B, R, S = predictor.B * units, cost.R * np.outer(units, units), cost.S * units
     H, G = np.kron(np.eye(horizon), R), np.zeros((size, len(predictor.A)))
     free, forced = np.eye(n, len(predictor.A)), np.zeros((n, size))
     with np.errstate(all="ignore"):
-        for _ in range(horizon):
+        for step in range(horizon):
+            inputs = slice(step * m, (step + 1) * m)
+            H[inputs] += S.T @ forced
+            H[:, inputs] += forced.T @ S
+            G[inputs] += S.T @ free
             forced = np.hstack([free @ B, forced[:, :-m]])
             free = free @ predictor.A
-            H, G = H + forced.T @ system.Q @ forced, G + forced.T @ system.Q @ free
+            H, G = H + forced.T @ cost.Q @ forced, G + forced.T @ cost.Q @ free
         scale = H.diagonal().min()
         return (H + H.T) / (2 * scale), G / scale
 

@@ -72,7 +72,8 @@ def random_steps(system: System, rng: np.random.Generator) -> Transitions:
         u = system.holding_input + sizes * push
         reached, _ = step(x, u)
         near = np.asarray((np.abs(reached - system.target) <= reach).all(axis=1))
-        kept.append((x[near], u[near], reached[near]))
+        # No linear model can jump from pi to -pi, so it learns the step that runs on.
+        kept.append((x[near], u[near], system.wrapped(reached, x)[near]))
         x = np.where(near[:, None], reached, starts())
     states, inputs, following = map(np.vstack, zip(*kept, strict=True))
     if len(states) < _EPISODES:

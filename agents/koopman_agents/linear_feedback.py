@@ -6,6 +6,7 @@ from typing import Any
 import control  # noqa: F401  Imported here, so that its second of loading is not timed as design.
 import numpy as np
 
+from koopman_agents import caveats
 from koopman_agents.arrays import Array
 from koopman_gym import DesignError, InputError, design
 
@@ -31,7 +32,7 @@ class LinearFeedback(design.LinearAgent):
             if not continuous and system.steps * problem.B.size <= _MOST_GAINS:
                 return self._finite_horizon_gains(problem)
             reason = "for continuous feedback" if continuous else "over so long an episode"
-            self.caveats += (f"It ignores Qf: its gain is constant {reason}.",)
+            self.caveats += caveats.ignored_terminal_cost(system, f"its gain is constant {reason}")
         return design.lqr_gain(problem, scales, names, None if continuous else system.dt)
 
     def _finite_horizon_gains(self, problem: design.LinearQuadratic) -> Array:
@@ -44,10 +45,3 @@ class LinearFeedback(design.LinearAgent):
         if not np.isfinite(gains).all():
             raise DesignError("The Riccati recursion overflows. Use fewer steps.")
         return gains[::-1]
-
-    def _note_linearised_terms(self) -> None:
-        if names := [name for name, term in self.system.terms.items() if not term.is_linear]:
-            self.caveats += (
-                f"It sees the cost term {', '.join(names)} only by its slope at the target. "
-                "nmpc honours such a term in full.",
-            )

@@ -1,5 +1,6 @@
 """LQR on the linearisation at the target."""
 
+from koopman_agents import caveats
 from koopman_agents.linear_feedback import LinearFeedback
 from koopman_gym import DesignError, design
 
@@ -15,4 +16,4 @@ class LQR(LinearFeedback):
         except DesignError as error:
             raise DesignError(f"LQR on the linearisation fails. {error}") from None
         self.set_gain(gain)
-        self._note_linearised_terms()
+        self.caveats += caveats.linearised_terms(self.system)

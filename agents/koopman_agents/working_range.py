@@ -36,6 +36,7 @@ def working_range(system: System) -> WorkingRange:
 def _estimate(system: System) -> WorkingRange:
     gain, _ = design.local_regulator(system)
     spread = np.abs(system.start - system.target[:, None]).max(axis=1)
+    spread = np.where(system.angle, system.scales.states, spread)
     at_rest = system.scales.states > spread
     states = system.scales.states
     if at_rest.any():
@@ -70,5 +71,5 @@ def _peaks(system: System, gain: Array, at_rest: Mask) -> Array:
 def _effective_inputs(system: System, states: Array) -> Array:
     """Each input's scale, or less where less moves a state across its range in one step."""
     with np.errstate(all="ignore"):
-        pushes = np.abs(design.linearise(system).sampled(system.dt).B) / states[:, None]
+        pushes = np.abs(design.linearise(system).without_constant().sampled(system.dt).B) / states[:, None]
         return np.asarray(np.fmin(system.scales.inputs, 1 / pushes.max(axis=0)))

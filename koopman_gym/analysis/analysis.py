@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from koopman_gym.koopman import coordinates as changes
 from koopman_gym.koopman.carleman import Truncation, carleman
 from koopman_gym.koopman.closure import find_closure
 from koopman_gym.koopman.controllability import UncontrollableMode, uncontrollable_modes
-from koopman_gym.koopman.linear_quadratic import lifted
+from koopman_gym.koopman.linear_quadratic import is_exact, lifted
 from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.koopman.sizes import lifted_scales
 from koopman_gym.koopman.spectrum import Eigenfunction, eigenfunctions
@@ -56,6 +57,11 @@ class Analysis:
         return self.model.observables if self.model else ()
 
     @property
+    def references(self) -> tuple[str, ...]:
+        """The states that no input reaches."""
+        return tuple(compress(self.system.states, self.system.references))
+
+    @property
     def K(self) -> Array:
         return self._closed_model().K
 
@@ -80,9 +86,9 @@ class Analysis:
         if model is None:
             return None
         if model.input_kind == "nonlinear":
-            lq, scales = linearised(system), system.scales
+            lq, scales = linearised(system).without_constant(), system.scales
         else:
-            lq = lifted(model)
+            lq = lifted(model).without_constant()
             scales = lifted_scales(system, model.lift, len(lq.A))
         if not (np.isfinite(lq.A).all() and np.isfinite(lq.B).all()):
             return None
@@ -123,6 +129,8 @@ class Analysis:
             "K": model.K.tolist() if model else [],
             "B": model.B.tolist() if model else [],
             "input": model.input_kind if model else None,
+            "exact_optimum": model is not None and is_exact(model),
+            "references": list(self.references),
             "eigenfunctions": [
                 {"eigenvalue": _pair(f.eigenvalue), "function": str(f), "rank": f.rank}
                 for f in self.eigenfunctions
@@ -142,7 +150,12 @@ class Analysis:
             parts[-1] += f"\n{indent(self.model)}"
             parts.append(self._spectrum_text())
         if self.model is not None and self.system.m:
-            parts.append(f"{_INPUT[self.model.input_kind]}\n{self._reach_text()}")
+            parts.append(f"{_input_text(self.model)}\n{self._reach_text()}")
+        if self.system.m and self.system.references.any():
+            parts.append(
+                f"No input reaches {', '.join(self.references)}. Such states are references, "
+                "which lqr and kooc feed forward."
+            )
         return "\n\n".join(parts)
 
     def _reach_text(self) -> str:
@@ -192,6 +205,16 @@ def analyze(env: object, max_size: int | None = None) -> Analysis:
     closure = system.derived(find_closure) if max_size is None else find_closure(system, max_size)
     obstacle = None if closure.model else find_obstacle(system, closure.size)
     return Analysis(system, closure.model, obstacle)
+
+
+def _input_text(model: KoopmanModel) -> str:
+    if model.input_kind != "linear" or is_exact(model):
+        return _INPUT[model.input_kind]
+    cause = "a term's error lies outside it" if model.term_weights is None else "an angle wraps"
+    return (
+        f"The input enters linearly. But the cost is not quadratic on the subspace, as {cause}, so "
+        "KOOC need not be optimal."
+    )
 
 
 def indent(content: object) -> str:

@@ -107,7 +107,7 @@ def _is_continuous(system: System) -> bool:
     powers = (power for f in system.expressions for power in f.atoms(sympy.Pow))
     calls = {call.func.__name__ for f in system.expressions for call in f.atoms(sympy.Function)}
     whole = all(p.base.is_Number or (p.exp.is_Integer and p.exp > 0) for p in powers)
-    return whole and not calls & {"tan", "log", "asin", "acos", "atan2"}
+    return whole and not calls & {"tan", "log", "asin", "acos", "atan2", "wrap"}
 
 
 def _scalar_degree(system: System) -> int:

@@ -28,6 +28,10 @@ def compare_command(
     steps: Annotated[int | None, typer.Option(help="The length of an episode.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the first episode to this file.")] = None,
     as_json: arguments.Json = False,
+    animate: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.gif", help="Play the first episode beside the optimum's."),
+    ] = None,
 ) -> None:
     """Score agents against the optimum, all from the same starts."""
     from koopman_gym.evaluation.comparison import Entrant, compare
@@ -48,16 +52,22 @@ def compare_command(
         from koopman_gym.evaluation.plots import check_plot_path
 
         check_plot_path(plot)
+    if animate:
+        from koopman_gym.evaluation.animation import check_animation_path
+
+        check_animation_path(animate)
     with strays_to_stderr():
         entrants = {name: Entrant(name, options) for name, options in chosen.items()}
-        comparison = compare(system, entrants, starts, seed, keep=int(bool(plot)))
+        comparison = compare(system, entrants, starts, seed, keep=int(bool(plot or animate)))
     if as_json:
         print_json(comparison.summary())
     else:
         _print(comparison)
-    if plot:
-        _plot(comparison, plot)
-        typer.echo(f"Plot: {plot}", err=as_json)
+    if plot or animate:
+        _draw(comparison, plot, animate)
+    for label, path in (("Plot", plot), ("Animation", animate)):
+        if path:
+            typer.echo(f"{label}: {path}", err=as_json)
 
 
 def _print(comparison: "Comparison") -> None:
@@ -111,11 +121,15 @@ def _fact(key: str, value: object) -> str:
     return text if len(text) <= 400 else text[:400] + " ... (--json has all of it)"
 
 
-def _plot(comparison: "Comparison", path: Path) -> None:
-    from koopman_gym.evaluation.plots import trajectory_figure
+def _draw(comparison: "Comparison", plot: Path | None, animation: Path | None) -> None:
+    from koopman_gym.evaluation.animation import save_animation
+    from koopman_gym.evaluation.episode_plots import trajectory_figure
 
     trial = comparison.trial
     best = trial.optimum.trajectory(trial.system, trial.starts, 0)
     episodes = {name: result.trajectories[0] for name, result in comparison.scored.items()}
     kind = "exact" if trial.optimum.exact[0] else "numerical"
-    trajectory_figure(trial.system, episodes, best, kind).savefig(path, dpi=110)
+    if plot:
+        trajectory_figure(trial.system, episodes, best, kind).savefig(plot, dpi=110)
+    if animation:
+        save_animation(animation, trial.system, episodes, best)

@@ -5,6 +5,8 @@ This file is never imported; `episodes` compiles its text. Arrays of states are 
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
     from koopman_gym.compiler.jit import inner, outer
     from koopman_gym.envs.episodes import Books
@@ -16,6 +18,8 @@ def begin(books: "Books", row: int, observations: Any) -> None:
     n = len(books.target)
     for i in range(n):
         start = uniform(books.streams[row]) * books.start_widths[i] + books.start_lows[i]
+        if books.is_angle[i]:
+            start -= 2 * np.pi * np.floor((start - books.target[i] + np.pi) / (2 * np.pi))
         observations[row * n + i] = books.states[row * n + i] = start
     books.remaining[row], books.ended[row] = books.horizon, False
 

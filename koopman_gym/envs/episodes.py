@@ -22,6 +22,7 @@ class Books(NamedTuple):
     start_lows: Array
     start_widths: Array
     target: Array
+    is_angle: Mask
     horizon: int
 
 
@@ -40,6 +41,7 @@ class Episodes:
             start_lows=low.copy(),
             start_widths=high - low,
             target=system.target.copy(),
+            is_angle=system.angle.copy(),
             horizon=horizon or np.iinfo(np.int64).max,
         )
 
@@ -88,6 +90,9 @@ class Episodes:
         truncated = np.empty(len(actions), dtype=bool)
         results = (rewards, terminated, truncated)
         self.ended_count = _call("after_step", self._books, observations.ravel(), *results)
+        if self.ended_count and self._system.Qf.any():
+            arrived = truncated & ~terminated
+            rewards[arrived] -= self._system.terminal_costs(observations[arrived])
         return observations, *results
 
 

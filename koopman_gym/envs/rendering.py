@@ -1,4 +1,4 @@
-"""Frames of an episode: the state and its trail, in the phase plane or (one state) against time."""
+"""Frames of an episode, as arrays or in a window."""
 
 import logging
 import time
@@ -9,12 +9,16 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from koopman_gym.envs.phase_plane import draw_backdrop
+from koopman_gym.envs.scenes import Panel, scenes_of
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 _FIGURE: dict[str, Any] = {"figsize": (4.8, 4.8), "dpi": 100}
 _FRAME_SECONDS = 1 / 30
+_PLACES = {
+    1: [(0.16, 0.11, 0.8, 0.81)],
+    2: [(0.16, 0.42, 0.8, 0.5), (0.16, 0.1, 0.8, 0.25)],
+}
 
 
 class Renderer:
@@ -35,8 +39,11 @@ class Renderer:
                 "No window can be opened here. Use render_mode='rgb_array', or give matplotlib a "
                 "display and a window toolkit (pip install PyQt6)."
             )
-        self._axes = self._figure.add_axes((0.16, 0.11, 0.8, 0.81))
-        self._view = np.zeros((2, 2))
+        self._scenes = scenes_of(system)
+        self._axes = [self._figure.add_axes(place) for place in _PLACES[len(self._scenes)]]
+        self._figure.suptitle(system.name, parse_math=False)
+        self._clock = self._figure.text(0.03, 0.955, "")
+        self._panels: list[Panel] = []
         self._frames = 0
         self._next_frame = 0.0
 
@@ -44,16 +51,13 @@ class Renderer:
         """Show the states (steps, n) of the episode so far."""
         if self._window and not self._on_screen:
             return None
-        system = self._system
-        times = system.dt * np.arange(len(trail))
-        points = trail[:, :2] if system.n > 1 else np.column_stack([times, trail])
-        outgrown = ((points < self._view[:, 0]) | (points > self._view[:, 1])).any()
+        outgrown = not all(panel.holds(trail) for panel in self._panels)
         if outgrown or len(trail) < self._frames or not self._frames:
-            self._frame_view(points)
+            self._frame_view(trail)
         self._frames = len(trail)
-        self._trail.set_data(*points.T)
-        self._dot.set_data(*points[-1:].T)
-        self._clock.set_text(f"t = {times[-1]:.4g}")
+        for panel in self._panels:
+            panel.show(trail)
+        self._clock.set_text(f"t = {self._system.dt * (len(trail) - 1):.4g}")
         canvas: Any = self._figure.canvas
         if self._window:
             canvas.draw_idle()
@@ -61,8 +65,8 @@ class Renderer:
             self._next_frame = time.monotonic() + _FRAME_SECONDS
             return None
         canvas.restore_region(self._backdrop)
-        for artist in (self._trail, self._dot, self._clock):
-            self._axes.draw_artist(artist)
+        for artist in (self._clock, *(line for panel in self._panels for line in panel.lines)):
+            self._figure.draw_artist(artist)
         return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
     def close(self) -> None:
@@ -71,27 +75,10 @@ class Renderer:
 
             plt.close(self._figure)
 
-    def _frame_view(self, points: Array) -> None:
-        """Redraw the backdrop, wide enough for the starts, the target and `points`."""
-        system, axes = self._system, self._axes
-        known = np.vstack([system.start.T, system.target])[:, :2]
-        if system.n == 1:
-            known = np.column_stack([[0, 0, system.dt * system.steps], known])
-        low, high = np.vstack([known, points]).min(axis=0), np.vstack([known, points]).max(axis=0)
-        margin = np.where(high > low, 0.15 * (high - low), 1.0)
-        self._view = np.column_stack([low - margin, high + margin])
-        axes.clear()
-        axes.set(xlim=self._view[0], ylim=self._view[1])
-        axes.set_title(system.name, parse_math=False)
-        if system.n > 1:
-            draw_backdrop(axes, system)
-        else:
-            axes.set(xlabel="t", ylabel=system.states[0])
-            axes.axhline(system.target[0], color="0.3", linestyle=":", label="target")
-        axes.legend(loc="lower right", fontsize="small")
-        (self._trail,) = axes.plot([], [], ".-" if system.discrete else "-", color="C0")
-        (self._dot,) = axes.plot([], [], "o", color="C3", markersize=9)
-        self._clock = axes.text(0.03, 0.95, "", transform=axes.transAxes)
+    def _frame_view(self, trail: Array) -> None:
+        pairs = zip(self._axes, self._scenes, strict=True)
+        self._panels = [Panel(axes, scene, trail) for axes, scene in pairs]
+        self._clock.set_text("")
         if not self._window:
             canvas: Any = self._figure.canvas
             canvas.draw()

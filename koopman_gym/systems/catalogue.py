@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from koopman_gym.errors import InputError
-from koopman_gym.systems import families
+from koopman_gym.systems import families, plants
 from koopman_gym.values import finite_array
 
 Definition = dict[str, Any]
@@ -210,3 +210,9 @@ def _lorenz() -> Definition:
 
 _entry("Linear", steps=200)(families.linear)
 _entry("RandomManifold", steps=200)(families.random_manifold)
+_entry("CartPole", steps=150)(plants.cart_pole)
+_entry("Acrobot", steps=160)(plants.acrobot)
+_entry("PlanarQuadrotor", steps=120)(plants.planar_quadrotor)
+_entry("Quadrotor", steps=125)(plants.quadrotor)
+_entry("Reactor", steps=120)(plants.reactor)
+_entry("Burgers", steps=50)(plants.burgers)

@@ -43,9 +43,8 @@ class Bellman:
         self._duration = 1.0 if system.discrete else hold * system.dt
         self._limits = limits
         low, high = system.start.T
-        self._starts = (
-            (grid.nodes >= low - grid.spacing) & (grid.nodes <= high + grid.spacing)
-        ).all(axis=1)
+        nodes = system.wrapped(grid.nodes, (low + high) / 2)
+        self._starts = ((nodes >= low - grid.spacing) & (nodes <= high + grid.spacing)).all(axis=1)
         self._target = int(
             np.argmin(np.abs((grid.nodes - system.target) / grid.spacing).sum(axis=1))
         )
@@ -70,7 +69,8 @@ class Bellman:
             for _ in range(sweeps):
                 ahead = np.maximum(koopman @ grid.coefficients(values).ravel(), 0)
                 values = np.minimum(costs + factors * ahead, self._ceiling(costs))
-                values[self._target] = 0
+                if system.rests:
+                    values[self._target] = 0
             change = np.abs(values - before)[self._starts].mean()
             if change < _SETTLED * values[self._starts].mean():
                 break

@@ -60,10 +60,10 @@ def _law_within(system: System, limits: Array, starts: Array) -> SplineLaw:
     hold = 1 if system.discrete else math.ceil(system.steps / _MOST_STEPS)
     steps = min(system.steps, _MOST_STEPS)
     coarse, fine = NODES[system.n]
-    corners = np.array(list(itertools.product(*system.start)))
+    corners = system.wrapped(np.array(list(itertools.product(*system.start))))
     needed = np.vstack([corners, system.target])
     working = working_range(system)
-    swing = np.where(working.at_rest, working.states, 0.0)
+    swing = np.where(working.at_rest | system.angle, working.states, 0.0)
     expected = np.vstack([needed, system.target - swing, system.target + swing])
     box = _around(system, expected, _FIRST_MARGIN)
     solution: Solution | None = None
@@ -111,7 +111,7 @@ def _keeps_its_promise(solution: Solution, episodes: list[Trajectory]) -> bool:
 
 
 def try_out(system: System, law: FeedbackLaw, starts: Array) -> list[Trajectory]:
-    return [simulate(system, start, law.function) for start in starts]
+    return [simulate(system, start, law) for start in starts]
 
 
 def _around(system: System, points: Array, margin: float) -> Array:

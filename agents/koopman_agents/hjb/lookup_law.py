@@ -13,10 +13,13 @@ from koopman_gym.design import FeedbackLaw, traced
 def lookup_law(system: System, solution: Solution) -> FeedbackLaw:
     grid, inputs = solution.grid, solution.unclipped_inputs.copy()
     target = np.rint((system.target - grid.low) / grid.spacing).astype(int)
-    inputs[np.ravel_multi_index(target, grid.shape)] = system.holding_input
+    if system.rests:
+        inputs[np.ravel_multi_index(target, grid.shape)] = system.holding_input
     strides = [system.m * grid.count ** (system.n - 1 - k) for k in range(system.n)]
 
     def law(x: Any, table: Sequence[Any]) -> list[Any]:
+        for i in np.flatnonzero(system.angle):
+            x[i] = system.target[i] + traced.wrap(x[i] - system.target[i])
         places = (x - grid.low) * (1 / grid.spacing)
         cells = [traced.floor(traced.clip(place, 0, grid.count - 2)) for place in places]
         weights = places - cells
