@@ -1,7 +1,9 @@
 """What the tests hold the product against: the equations typed in again, SciPy and IPOPT."""
 
 import numpy as np
+from gymnasium.envs.classic_control import AcrobotEnv
 from scipy.integrate import solve_ivp
+from scipy.spatial.transform import Rotation
 
 from koopman_gym.optimum.collocation import Collocation
 
@@ -20,6 +22,45 @@ def _rotated(x, u, mu=-0.05, lam=-1):
     x1, x2 = (x[0] + x[1]) / 2, (x[0] - x[1]) / 2
     slow, fast = mu * x1, lam * (x2 - x1**2) + u
     return [slow + fast, slow - fast]
+
+
+def _cart_pole(x, u):
+    """By the mass matrix, where the product has solved it by hand."""
+    _, v, th, w = x
+    inertia = [[1.1, 0.05 * np.cos(th)], [0.05 * np.cos(th), 0.1 / 3]]
+    a, spin_up = np.linalg.solve(inertia, [u + 0.05 * w**2 * np.sin(th), 0.49 * np.sin(th)])
+    return [v, a, w, spin_up]
+
+
+def _planar_quadrotor(x, u):
+    thrust = sum(u) / 0.486
+    forces = [-thrust * np.sin(x[2]), thrust * np.cos(x[2]) - 9.81, 0.25 * (u[0] - u[1]) / 0.00383]
+    return [*x[3:], *forces]
+
+
+def _quadrotor(x, u):
+    """With SciPy's rotations and vector products."""
+    inertia, spin = np.array([0.0023, 0.0023, 0.004]), x[9:]
+    turned = [Rotation.from_euler("xyz", x[3:6] * np.r_[[1] * k, [0] * (3 - k)]) for k in (1, 2, 3)]
+    axes = np.column_stack([[1, 0, 0], turned[0].inv().apply([0, 1, 0]), turned[1].inv().apply([0, 0, 1])])
+    hubs = 0.175 * np.array([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]])
+    torque = u @ (np.cross(hubs, [0, 0, 1]) + np.outer([1, -1, 1, -1], [0, 0, 0.0245]))
+    acceleration = turned[2].apply([0, 0, sum(u) / 0.5]) - [0, 0, 9.81]
+    spin_up = (torque - np.cross(spin, inertia * spin)) / inertia
+    return [*x[6:9], *np.linalg.solve(axes, spin), *acceleration, *spin_up]
+
+
+def _reactor(x, u):
+    rate = 7.2e10 * np.exp(-72750 / 8.314 / x[1]) * x[0]
+    return [1 - x[0] - rate, 350 - x[1] + 5e4 / 239 * rate + 500 / 239 * (u - x[1])]
+
+
+def _burgers(z, u, nu=0.001, alpha=0.3):
+    def slope(values):
+        return 16 * (np.roll(values, -1) - np.roll(values, 1))
+
+    bend = 1024 * (np.roll(z, -1) - 2 * z + np.roll(z, 1))
+    return nu * bend - (z * slope(z) + slope(z**2)) / 3 + alpha * z + np.repeat(u, [11, 11, 10])
 
 
 EQUATIONS = {
@@ -47,6 +88,12 @@ EQUATIONS = {
         x[0] * x[1] - 8 * x[2] / 3,
     ],
     "Linear": lambda x, u: [x[1], u],
+    "CartPole": _cart_pole,
+    "Acrobot": lambda x, u: AcrobotEnv()._dsdt([*x, u])[:4],  # Gymnasium's own
+    "PlanarQuadrotor": _planar_quadrotor,
+    "Quadrotor": _quadrotor,
+    "Reactor": _reactor,
+    "Burgers": _burgers,
 }
 
 
@@ -55,17 +102,22 @@ def env_id(name):
 
 
 def reference_step(system, x, u, method="DOP853", **parameters):
-    """The next state and the cost, for a single input that needs no holding."""
+    """The next state and the cost. A single input is a plain number."""
+    effort = u - system.holding_input
+
+    def errors(x):
+        error = x - system.target
+        return np.where(system.angle, np.angle(np.exp(1j * error)), error)
 
     def rates(_, y):
-        error = y[:-1] - system.target
-        cost = error @ system.Q @ error + system.R[0, 0] * u**2
+        cost = errors(y[:-1]) @ system.Q @ errors(y[:-1]) + effort @ system.R @ effort
         return [*EQUATIONS[system.name](y[:-1], u, **parameters), cost]
 
     start = np.append(x, 0.0)
     if system.discrete:
         return np.array(rates(0, start))
-    return solve_ivp(rates, (0, system.dt), start, method, rtol=1e-11, atol=1e-12).y[:, -1]
+    *x, cost = solve_ivp(rates, (0, system.dt), start, method, rtol=1e-11, atol=1e-12).y[:, -1]
+    return np.append(np.where(system.angle, system.target + errors(x), x), cost)
 
 
 def step_error(actual, expected):

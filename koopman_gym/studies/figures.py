@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from koopman_gym.evaluation.episode_plots import trajectory_figure
 from koopman_gym.evaluation.plots import (
     agent_colours,
     gap_axis,
     learning_figure,
     plain,
-    trajectory_figure,
 )
 from koopman_gym.evaluation.units import RESOLUTION
 from koopman_gym.simulation.trajectory import Trajectory

@@ -13,11 +13,12 @@ from koopman_gym.systems.lookup import load_system
 def check_steps(system, step_rows, count, method="DOP853", **parameters):
     rng = np.random.default_rng(0)
     states = system.sample_starts(rng, count)
-    actions = rng.uniform(*system.limits[0], (count, 1)) * rng.choice([0.01, 1], (count, 1))
+    actions = rng.uniform(*system.limits.T, (count, system.m))
+    actions += (system.holding_input - actions) * rng.choice([0.99, 0], (count, 1))
     results, costs, crashed = step_rows(states, actions)
     assert not crashed.all()
     for i in np.flatnonzero(~crashed):
-        expected = reference_step(system, states[i], actions[i, 0], method, **parameters)
+        expected = reference_step(system, states[i], actions[i].squeeze(), method, **parameters)
         assert step_error([*results[i], costs[i]], expected) < 1e-6
 
 
