@@ -64,6 +64,10 @@ class TrainedAgent(Agent):
         super().__init__(env)
         self.network, self.training = network, training
         self._lifting = Lifting(self.system, list(network.observables))
+        if self.system.Qf.any() and self.system.rests:
+            self.caveats = (
+                "It cannot tell when Qf is due, as it sees only the state. Add a clock as a state.",
+            )
 
     def act(self, observation: ArrayLike) -> Array:
         """The deterministic action, for one state or a batch."""

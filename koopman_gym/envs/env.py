@@ -30,9 +30,11 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
         self, system: object = None, render_mode: str | None = None, **keywords: Any
     ) -> None:
         self.system = load_system(system, **keywords)
-        self.horizon = None if _sets_horizon(sys._getframe(1)) else self.system.steps
+        given = _given_horizon(sys._getframe(1))
+        self.horizon = None if given else self.system.steps
+        self._last_step = given or self.system.steps  # The one that is charged for Qf
         self.render_mode = common.checked_render_mode(render_mode)
-        self.observation_space = common.box(self.system.bounds)
+        self.observation_space = common.box(self.system.observation_box)
         self.action_space = common.box(self.system.limits)
         self._step = self.system.derived(Stepper).step
         self._action_shape = (self.system.m,)
@@ -79,6 +81,8 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
         state, cost, crashed = self._step(self._state, action.tolist())
         self._state = state
         self._elapsed += 1
+        if self._elapsed == self._last_step and not crashed:
+            cost += float(self.system.terminal_costs(np.array(state)))
         if self.render_mode is not None:
             self._show(state)
         truncated = self.horizon is not None and self._elapsed >= self.horizon
@@ -119,15 +123,17 @@ class RegisteredEnv(KoopmanEnv):
     def __init__(self, source: object, render_mode: str | None = None, **keywords: Any) -> None:
         super().__init__(common.registered_system(source, keywords), render_mode)
         self.horizon = None
+        self._last_step = _given_horizon(sys._getframe(1)) or self.system.steps
 
 
-def _sets_horizon(caller: FrameType) -> bool:
-    """Whether the caller is `gym.make` with a `max_episode_steps`, which it does not pass on.
+def _given_horizon(caller: FrameType) -> int | None:
+    """`max_episode_steps`, if the caller is `gym.make`, which does not pass it on.
 
     An environment that kept its own horizon as well would cut a longer episode short.
     """
     if caller.f_code is not gymnasium.envs.registration.make.__code__:
-        return False
+        return None
     arguments = caller.f_locals
     in_spec = getattr(arguments["id"], "max_episode_steps", None)
-    return bool(arguments["max_episode_steps"] or in_spec)
+    steps: int | None = arguments["max_episode_steps"] or in_spec
+    return steps

@@ -60,16 +60,22 @@ def _read(keywords: dict[str, Any]) -> tuple[System, dict[str, Any]]:
 
 
 def _walls(system: System, wall: float) -> Any:
-    """(n, 2): `wall` times the reach from the target, around every start and inside the bounds."""
-    distances = wall * system.derived(reach)
+    """(n, 2): `wall` times the reach from the target, around every start and inside the bounds.
+
+    An angle has none. Nor has a reference, which is not the learner's doing.
+    """
+    distances = np.where(system.references, np.inf, wall * system.derived(reach))
     low = np.minimum(system.target - distances, system.start[:, 0])
     high = np.maximum(system.target + distances, system.start[:, 1])
-    return np.clip(np.column_stack([low, high]), system.bounds[:, :1], system.bounds[:, 1:])
+    walls = np.clip(np.column_stack([low, high]), system.bounds[:, :1], system.bounds[:, 1:])
+    return np.where(system.angle[:, None], [-np.inf, np.inf], walls)
 
 
 def _episode_steps(system: System, given: object) -> int:
     if given is not None:
         return values.whole_number(given, "episode_steps")
+    if system.Qf.any() or not system.rests:  # The late steps are then unlike the early ones.
+        return system.steps
     return min(system.steps, max(_SHORTEST_EPISODE, system.steps // _EPISODE_SHARE))
 
 
@@ -78,4 +84,5 @@ def _typical_cost(system: System, view: TrainingView) -> float:
     starts = system.sample_starts(np.random.default_rng(0), _SAMPLED_STARTS)
     push = _TYPICAL_INPUT * np.diff(view.limits)[:, 0]
     input_cost = push**2 @ system.R.diagonal() * system.step_duration
-    return float(system.state_costs(starts).mean() + input_cost)
+    state_costs = system.state_costs(starts) + system.terminal_costs(starts) / system.steps
+    return float(state_costs.mean() + input_cost)

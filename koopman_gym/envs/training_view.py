@@ -1,7 +1,7 @@
 """What a learner sees of a plant, and what its actions mean."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium
@@ -22,7 +22,7 @@ _SAMPLES = 1000  # Of the states within reach, to measure an observable's spread
 class TrainingView:
     """An observation is `(observables - centre) / scale`. Actions of -1 to 1 span `limits`.
 
-    `lifted` is False for the state, True for the invariant subspace, a degree, or a list of
+    `lifted` is False for the state (an angle as its cosine and sine), True for the invariant subspace, a degree, or a list of
     expressions. `limits` are the plant's, unless those are far wider than a controller would go.
     """
 
@@ -32,21 +32,31 @@ class TrainingView:
         self._half_width = np.diff(self.limits)[:, 0] / 2
         self.action_space = gymnasium.spaces.Box(-1.0, 1.0, (system.m,), np.float32)
 
+        self._lifting: Callable[[Array], Array] | None
         distances = system.derived(reach)
         if lifted is False:
-            self._lifting = None
-            self.observables = system.states
-            self.centre = system.target
-            self.scale = distances / math.sqrt(3)  # The spread of a uniform distribution
-            low, high = self.observe(system.bounds.T)
+            # An angle takes two places.
+            self._columns = np.repeat(np.arange(system.n), 1 + system.angle)
+            is_angle = system.angle[self._columns]
+            self._sines = np.flatnonzero(np.diff(self._columns) == 0) + 1
+            self._lifting = self._with_cosines if is_angle.any() else None
+            self.observables = tuple(
+                text
+                for name, angle in zip(system.states, system.angle, strict=True)
+                for text in ((f"cos({name})", f"sin({name})") if angle else (name,))
+            )
+            self.centre = np.where(is_angle, 0.0, system.target[self._columns])
+            uniform_spread = distances[self._columns] / math.sqrt(3)
+            self.scale = np.where(is_angle, 1.0, uniform_spread)
+            low, high = np.where(is_angle, [[-1], [1]], self.observe(system.bounds.T)).astype(np.float32)
         else:
             from koopman_gym.envs.lifting import Lifting  # Closure is slow to import.
 
-            self._lifting = Lifting(system, None if lifted is True else lifted)
-            self.observables = self._lifting.names
+            lifting = Lifting(system, None if lifted is True else lifted)
+            self._lifting, self.observables = lifting, lifting.names
             self.centre = self._lifting(system.target)
             offsets = np.random.default_rng(0).uniform(-distances, distances, (_SAMPLES, system.n))
-            points = np.clip(system.target + offsets, *system.bounds.T)
+            points = np.clip(system.target + offsets, *system.observation_box.T)
             spread = np.sqrt(np.mean((self._lifting(points) - self.centre) ** 2, axis=0))
             self.scale = np.where(spread > 0, spread, 1.0)
             high = np.full(len(self.scale), _LARGEST, np.float32)
@@ -58,6 +68,12 @@ class TrainingView:
         values = states if self._lifting is None else self._lifting(states)
         scaled: Array = (values - self.centre) / self.scale
         return np.minimum(np.maximum(scaled, -_LARGEST), _LARGEST).astype(np.float32)
+
+    def _with_cosines(self, states: Array) -> Array:
+        values = np.asarray(states)[..., self._columns]
+        angles = values[..., self._sines]
+        values[..., self._sines - 1], values[..., self._sines] = np.cos(angles), np.sin(angles)
+        return values
 
     def inputs(self, actions: Any) -> Array:
         """The plant's inputs (..., m) for actions (..., m), which are clipped to [-1, 1]."""

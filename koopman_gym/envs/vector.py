@@ -50,7 +50,7 @@ class KoopmanVectorEnv(common.JsonSpec, gymnasium.vector.VectorEnv[Array, Any, A
         self.render_mode = render_mode
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        self.single_observation_space = common.box(system.bounds)
+        self.single_observation_space = common.box(system.observation_box)
         self.single_action_space = common.box(system.limits)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)

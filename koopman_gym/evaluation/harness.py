@@ -139,7 +139,8 @@ class Trial:
     def score(self, policy: Policy, keep: int = 0) -> Evaluation:
         """Run the agent from every start, keeping the first `keep` trajectories."""
         system, starts, route = self.system, self.starts, self._route(policy)
-        doubts = (*route.doubts, *self._agent_doubts(policy))
+        caveats = policy.agent.caveats if isinstance(policy.agent, Agent) else ()
+        doubts = (*route.doubts, *self._agent_doubts(policy), *caveats)
         with progress_bar(policy.name, len(starts), self.progress) as advance:
             rollouts = roll_out(route, policy, starts, self.seed, keep, advance)
         outcomes = rollouts.outcomes

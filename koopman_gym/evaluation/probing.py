@@ -119,7 +119,7 @@ def _states(stack: Stack, count: int, rng: np.random.Generator) -> list[Array]:
     held = rng.uniform(-1, 1, (_HELD_POINTS, system.n)).repeat(_HELD_STEPS, axis=0)
     moving = rng.uniform(-1, 1, (count, system.n)) * np.geomspace(1, _WIDEST, count)[:, None]
     states = system.target + system.scales.states * np.vstack([held, moving])
-    return list(np.clip(states, *system.bounds.T))
+    return list(np.clip(states, *system.observation_box.T))
 
 
 def _actions(limits: Array, count: int, rng: np.random.Generator) -> list[Array]:

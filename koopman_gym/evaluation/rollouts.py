@@ -140,6 +140,7 @@ def _in_lockstep(route: Route, policy: Policy, starts: Array, compiled: bool) ->
         running = running[~crashed]
         if not len(running):
             break
+    outcomes["cost"][running] += system.terminal_costs(states[running])
     return outcomes
 
 

@@ -127,4 +127,4 @@ def _view_layers(view: TrainingView, system: System) -> list[Layer]:
 
 
 def _plant_spaces(system: System) -> Spaces:
-    return Spaces(box(system.bounds), box(system.limits))
+    return Spaces(box(system.observation_box), box(system.limits))
