@@ -141,7 +141,8 @@ def lqr_gain(
 ) -> Array:
     """The stabilising gain K (m, p), for an input held for `dt`; None means continuous feedback.
 
-    References are fed forward. Where there is no such gain, a DesignError says why, and calls the observables by their `names`.
+    References are fed forward. Where there is no such gain, a DesignError says why, and calls the
+    observables by their `names`.
     """
     return optimal_gain(problem, scales, tuple(names), dt)
 
@@ -186,8 +187,8 @@ def batched_step(system: System, hold: int = 1) -> Callable[[Array, Array], tupl
 def casadi_step(system: System, substeps: int | None = None) -> Any:
     """A CasADi Function from `x` and `u` to the `next` state and the step's `cost`.
 
-    It knows no limits or bounds, and lets angles run on past pi. A flow takes `substeps` classical Runge-Kutta steps; by default,
-    enough for the fastest motion in the box of starts.
+    It knows no limits or bounds, and lets angles run on past pi. A flow takes `substeps` classical
+    Runge-Kutta steps; by default, enough for the fastest motion in the box of starts.
     """
     import casadi
 
@@ -210,7 +211,9 @@ def casadi_step(system: System, substeps: int | None = None) -> Any:
 
 
 def simulate(
-    system: System, start: ArrayLike, policy: FeedbackLaw | Callable[[Sequence[float]], Sequence[float]]
+    system: System,
+    start: ArrayLike,
+    policy: FeedbackLaw | Callable[[Sequence[float]], Sequence[float]],
 ) -> Trajectory:
     """One episode exactly as the environment runs it. A function gets each state as a tuple."""
     state = system.wrapped(values.vector(start, system.states, "start"))

@@ -42,7 +42,9 @@ def _quadrotor(x, u):
     """With SciPy's rotations and vector products."""
     inertia, spin = np.array([0.0023, 0.0023, 0.004]), x[9:]
     turned = [Rotation.from_euler("xyz", x[3:6] * np.r_[[1] * k, [0] * (3 - k)]) for k in (1, 2, 3)]
-    axes = np.column_stack([[1, 0, 0], turned[0].inv().apply([0, 1, 0]), turned[1].inv().apply([0, 0, 1])])
+    axes = np.column_stack(
+        [[1, 0, 0], turned[0].inv().apply([0, 1, 0]), turned[1].inv().apply([0, 0, 1])]
+    )
     hubs = 0.175 * np.array([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]])
     torque = u @ (np.cross(hubs, [0, 0, 1]) + np.outer([1, -1, 1, -1], [0, 0, 0.0245]))
     acceleration = turned[2].apply([0, 0, sum(u) / 0.5]) - [0, 0, 9.81]

@@ -46,7 +46,10 @@ class Units:
             for name, text in system.equation_texts.items()
         }
         terms = {
-            name: {"error": NAME.sub(in_old_units, term.text), "weight": term.weight * self.cost / time}
+            name: {
+                "error": NAME.sub(in_old_units, term.text),
+                "weight": term.weight * self.cost / time,
+            }
             for name, term in system.terms.items()
         }
         bounds = np.where(system.bounds_stated, system.bounds, [-np.inf, np.inf])

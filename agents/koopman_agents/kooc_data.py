@@ -104,7 +104,7 @@ def _task(system: System) -> Task:
 def _unreached(problem: design.LinearQuadratic) -> Mask:
     """The observables to which no chain of the identified terms leads from an input."""
     reached = problem.B.any(axis=1)
-    for _ in reached:
+    for _ in problem.A:
         reached = reached | problem.A[:, reached].any(axis=1)
     return np.asarray(~reached)
 

@@ -67,7 +67,9 @@ class KoopmanHJB(FeedbackAgent):
         self.warning = failure or _shortfall(self.estimated_gap)
         self.law, self._description = best.law, best.description
         if best.is_tabulated:
-            self.caveats = caveats.ignored_terminal_cost(system, "its law is the same at every step")
+            self.caveats = caveats.ignored_terminal_cost(
+                system, "its law is the same at every step"
+            )
         if self.warning:
             warnings.warn(self.warning, RuntimeWarning, stacklevel=2)
 

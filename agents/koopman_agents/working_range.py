@@ -71,5 +71,8 @@ def _peaks(system: System, gain: Array, at_rest: Mask) -> Array:
 def _effective_inputs(system: System, states: Array) -> Array:
     """Each input's scale, or less where less moves a state across its range in one step."""
     with np.errstate(all="ignore"):
-        pushes = np.abs(design.linearise(system).without_constant().sampled(system.dt).B) / states[:, None]
+        pushes = (
+            np.abs(design.linearise(system).without_constant().sampled(system.dt).B)
+            / states[:, None]
+        )
         return np.asarray(np.fmin(system.scales.inputs, 1 / pushes.max(axis=0)))

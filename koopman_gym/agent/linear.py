@@ -78,7 +78,11 @@ class LinearAgent(FeedbackAgent):
 
 def _split(gain: Array, m: int, p: int) -> tuple[Array, Array]:
     """The gains (steps, m, p) on the observables, and (steps, m) on the constant."""
-    if gain.ndim not in (2, 3) or gain.shape[-2:] not in ((m, p), (m, p + 1)) or (gain.ndim == 3 and not len(gain)):
+    if (
+        gain.ndim not in (2, 3)
+        or gain.shape[-2:] not in ((m, p), (m, p + 1))
+        or (gain.ndim == 3 and not len(gain))
+    ):
         raise InputError(
             f"The gain must have shape {(m, p)}, a row an input and a column an observable; got "
             f"{gain.shape}."

@@ -52,7 +52,11 @@ def _acrobot(x: Array, parameters: Parameters) -> list[Array]:
 
 
 def _planar_quadrotor(x: Array, parameters: Parameters) -> list[Array]:
-    axes = _ENLARGED * parameters.get("arm", 0.25) * np.array([_upwards(np.pi / 2 - x[2]), _upwards(-x[2])])
+    axes = (
+        _ENLARGED
+        * parameters.get("arm", 0.25)
+        * np.array([_upwards(np.pi / 2 - x[2]), _upwards(-x[2])])
+    )
     halves = [np.vstack([(_ROTOR + np.array([side, 0]))[::-1], [0, 0]]) for side in (-1, 1)]
     return [x[:2] + half @ axes for half in halves]
 
@@ -62,7 +66,12 @@ def _quadrotor(x: Array, parameters: Parameters) -> list[Array]:
     angles = np.linspace(0, 2 * np.pi, 13)
     disc = 0.35 * np.column_stack([np.cos(angles), np.sin(angles), np.zeros(13)])
     hubs = np.array([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]])
-    body = [*(hub + disc for hub in hubs), hubs[::2], hubs[1::2], np.array([[0, 0, 0.5], [0, 0, 0]])]
+    body = [
+        *(hub + disc for hub in hubs),
+        hubs[::2],
+        hubs[1::2],
+        np.array([[0, 0, 0.5], [0, 0, 0]]),
+    ]
     size = _ENLARGED * parameters.get("arm", 0.175)
     placed = [x[:3] + attitude.apply(size * part) for part in body]
     return [part[:, [0, 2]] + np.outer(part[:, 1], _DEPTH) for part in placed]

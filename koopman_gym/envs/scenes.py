@@ -166,7 +166,7 @@ class Panel:
     def __init__(self, axes: Axes, scene: Scene, states: Array, colour: str = "C0") -> None:
         self.axes, self._scene = axes, scene
         self._view = scene.frame(axes, states)
-        styles = [{"color": colour} | stroke.style for stroke in scene.strokes(states[:1])]
+        styles: list[dict[str, Any]] = [{"color": colour} | stroke.style for stroke in scene.strokes(states[:1])]
         self.lines = [axes.plot([], [], scalex=False, scaley=False, **s)[0] for s in styles]
 
     def holds(self, trail: Array) -> bool:

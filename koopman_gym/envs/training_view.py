@@ -22,8 +22,9 @@ _SAMPLES = 1000  # Of the states within reach, to measure an observable's spread
 class TrainingView:
     """An observation is `(observables - centre) / scale`. Actions of -1 to 1 span `limits`.
 
-    `lifted` is False for the state (an angle as its cosine and sine), True for the invariant subspace, a degree, or a list of
-    expressions. `limits` are the plant's, unless those are far wider than a controller would go.
+    `lifted` is False for the state (an angle as its cosine and sine), True for the invariant
+    subspace, a degree, or a list of expressions. `limits` are the plant's, unless those are far
+    wider than a controller would go.
     """
 
     def __init__(self, system: System, lifted: Lifted = False) -> None:
@@ -48,7 +49,9 @@ class TrainingView:
             self.centre = np.where(is_angle, 0.0, system.target[self._columns])
             uniform_spread = distances[self._columns] / math.sqrt(3)
             self.scale = np.where(is_angle, 1.0, uniform_spread)
-            low, high = np.where(is_angle, [[-1], [1]], self.observe(system.bounds.T)).astype(np.float32)
+            low, high = np.where(is_angle, [[-1], [1]], self.observe(system.bounds.T)).astype(
+                np.float32
+            )
         else:
             from koopman_gym.envs.lifting import Lifting  # Closure is slow to import.
 

@@ -45,12 +45,16 @@ def trajectory_figure(
     """Each row of a trajectory stands for `stride` steps."""
     colours = colours or agent_colours(episodes)
     styled: list[tuple[str, Trajectory, dict[str, Any]]] = [
-        (name, episode, {"color": colours[name], "linestyle": "--" if name.lower() == "kooc" else "-"})
+        (
+            name,
+            episode,
+            {"color": colours[name], "linestyle": "--" if name.lower() == "kooc" else "-"},
+        )
         for name, episode in episodes.items()
     ]
     if optimum is not None:
         styled.insert(0, (f"{kind} optimum", optimum, _OPTIMUM_STYLE))
-    curves = [_Curve(*one, stride * system.dt * np.arange(len(one[1].states))) for one in styled]
+    curves = [_Curve(*one, stride * system.dt * np.arange(len(one[1].states), dtype=float)) for one in styled]
     if system.n <= _MOST_IN_ONE_PANEL or not curves:
         figure, running = _three_panels(system, curves)
     elif system.n <= MOST_NAMED_STATES:
@@ -59,7 +63,9 @@ def trajectory_figure(
         figure, running = _fields(system, curves)
     _draw_running_costs(running, curves)
     if len(curves) > 3 or (curves and system.n > _MOST_IN_ONE_PANEL):
-        figure.legend(*running.get_legend_handles_labels(), loc="outside right center", frameon=False)
+        figure.legend(
+            *running.get_legend_handles_labels(), loc="outside right center", frameon=False
+        )
     elif curves:
         running.set_ylim(top=1.3 * running.get_ylim()[1])  # Room for the legend.
         running.legend(loc="upper right")
@@ -127,14 +133,18 @@ def _three_panels(system: System, curves: list[_Curve]) -> tuple[Figure, Axes]:
         draw_backdrop(phase, system)
         phase.legend()
     else:
-        phase.set(title="Input against state", xlabel=system.states[0], ylabel="".join(system.inputs[:1]))
+        phase.set(
+            title="Input against state", xlabel=system.states[0], ylabel="".join(system.inputs[:1])
+        )
     states.set(title="States", xlabel="t")
     return figure, running
 
 
 def _label_states(system: System, curve: _Curve, axes: Axes) -> None:
     """Name each state where it is far from the target, and so from the other curves."""
-    for name, values, target in zip(system.states, curve.episode.states.T, system.target, strict=True):
+    for name, values, target in zip(
+        system.states, curve.episode.states.T, system.target, strict=True
+    ):
         k = int(np.argmax(np.abs(values - target)))
         point = (curve.times[k], values[k])
         axes.annotate(name, point, xytext=(10, 0), textcoords="offset points", va="center")
@@ -175,7 +185,12 @@ def _fields(system: System, curves: list[_Curve]) -> tuple[Figure, Axes]:
     named = np.linspace(0, system.n - 1, 5).round().astype(int)
     for curve, axes in zip(curves, panels, strict=False):
         image = axes.pcolormesh(
-            curve.times, range(system.n), errors[curve.name].T, cmap="RdBu_r", vmin=-largest, vmax=largest
+            curve.times,
+            range(system.n),
+            errors[curve.name].T,
+            cmap="RdBu_r",
+            vmin=-largest,
+            vmax=largest,
         )
         axes.set(title=plain(curve.name), xlabel="t", xlim=(0, system.dt * system.steps))
         axes.set_yticks(named, [system.states[i] for i in named])

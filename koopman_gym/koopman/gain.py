@@ -65,7 +65,9 @@ def _part(lq: LinearQuadratic, kept: Mask) -> LinearQuadratic:
     return LinearQuadratic(lq.A[block], lq.B[kept], lq.Q[block], lq.R, lq.S[kept], lq.discrete)
 
 
-def _stuck_modes(lq: LinearQuadratic, scales: Scales, names: Sequence[str], kept: Mask) -> list[str]:
+def _stuck_modes(
+    lq: LinearQuadratic, scales: Scales, names: Sequence[str], kept: Mask
+) -> list[str]:
     part_scales = replace(scales, states=lq.sizes(scales)[kept])
     modes = uncontrollable_modes(_part(lq, kept), part_scales, list(compress(names, kept)))
     return [str(mode) for mode in modes if not mode.stable]

@@ -141,7 +141,9 @@ def problem_of(
     """
     p = len(A)
     A = np.block([[A, drift[:, None]], [np.zeros(p), float(system.discrete)]])
-    plain = LinearQuadratic.on_state(A, np.pad(B, ((0, 1), (0, 0))), system.Q, system.R, system.discrete)
+    plain = LinearQuadratic.on_state(
+        A, np.pad(B, ((0, 1), (0, 0))), system.Q, system.R, system.discrete
+    )
     at_target = system.term_errors(system.target, system.holding_input)
     by_z, by_v = np.column_stack([term_slopes[:, :p], at_target]), term_slopes[:, p:]
     problem = replace(
@@ -162,7 +164,10 @@ def lifted(model: KoopmanModel, term_slopes: Array | None = None) -> LinearQuadr
     `term_slopes` (terms, n + m) are their derivatives, and they are left out if it is None.
     """
     system, hold = model.system, model.system.holding_input
-    size, at_target = len(model.observables) - (model.observables[-1] == "1"), model.lift(system.target)
+    size, at_target = (
+        len(model.observables) - (model.observables[-1] == "1"),
+        model.lift(system.target),
+    )
     A = model.K + np.tensordot(hold, model.N, axes=1)
     B = model.B + (model.N @ at_target).T
     drift = A @ at_target + model.B @ hold - system.discrete * at_target

@@ -27,8 +27,8 @@ class KoopmanModel:
     """Shapes, for p observables and m inputs: K (p, p), B (p, m), N (m, p, p).
 
     Where `input_kind` is "nonlinear", the input takes y out of the subspace, and B and N hold only
-    the terms that stay inside. `term_weights` (terms, p + m) gives each cost term's error in y and u,
-    up to a constant and times the root of its weight. It is None unless all lie in the subspace.
+    the terms that stay inside. `term_weights` (terms, p + m) gives each cost term's error in y and
+    u, up to a constant and times the root of its weight. It is None unless all lie in the subspace.
     """
 
     system: System

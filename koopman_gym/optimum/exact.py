@@ -34,7 +34,9 @@ class ExactOptimum:
         self._gains = np.empty((system.steps, system.m, len(lifted(model).A)))
         with np.errstate(all="ignore"):  # An overflow leaves NaN, which fails the limits' check.
             self._problem = lifted(model).sampled(system.dt)
-            for to_go, (K, P) in enumerate(self._problem.riccati_recursion(system.steps, system.Qf), 1):
+            for to_go, (K, P) in enumerate(
+                self._problem.riccati_recursion(system.steps, system.Qf), 1
+            ):
                 self._gains[-to_go], self._P = K, P
         self._room = np.vstack(
             [system.limits - system.holding_input[:, None], system.bounds - system.target[:, None]]

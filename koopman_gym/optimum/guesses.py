@@ -42,7 +42,10 @@ class Guesses:
         self._system, self._horizon = system, horizon
         self._room = usual_inputs(system) - system.holding_input[:, None]
         # A pump pushes along the states that each input drives, as a child does on a swing.
-        driven = np.nan_to_num(linearised(system).B[: system.n].T, posinf=0, neginf=0) / system.scales.states
+        driven = (
+            np.nan_to_num(linearised(system).B[: system.n].T, posinf=0, neginf=0)
+            / system.scales.states
+        )
         largest = np.abs(driven).max(axis=1, keepdims=True)
         self._pump = driven / np.where(largest > 0, largest, 1) / system.scales.states
         self._pump *= np.diff(self._room)
@@ -52,7 +55,7 @@ class Guesses:
         """Endless. Neighbours in the order are unlike, so that a few already make a fair test."""
         yield self.straight_line(start)
         yield self.regulator()
-        for i in np.flatnonzero(self._system.angle & ~self._system.references):
+        for i in np.flatnonzero(self._system.angle & ~self._system.references).tolist():
             yield self.straight_line(start, long_way=i)
         for index in itertools.count(0, 2):
             for jumps, mirrored in itertools.product((False, True), (0, 1)):

@@ -71,12 +71,16 @@ def tail_cost(task: Task, k: int, point: Any) -> Any:
     for i in range(N):
         error = apart(task, i, point[i], task.target[i])
         for j in range(N):
-            total += error * task.regulator_costs[k, i, j] * apart(task, j, point[j], task.target[j])
+            total += (
+                error * task.regulator_costs[k, i, j] * apart(task, j, point[j], task.target[j])
+            )
     return total
 
 
 @inner
-def choose_input(task: Task, request: Any, policy: Policy, k: int, phase: int, pace: float, point: Any) -> None:
+def choose_input(
+    task: Task, request: Any, policy: Policy, k: int, phase: int, pace: float, point: Any
+) -> None:
     for j in range(M):
         u = task.holding_input[j]
         if phase == PLANNED:

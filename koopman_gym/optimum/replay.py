@@ -27,8 +27,10 @@ class Replayer:
             width = self._regulated.shape[1]
             row = np.array([table[step * width + i] for i in range(width)])
             centre, inputs, gains = np.split(row, [n, n + m])
-            errors = [wrap(e) if angle else e for e, angle in zip(x - centre, system.angle, strict=True)]
-            return inputs + gains.reshape(m, n) @ errors
+            errors = [
+                wrap(e) if angle else e for e, angle in zip(x - centre, system.angle, strict=True)
+            ]
+            return np.asarray(inputs + gains.reshape(m, n) @ errors)
 
         self._rollout = CompiledRollout(system, FeedbackLaw.by_step(system, law, self._regulated))
 

@@ -79,7 +79,9 @@ class SymbolicModel:
         """(terms, n + m): the derivatives of the terms' weighted errors at the target."""
         system, variables = self._system, casadi.vertcat(self.x, self.u)
         with casadi_guard():
-            slopes = casadi.Function("slopes", [variables], [casadi.jacobian(self.term_errors, variables)])
+            slopes = casadi.Function(
+                "slopes", [variables], [casadi.jacobian(self.term_errors, variables)]
+            )
             at_target = slopes(np.append(system.target, system.holding_input)).full()
         return np.asarray(np.nan_to_num(at_target, posinf=0, neginf=0))
 

@@ -24,7 +24,9 @@ class Rule(enum.Enum):
     CATALOGUE = "100 times as far from the target as the farthest start, and at least 100"
 
 
-def stated_bounds(system: "System", given: Mapping[str, Any], constants: Mapping[str, Any]) -> Array:
+def stated_bounds(
+    system: "System", given: Mapping[str, Any], constants: Mapping[str, Any]
+) -> Array:
     """(n, 2), infinite where a side is not stated, or follows from the target by a Rule."""
     from koopman_gym.systems import fields  # It loads SymPy, and the catalogue needs only Rule.
 
@@ -35,11 +37,15 @@ def stated_bounds(system: "System", given: Mapping[str, Any], constants: Mapping
         place = f"states.{name}.bounds"
         bounds[i] = fields.interval(given[name], constants, place, wide=True, one_sided=True)
         if system.angle[i] and np.isfinite(bounds[i]).any():
-            raise InputError(f"{place}: an angle wraps, so it has no bounds. Remove them or `angle`.")
+            raise InputError(
+                f"{place}: an angle wraps, so it has no bounds. Remove them or `angle`."
+            )
     return bounds
 
 
-def complete_bounds(system: "System", given: Mapping[str, Any], stated: Array) -> tuple[Array, Mask]:
+def complete_bounds(
+    system: "System", given: Mapping[str, Any], stated: Array
+) -> tuple[Array, Mask]:
     """Finite bounds (n, 2), and which of their sides were stated."""
     bounds = stated.copy()
     for i, name in enumerate(system.states):

@@ -113,7 +113,8 @@ def quadrotor() -> Definition:
             "r": "(drag*(f1 - f2 + f3 - f4) + (Jx - Jy)*p*q)/Jz",
         },
         "angle": ["roll", "yaw"],
-        "start": [1, 1, 1, 1, 0.6, 2, 1, 1, 1, 2, 2, 2],
+        "start": dict.fromkeys(("x", "y", "z", "vx", "vy", "vz"), 1)
+        | {"roll": 1, "pitch": 0.6, "yaw": 2, "p": 2, "q": 2, "r": 2},
         "bounds": {"pitch": 1.5},  # Euler angles have no meaning at pi/2.
         "limits": dict.fromkeys(rotors, (0, "m*g/2")),
         "Q": [10, 10, 10, 1, 1, 1, 1, 1, 1, 0.1, 0.1, 0.1],

@@ -78,7 +78,8 @@ def _rounding(value: float) -> float:
 def _guesses(system: "System", target: Array, auto: Mask) -> list[Array]:
     if not auto.any():
         return [target]
-    others = np.random.default_rng(0).uniform(*system.start.T, (_GUESSES, system.n))
+    low, high = system.start.T
+    others = np.random.default_rng(0).uniform(low, high, (_GUESSES, system.n))
     # A box of starts may be a single point at which the equations are flat.
     others += np.linspace(0, 1, _GUESSES)[:, None] * np.where(target == 0, 1.0, target)
     return [target, *np.where(auto, others, target)]
@@ -142,6 +143,8 @@ def _offer(
     for free in (movable & ((target != 0) | auto), movable):
         box = np.where(free[:, None], bounds, target[:, None])
         for guess in _guesses(system, target, free):
-            if (found := equilibria.nearest(guess, box, equilibria.sizes(target), target)) is not None:
+            if (
+                found := equilibria.nearest(guess, box, equilibria.sizes(target), target)
+            ) is not None:
                 return found[0]
     return None

@@ -55,7 +55,9 @@ def row(name):
     ratios = costs[:CHECKED] / [peer_cost(system, collocation, x) for x in starts[:CHECKED]] - 1
     cells = [
         name,
-        f"{lqr.diverged.sum()} diverged" if lqr.diverged.any() else f"{lqr.costs.sum() / costs.sum() - 1:.0%}",
+        f"{lqr.diverged.sum()} diverged"
+        if lqr.diverged.any()
+        else f"{lqr.costs.sum() / costs.sum() - 1:.0%}",
         f"{np.isfinite(costs).sum()}, {sum(one.doubt is not None for one in solutions)}",
         f"{max(rates[-1] / rates.max() for rates in left):.0e}",
         f"{seconds:.2g}",

@@ -46,7 +46,7 @@ def test_the_holding_input_is_solved_for():
 def test_a_target_that_cannot_be_held_gives_its_residual():
     with pytest.raises(InputError, match=r"cannot be held.*0\.5 in x"):
         plant(target=[0, 0.5])
-    with pytest.raises(InputError, match=r"residual of -7 in v.*widen the limits"):
+    with pytest.raises(InputError, match=r"residual of -7 in v.*Widen the limits"):
         plant(target=["pi/2", 0], parameters={"k": 10})
 
 

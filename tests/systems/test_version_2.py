@@ -1,12 +1,13 @@
 """Reading and writing what version 2 of system files added. `test_costs` checks what it means."""
 
 import math
+import re
 import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
-from units import plant
+from units import PLANTS, plant
 
 from koopman_gym import InputError, System, load_system
 
@@ -100,23 +101,21 @@ def test_auto_is_solved_with_the_holding_input():
     assert "Ca = 0.4999" in system.note or "Ca = 0.5000" in system.note
 
 
-@pytest.mark.parametrize("name", ["reactor-rounded", "tanks-rounded"])
-def test_a_textbooks_operating_point_is_refined_or_a_true_one_is_offered(name, tmp_path):
-    path = Path(__file__).parents[1] / "plants" / f"{name}.toml"
-    content = tomllib.loads(path.read_text())
-    written = [state["target"] for state in content["states"].values()]
-    system = load_system(path)
+def test_a_target_that_is_right_to_its_printed_digits_is_refined():
+    system = plant("reactor-rounded")
     assert "refined" in system.note
-    assert system.target == pytest.approx(written, rel=0.05)
+    assert system.target == pytest.approx([0.5, 350], rel=1e-3)
     assert np.abs(system.f(system.target, system.holding_input)).max() < 1e-8
 
 
-def test_the_equilibrium_that_an_error_offers_can_be_pasted():
+def test_any_other_is_refused_with_an_equilibrium_that_can_be_pasted(tmp_path):
     with pytest.raises(InputError, match="nearest equilibrium") as refusal:
-        plant("reactor", target={"Ca": 0.62, "T": 350})
-    lines = (line.split() for line in str(refusal.value).splitlines()[1:])
-    offered = {table[len("[states.") : -1]: float(value) for table, _, _, value in lines}
-    assert plant("reactor", target={"Ca": 0.62, "T": 350} | offered).note == ""
+        plant("tanks-rounded")
+    text = (PLANTS / "tanks-rounded.toml").read_text()
+    offered = [line.split("]")[1].strip() for line in str(refusal.value).splitlines()[1:]]
+    (tmp_path / "pasted.toml").write_text(re.sub("(?m)^target.*", lambda _: offered.pop(0), text))
+    system = load_system(tmp_path / "pasted.toml")
+    assert system.note == "" and system.target == pytest.approx([12.4, 12.7, 1.8, 1.4], rel=0.06)
 
 
 @pytest.mark.parametrize(
