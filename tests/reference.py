@@ -57,12 +57,12 @@ def _reactor(x, u):
     return [1 - x[0] - rate, 350 - x[1] + 5e4 / 239 * rate + 500 / 239 * (u - x[1])]
 
 
-def _burgers(z, u, nu=0.001, alpha=0.3):
+def _burgers(z, u, nu=0.001, alpha=0.4):
     def slope(values):
         return 16 * (np.roll(values, -1) - np.roll(values, 1))
 
     bend = 1024 * (np.roll(z, -1) - 2 * z + np.roll(z, 1))
-    return nu * bend - (z * slope(z) + slope(z**2)) / 3 + alpha * z + np.repeat(u, [11, 11, 10])
+    return nu * bend - (z * slope(z) + slope(z**2)) / 3 + alpha * z + np.repeat(u, [7, 6, 7, 6, 6])
 
 
 EQUATIONS = {

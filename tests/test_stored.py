@@ -1,6 +1,7 @@
 """Files that earlier releases wrote must keep opening. Never regenerate those in `stored/`."""
 
 import csv
+import math
 import shutil
 from pathlib import Path
 
@@ -16,6 +17,14 @@ def test_a_system_file_and_a_trained_agent():
     system = load_system(STORED / "system.toml")
     assert system.f([1, 2], [0.5]) == pytest.approx([0.9, 1.81]) and system.steps == 5
     assert make_agent(str(STORED / "agent"), system).act([1, -1]) == pytest.approx([-1.02942094])
+
+
+def test_a_system_file_of_version_2():
+    system = load_system(STORED / "system-2.toml")
+    assert system.f([1, 2, 3], [0.5]) == pytest.approx([2, 2 * math.sin(1) + 0.5, 0.5 - 3])
+    assert system.angle.tolist() == [True, False, False] and system.bounds[1, 0] == -8
+    assert system.target[2] == pytest.approx(-2) and system.Qf[0, 0] == 10
+    assert system.term_errors([1, 2, 3], [0.5]) == pytest.approx([2 * 2 * 0.5])
 
 
 @pytest.mark.parametrize("name", ["sindy.json", "edmd.json"])

@@ -125,7 +125,9 @@ class Drawing(Scene):
 
     def places(self, states: Array) -> Array:
         points = np.vstack([part for x in states for part in self._parts(x)])
-        return np.vstack([points, -points, *self._rail()])  # Symmetric, so that a swing fits.
+        width, height = np.abs(np.vstack([points, *self._rail()])).max(axis=0)
+        corner = np.array([max(width, height), height])  # So that a full swing fits
+        return np.array([-corner, corner])
 
     def backdrop(self, axes: Axes) -> None:
         axes.set_aspect("equal", adjustable="box")
@@ -166,7 +168,9 @@ class Panel:
     def __init__(self, axes: Axes, scene: Scene, states: Array, colour: str = "C0") -> None:
         self.axes, self._scene = axes, scene
         self._view = scene.frame(axes, states)
-        styles: list[dict[str, Any]] = [{"color": colour} | stroke.style for stroke in scene.strokes(states[:1])]
+        styles: list[dict[str, Any]] = [
+            {"color": colour} | stroke.style for stroke in scene.strokes(states[:1])
+        ]
         self.lines = [axes.plot([], [], scalex=False, scaley=False, **s)[0] for s in styles]
 
     def holds(self, trail: Array) -> bool:

@@ -24,7 +24,7 @@ _MOST_IN_ONE_PANEL = 3
 _MOST_INPUT_PANELS = 4
 _START_ENTRIES_SHOWN = 6
 _COLUMNS = 4
-_RUNAWAY = 100.0  # Times the least cost. Such an episode would flatten the others' curves.
+_RUNAWAY = 20.0  # Times the least cost. Such an episode would flatten the others' curves.
 
 
 class _Curve(NamedTuple):
@@ -54,7 +54,10 @@ def trajectory_figure(
     ]
     if optimum is not None:
         styled.insert(0, (f"{kind} optimum", optimum, _OPTIMUM_STYLE))
-    curves = [_Curve(*one, stride * system.dt * np.arange(len(one[1].states), dtype=float)) for one in styled]
+    curves = [
+        _Curve(*one, stride * system.dt * np.arange(len(one[1].states), dtype=float))
+        for one in styled
+    ]
     if system.n <= _MOST_IN_ONE_PANEL or not curves:
         figure, running = _three_panels(system, curves)
     elif system.n <= MOST_NAMED_STATES:

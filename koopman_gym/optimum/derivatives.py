@@ -15,12 +15,13 @@ from koopman_gym.simulation.symbolic import SymbolicModel
 from koopman_gym.systems.system import System
 
 _LANE_WIDTHS = (2, 4, 8, 16)
+_MANY_COLUMNS_WIDTH = 8  # A large plant's values would not fit the registers in any more.
 
 
 def column_lanes(system: System) -> Lanes:
     """A lane for each column of a derivative; the stride is their padded number."""
     columns = system.n + system.m
-    width = next((width for width in _LANE_WIDTHS if width >= columns), _LANE_WIDTHS[-1])
+    width = next((width for width in _LANE_WIDTHS if width >= columns), _MANY_COLUMNS_WIDTH)
     return Lanes(("seeds", "tangents"), width, stride=-(-columns // width) * width)
 
 

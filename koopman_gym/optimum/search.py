@@ -42,6 +42,7 @@ _IF_IT_NEVER_ARRIVES = 32
 _CONFIRMATIONS = 3
 _MOST_GUESSES = 256
 _MOST_ITERATIONS = 4000
+_COSTLY = 5e7  # In iterations x steps x (states + inputs)^3: about half a second
 
 # Factors on the best cost
 _SAME_COST = 1.001  # Rough solves of one optimum differ by less.
@@ -174,11 +175,18 @@ class Search:
         if self.confirmations < _CONFIRMATIONS:
             return False
         needed = _IF_ALL_AGREE
-        if not self.unanimous:
+        if not (self.unanimous or self._is_unrivalled_and_costly()):
             needed = _IF_THEY_DISAGREE + _MORE_FOR_A_RIVAL * (len(self._within(_RIVAL)) - 1)
         if self.tried >= needed and not self._arrives(self.basins[0].plan):
             needed = max(needed, _IF_IT_NEVER_ARRIVES)
         return self.tried >= needed
+
+    def _is_unrivalled_and_costly(self) -> bool:
+        """On a large plant, guesses that were only given up are no reason for many more."""
+        system = self.optimiser.system
+        work = self.iterations * self.optimiser.horizon * (system.n + system.m) ** 3
+        finds = sum(basin.finds for basin in self.basins)
+        return work > _COSTLY and finds == self.confirmations >= _IF_ALL_AGREE
 
     def _arrives(self, plan: Plan) -> bool:
         """A plan that ends far from the target may be stuck where a longer swing would get past."""

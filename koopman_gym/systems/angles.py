@@ -55,7 +55,10 @@ def changed_by_a_turn(
     # States that start at rest would hide the terms that they multiply.
     x += np.where(low == high, np.where(low == 0, 1.0, 0.1 * low), 0) * rng.random(x.shape)
     x[:, i] = rng.uniform(-math.pi, math.pi, _PROBES)
-    u = rng.uniform(system.limits[:, 0], system.limits[:, 1], (_PROBES, system.m)) * np.logspace(-9, 0, _PROBES)[:, None]
+    u = (
+        rng.uniform(system.limits[:, 0], system.limits[:, 1], (_PROBES, system.m))
+        * np.logspace(-9, 0, _PROBES)[:, None]
+    )
     before = function(x, u)
     x[:, i] += math.tau
     with np.errstate(all="ignore"):

@@ -9,7 +9,7 @@ from typing import Any
 Definition = dict[str, Any]
 
 BURGERS_POINTS = 32
-_BURGERS_ACTUATORS = 3
+_BURGERS_ACTUATORS = 5
 
 
 def cart_pole() -> Definition:
@@ -136,17 +136,17 @@ def reactor() -> Definition:
             "T": "q/V*(T_feed - T) + (UA/V*(T_jacket - T) - dH*reaction)/heat_capacity",
         },
         "target": {"c": "c_feed/(1 + V/q*k0*exp(-Ea/(gas*350)))", "T": 350},
-        "start": {"c": (0.3, 0.95), "T": (320, 355)},
+        "start": {"c": (0.5, 1), "T": (300, 340)},
         "bounds": {},
-        "limits": {"T_jacket": (250, 350)},
-        "Q": [100, 0.1],
-        "R": 0.01,
+        "limits": {"T_jacket": (270, 350)},
+        "Q": [100, 0.01],
+        "R": 0.001,
         "dt": 0.05,
     }
 
 
 def burgers() -> Definition:
-    """A viscous wave on a ring, at 32 points, with three actuators"""
+    """A viscous wave on a ring, at 32 points, with five actuators"""
     count, equations = BURGERS_POINTS, {}
     for i in range(count):
         left, here, right = (f"z{(i + offset) % count + 1}" for offset in (-1, 0, 1))
@@ -156,12 +156,12 @@ def burgers() -> Definition:
         actuator = f"u{i * _BURGERS_ACTUATORS // count + 1}"
         equations[here] = f"{diffusion} - {advection} + alpha*{here} + {actuator}"
     return {
-        "parameters": {"nu": 0.001, "alpha": 0.3},
+        "parameters": {"nu": 0.001, "alpha": 0.4},
         "equations": equations,
-        "start": 0.1,
+        "start": 0.3,
         "bounds": {},
         "limits": {f"u{j + 1}": 1 for j in range(_BURGERS_ACTUATORS)},
         "Q": 1 / count,
-        "R": 1,
-        "dt": 0.2,
+        "R": 0.1,
+        "dt": 0.3,
     }
