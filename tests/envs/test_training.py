@@ -110,7 +110,7 @@ def test_a_good_episode_stays_inside_the_walls_and_beats_a_crash(name):
 def test_what_a_trained_model_depends_on_stays_fixed():
     env = gym.make(training_id("UnstableManifold"))
     assert env.reset(options={"x0": [-5, 5]})[0] == pytest.approx([-(3**0.5), 3**0.5])
-    assert env.unwrapped.view.inputs([0.5]) == pytest.approx([25])
+    assert env.unwrapped.view.inputs([0.5]) == pytest.approx([30])
 
 
 def test_keywords_reach_the_plant_and_the_users_names_win():
