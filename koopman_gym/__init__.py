@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from koopman_gym.evaluation.validation import validate
     from koopman_gym.identification.identify import identify
     from koopman_gym.identification.model_file import load_model
-    from koopman_gym.optimum.optimum import optimal_cost
+    from koopman_gym.reference.oracle import optimal_cost, oracle
     from koopman_gym.systems.lookup import load_system
     from koopman_gym.systems.system import System
 
@@ -48,6 +48,7 @@ __all__ = [
     "load_system",
     "make_agent",
     "optimal_cost",
+    "oracle",
     "register",
     "validate",
 ]
@@ -68,7 +69,8 @@ _HOMES = {
     "load_model": "identification.model_file",
     "load_system": "systems.lookup",
     "make_agent": "agent.registry",
-    "optimal_cost": "optimum.optimum",
+    "optimal_cost": "reference.oracle",
+    "oracle": "reference.oracle",
     "validate": "evaluation.validation",
 }
 

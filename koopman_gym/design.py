@@ -4,6 +4,7 @@ Shapes are for n states, m inputs and p observables. Whatever is slow to load (C
 python-control) loads when it is first needed.
 """
 
+import hashlib
 import importlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,12 +18,12 @@ from koopman_gym.agent.interface import FeedbackAgent
 from koopman_gym.agent.linear import LinearAgent
 from koopman_gym.compiler import traced
 from koopman_gym.expressions.functions import Expr
-from koopman_gym.koopman.closure import find_closure
+from koopman_gym.koopman.closure import closure_under_noise, find_closure
 from koopman_gym.koopman.gain import optimal_gain
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic, is_exact, lifted
 from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.koopman.sizes import lifted_scales
-from koopman_gym.simulation import trajectory
+from koopman_gym.simulation import kicks, trajectory
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.stepper import Stepper
@@ -116,9 +117,12 @@ def lifted_model(system: System) -> _LiftedModel:
         problem: The LinearQuadratic on those. Like `linearise`, it may have a constant too.
         is_exact: Whether that is the plant's own problem, but for limits and bounds.
         scales: Their Scales.
+
+    Under noise the subspace is invariant under the kicks too, and `problem.kicks` is set. If only
+    the motion between kicks closes, that is the model, and it is not exact.
     """
-    closure = system.derived(find_closure)
-    model = closure.model
+    closure, kicked = system.derived(find_closure), system.derived(closure_under_noise).model
+    model = kicked or closure.model
     if model is None:
         raise errors.DesignError(
             "The design needs a Koopman-invariant subspace that holds the state, and none was "
@@ -133,7 +137,7 @@ def lifted_model(system: System) -> _LiftedModel:
     size = problem.observable_count
     observables = dict(zip(model.observables[:size], model.expressions[:size], strict=True))
     scales = lifted_scales(system, model.lift, size)
-    return _LiftedModel(model, observables, problem, is_exact(model), scales)
+    return _LiftedModel(model, observables, problem, model is kicked and is_exact(model), scales)
 
 
 def lqr_gain(
@@ -162,7 +166,7 @@ def local_regulator(system: System) -> tuple[Array, Array]:
 def step(system: System, x: ArrayLike, u: ArrayLike) -> _Step:
     """One step exactly as the environment takes it: the next `state`, its `cost`, and `crashed`.
 
-    An episode's last step is also charged `system.terminal_costs(state)`.
+    It is without the kick. An episode's last step is also charged `system.terminal_costs(state)`.
     """
     state = _floats(x, system.states, "x")
     action = _floats(u, system.inputs, "u")
@@ -215,26 +219,35 @@ def simulate(
     start: ArrayLike,
     policy: FeedbackLaw | Callable[[Sequence[float]], Sequence[float]],
 ) -> Trajectory:
-    """One episode exactly as the environment runs it. A function gets each state as a tuple."""
+    """One episode exactly as the environment runs it. A function gets each state as a tuple.
+
+    Under noise the start decides the kicks, so policies that are tried from it get the same ones.
+    """
     state = system.wrapped(values.vector(start, system.states, "start"))
+    key = _key_from(state)
     if isinstance(policy, FeedbackLaw):
-        return trajectory.simulate(system, state, lambda step, x: policy.function(x, step))
-    return trajectory.simulate(system, state, lambda _, x: policy(x))
+        return trajectory.simulate(system, state, lambda step, x: policy.function(x, step), key)
+    return trajectory.simulate(system, state, lambda _, x: policy(x), key)
 
 
 def gap(system: System, starts: ArrayLike, costs: ArrayLike) -> float:
     """The gap of episodes with these `costs` (k,) to the optimum from their `starts` (k, n).
 
-    Starts with no optimum are left out, and the gap is NaN if that leaves none.
+    Starts with no optimum are left out, and the gap is NaN if that leaves none. Under noise the
+    costs must be those of `simulate`.
     """
     from koopman_gym.evaluation import statistics
     from koopman_gym.optimum.optimum import solve_optimum
+    from koopman_gym.reference.scored import noisy_optimum
 
     starts, costs = system.check_starts(starts), values.real_array(costs, "costs")
     if costs.shape != (len(starts),):
         raise errors.InputError(
             f"costs must have shape ({len(starts)},), one for each start; got {costs.shape}."
         )
+    if system.is_noisy:
+        keys = np.array([_key_from(start) for start in starts], dtype=np.uint64)
+        return statistics.gap(costs, noisy_optimum(system, starts, keys, progress=False).costs)
     return statistics.gap(costs, solve_optimum(system, starts, progress=False).costs)
 
 
@@ -270,6 +283,10 @@ def check_choice(value: object, label: str, choices: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in names:
         raise errors.InputError(errors.unknown(label, value, names))
     return value
+
+
+def _key_from(start: Array) -> int:
+    return kicks.key_of(int.from_bytes(hashlib.sha256(start.tobytes()).digest()))
 
 
 def _floats(value: ArrayLike, names: tuple[str, ...], label: str) -> tuple[float, ...]:

@@ -18,6 +18,10 @@ STREAMS = {
     "koopman-mpc data": 6,
     "optimum survey": 8,
     "training reach": 9,
+    "reference starts": 10,
+    "reference kicks": 11,
+    "expected cost": 12,
+    "validation kicks": 13,
 }
 
 

@@ -12,7 +12,7 @@ _TRUNCATED = (
 
 
 class KOOC(LinearFeedback):
-    """Designed for an input held for dt; `continuous=True` gives the paper's gain."""
+    """Designed for an input held for dt; `continuous=True` gives the paper's gain, with no noise."""
 
     def __init__(self, env: object, *, continuous: bool = False) -> None:
         super().__init__(env)
@@ -26,5 +26,7 @@ class KOOC(LinearFeedback):
             reason = _TRUNCATED if model.koopman.input_kind == "nonlinear" else error
             raise DesignError(f"Lifted LQR fails. {reason} {_REMEDY}") from None
         self.set_gain(gain, model.observables)
+        if self.system.is_noisy and model.problem.kicks is None:
+            self.caveats += ("It ignores the noise: no subspace was found that the kicks keep.",)
         if model.koopman.term_weights is None:
             self.caveats += caveats.linearised_terms(self.system)

@@ -45,7 +45,8 @@ class KoopmanHJB(FeedbackAgent):
     """It checks itself in simulation, from starts of its own.
 
     Attributes:
-        estimated_gap: Its gap to the optimum from those starts; NaN if no optimum was found.
+        estimated_gap: Its gap to the optimum from those starts; NaN if no optimum was found, and
+            under noise, where this agent may itself be the reference.
         warning: What the check found wrong, or None.
     """
 
@@ -63,8 +64,11 @@ class KoopmanHJB(FeedbackAgent):
         else:
             best = _best_law(system, starts, kooc)
             failure = _failure(best)
-        self.estimated_gap = design.gap(system, starts, best.costs)
-        self.warning = failure or _shortfall(self.estimated_gap)
+        if system.is_noisy:
+            self.estimated_gap, self.warning = math.nan, failure
+        else:
+            self.estimated_gap = design.gap(system, starts, best.costs)
+            self.warning = failure or _shortfall(self.estimated_gap)
         self.law, self._description = best.law, best.description
         if best.is_tabulated:
             self.caveats = caveats.ignored_terminal_cost(
@@ -116,7 +120,7 @@ def _check(system: System, law: FeedbackLaw, description: str, starts: Array) ->
         description,
         costs=np.array([episode.cost for episode in episodes]),
         diverged=len(episodes) - len(sizes),
-        unsettled=unsettled if system.rests else 0,
+        unsettled=unsettled if system.rests and not system.is_noisy else 0,
         saturates=any(((e.inputs <= low) | (e.inputs >= high)).any() for e in episodes),
     )
 

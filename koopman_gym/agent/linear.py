@@ -8,9 +8,8 @@ import sympy
 from numpy.typing import ArrayLike
 
 from koopman_gym.agent.interface import FeedbackAgent
-from koopman_gym.compiler import traced
 from koopman_gym.errors import InputError
-from koopman_gym.expressions.codegen import ArrayFunction, as_function
+from koopman_gym.expressions.codegen import ArrayFunction
 from koopman_gym.expressions.formatting import format_sum
 from koopman_gym.expressions.functions import Expr
 from koopman_gym.koopman.observables import parse_observable
@@ -62,8 +61,8 @@ class LinearAgent(FeedbackAgent):
         self._shown = without_round_off(laws[0], np.append(typical_sizes(system, lift), 1.0))
         # An angle's error is the same whichever turn the agent is told of.
         reported = {x: angles.reported(system, x) for x in system.state_symbols}
-        factors = [*(y.xreplace(reported) for y in expressions), sympy.Integer(1)]
-        self.law = (_scheduled if self._varies else _constant)(system, factors, laws)
+        factors = [y.xreplace(reported) for y in expressions]
+        self.law = (FeedbackLaw.scheduled if self._varies else _constant)(system, factors, laws)
 
     def details(self) -> dict[str, Any]:
         law = str(self).replace("\n", "; ")
@@ -93,18 +92,7 @@ def _split(gain: Array, m: int, p: int) -> tuple[Array, Array]:
 
 def _constant(system: System, factors: list[Expr], laws: Array) -> FeedbackLaw:
     inputs = [
-        sympy.Add(*(sympy.Float(k) * y for k, y in zip(row, factors, strict=True)))
+        sympy.Add(*(sympy.Float(k) * y for k, y in zip(row, [*factors, 1], strict=True)))
         for row in laws[0].tolist()
     ]
     return FeedbackLaw.from_expressions(system, inputs)
-
-
-def _scheduled(system: System, factors: list[Expr], laws: Array) -> FeedbackLaw:
-    lift, steps = as_function(factors, system.state_symbols, traced.FUNCTIONS), len(laws)
-
-    def law(x: Any, step: Any, table: Any) -> Any:
-        first = (step - steps * traced.floor((step + 0.5) / steps)) * laws[0].size
-        entries = np.array([table[first + i] for i in range(laws[0].size)])
-        return entries.reshape(laws[0].shape) @ np.array(lift(x), dtype=object)
-
-    return FeedbackLaw.by_step(system, law, laws)

@@ -11,10 +11,10 @@ import numpy as np
 from koopman_gym.analysis import checks
 from koopman_gym.analysis.obstacles import Obstacle, find_obstacle
 from koopman_gym.errors import InputError
-from koopman_gym.expressions.formatting import format_number
+from koopman_gym.expressions.formatting import format_number, format_sum
 from koopman_gym.koopman import coordinates as changes
 from koopman_gym.koopman.carleman import Truncation, carleman
-from koopman_gym.koopman.closure import find_closure
+from koopman_gym.koopman.closure import closure_under_noise, find_closure
 from koopman_gym.koopman.controllability import UncontrollableMode, uncontrollable_modes
 from koopman_gym.koopman.linear_quadratic import is_exact, lifted
 from koopman_gym.koopman.model import KoopmanModel
@@ -128,6 +128,8 @@ class Analysis:
             "observables": list(self.observables),
             "K": model.K.tolist() if model else [],
             "B": model.B.tolist() if model else [],
+            "noise": self.system.noise.tolist(),
+            "kick": model.kicks.mean.tolist() if model and model.kicks else None,
             "input": model.input_kind if model else None,
             "exact_optimum": model is not None and is_exact(model),
             "references": list(self.references),
@@ -148,6 +150,8 @@ class Analysis:
         parts = [f"{self.system.name}\n{indent(self.system)}", self.verdict]
         if self.model is not None:
             parts[-1] += f"\n{indent(self.model)}"
+            if self.model.kicks is not None:
+                parts.append(_kick_text(self.observables, self.model.kicks.mean))
             parts.append(self._spectrum_text())
         if self.model is not None and self.system.m:
             parts.append(f"{_input_text(self.model)}\n{self._reach_text()}")
@@ -173,7 +177,7 @@ class Analysis:
     def _spectrum_text(self) -> str:
         functions = self.eigenfunctions
         values = [format_number(f.eigenvalue, 6) for f in functions]
-        lines = ["Eigenvalues and eigenfunctions:"]
+        lines = [f"Eigenvalues and eigenfunctions{', between kicks' * self.system.is_noisy}:"]
         for value, f in zip(values, functions, strict=True):
             mark = f"   (generalised, rank {f.rank})" * (f.rank > 1)
             lines.append(f"  {value:>{max(map(len, values))}}   {f}{mark}")
@@ -202,14 +206,41 @@ def analyze(env: object, max_size: int | None = None) -> Analysis:
     The search stops at `max_size` observables: by default 64, or 8 a state if that is more.
     """
     system = system_of(env)
-    closure = system.derived(find_closure) if max_size is None else find_closure(system, max_size)
-    obstacle = None if closure.model else find_obstacle(system, closure.size)
-    return Analysis(system, closure.model, obstacle)
+    if max_size is None:
+        closure = system.derived(closure_under_noise)
+    else:
+        closure = closure_under_noise(system, max_size)
+    if closure.model is not None:
+        return Analysis(system, closure.model, None)
+    if system.is_noisy and (between_kicks := system.derived(find_closure).model) is not None:
+        reason = (
+            f"Without noise a subspace of size {len(between_kicks.K)} closes. But a kick takes its "
+            f"observables out of it, and none of up to size {closure.size} was found that it keeps."
+        )
+        return Analysis(system, None, Obstacle(reason, proven=False))
+    return Analysis(system, None, find_obstacle(system, closure.size))
+
+
+def _kick_text(observables: Sequence[str], mean: Array) -> str:
+    changed = [
+        f"E[{name}] = {format_sum(row, observables, 6)}"
+        for name, row, unit in zip(observables, mean, np.eye(len(mean)), strict=True)
+        if (row != unit).any()
+    ]
+    heading = "It is invariant under the noise too. The kick after each step"
+    if not changed:
+        return f"{heading} changes no observable on average."
+    return "\n".join([f"{heading} gives, on average:", *map(indent, changed)])
 
 
 def _input_text(model: KoopmanModel) -> str:
     if model.input_kind != "linear" or is_exact(model):
         return _INPUT[model.input_kind]
+    if model.kicks is not None and model.kicks.spread_depends_on_input(model.K, model.B):
+        return (
+            "The input enters linearly. But it changes how widely a kick spreads the observables, "
+            "so KOOC need not be optimal."
+        )
     cause = "a term's error lies outside it" if model.term_weights is None else "an angle wraps"
     return (
         f"The input enters linearly. But the cost is not quadratic on the subspace, as {cause}, so "

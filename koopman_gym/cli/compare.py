@@ -124,12 +124,15 @@ def _fact(key: str, value: object) -> str:
 def _draw(comparison: "Comparison", plot: Path | None, animation: Path | None) -> None:
     from koopman_gym.evaluation.animation import save_animation
     from koopman_gym.evaluation.episode_plots import trajectory_figure
+    from koopman_gym.reference.regret import first_episode_regrets
 
     trial = comparison.trial
     best = trial.optimum.trajectory(trial.system, trial.starts, 0)
     episodes = {name: result.trajectories[0] for name, result in comparison.scored.items()}
     kind = "exact" if trial.optimum.exact[0] else "numerical"
     if plot:
-        trajectory_figure(trial.system, episodes, best, kind).savefig(plot, dpi=110)
+        regrets = first_episode_regrets(trial.system, episodes, trial.seed) if best else None
+        figure = trajectory_figure(trial.system, episodes, best, kind, regrets=regrets)
+        figure.savefig(plot, dpi=110)
     if animation:
         save_animation(animation, trial.system, episodes, best)

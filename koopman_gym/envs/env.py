@@ -8,6 +8,7 @@ import gymnasium
 import numpy as np
 
 from koopman_gym.envs import common
+from koopman_gym.simulation import kicks
 from koopman_gym.simulation.stepper import State, Stepper
 from koopman_gym.systems.lookup import load_system
 from koopman_gym.values import Array, vector
@@ -22,6 +23,7 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
     """The observation is the state; the reward is minus the cost of the step.
 
     An episode is truncated after `system.steps` steps, and terminates if it leaves the bounds.
+    Under noise, the seed of `reset` decides the kicks; the starts are the same as without.
     """
 
     metadata = {"render_modes": common.RENDER_MODES, "render_fps": 30}  # noqa: RUF012
@@ -40,6 +42,7 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
         self._action_shape = (self.system.m,)
         self._state: State | None = None
         self._elapsed = 0
+        self._kick_key: int | None = None
         self._trail: list[State] = []
         self._renderer: Renderer | None = None
 
@@ -64,6 +67,8 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
             self.action_space.seed(common.action_seed(seed))
         if start is None:
             start = self.system.sample_starts(self.np_random, 1)[0]
+        if self.system.is_noisy:
+            self._kick_key = kicks.next_key(self._kick_key, seed)
         self._state, self._elapsed = tuple(start.tolist()), 0
         self._trail = []
         self._show(self._state)
@@ -78,7 +83,12 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
             and action.dtype in _FLOATS
         ):
             action = vector(action, self.system.inputs, "The action")
-        state, cost, crashed = self._step(self._state, action.tolist())
+        if self._kick_key is None:
+            state, cost, crashed = self._step(self._state, action.tolist())
+        else:
+            counter = kicks.counter_at(self.system, self._kick_key, self._elapsed)
+            kicked_step = self.system.derived(Stepper).kicked_step
+            state, cost, crashed = kicked_step(self._state, action.tolist(), counter)
         self._state = state
         self._elapsed += 1
         if self._elapsed == self._last_step and not crashed:
@@ -113,7 +123,7 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
         return {**self.__dict__, "_step": None, "_renderer": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
+        self.__dict__.update({"_kick_key": None} | state)
         self._step = self.system.derived(Stepper).step
 
 

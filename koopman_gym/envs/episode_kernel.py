@@ -11,24 +11,28 @@ if TYPE_CHECKING:
     from koopman_gym.compiler.jit import inner, outer
     from koopman_gym.envs.episodes import Books
     from koopman_gym.envs.pcg64 import uniform
+    from koopman_gym.simulation.splitmix import following_key
 
 
 @inner
-def begin(books: "Books", row: int, observations: Any) -> None:
+def begin(books: "Books", row: int, at_random: bool, observations: Any) -> None:
     n = len(books.target)
-    for i in range(n):
+    for i in range(n if at_random else 0):
         start = uniform(books.streams[row]) * books.start_widths[i] + books.start_lows[i]
         if books.is_angle[i]:
             start -= 2 * np.pi * np.floor((start - books.target[i] + np.pi) / (2 * np.pi))
         observations[row * n + i] = books.states[row * n + i] = start
     books.remaining[row], books.ended[row] = books.horizon, False
+    if len(books.counters):
+        books.counters[row] = books.next_keys[row]
+        books.next_keys[row] = following_key(books.next_keys[row])
 
 
 @outer
-def restart(books: "Books", chosen: Any, observations: Any) -> None:
+def restart(books: "Books", chosen: Any, at_random: bool, observations: Any) -> None:
     for row in range(len(chosen)):
         if chosen[row]:
-            begin(books, row, observations)
+            begin(books, row, at_random, observations)
 
 
 @outer
@@ -42,11 +46,13 @@ def after_step(
     for row in range(len(rewards)):
         rewards[row] = -rewards[row]
         remaining[row] -= 1
+    for row in range(len(books.counters)):
+        books.counters[row] += books.stride
     for row in range(len(rewards)):
         truncated[row] = remaining[row] <= 0
     for row in range(len(rewards)):
         if books.ended[row]:
-            begin(books, row, observations)
+            begin(books, row, np.bool_(True), observations)
             rewards[row], terminated[row], truncated[row] = 0.0, False, False
         elif terminated[row] | truncated[row]:
             books.ended[row] = True

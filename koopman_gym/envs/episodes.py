@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from koopman_gym.compiler.jit import compile_for, header, module_text
+from koopman_gym.simulation import kicks
 from koopman_gym.simulation.compiled import CompiledStepper
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask
@@ -19,6 +20,9 @@ class Books(NamedTuple):
     ended: Mask
     remaining: Any
     streams: Any
+    next_keys: kicks.Keys
+    counters: kicks.Keys
+    stride: Any  # Of the counters in a step
     start_lows: Array
     start_widths: Array
     target: Array
@@ -30,7 +34,8 @@ class Episodes:
     def __init__(self, system: System, count: int, horizon: int | None) -> None:
         self.ended_count = 0
         self._system = system
-        streams = np.random.default_rng().integers(2**64, size=(count, 4), dtype=np.uint64)
+        rng, kicked = np.random.default_rng(), count * system.is_noisy
+        streams = rng.integers(2**64, size=(count, 4), dtype=np.uint64)
         streams[:, 3] |= np.uint64(1)  # An increment must be odd.
         low, high = system.start.T
         self._books = Books(
@@ -38,6 +43,9 @@ class Episodes:
             ended=np.zeros(count, dtype=bool),
             remaining=np.zeros(count, dtype=np.int64),
             streams=streams,
+            next_keys=rng.integers(2**64, size=kicked, dtype=np.uint64),
+            counters=np.zeros(kicked, dtype=np.uint64),
+            stride=np.uint64(kicks.counter_at(system, 0, 1)),
             start_lows=low.copy(),
             start_widths=high - low,
             target=system.target.copy(),
@@ -59,6 +67,8 @@ class Episodes:
         for row in np.flatnonzero(chosen).tolist():
             if (seed := seeds[row]) is None:
                 continue
+            if self._system.is_noisy:
+                self._books.next_keys[row] = kicks.key_of(seed)
             if seed < 2**64:
                 rows.append(row)
                 words.append(seed)
@@ -71,11 +81,9 @@ class Episodes:
     def restart(self, observations: Array, chosen: Mask, starts: Array | None = None) -> None:
         """Begin new episodes in the chosen rows of `observations`, at `starts` or at random."""
         books = self._books
-        at_random = chosen if starts is None else np.zeros_like(chosen)
-        _call("restart", books, at_random, observations.ravel())  # Compiled by now, come what may
+        _call("restart", books, chosen, starts is None, observations.ravel())
         if starts is not None:
             observations[chosen] = self._states[chosen] = starts
-            books.remaining[chosen], books.ended[chosen] = books.horizon, False
         self.ended_count = int(np.count_nonzero(books.ended))
 
     def stagger(self) -> None:
@@ -86,7 +94,8 @@ class Episodes:
     def step(self, actions: Array) -> tuple[Array, Array, Mask, Mask]:
         """Observations, rewards, terminations and truncations. Ended episodes restart instead."""
         stepper = self._system.derived(CompiledStepper)
-        observations, rewards, terminated = stepper.step(self._states, actions)
+        counters = self._books.counters if self._system.is_noisy else None
+        observations, rewards, terminated = stepper.step(self._states, actions, counters)
         truncated = np.empty(len(actions), dtype=bool)
         results = (rewards, terminated, truncated)
         self.ended_count = _call("after_step", self._books, observations.ravel(), *results)
@@ -109,4 +118,4 @@ def _call(name: str, *arguments: Any) -> Any:
 def _source() -> str:
     # Fused multiply-adds would round a start differently from NumPy.
     parts = [module_text(__package__, module) for module in ("pcg64", "episode_kernel")]
-    return "\n".join([header(fused=False), *parts])
+    return "\n".join([header(fused=False), kicks.splitmix_source(), *parts])

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from koopman_gym import streams
+from koopman_gym.simulation.kicks import unscored_keys
 from koopman_gym.simulation.stepper import Stepper
 from koopman_gym.simulation.trajectory import simulate
 from koopman_gym.systems.system import System
@@ -60,9 +61,14 @@ def _settled_under_lqr(system: System, starts: Array, settled_cost: float) -> li
     def lqr(_: int, x: Sequence[float]) -> list[float]:
         return list((system.holding_input - gain @ (x - system.target)).tolist())
 
-    episodes = [simulate(shortened, start, lqr) for start in starts]
+    keys = unscored_keys("training reach", len(starts)).tolist()
+    episodes = [simulate(shortened, x, lqr, key) for x, key in zip(starts, keys, strict=True)]
+    if system.is_noisy:  # No episode settles, so those count that would without the kicks.
+        ends = [simulate(shortened, start, lqr).states[-1] for start in starts]
+    else:
+        ends = [episode.states[-1] for episode in episodes]
     return [
         episode.states
-        for episode in episodes
-        if not episode.diverged and system.state_costs(episode.states[-1]) < settled_cost
+        for episode, end in zip(episodes, ends, strict=True)
+        if not episode.diverged and system.state_costs(end) < settled_cost
     ]

@@ -43,7 +43,8 @@ class TrainingEnv(common.JsonSpec, gymnasium.Env[Any, Any]):
         if seed is not None:
             self.action_space.seed(common.action_seed(seed))
         self._plant.np_random = self.np_random
-        state, info = self._plant.reset(options=options)
+        state, info = self._plant.reset(seed=seed, options=options)
+        self._np_random = self._plant.np_random  # A seed gave the plant a new one.
         return self.view.observe(state), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:

@@ -11,7 +11,7 @@ from koopman_gym.agent.registry import find_agent
 from koopman_gym.errors import KoopmanGymError
 from koopman_gym.evaluation.harness import Trial, design
 from koopman_gym.evaluation.result import Evaluation
-from koopman_gym.optimum.optimum import solve_optimum
+from koopman_gym.reference.scored import scored_optimum
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.values import Array
 
@@ -81,7 +81,7 @@ def compare(
     for agent, options in entrants.values():  # A misspelt name should not wait for the optimum.
         if isinstance(agent, str):
             find_agent(agent, options)
-    trial = Trial(env, system, starts, solve_optimum(system, starts), seed)
+    trial = Trial(env, system, starts, scored_optimum(system, starts, seed), seed)
     best = trial.optimum
     results: dict[str, Evaluation | str] = {}
     for name, (agent, options) in entrants.items():

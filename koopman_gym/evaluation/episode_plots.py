@@ -1,7 +1,8 @@
 """Each agent's episode from one start, beside the optimum's.
 
 Up to three states get the paper's three panels: phase plane, states and running cost. Up to twelve
-get a panel each, and more than that a picture of the field for each agent.
+get a panel each, and more than that a picture of the field for each agent. One more panel may show where
+each agent loses its regret.
 """
 
 import math
@@ -41,8 +42,9 @@ def trajectory_figure(
     kind: str,
     stride: int = 1,
     colours: Mapping[str, str] | None = None,
+    regrets: Mapping[str, tuple[Array, Array]] | None = None,
 ) -> Figure:
-    """Each row of a trajectory stands for `stride` steps."""
+    """Each row of a trajectory stands for `stride` steps. `regrets` are steps and values, by agent."""
     colours = colours or agent_colours(episodes)
     styled: list[tuple[str, Trajectory, dict[str, Any]]] = [
         (
@@ -59,12 +61,13 @@ def trajectory_figure(
         for one in styled
     ]
     if system.n <= _MOST_IN_ONE_PANEL or not curves:
-        figure, running = _three_panels(system, curves)
-    elif system.n <= MOST_NAMED_STATES:
-        figure, running = _panel_a_state(system, curves)
+        layout = _three_panels
     else:
-        figure, running = _fields(system, curves)
+        layout = _panel_a_state if system.n <= MOST_NAMED_STATES else _fields
+    figure, (running, *further) = layout(system, curves, 1 + bool(regrets))
     _draw_running_costs(running, curves)
+    if regrets:
+        _draw_regrets(further[0], system, curves, regrets)
     if len(curves) > 3 or (curves and system.n > _MOST_IN_ONE_PANEL):
         figure.legend(
             *running.get_legend_handles_labels(), loc="outside right center", frameon=False
@@ -111,9 +114,26 @@ def _draw_running_costs(axes: Axes, curves: list[_Curve]) -> None:
     axes.set(title="Running cost", xlabel="t", ylabel="J")
 
 
-def _three_panels(system: System, curves: list[_Curve]) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(13, 4.4), layout="constrained")
-    phase, states, running = figure.subplots(1, 3)
+def _draw_regrets(
+    axes: Axes, system: System, curves: list[_Curve], regrets: Mapping[str, tuple[Array, Array]]
+) -> None:
+    for name, _, style, _ in curves:
+        if name in regrets:
+            steps, regret = regrets[name]
+            axes.plot(steps * system.dt, regret, **style)
+    framed = [regrets[curve.name][1] for curve in _framed(curves) if curve.name in regrets]
+    if 0 < len(framed) < len(regrets):
+        least_cost = min(curve.episode.cost for curve in curves)
+        axes.set_ylim(_around(np.nan_to_num(np.hstack([*framed, 0.1 * least_cost]))))
+    axes.set(
+        title="Regret lost so far", xlabel="t", ylabel="J if the optimum took over, less its own"
+    )
+
+
+def _three_panels(system: System, curves: list[_Curve], spare: int) -> tuple[Figure, list[Axes]]:
+    """Like the other layouts, it returns `spare` empty panels."""
+    figure = Figure(figsize=(10 + 3 * spare, 4.4), layout="constrained")
+    phase, states, *rest = figure.subplots(1, 2 + spare)
     marks = {"marker": "."} if system.discrete else {}
     for _, episode, style, times in curves:
         rows = broken_at_wraps(system, episode.states, times)
@@ -140,7 +160,7 @@ def _three_panels(system: System, curves: list[_Curve]) -> tuple[Figure, Axes]:
             title="Input against state", xlabel=system.states[0], ylabel="".join(system.inputs[:1])
         )
     states.set(title="States", xlabel="t")
-    return figure, running
+    return figure, rest
 
 
 def _label_states(system: System, curve: _Curve, axes: Axes) -> None:
@@ -160,9 +180,9 @@ def _grid(count: int, height: float) -> tuple[Figure, list[Axes]]:
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def _panel_a_state(system: System, curves: list[_Curve]) -> tuple[Figure, Axes]:
+def _panel_a_state(system: System, curves: list[_Curve], spare: int) -> tuple[Figure, list[Axes]]:
     inputs = system.inputs[:_MOST_INPUT_PANELS]
-    figure, panels = _grid(system.n + len(inputs) + 1, height=2.4)
+    figure, panels = _grid(system.n + len(inputs) + spare, height=2.4)
     points = _framed_states(curves)
     for i, (name, axes) in enumerate(zip(system.states, panels, strict=False)):
         for _, episode, style, times in curves:
@@ -177,11 +197,11 @@ def _panel_a_state(system: System, curves: list[_Curve]) -> tuple[Figure, Axes]:
         for _, episode, style, times in curves:
             axes.step(times[: len(episode.inputs)], episode.inputs[:, j], where="post", **style)
         axes.set(title=f"input {name}", xlabel="t")
-    return figure, panels[-1]
+    return figure, panels[-spare:]
 
 
-def _fields(system: System, curves: list[_Curve]) -> tuple[Figure, Axes]:
-    figure, panels = _grid(len(curves) + 1, height=3.8)
+def _fields(system: System, curves: list[_Curve], spare: int) -> tuple[Figure, list[Axes]]:
+    figure, panels = _grid(len(curves) + spare, height=3.8)
     # States in unlike units share a colour bar only as multiples of their scales.
     errors = {c.name: (c.episode.states - system.target) / system.scales.states for c in curves}
     largest = max(np.abs(errors[curve.name]).max() for curve in _framed(curves)) or 1.0
@@ -198,4 +218,4 @@ def _fields(system: System, curves: list[_Curve]) -> tuple[Figure, Axes]:
         axes.set(title=plain(curve.name), xlabel="t", xlim=(0, system.dt * system.steps))
         axes.set_yticks(named, [system.states[i] for i in named])
     figure.colorbar(image, ax=panels[len(curves) - 1], label="error / farthest start")
-    return figure, panels[-1]
+    return figure, panels[-spare:]

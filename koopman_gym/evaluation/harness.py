@@ -22,9 +22,10 @@ from koopman_gym.evaluation.rollouts import one_episode, roll_out
 from koopman_gym.evaluation.route import Route, route_through
 from koopman_gym.evaluation.stack import Stack, global_generator_kept, stack_of
 from koopman_gym.optimum.numerical import is_small_enough
-from koopman_gym.optimum.optimum import Optimum, solve_from_episode, solve_optimum
+from koopman_gym.optimum.optimum import Optimum, solve_from_episode
 from koopman_gym.optimum.solution import Solution
 from koopman_gym.progress import progress_bar
+from koopman_gym.reference.scored import scored_optimum
 from koopman_gym.simulation.crashes import NO_CRASH, crash_cause
 from koopman_gym.systems.environments import is_environment
 from koopman_gym.systems.lookup import system_of
@@ -34,6 +35,7 @@ from koopman_gym.values import Array, Mask, whole_number
 DEFAULT_EPISODES = 100
 MAX_EPISODES = 100_000_000
 
+_ENOUGH_TO_JUDGE = 20  # Episodes. The bootstrap's interval is too narrow on fewer.
 _ROUND_OFF = 1e-20  # Of a typical step's cost. An episode from the target costs this, and not zero.
 
 
@@ -58,7 +60,7 @@ def evaluate(
             observation to an action, a torch module, or an object with stable-baselines3's
             `predict`.
         episodes: How many random starts; 100 by default.
-        seed: Decides the starts, and the design of a named agent that draws random numbers.
+        seed: Decides the starts, the kicks, and the design of a named agent that draws numbers.
         x0: One start or a list of starts, in place of random ones.
         options: Keywords for a named agent.
         trajectories: Keep every episode's trajectory (True), or that many.
@@ -69,7 +71,9 @@ def evaluate(
     starts = choose_starts(system, episodes, seed, x0)
     policy = design(system, agent, seed, options, env)
     keep = len(starts) if trajectories is True else whole_number(+trajectories, "trajectories", 0)
-    best = solve_optimum(system, starts, progress) if optimum else Optimum.unknown(len(starts))
+    best = (
+        scored_optimum(system, starts, seed, progress) if optimum else Optimum.unknown(len(starts))
+    )
     trial = Trial(env, system, starts, best, seed, progress)
     with global_generator_kept(env):
         result = trial.score(policy, keep)
@@ -163,19 +167,21 @@ class Trial:
                 for side, count in zip(sides.tolist(), counts.tolist(), strict=True)
             },
             beats_optimum=int(self._beaten(costs).sum()),
-            doubts=doubts,
+            doubts=(*doubts, *self._beaten_on_average(costs)),
         )
 
     def challenge(self, policy: Policy, result: Evaluation) -> dict[int, Solution]:
         """Better optima, solved from the episodes in which the agent beat the optimum or finished
-        where none was found."""
-        system, found = self.system, {}
+        where none was found. Under noise there are none: a lucky episode is not a policy."""
+        system, found = self.system, dict[int, Solution]()
+        if system.is_noisy:
+            return found
         unsolved = np.isnan(self.optimum.costs) & ~result.diverged & is_small_enough(system)
         indices = np.flatnonzero(self._beaten(result.costs) | unsolved).tolist()
         with progress_bar("better optimum", len(indices), self.progress) as advance:
             for index in indices:
                 episode = one_episode(
-                    self._route(policy), policy, self.starts[index], self.seed + index
+                    self._route(policy), policy, self.starts[index], self.seed, index
                 )
                 found[index] = solve_from_episode(system, episode)
                 if not found[index].cost <= result.costs[index] * (1 + statistics.BEATEN):
@@ -218,6 +224,16 @@ class Trial:
         return []
 
     def _beaten(self, costs: Array) -> Mask:
-        return (
-            statistics.beats_optimum(costs, self.optimum.costs) & ~self.optimum.exact & (costs > 0)
-        )
+        is_lower = statistics.beats_optimum(costs, self.optimum.costs) & (costs > 0)
+        return is_lower & ~self.optimum.exact & (not self.system.is_noisy)
+
+    def _beaten_on_average(self, costs: Array) -> list[str]:
+        optimum = self.optimum
+        if not self.system.is_noisy or optimum.kind == "exact" or len(costs) < _ENOUGH_TO_JUDGE:
+            return []
+        if not statistics.gap_interval(costs, optimum.costs)[1] < -statistics.BEATEN:
+            return []
+        return [
+            "It costs less than the reference on average, by more than chance. The true optimum "
+            "is lower still, so every gap here is too small."
+        ]

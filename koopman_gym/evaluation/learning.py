@@ -10,10 +10,10 @@ from koopman_gym.agent.trained import Layer, Network, TrainedAgent
 from koopman_gym.errors import DesignError
 from koopman_gym.evaluation.harness import Trial
 from koopman_gym.evaluation.policy import Policy
-from koopman_gym.evaluation.provenance import library_versions
-from koopman_gym.evaluation.validation import validation_starts
-from koopman_gym.optimum.optimum import solve_optimum
+from koopman_gym.evaluation.validation import validation_seed, validation_starts
 from koopman_gym.progress import Advance, progress_bar
+from koopman_gym.provenance import library_versions
+from koopman_gym.reference.scored import scored_optimum
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.values import Array
 
@@ -36,9 +36,9 @@ class LearningAgent(TrainedAgent):
         `name`, `seed` and the JSON-ready `settings` are recorded in `training`.
         """
         system = self.system
-        starts = validation_starts(system)
-        optimum = solve_optimum(system, starts)
-        self._validation = Trial(system, system, starts, optimum, progress=False)
+        starts, kick_seed = validation_starts(system), validation_seed(system)
+        optimum = scored_optimum(system, starts, kick_seed)
+        self._validation = Trial(system, system, starts, optimum, kick_seed, progress=False)
         self._best: Network | None = None
         self._best_cost = math.inf
         began = time.process_time()

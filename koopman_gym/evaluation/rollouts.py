@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from koopman_gym.agent.interface import FeedbackAgent
 from koopman_gym.evaluation.policy import Policy
@@ -14,19 +13,17 @@ from koopman_gym.evaluation.wrapped import takes_wrapped_batches, wrapped_episod
 from koopman_gym.progress import Advance
 from koopman_gym.simulation.compiled import CompiledRollout, CompiledStepper
 from koopman_gym.simulation.crashes import NO_CRASH, crossed_sides
+from koopman_gym.simulation.kicks import Keys, counter_at, key_of, keys_of, scored_seeds
 from koopman_gym.simulation.layout import OUTCOME
+from koopman_gym.simulation.outcomes import COMPILE_FROM_STEPS, Outcomes, at_limit, outcome_of
 from koopman_gym.simulation.stepper import State, Stepper
 from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
-from koopman_gym.values import Array, Mask
-
-COMPILE_FROM_STEPS = 200_000  # Fewer steps than this are done before numba would have compiled.
+from koopman_gym.values import Array
 
 _BATCH = 4096
 _COMPILED_BATCH = 65_536
 _WRAPPED_BATCH = 128  # Each of these episodes has its own wrappers, and keeps its trajectory.
-
-Outcomes = NDArray[Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,21 +40,19 @@ def roll_out(
     outcomes, trajectories = np.zeros(len(starts), OUTCOME), []
 
     def record(index: int, episode: Trajectory) -> None:
-        ending = crossed_sides(system, episode.states[-1:])[0] if episode.diverged else NO_CRASH
-        limited = _at_limit(system, episode.inputs).sum()
-        outcomes[index] = episode.cost, ending, len(episode.costs), limited
+        outcomes[index] = outcome_of(system, episode)
         if index < keep:
             trajectories.append(episode)
 
     def run_alone(index: int) -> None:
-        record(index, one_episode(route, policy, starts[index], seed + index))
+        record(index, one_episode(route, policy, starts[index], seed, index))
 
     if route.needs_environments:
         batch = _WRAPPED_BATCH if takes_wrapped_batches(route, policy, starts) else 1
         for first in range(0, len(starts), batch):
             chosen = starts[first : first + batch]
-            seeds = range(seed + first, seed + first + len(chosen))
-            for index, episode in enumerate(wrapped_episodes(route, policy, chosen, seeds), first):
+            episodes = wrapped_episodes(route, policy, chosen, seed, first)
+            for index, episode in enumerate(episodes, first):
                 record(index, episode)
             advance(len(chosen))
         return Rollouts(outcomes, tuple(trajectories))
@@ -70,22 +65,25 @@ def roll_out(
         advance(1)
     for first in range(alone, len(starts), batch):
         assert run_many is not None
-        part = outcomes[first : first + batch] = run_many(starts[first : first + batch])
+        chosen = starts[first : first + batch]
+        keys = keys_of(scored_seeds(seed, first + len(chosen))[first:]) if system.is_noisy else None
+        part = outcomes[first : first + batch] = run_many(chosen, keys)
         for row in np.flatnonzero(np.isnan(part["cost"])):
             run_alone(first + int(row))
         advance(len(part))
     return Rollouts(outcomes, tuple(trajectories))
 
 
-def one_episode(route: Route, policy: Policy, start: Array, seed: int) -> Trajectory:
+def one_episode(route: Route, policy: Policy, start: Array, seed: int, index: int) -> Trajectory:
+    """The episode that has this index in a score with this seed."""
     if route.needs_environments:
-        return wrapped_episodes(route, policy, start[None], [seed])[0]
-    return _episode(route, policy, start)
+        return wrapped_episodes(route, policy, start[None], seed, index)[0]
+    return _episode(route, policy, start, key_of(scored_seeds(seed, index + 1)[index]))
 
 
 def _batch_runner(
     route: Route, policy: Policy, starts: Array
-) -> tuple[Callable[[Array], Outcomes] | None, int]:
+) -> tuple[Callable[[Array, Keys | None], Outcomes] | None, int]:
     """A function that runs many starts at once, if the agent allows one, and how many it takes."""
     system = route.stack.system
     compiled = len(starts) * system.steps >= COMPILE_FROM_STEPS
@@ -93,7 +91,7 @@ def _batch_runner(
         return CompiledRollout(system, policy.agent.law).run, _COMPILED_BATCH
     observations = [route.observe(start.copy()) for start in starts[: system.n + system.m + 2]]
     if len(starts) > 1 and policy.takes_batches(observations, (system.m,)):
-        return lambda part: _in_lockstep(route, policy, part, compiled), _BATCH
+        return lambda part, keys: _in_lockstep(route, policy, part, keys, compiled), _BATCH
     return None, _BATCH
 
 
@@ -107,7 +105,7 @@ def _is_plain_law(agent: Any, system: System) -> bool:
     )
 
 
-def _episode(route: Route, policy: Policy, start: Array) -> Trajectory:
+def _episode(route: Route, policy: Policy, start: Array, key: int) -> Trajectory:
     system = route.stack.system
 
     def control(_: int, state: State) -> Sequence[float]:
@@ -116,10 +114,12 @@ def _episode(route: Route, policy: Policy, start: Array) -> Trajectory:
         return inputs
 
     policy.reset()
-    return simulate(system, start, control)
+    return simulate(system, start, control, key)
 
 
-def _in_lockstep(route: Route, policy: Policy, starts: Array, compiled: bool) -> Outcomes:
+def _in_lockstep(
+    route: Route, policy: Policy, starts: Array, keys: Keys | None, compiled: bool
+) -> Outcomes:
     """One call to the agent a step. Finished rows stay in the batch, for recurrent agents."""
     system = route.stack.system
     states, outcomes = starts.copy(), np.zeros(len(starts), OUTCOME)
@@ -127,13 +127,14 @@ def _in_lockstep(route: Route, policy: Policy, starts: Array, compiled: bool) ->
     step = system.derived(CompiledStepper).step if compiled else system.derived(Stepper).step_rows
     running = np.arange(len(starts))
     policy.reset()
-    for _ in range(system.steps):
+    for elapsed in range(system.steps):
         answers = policy.actions(route.observe(states.copy()), len(states), (system.m,))
         actions = route.inputs(answers)[running]
-        reached, costs, crashed = step(states[running], actions)
+        counters = None if keys is None else counter_at(system, keys[running], elapsed)
+        reached, costs, crashed = step(states[running], actions, counters)
         outcomes["cost"][running] += costs
         outcomes["steps"][running] += 1
-        outcomes["steps_at_limit"][running] += _at_limit(system, actions)
+        outcomes["steps_at_limit"][running] += at_limit(system, actions)
         if crashed.any():
             outcomes["ending"][running[crashed]] = crossed_sides(system, reached[crashed])
         states[running] = reached
@@ -142,8 +143,3 @@ def _in_lockstep(route: Route, policy: Policy, starts: Array, compiled: bool) ->
             break
     outcomes["cost"][running] += system.terminal_costs(states[running])
     return outcomes
-
-
-def _at_limit(system: System, inputs: Array) -> Mask:
-    low, high = system.limits.T
-    return np.asarray(((inputs <= low) | (inputs >= high)).any(axis=1))

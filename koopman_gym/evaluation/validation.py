@@ -16,7 +16,14 @@ def validate(env: object, agent: object, episodes: int = VALIDATION_EPISODES) ->
     No seed of `evaluate` gives these starts, so a checkpoint may be chosen by this score. Their
     optimum is solved in the first call only.
     """
-    return evaluate(env, agent, x0=validation_starts(system_of(env), episodes), progress=False)
+    system = system_of(env)
+    starts = validation_starts(system, episodes)
+    return evaluate(env, agent, seed=validation_seed(system), x0=starts, progress=False)
+
+
+def validation_seed(system: System) -> int:
+    """Under noise, one that no score is likely to have, so that the kicks are fresh too."""
+    return int(streams.generator("validation kicks").integers(2**30)) if system.is_noisy else 0
 
 
 def validation_starts(system: System, episodes: int = VALIDATION_EPISODES) -> Array:

@@ -1,6 +1,5 @@
 """Episodes through a user's wrappers, scored on what the plant beneath them really does."""
 
-from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -11,6 +10,7 @@ from koopman_gym.errors import InputError
 from koopman_gym.evaluation.layers import Env, is_real
 from koopman_gym.evaluation.policy import Policy, blame, stacked
 from koopman_gym.evaluation.route import Route
+from koopman_gym.simulation.kicks import scored_seeds
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
@@ -23,17 +23,20 @@ def takes_wrapped_batches(route: Route, policy: Policy, starts: Array) -> bool:
     if route.is_borrowed:
         return False
     with ExitStack() as exits:
-        episodes = [_Episode(route, start, 0, exits) for start in starts[:_TRIED_STARTS]]
+        episodes = [_Episode(route, start, 0, 0, exits) for start in starts[:_TRIED_STARTS]]
         observations = [episode.observation for episode in episodes]
         return policy.takes_batches(observations, episodes[0].action_shape)
 
 
 def wrapped_episodes(
-    route: Route, policy: Policy, starts: Array, seeds: Sequence[int]
+    route: Route, policy: Policy, starts: Array, seed: int, first: int
 ) -> list[Trajectory]:
-    """Each start has its own copy of the wrappers. Several are run with one call a step."""
+    """Each start has its own copy of the wrappers. Several are run with one call a step.
+
+    These are the episodes of a score with this `seed`, from the index `first` on.
+    """
     with ExitStack() as exits:
-        episodes = [_Episode(route, *pair, exits) for pair in zip(starts, seeds, strict=True)]
+        episodes = [_Episode(route, x, seed, index, exits) for index, x in enumerate(starts, first)]
         shape = episodes[0].action_shape
         policy.reset()
         # A wrapper may end an episode early, but the score is of the whole horizon.
@@ -50,10 +53,12 @@ def wrapped_episodes(
 
 
 class _Episode:
-    def __init__(self, route: Route, start: Array, seed: int, exits: ExitStack) -> None:
-        self.recorder = _Recorder(route.plant(), route.stack.system, start)
-        self._env = exits.enter_context(route.around(self.recorder, seed))
-        self.observation, _ = self._env.reset(seed=seed)
+    def __init__(self, route: Route, start: Array, seed: int, index: int, exits: ExitStack) -> None:
+        system = route.stack.system
+        kick_seed = scored_seeds(seed, index + 1)[index] if system.is_noisy else None
+        self.recorder = _Recorder(route.plant(), system, start, kick_seed)
+        self._env = exits.enter_context(route.around(self.recorder, seed + index))
+        self.observation, _ = self._env.reset(seed=seed + index)
         space = self._env.action_space
         self.action_shape = space.shape if is_real(space) else None
         self._idle = 0
@@ -70,11 +75,11 @@ class _Episode:
 
 
 class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
-    """Sits next to the plant: sets the start, and keeps the true states, inputs and costs."""
+    """Sits next to the plant: sets the start and kicks, and keeps true states, inputs and costs."""
 
-    def __init__(self, plant: Env, system: System, start: Array) -> None:
+    def __init__(self, plant: Env, system: System, start: Array, kick_seed: int | None) -> None:
         super().__init__(plant)
-        self._system = system
+        self._system, self._kick_seed = system, kick_seed
         self.states, self.crashed = [start], False
         self.inputs: list[Array] = []
         self.costs: list[float] = []
@@ -90,6 +95,7 @@ class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         if self.costs and not self.finished:
             raise InputError("A wrapper resets the environment in mid-episode. Remove it.")
+        seed = seed if self._kick_seed is None else self._kick_seed
         return self.env.reset(seed=seed, options={**(options or {}), "x0": self.states[0]})
 
     def step(self, action: Any) -> Any:

@@ -3,7 +3,8 @@
 Starting from the state, apply the operator, and add whatever part of the result lies outside the
 span so far. Whole functions are added, not their monomials: the rotated slow manifold closes on
 (eta + xi)^2, but never on eta^2, eta*xi and xi^2. The errors of cost terms are taken in too, where
-that makes the optimum exact.
+that makes the optimum exact. Under noise, so are the derivatives along each noisy state: then a
+kicked observable is again in the span.
 A term is dropped only where it cancels, never because it is small, so units do not decide.
 """
 
@@ -11,7 +12,7 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
@@ -24,6 +25,9 @@ from koopman_gym.koopman.model import InputKind, KoopmanModel
 from koopman_gym.koopman.operator import KoopmanOperator
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, whole_number
+
+if TYPE_CHECKING:
+    from koopman_gym.koopman.kicks import LiftedKicks
 
 MAX_SIZE = 4000
 
@@ -40,14 +44,23 @@ class Closure:
     size: int
 
 
-def find_closure(system: System, max_size: int | None = None) -> Closure:
+def closure_under_noise(system: System, max_size: int | None = None) -> Closure:
+    """The subspace that is invariant under the System's kicks too, if it has any."""
+    if max_size is None:
+        between_kicks = system.derived(find_closure)
+        if between_kicks.model is None or not system.is_noisy:
+            return between_kicks
+    return find_closure(system, max_size, kicked=system.is_noisy)
+
+
+def find_closure(system: System, max_size: int | None = None, kicked: bool = False) -> Closure:
     """Search up to `max_size` observables: by default 64, or 8 a state if that is more."""
     limit = max(64, 8 * system.n) if max_size is None else max_size
     limit = whole_number(limit, "max_size", system.n, MAX_SIZE)
     reached = system.n
     # A large span can be too much work to reduce, and yet close one monomial at a time.
     for whole_functions in (True, False):
-        search = _Search(system, limit, whole_functions)
+        search = _Search(system, limit, whole_functions, kicked)
         try:
             model = search.close(through_input=False)
         except _GAVE_UP:
@@ -55,13 +68,13 @@ def find_closure(system: System, max_size: int | None = None) -> Closure:
             continue
         if model.input_kind == "nonlinear":
             try:
-                wider = _Search(system, limit, whole_functions).close(through_input=True)
+                wider = _Search(system, limit, whole_functions, kicked).close(through_input=True)
                 model = model if wider.input_kind == "nonlinear" else wider
             except _GAVE_UP:
                 pass
         elif model.input_kind == "linear" and model.term_weights is None:
             try:
-                search = _Search(system, limit, whole_functions)
+                search = _Search(system, limit, whole_functions, kicked)
                 wider = search.close(through_input=False, with_errors=True)
                 model = wider if is_exact(wider) else model
             except _GAVE_UP:
@@ -73,12 +86,18 @@ def find_closure(system: System, max_size: int | None = None) -> Closure:
 class _Search:
     """The span of the state, the constant and `basis`, which is kept in reduced echelon form."""
 
-    def __init__(self, system: System, limit: int, whole_functions: bool) -> None:
+    def __init__(self, system: System, limit: int, whole_functions: bool, kicked: bool) -> None:
         self._system, self._limit, self._whole_functions = system, limit, whole_functions
         self._work = min(_WORK + _WORK_AN_OBSERVABLE * limit, _MOST_WORK)
         self._algebra = Algebra(system.state_symbols + system.input_symbols, self._work)
-        self._drift = KoopmanOperator(system, self._algebra, with_input=False)
-        self._forced = KoopmanOperator(system, self._algebra, with_input=True)
+        self._drift = KoopmanOperator.of(system, self._algebra, with_input=False)
+        self._forced = KoopmanOperator.of(system, self._algebra, with_input=True)
+        self._slopes = {
+            system.state_symbols[i]: KoopmanOperator.derivative(
+                self._algebra, system.state_symbols[i]
+            )
+            for i in np.flatnonzero(system.noise * kicked)
+        }
         self._states: list[Monomial] = [((i, 1),) for i in range(system.n)]
         self._inputs: list[Monomial] = [((system.n + j, 1),) for j in range(system.m)]
         self._given = {ONE, *self._states}
@@ -94,13 +113,37 @@ class _Search:
             waiting.extend(self._absorb(error))
         while waiting:
             function = waiting.popleft()
-            images = [self._drift(function)]
+            images = [self._drift(function), *self._derivatives(function).values()]
             if through_input:
                 images += self._input_factors(function)[0]
             for image in images:
                 waiting.extend(self._absorb(image))
         self._algebra.budget = self._work + 100 * self.size
         return self._model()
+
+    def _derivatives(self, function: Terms) -> dict[Expr, Terms]:
+        """Along each noisy state that the function depends on."""
+        if not self._slopes:
+            return {}
+        generators = self._algebra.generators
+        used = {x for monomial in function for g, _ in monomial for x in generators[g].free_symbols}
+        return {x: slope(function) for x, slope in self._slopes.items() if x in used}
+
+    def _kicks(self, functions: list[Terms], column: dict[Monomial, int]) -> "LiftedKicks | None":
+        if not self._slopes:
+            return None
+        import scipy.sparse  # Slow to import, and most plants have no noise.
+
+        from koopman_gym.koopman.kicks import LiftedKicks
+
+        size, system = len(column), self._system
+        deviations = dict(zip(system.state_symbols, system.kicks.tolist(), strict=True))
+        shifts = {x: scipy.sparse.dok_array((size, size)) for x in self._slopes}
+        for row, function in enumerate(functions):
+            for x, slope in self._derivatives(function).items():
+                for monomial in slope.keys() & column.keys():
+                    shifts[x][row, column[monomial]] = deviations[x] * float(slope[monomial])
+        return LiftedKicks([shift.tocsr() for shift in shifts.values()], size)
 
     def _errors(self) -> list[Terms]:
         """The cost terms' errors, less their parts that are linear in the inputs."""
@@ -166,7 +209,7 @@ class _Search:
         pivots = [*self._states, *sorted(self._basis, key=_order)]
         functions = [self._basis.get(pivot, {pivot: Fraction(1)}) for pivot in pivots]
         drifts = [self._drift(function) for function in functions]
-        if any(ONE in drift for drift in drifts):
+        if self._slopes or any(ONE in drift for drift in drifts):
             pivots.append(ONE)
             functions.append({ONE: Fraction(1)})
             drifts.append(self._drift(functions[-1]))
@@ -193,7 +236,8 @@ class _Search:
         kind: InputKind = "nonlinear" if not invariant else "bilinear" if N.any() else "linear"
         expressions = tuple(map(self._algebra.expression, functions))
         names = tuple(map(_name, expressions))
-        return KoopmanModel(system, names, expressions, K, B, N, kind, self._term_weights(pivots))
+        weights, kicks = self._term_weights(pivots), self._kicks(functions, column)
+        return KoopmanModel(system, names, expressions, K, B, N, kind, weights, kicks)
 
 
 def _order(monomial: Monomial) -> tuple[Any, ...]:

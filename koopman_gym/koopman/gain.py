@@ -45,7 +45,8 @@ def optimal_gain(
         )
     try:
         with np.errstate(over="raise", invalid="raise"):
-            lq = _of_order_one((problem if dt is None else problem.sampled(dt)).scaled(scales))
+            timed = problem if dt is None else problem.sampled(dt)
+            lq = _of_order_one((timed.on_average() if timed.discrete else timed).scaled(scales))
             part = _part(lq, steered)
             solve = control.dlqr if lq.discrete else control.lqr
             K, P, _ = solve(part.A, part.B, part.Q, part.R, part.S, method="scipy")

@@ -3,23 +3,27 @@
     z' (or z+) = A z + B v,      cost (rate) = z'Qz + 2 z'Sv + v'Rv
 
 with z = y(x) - y(target) and v = u - holding_input. Feedback is v = -K z. Where the plant cannot
-rest at its target for free (it has a clock, say), z ends with the constant 1.
+rest at its target for free (it has a clock, or noise), z ends with the constant 1.
 
 Sampling and the Riccati recursion never weigh one entry against another in unlike units, so they
 are as accurate on badly scaled matrices as on well scaled ones.
 """
 
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from koopman_gym.koopman.model import KoopmanModel
+from koopman_gym.koopman.series import summed
 from koopman_gym.koopman.sizes import fastest_rate, in_sizes
 from koopman_gym.systems.scales import Scales
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask
+
+if TYPE_CHECKING:
+    from koopman_gym.koopman.kicks import LiftedKicks
 
 _MOST_DOUBLINGS = 1000  # 2 to this power is still a float.
 
@@ -29,6 +33,7 @@ class LinearQuadratic:
     """A (p, p), B (p, m), Q (p, p), R (m, m), S (p, m).
 
     `references` (p,) marks the entries of z that depend on no state that an input reaches.
+    `kicks` act on z after each step; A and B are without them.
     """
 
     A: Array
@@ -39,6 +44,7 @@ class LinearQuadratic:
     discrete: bool
     references: Mask | None = None
     has_constant: bool = False
+    kicks: "LiftedKicks | None" = None
 
     @classmethod
     def on_state(cls, A: Array, B: Array, Q: Array, R: Array, discrete: bool) -> "LinearQuadratic":
@@ -69,7 +75,18 @@ class LinearQuadratic:
             Q=self.Q * np.outer(z, z) / scales.cost,
             R=self.R * np.outer(v, v) / scales.cost,
             S=self.S * np.outer(z, v) / scales.cost,
+            kicks=None,
         )
+
+    def on_average(self) -> "LinearQuadratic":
+        """The sampled problem on the expected z: the stochastic Koopman operator.
+
+        It has the same gains as the noisy problem, if that `is_exact`.
+        """
+        if self.kicks is None:
+            return self
+        mean = self.kicks.mean
+        return replace(self, A=mean @ self.A, B=mean @ self.B, kicks=None)
 
     def sampled(self, dt: float) -> "LinearQuadratic":
         """The exact problem for an input held for dt.
@@ -85,8 +102,8 @@ class LinearQuadratic:
         stiffness = fastest_rate(F) if np.isfinite(F).all() else 0.0
         doublings = int(min(np.ceil(np.log2(max(2 * stiffness, 1.0))), _MOST_DOUBLINGS))
         F, W = F / 2.0**doublings, W / 2.0**doublings
-        step = _series(np.eye(p + m), lambda term, k: term @ F / k)
-        W = _series(W, lambda term, k: (F.T @ term + term @ F) / (k + 1))
+        step = summed(np.eye(p + m), lambda term, k: term @ F / k)
+        W = summed(W, lambda term, k: (F.T @ term + term @ F) / (k + 1))
         for _ in range(doublings):
             W, step = W + step.T @ W @ step, step @ step
         W = (W + W.T) / 2
@@ -101,7 +118,9 @@ class LinearQuadratic:
         )
 
     def backward_step(self, P: Array) -> tuple[Array, Array]:
-        """The gain, and the cost-to-go matrix, one step before the cost-to-go z'Pz."""
+        """The gain, and the expected cost-to-go matrix, one step before the cost-to-go z'Pz."""
+        if self.kicks is not None:
+            P = self.kicks.expected(P)
         PB = P @ self.B
         curvature, slope = self.R + self.B.T @ PB, PB.T @ self.A + self.S.T
         # With a unit diagonal, the inputs' units do not choose the pivots.
@@ -121,19 +140,14 @@ class LinearQuadratic:
             yield K, P
 
 
-def _series(first: Array, following: Callable[[Array, int], Array]) -> Array:
-    """The sum of terms, the kth `following(the one before, k)`, until no entry changes."""
-    total = term = first
-    for k in itertools.count(1):
-        term = following(term, k)
-        total, before = total + term, total
-        if np.array_equal(total, before) or not np.isfinite(total).all():
-            break
-    return total
-
-
 def problem_of(
-    system: System, A: Array, B: Array, drift: Array, term_slopes: Array, references: Mask
+    system: System,
+    A: Array,
+    B: Array,
+    drift: Array,
+    term_slopes: Array,
+    references: Mask,
+    kicks: "LiftedKicks | None" = None,
 ) -> LinearQuadratic:
     """The System's cost on z' (or z+) = A z + B v + drift, where z begins with the state.
 
@@ -153,8 +167,9 @@ def problem_of(
         S=by_z.T @ by_v,
         references=np.append(references, True),
         has_constant=True,
+        kicks=kicks,
     )
-    return problem.without_constant() if system.rests else problem
+    return problem.without_constant() if system.rests and kicks is None else problem
 
 
 def lifted(model: KoopmanModel, term_slopes: Array | None = None) -> LinearQuadratic:
@@ -178,12 +193,16 @@ def lifted(model: KoopmanModel, term_slopes: Array | None = None) -> LinearQuadr
         slopes[:, : system.n], slopes[:, size:] = np.hsplit(term_slopes, [system.n])
     reached = {system.state_symbols[i] for i in np.flatnonzero(~system.references)}
     references = np.array([reached.isdisjoint(y.free_symbols) for y in model.expressions[:size]])
-    return problem_of(system, A[:size, :size], B[:size], drift[:size], slopes, references)
+    kicks = model.kicks and model.kicks.centred(at_target)
+    return problem_of(system, A[:size, :size], B[:size], drift[:size], slopes, references, kicks)
 
 
 def is_exact(model: KoopmanModel) -> bool:
-    """Whether the lifted problem is the plant's own: linear in the input, and quadratic in cost."""
+    """Whether the lifted problem is the plant's own: linear in the input, quadratic in cost, and
+    with kicks, if it has any, whose spread no input changes."""
     system = model.system
     weighs_an_angle = system.Q[system.angle].any() or system.Qf[system.angle].any()
     has_all_errors = model.term_weights is not None or not system.terms
-    return model.input_kind == "linear" and has_all_errors and not weighs_an_angle
+    if model.input_kind != "linear" or not has_all_errors or weighs_an_angle:
+        return False
+    return model.kicks is None or not model.kicks.spread_depends_on_input(model.K, model.B)

@@ -6,7 +6,7 @@ y' (or y+) = K y + B u + sum_j u_j N[j] y.
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,9 @@ from koopman_gym.systems.exchange import state_space
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, real_array
 
+if TYPE_CHECKING:
+    from koopman_gym.koopman.kicks import LiftedKicks
+
 InputKind = Literal["linear", "bilinear", "nonlinear"]
 
 
@@ -29,6 +32,7 @@ class KoopmanModel:
     Where `input_kind` is "nonlinear", the input takes y out of the subspace, and B and N hold only
     the terms that stay inside. `term_weights` (terms, p + m) gives each cost term's error in y and
     u, up to a constant and times the root of its weight. It is None unless all lie in the subspace.
+    Under noise, K is the motion between kicks, and a kick takes y to `kicks.mean @ y` on average.
     """
 
     system: System
@@ -39,6 +43,7 @@ class KoopmanModel:
     N: Array
     input_kind: InputKind
     term_weights: Array | None = None
+    kicks: "LiftedKicks | None" = None
 
     @cached_property
     def _evaluate(self) -> ArrayFunction:

@@ -3,26 +3,36 @@
 For a flow this is the generator, g -> grad g . f; for a map it is composition, g -> g(f).
 """
 
+from collections.abc import Mapping
 from fractions import Fraction
 
 import sympy
 
-from koopman_gym.expressions.functions import FUNCTIONS
+from koopman_gym.expressions.functions import FUNCTIONS, Expr
 from koopman_gym.koopman.algebra import ONE, Algebra, Monomial, Terms
 from koopman_gym.systems.system import System
 
 
 class KoopmanOperator:
-    def __init__(self, system: System, algebra: Algebra, *, with_input: bool) -> None:
+    """`field` holds the right-hand sides by state. A flow may leave out those that are zero."""
+
+    def __init__(self, algebra: Algebra, field: Mapping[Expr, Expr], discrete: bool) -> None:
+        self._algebra, self._field, self._discrete = algebra, field, discrete
+        self._of_generator: dict[int, Terms] = {}
+        self._of_monomial: dict[Monomial, Terms] = {}
+
+    @classmethod
+    def of(cls, system: System, algebra: Algebra, *, with_input: bool) -> "KoopmanOperator":
         unforced = {} if with_input else dict.fromkeys(system.input_symbols, sympy.Integer(0))
-        self._algebra = algebra
-        self._discrete = system.discrete
-        self._field = {
+        field = {
             symbol: expression.xreplace(unforced)
             for symbol, expression in zip(system.state_symbols, system.expressions, strict=True)
         }
-        self._of_generator: dict[int, Terms] = {}
-        self._of_monomial: dict[Monomial, Terms] = {}
+        return cls(algebra, field, system.discrete)
+
+    @classmethod
+    def derivative(cls, algebra: Algebra, state: Expr) -> "KoopmanOperator":
+        return cls(algebra, {state: sympy.Integer(1)}, discrete=False)
 
     def __call__(self, terms: Terms) -> Terms:
         result: Terms = {}
@@ -51,15 +61,18 @@ class KoopmanOperator:
     def _image(self, generator: int) -> Terms:
         if generator not in self._of_generator:
             algebra, node = self._algebra, self._algebra.generators[generator]
-            if self._discrete or node.is_Symbol:
+            if self._discrete:
                 image = algebra.terms(node.xreplace(self._field))
+            elif node.is_Symbol:
+                image = algebra.terms(self._field.get(node, sympy.Integer(0)))
             elif node.has(FUNCTIONS["wrap"]):
                 raise ArithmeticError("It jumps, which no derivative shows.")
             else:
                 image = {}
-                for index, symbol in enumerate(self._field):
+                for symbol in self._field:
                     if symbol in node.free_symbols:
                         slope = algebra.terms(node.diff(symbol))
+                        index = algebra.generators.index(symbol)
                         algebra.add(image, algebra.multiply(slope, self._image(index)))
             self._of_generator[generator] = image
         return self._of_generator[generator]

@@ -1,21 +1,17 @@
-"""The optimal cost of an episode: exact where that holds, numerical elsewhere."""
+"""The optimal cost of an episode with no kicks: exact where that holds, numerical elsewhere."""
 
 import contextlib
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from koopman_gym.errors import SolverError
 from koopman_gym.optimum.exact import ExactOptimum, has_exact_optimum
 from koopman_gym.optimum.numerical import numerical_optima, solve_afresh
 from koopman_gym.optimum.solution import Solution
 from koopman_gym.progress import progress_bar
 from koopman_gym.simulation.trajectory import Trajectory
-from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask
 
@@ -101,21 +97,6 @@ class Optimum:
             return kept
         (solution,) = solve_afresh(system, starts[index : index + 1])
         return solution.trajectory if solution.cost <= self.costs[index] * (1 + 1e-6) else None
-
-
-def optimal_cost(env: object, x0: ArrayLike) -> float:
-    """The least cost of one episode from `x0`, at the environment's dt, horizon and limits.
-
-    `env` is an environment, its id or a System. Raises SolverError if no optimum is found, and
-    warns if the one found is in doubt.
-    """
-    system = system_of(env)
-    optimum = solve_optimum(system, system.check_start(x0)[None], progress=False)
-    if optimum.failure:
-        raise SolverError(optimum.failure)
-    for doubt in optimum.doubts():
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
-    return float(optimum.costs[0])
 
 
 def solve_optimum(system: System, starts: Array, progress: bool | None = None) -> Optimum:

@@ -61,5 +61,5 @@ def _with_inputs_as_states(system: System) -> System:
         target=np.append(system.target, system.holding_input),
         dt=system.dt,
         Q=np.pad(system.Q, (0, system.m)) + np.pad(system.R, (n, 0)),
-        **{key: value for key, value in additions(system).items() if key != "Qf"},
+        **{key: value for key, value in additions(system).items() if key not in ("Qf", "noise")},
     )

@@ -15,6 +15,7 @@ from koopman_gym.compiler.program import Program
 from koopman_gym.cores import usable_cores
 from koopman_gym.simulation.closed_form import closed_form_step
 from koopman_gym.simulation.crashes import NO_CRASH, NOT_FINITE, UNRESOLVED
+from koopman_gym.simulation.kicks import Keys, counter_at, pair_count, splitmix_source
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.layout import CODE, LANES, OUTCOME, Block, Recording, Rows, Scratch
 from koopman_gym.simulation.stepper import Stepper
@@ -28,6 +29,7 @@ _SHORT_TRIAL = 300  # Operations. So few mostly wait for each other, and more la
 _NARROW_PASS = 8  # Lanes at a time without AVX-512. More would not fit the registers.
 _BLOCK = 4 * LANES  # Episodes that run side by side; their arrays stay in the processor's cache.
 _SHARE = 16 * _BLOCK  # Episodes that a thread takes at once
+_NO_KICKS = np.zeros(0, np.uint64)
 
 
 class _MachineCode:
@@ -47,11 +49,14 @@ class _MachineCode:
             for name, program in (("refinement", trial), ("conclusion", transition.conclusion)):
                 self._functions[name] = _in_lanes(program, self._trial_lanes, self._trial_lanes)
             self.codes["trials"] = _TRIALS
+        if system.is_noisy:
+            self._functions["kick"] = _in_lanes(transition.kick)
         for name, function in self._functions.items():
             self.codes[name] = function.address
 
     def scratch(self) -> Scratch:
-        return Scratch.zeros(self._system.n, self._system.m, self._trial_lanes)
+        system = self._system
+        return Scratch.zeros(system.n, system.m, self._trial_lanes, pair_count(system))
 
 
 class CompiledStepper:
@@ -62,21 +67,25 @@ class CompiledStepper:
         self._work, self._lock = self._code.scratch(), threading.Lock()
         out = Rows.empty(0, system.n, system.m)
         self._kernel = _kernel(
-            "step_rows", self._code.codes, out.state, out.input, out, self._work, 0
+            "step_rows", self._code.codes, out.state, out.input, _NO_KICKS, out, self._work, 0
         )
 
-    def step(self, states: Array, actions: Array) -> tuple[Array, Array, Mask]:
-        """Next states (count, n), costs and crashes, from finite arrays."""
+    def step(
+        self, states: Array, actions: Array, counters: Keys | None = None
+    ) -> tuple[Array, Array, Mask]:
+        """Next states (count, n), costs and crashes, from finite arrays. Kicks need `counters`."""
         system, count = self._system, len(states)
         x, action = _whole_lanes(states), _whole_lanes(actions)
         out = Rows.empty(len(x), system.n, system.m)
+        given = _NO_KICKS if counters is None else counters
         with self._lock:
-            is_unusual = self._kernel(self._code.codes, x, action, out, self._work, count)
+            is_unusual = self._kernel(self._code.codes, x, action, given, out, self._work, count)
         reached, costs, endings = out.state[:count], out.cost[:count], out.ending[:count]
         crashed = endings != NO_CRASH
         if is_unusual and endings.min() <= UNRESOLVED:
             hard = np.flatnonzero(endings <= UNRESOLVED)
-            again = system.derived(Stepper).step_rows(states[hard], actions[hard])
+            theirs = None if counters is None else counters[hard]
+            again = system.derived(Stepper).step_rows(states[hard], actions[hard], theirs)
             reached[hard], costs[hard], crashed[hard] = again
         return reached, costs, crashed
 
@@ -87,19 +96,26 @@ class CompiledRollout:
     def __init__(self, system: System, law: FeedbackLaw) -> None:
         self._system, self._law, self._code = system, law, system.derived(_MachineCode)
         self._native_law = _in_lanes(law.program)
-        self._kernel = _kernel("roll_out", *self._arguments(np.zeros((0, system.n)), law.table, 0))
+        example = self._arguments(np.zeros((0, system.n)), _NO_KICKS, 0, law.table, 0)
+        self._kernel = _kernel("roll_out", *example)
 
-    def run(self, starts: Array) -> NDArray[Any]:
+    def run(self, starts: Array, keys: Keys | None = None, first_step: int = 0) -> NDArray[Any]:
         """An OUTCOME for each start, on all cores. A NaN cost has to be run in plain Python."""
-        shares = [starts[first : first + _SHARE] for first in range(0, len(starts), _SHARE)]
+        system = self._system
+        is_kicked = keys is not None and system.is_noisy
+        counters = counter_at(system, keys, first_step) if is_kicked else _NO_KICKS
+
+        def run_share(first: int) -> NDArray[Any]:
+            share = slice(first, first + _SHARE)
+            return self._run(starts[share], counters[share], first_step, self._law.table, 0)[0]
+
         with ThreadPoolExecutor(usable_cores()) as pool:
-            results = pool.map(lambda share: self._run(share, self._law.table, 0)[0], shares)
-            return np.concatenate(list(results))
+            return np.concatenate(list(pool.map(run_share, range(0, len(starts), _SHARE))))
 
     def trajectory(self, start: Array, table: Array) -> Trajectory:
         """One episode, with these numbers in place of the law's own table."""
         assert table.shape == self._law.table.shape
-        (outcome,), recording = self._run(start[None], table, 1)
+        (outcome,), recording = self._run(start[None], _NO_KICKS, 0, table, 1)
         if np.isnan(outcome["cost"]):
             law = FeedbackLaw(self._law.program, table).function
             return simulate(self._system, start, lambda step, x: law(x, step))
@@ -107,9 +123,11 @@ class CompiledRollout:
         states, inputs, costs = (array[0] for array in recording)
         return Trajectory(states[: steps + 1], inputs[:steps], costs[:steps], diverged)
 
-    def _run(self, starts: Array, table: Array, keep: int) -> tuple[NDArray[Any], Recording]:
+    def _run(
+        self, starts: Array, counters: Keys, first_step: int, table: Array, keep: int
+    ) -> tuple[NDArray[Any], Recording]:
         states = np.array(starts, dtype=np.float64, order="C")
-        arguments = self._arguments(states, table, keep)
+        arguments = self._arguments(states, counters, first_step, table, keep)
         self._kernel(*arguments)
         *_, outcomes, recording, _, _, _ = arguments
         if self._system.Qf.any():
@@ -118,7 +136,9 @@ class CompiledRollout:
             recording.costs[:, -1] += charges[:keep]
         return outcomes, recording
 
-    def _arguments(self, starts: Array, table: Array, keep: int) -> tuple[Any, ...]:
+    def _arguments(
+        self, starts: Array, counters: Keys, first_step: int, table: Array, keep: int
+    ) -> tuple[Any, ...]:
         n, m, steps = self._system.n, self._system.m, self._system.steps
         recording = Recording(
             np.empty((keep, steps + 1, n)), np.empty((keep, steps, m)), np.empty((keep, steps))
@@ -139,6 +159,8 @@ class CompiledRollout:
             self._code.codes,
             *law,
             starts,
+            counters,
+            first_step,
             steps,
             np.zeros(len(starts), OUTCOME),
             recording,
@@ -170,6 +192,7 @@ def _source() -> str:
     return "\n".join(
         [
             header(fused=True),
+            splitmix_source(),
             module_text("koopman_gym.simulation", "kernel"),
             f"# {LANES, NO_CRASH, UNRESOLVED, NOT_FINITE}",  # Its imports belong in its cache key.
         ]

@@ -14,6 +14,7 @@ from koopman_gym.simulation.layout import LANES, Rows, Scratch
 
 if TYPE_CHECKING:
     from koopman_gym.compiler.jit import inner, outer
+    from koopman_gym.simulation.splitmix import GOLDEN, scrambled, two_uniforms
 
 
 @inner
@@ -77,9 +78,31 @@ def advance(code: Any, x: Any, action: Any, out: Rows, work: Scratch, count: int
     return True
 
 
+@inner
+def kick(code: Any, counters: Any, out: Rows, uniforms: Any, count: int) -> bool:
+    """Kick the first `count` rows, if there are counters. True if any of them has ended."""
+    if not len(counters):
+        return False
+    for row in range(0, count, LANES):
+        for pair in range(uniforms.shape[1] // 2):
+            offset = np.uint64(pair) * np.uint64(GOLDEN)
+            for lane in range(min(LANES, count - row)):
+                size, turn = two_uniforms(scrambled(counters[row + lane] + offset))
+                uniforms[lane, 2 * pair], uniforms[lane, 2 * pair + 1] = size, turn
+        results = (out.state[row:], out.cost[row:], out.ending[row:])
+        call(code.kick, (*results, uniforms, *results))
+    ended = 0
+    for row in range(count):
+        ended += out.ending[row] != NO_CRASH
+    return ended > 0
+
+
 @outer
-def step_rows(codes: Any, x: Any, action: Any, out: Rows, work: Scratch, count: int) -> bool:
-    return advance(codes[0], x, action, out, work, count)
+def step_rows(
+    codes: Any, x: Any, action: Any, counters: Any, out: Rows, work: Scratch, count: int
+) -> bool:
+    is_unusual = advance(codes[0], x, action, out, work, count)
+    return kick(codes[0], counters, out, work.uniforms, count) | is_unusual
 
 
 @inner
@@ -97,6 +120,8 @@ def roll_out(
     law: int,
     table: Any,
     starts: Any,
+    counters: Any,
+    first_step: int,
     steps: int,
     outcomes: Any,
     recording: Any,
@@ -106,10 +131,11 @@ def roll_out(
 ) -> None:
     """Run an episode from each start, a block at a time, and put its last state in its place.
 
-    The first episodes go into `recording`.
+    The first episodes go into `recording`. Without `counters` there are no kicks.
     """
     code, x, running = codes[0], block.x, block.running
     flat_x, flat_state = x.reshape(-1), out.state.reshape(-1)
+    stride = np.uint64(work.uniforms.shape[1] // 2) * np.uint64(GOLDEN)
     for first in range(0, len(starts), len(x)):
         count = left = min(len(x), len(starts) - first)
         for row in range(len(x)):
@@ -117,11 +143,15 @@ def roll_out(
             running[row], block.costs[row], block.at_limit[row] = row < count, 0.0, 0.0
         for row in range(count):
             outcomes[first + row].ending, outcomes[first + row].steps = NO_CRASH, steps
-        for step in range(steps):
+        kicked = counters[first : first + count]
+        for step in range(first_step, steps):
             block.step[0] = step
             for row in range(0, count, LANES):
                 call(law, (x[row:], block.step, table, block.action[row:]))
             is_unusual = advance(code, x, block.action, out, work, count)
+            is_unusual |= kick(code, kicked, out, work.uniforms, count)
+            for row in range(len(kicked)):
+                kicked[row] += stride
             for row in range(count):
                 block.costs[row] += out.cost[row] if running[row] else 0.0
                 block.at_limit[row] += out.at_limit[row] if running[row] else 0.0

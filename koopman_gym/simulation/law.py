@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from koopman_gym.compiler.program import Program
 from koopman_gym.compiler.python_code import float_function
-from koopman_gym.compiler.traced import FUNCTIONS, Number, trace
+from koopman_gym.compiler.traced import FUNCTIONS, Number, floor, trace
 from koopman_gym.errors import InputError
 from koopman_gym.expressions.codegen import as_function
 from koopman_gym.expressions.functions import Expr
@@ -59,6 +59,20 @@ class FeedbackLaw:
         """The law whose inputs are these expressions of the state."""
         inputs = as_function(expressions, system.state_symbols, FUNCTIONS)
         return cls.traced(system, lambda x, _: inputs(x))
+
+    @classmethod
+    def scheduled(cls, system: System, factors: Sequence[Expr], gains: Array) -> "FeedbackLaw":
+        """The law gains[step] @ (*factors, 1), for gains (steps, m, p + 1) that then repeat."""
+        lift, steps = as_function(factors, system.state_symbols, FUNCTIONS), len(gains)
+        used = gains.any(axis=0)
+
+        def law(x: Any, step: Any, table: Any) -> Any:
+            first = (step - steps * floor((step + 0.5) / steps)) * int(used.sum())
+            entries = np.zeros(used.shape, dtype=object)
+            entries[used] = [table[first + i] for i in range(used.sum())]
+            return entries @ np.array([*lift(x), 1.0], dtype=object)
+
+        return cls.by_step(system, law, gains[:, used])
 
     @cached_property
     def function(self) -> Callable[..., tuple[float, ...]]:

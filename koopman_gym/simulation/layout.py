@@ -9,7 +9,7 @@ from koopman_gym.values import Array
 LANES = 16  # Two of the widest vectors, so that one works while the other waits for a result
 
 # A System's machine code, by address; see `transition` and `adaptive`.
-CODE = np.dtype([("step", "i8"), ("refinement", "i8"), ("conclusion", "i8"), ("trials", "i8")])
+CODE = np.dtype([(name, "i8") for name in ("step", "refinement", "conclusion", "trials", "kick")])
 # Of an episode. Its `ending` is a number from `crashes`.
 OUTCOME = np.dtype(
     [("cost", "f8"), ("ending", "i4"), ("steps", "i4"), ("steps_at_limit", "i4")], align=True
@@ -41,9 +41,10 @@ class Scratch(NamedTuple):
     left: Array
     cost: Array
     ending: Array
+    uniforms: Array  # (LANES, 2 * pairs), for kicks
 
     @classmethod
-    def zeros(cls, n: int, m: int, lanes: int) -> "Scratch":
+    def zeros(cls, n: int, m: int, lanes: int, pairs: int) -> "Scratch":
         return cls(
             chosen=np.zeros(lanes, dtype=np.int64),
             x=np.zeros((n, lanes)),
@@ -53,6 +54,7 @@ class Scratch(NamedTuple):
             left=np.zeros(lanes),
             cost=np.zeros(lanes),
             ending=np.zeros(lanes),
+            uniforms=np.full((LANES, 2 * pairs), 0.5),
         )
 
 

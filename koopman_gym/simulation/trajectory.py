@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from koopman_gym.simulation.kicks import counter_at
 from koopman_gym.simulation.stepper import State, Stepper
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
@@ -25,18 +26,29 @@ class Trajectory:
 
 
 def simulate(
-    system: System, start: Array, control: Callable[[int, State], Sequence[float]]
+    system: System,
+    start: Array,
+    control: Callable[[int, State], Sequence[float]],
+    key: int | None = None,
+    first: int = 0,
 ) -> Trajectory:
-    """The episode in which `control(step, state)` chooses each action."""
+    """The episode from its step `first` on, in which `control(step, state)` chooses each action.
+
+    It has the kicks of `key`; without one, it has none.
+    """
     stepper = system.derived(Stepper)
-    states, inputs = [tuple(start.tolist())], []
-    costs: list[float] = []
-    crashed = False
-    while len(costs) < system.steps and not crashed:
-        inputs.append(stepper.clip(control(len(costs), states[-1])))
-        state, cost, crashed = stepper.step(states[-1], inputs[-1])
+    states, inputs, costs = [tuple(start.tolist())], [], []
+    for step in range(first, system.steps):
+        inputs.append(stepper.clip(control(step, states[-1])))
+        if key is None or not system.is_noisy:
+            state, cost, crashed = stepper.step(states[-1], inputs[-1])
+        else:
+            counter = counter_at(system, key, step)
+            state, cost, crashed = stepper.kicked_step(states[-1], inputs[-1], counter)
         states.append(state)
         costs.append(cost)
-    if not crashed:
+        if crashed:
+            break
+    else:
         costs[-1] += float(system.terminal_costs(np.array(states[-1])))
     return Trajectory(np.array(states), np.array(inputs), np.array(costs), crashed)

@@ -5,6 +5,7 @@
    (`taylor`). Where the series fails its tests the step is UNRESOLVED, and `adaptive` takes it.
 3. Each angle is brought to within pi of its target.
 4. A state that is outside the bounds, or NaN, is a crash, and the step is charged for that.
+5. Under noise, a state that has not crashed gets its kick, and 3 and 4 apply again.
 
 Whoever counts the steps adds `System.terminal_costs` to the last one.
 """
@@ -20,6 +21,7 @@ from koopman_gym.compiler.program import Program
 from koopman_gym.compiler.traced import Number, where
 from koopman_gym.simulation.closed_form import closed_form_step
 from koopman_gym.simulation.crashes import NO_CRASH, NOT_FINITE, UNDEFINED, UNRESOLVED
+from koopman_gym.simulation.kicks import pair_count
 from koopman_gym.simulation.taylor import Motion, evaluate, series_step
 from koopman_gym.systems import angles
 from koopman_gym.systems.system import System
@@ -46,6 +48,30 @@ class Transition:
         return traced.trace(
             lambda x, reached: self._conclude(x, reached[:n], reached[n]), x=n, reached=n + 1
         )
+
+    @cached_property
+    def kick(self) -> Program:
+        """From a step's results, as `x`, `charge` and `before`, and from `uniforms`, to its
+        `state`, `cost` and `ending` after the kick."""
+        system = self._system
+        count = 2 * pair_count(system)
+        return traced.trace(self._kick, x=system.n, charge=1, before=1, uniforms=count)
+
+    def _kick(
+        self, x: Numbers, charge: Numbers, before: Numbers, uniforms: Numbers
+    ) -> dict[str, Numbers]:
+        normals = []  # By Box and Muller's method
+        for size, turn in zip(uniforms[::2], uniforms[1::2], strict=True):
+            radius, angle = traced.sqrt(-2.0 * traced.log(size)), math.tau * turn
+            normals += [radius * traced.cos(angle), radius * traced.sin(angle)]
+        kicked, deviations = list(x), self._system.kicks
+        for i, normal in zip(np.flatnonzero(self._system.noise).tolist(), normals, strict=False):
+            kicked[i] += deviations.item(i) * normal
+        after, goes_on = self._conclude(x, kicked, charge[0]), before[0] == NO_CRASH
+        return {
+            name: [where(goes_on, new, old) for new, old in zip(after[name], olds, strict=True)]
+            for name, olds in (("state", x), ("cost", charge), ("ending", before))
+        }
 
     def _step(self, x: Numbers, action: Numbers) -> dict[str, Numbers]:
         u = clipped(self._system, action)

@@ -21,8 +21,9 @@ from koopman_gym.agent.user_modules import top_level
 from koopman_gym.errors import DesignError, KoopmanGymError
 from koopman_gym.evaluation.harness import Trial, choose_starts, design
 from koopman_gym.evaluation.policy import Policy
-from koopman_gym.evaluation.provenance import OUR_PACKAGES, library_versions
-from koopman_gym.optimum.optimum import Optimum, solve_optimum
+from koopman_gym.optimum.optimum import Optimum
+from koopman_gym.provenance import OUR_PACKAGES, library_versions
+from koopman_gym.reference.scored import scored_optimum
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.lookup import system_from
 from koopman_gym.systems.system import System
@@ -80,7 +81,7 @@ def execute(job: Job) -> Result:
         system = system_from(job.system)
         starts = choose_starts(system, job.episodes, job.seed, None)
         result = (
-            _optimum(system, starts)
+            _optimum(system, starts, job.seed)
             if job.agent is None
             else _score(system, starts, job.agent, job.seed)
         )
@@ -91,8 +92,8 @@ def execute(job: Job) -> Result:
     return result | {"cpu_seconds": time.process_time() - began, "libraries": library_versions()}
 
 
-def _optimum(system: System, starts: Array) -> Result:
-    optimum = solve_optimum(system, starts, progress=False)
+def _optimum(system: System, starts: Array, seed: int) -> Result:
+    optimum = scored_optimum(system, starts, seed, progress=False)
     costs = [None if math.isnan(cost) else cost for cost in optimum.costs.tolist()]
     episode = optimum.trajectory(system, starts, 0)
     return {
@@ -112,7 +113,7 @@ def _score(system: System, starts: Array, agent: dict[str, Any], seed: int) -> R
         for name in (RECORD, WEIGHTS) if given else ():
             Path(folder, name).write_bytes(base64.b64decode(agent["files"][name]))
         policy = design(system, folder if given else agent["name"], seed, agent["options"])
-        optimum = solve_optimum(system, starts, progress=False)
+        optimum = scored_optimum(system, starts, seed, progress=False)
         trial = Trial(system, system, starts, optimum, seed, progress=False)
         score = trial.score(policy, keep=1)
         result = {

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from koopman_gym.errors import InputError, needs_extra
-from koopman_gym.evaluation.provenance import release
+from koopman_gym.provenance import release
 from koopman_gym.studies.jobs import Job, Result
 from koopman_gym.studies.worker import SAME_RELEASE, Worker
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from koopman_gym.errors import counted
-from koopman_gym.evaluation.provenance import release
+from koopman_gym.provenance import release
 from koopman_gym.studies.jobs import Job, Result, release_of
 from koopman_gym.studies.storage import StudyFolder
 from koopman_gym.values import Array

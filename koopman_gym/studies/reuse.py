@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass, field
 from typing import Any
 
-from koopman_gym.evaluation.provenance import release
+from koopman_gym.provenance import release
 from koopman_gym.studies import sources
 from koopman_gym.studies.jobs import Job, Result, release_of
 from koopman_gym.studies.storage import StudyFolder

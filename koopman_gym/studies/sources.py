@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from koopman_gym.agent.user_modules import source_file
-from koopman_gym.evaluation.provenance import file_digest
+from koopman_gym.provenance import file_digest
 
 _NAMES_SHOWN = 10
 

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from koopman_gym.agent.user_modules import callers, top_level
-from koopman_gym.evaluation.provenance import our_folders
 from koopman_gym.files import cache
+from koopman_gym.provenance import our_folders
 from koopman_gym.studies.sources import Source, content_digest, folder_of
 
 _WRITING = os.O_WRONLY | os.O_TRUNC | os.O_APPEND | os.O_EXCL

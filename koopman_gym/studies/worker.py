@@ -78,7 +78,7 @@ def _serve(folder: str, wanted_release: str) -> None:
 
     threading.Thread(target=listen, daemon=True).start()
     from koopman_gym.agent.user_modules import search_beside
-    from koopman_gym.evaluation.provenance import release
+    from koopman_gym.provenance import release
     from koopman_gym.studies.jobs import Job, execute
     from koopman_gym.studies.watcher import Watcher
 

@@ -38,6 +38,14 @@ def near(angle: Any, centre: Any, floor: Callable[[Any], Any] = np.floor) -> Any
     return angle - math.tau * floor((angle - centre + math.pi) / math.tau)
 
 
+def wrapped(x: Array, centre: Array, columns: Any) -> Array:
+    """States (..., n) with the entries in `columns` within pi of the centre's."""
+    result, centre = np.array(x, dtype=np.float64), centre[..., columns]
+    nearest = near(result[..., columns], centre)
+    result[..., columns] = np.clip(nearest, centre - math.pi, centre + math.pi)
+    return result
+
+
 def reported(system: "System", symbol: Expr) -> Expr:
     """A state as the environment reports it."""
     i = system.state_symbols.index(symbol)

@@ -208,8 +208,30 @@ def _lorenz() -> Definition:
     }
 
 
+@_entry("NoisyManifold", steps=500)
+def _noisy_manifold() -> Definition:
+    """The paper's control example, with noise"""
+    return _unstable_manifold() | {"noise": 0.2}
+
+
+@_entry("DoubleWell", steps=400)
+def _double_well() -> Definition:
+    """Noise carries it between two wells"""
+    return {
+        "equations": {"x1": "x2", "x2": "x1 - x1^3 - delta*x2 + u"},
+        "parameters": {"delta": 0.5},
+        "noise": {"x2": 0.6},
+        "target": (1, 0),
+        "dt": 0.1,
+        "start": {"x1": 1.5, "x2": 1},
+        "limits": {"u": 0.5},
+    }
+
+
 _entry("Linear", steps=200)(families.linear)
 _entry("RandomManifold", steps=200)(families.random_manifold)
+_entry("Cascade", steps=200)(families.cascade)
+_entry("LargeCascade", steps=200)(families.large_cascade)
 _entry("CartPole", steps=150)(plants.cart_pole)
 _entry("Acrobot", steps=160)(plants.acrobot)
 _entry("PlanarQuadrotor", steps=120)(plants.planar_quadrotor)

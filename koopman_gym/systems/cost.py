@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import sympy
 
 from koopman_gym import values
 from koopman_gym.errors import InputError, brief
 from koopman_gym.expressions.codegen import ArrayFunction
-from koopman_gym.expressions.functions import Expr, exact, unwrapped
+from koopman_gym.expressions.functions import Expr, exact, quadratic_form, unwrapped
 from koopman_gym.files.toml import table
 from koopman_gym.systems import angles, fields
 from koopman_gym.systems.names import Names
@@ -104,6 +105,12 @@ def _with_reported_angles(system: "System", error: Expr) -> Expr:
         if angles.changed_by_a_turn(system, function, i).any()
     }
     return error.xreplace(changes)
+
+
+def error_cost(system: "System") -> Expr:
+    reported = [angles.reported(system, symbol) for symbol in system.state_symbols]
+    terms = (exact(term.weight) * term.error**2 for term in system.terms.values())
+    return sympy.Add(quadratic_form(system.Q, reported, system.target), *terms)
 
 
 def crash_cost(system: "System") -> float:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _FIRST_SETTINGS = ("dt", "steps", "Q", "R", "start", "limits", "bounds", "target")
 # A parameter with one of these names was the user's before they were settings, so it wins.
-_LATER_SETTINGS = ("Qf", "terms", "angle", "definitions")
+_LATER_SETTINGS = ("Qf", "terms", "angle", "definitions", "noise")
 SETTINGS = _FIRST_SETTINGS + _LATER_SETTINGS
 
 
@@ -44,9 +44,9 @@ def changed(
 
 def _merged(system: "System", setting: str, old: Any, new: Any) -> Any:
     """A setting with an entry for each name keeps the entries that `new` does not give."""
-    if setting in ("start", "limits", "bounds", "target"):
+    if setting in ("start", "limits", "bounds", "target", "noise"):
         names = system.inputs if setting == "limits" else system.states
-        depth = 0 if setting == "target" else 1
+        depth = 0 if setting in ("target", "noise") else 1
         entries = [fields.by_name(value, names, setting, depth=depth) for value in (old, new)]
         return entries[0] | entries[1]
     if setting == "angle" and isinstance(new, Mapping):
@@ -88,10 +88,12 @@ def plain(system: "System", note: str, auto: Mask) -> dict[str, Any]:
 
 def additions(system: "System") -> dict[str, Any]:
     """The arguments that came with version 2 of system files, as far as this System uses them."""
+    noises = zip(system.states, system.noise.tolist(), strict=True)
     arguments = {
         "definitions": dict(system.definitions),
         "angle": [system.states[i] for i in np.flatnonzero(system.angle)],
         "Qf": system.Qf.tolist() if system.Qf.any() else None,
+        "noise": {name: noise for name, noise in noises if noise},
         "terms": {
             name: {"error": term.text, "weight": term.weight} for name, term in system.terms.items()
         },

@@ -16,6 +16,7 @@ MAX_LINEAR_SIZE = 130  # A dense A of this size still fits the limit on the equa
 
 _MONOMIALS_A_STATE = 3
 _RANDOM_DT = 0.1
+_FAST_STATES_AN_INPUT = 4
 
 
 def default_names(prefix: str, count: int) -> list[str]:
@@ -112,4 +113,36 @@ def random_manifold(
         "start": 1,
         "limits": dict.fromkeys(inputs, limit),
         "bounds": 10 * limit,
+    }
+
+
+def cascade() -> dict[str, Any]:
+    """Noisy slow states drive an unstable ring"""
+    return _cascade(8)
+
+
+def large_cascade() -> dict[str, Any]:
+    """The same, four times as large"""
+    return _cascade(32)
+
+
+def _cascade(size: int) -> dict[str, Any]:
+    """A ring of fast states z, with an input at every fourth. Two slow states drive each."""
+    slow, fast = default_names("x", 2 * size), default_names("z", size)
+    inputs = default_names("u", size // _FAST_STATES_AN_INPUT)
+    equations = {x: f"{1 + i % 3}*mu*{x}" for i, x in enumerate(slow)}
+    for j, z in enumerate(fast):
+        first, second = slow[2 * j : 2 * j + 2]
+        neighbours = f"{fast[j - 1]} - 2*{z} + {fast[(j + 1) % size]}"
+        equations[z] = f"lam*({z} - {first}*({first} + {second})) + coupling*({neighbours})"
+    for z, u in zip(fast[::_FAST_STATES_AN_INPUT], inputs, strict=True):
+        equations[z] += f" + {u}"
+    return {
+        "equations": equations,
+        "parameters": {"mu": -0.05, "lam": 1, "coupling": 4},
+        "noise": dict.fromkeys(slow, 0.2),
+        "dt": 0.1,
+        "start": 2,
+        "limits": dict.fromkeys(inputs, 200),
+        "bounds": 1000,
     }

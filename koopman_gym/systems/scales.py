@@ -2,7 +2,7 @@
 
 Every tolerance and default is a multiple of these, so that a change of units changes no result.
 A state's scale is its farthest start from the target. A state that starts at rest, or nearly, has
-no such size; it gets the distance that the rest of the plant moves it in one step.
+no such size; it gets the distance that a kick, or the rest of the plant, moves it in one step.
 """
 
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ class Scales:
 
 
 def typical_scales(system: "System") -> Scales:
-    spread = start_spread(system)
+    spread = np.maximum(start_spread(system), system.kicks)
     inputs = _affordable_inputs(system, spread)
     states, driven = _driven_sizes(system, spread, inputs)
     states = np.maximum(_without_overshoot(system, states, driven), spread)

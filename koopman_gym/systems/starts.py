@@ -26,14 +26,14 @@ def read_starts(system: "System", value: Any, constants: Mapping[str, Expr]) -> 
     return box
 
 
-def checked_starts(system: "System", x0: object) -> Array:
-    starts = values.finite_array(x0, "x0")
+def checked_starts(system: "System", x0: object, label: str = "x0") -> Array:
+    starts = values.finite_array(x0, label)
     shape, n, bounds = starts.shape, system.n, system.bounds
     if starts.ndim < 2:
         starts = starts.reshape((-1, 1) if n == 1 else (1, -1))
     if starts.ndim != 2 or starts.shape[1] != n or len(starts) == 0:
         raise InputError(
-            f"x0 must have shape ({n},) or (starts, {n}), one number for each of "
+            f"{label} must have shape ({n},) or (starts, {n}), one number for each of "
             f"({', '.join(system.states)}); got shape {shape}."
         )
     starts = system.wrapped(starts)
@@ -41,7 +41,7 @@ def checked_starts(system: "System", x0: object) -> Array:
     if outside.any():
         row, i = np.argwhere(outside)[0]
         raise InputError(
-            f"x0 has {system.states[i]} = {starts[row, i]:g}, outside the bounds "
-            f"[{bounds[i, 0]:g}, {bounds[i, 1]:g}]. Start inside or widen `bounds`."
+            f"{label} has {system.states[i]} = {starts[row, i]:g}, outside the bounds "
+            f"[{bounds[i, 0]:g}, {bounds[i, 1]:g}]. Stay inside or widen `bounds`."
         )
     return starts

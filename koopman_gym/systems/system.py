@@ -17,18 +17,18 @@ from types import MappingProxyType
 from typing import Any, TypeVar
 
 import numpy as np
-import sympy
 from numpy.typing import ArrayLike
 
 from koopman_gym import values
 from koopman_gym.errors import InputError, unknown
 from koopman_gym.expressions.codegen import ArrayFunction, numbered
-from koopman_gym.expressions.functions import Expr, exact, quadratic_form, to_native
+from koopman_gym.expressions.functions import Expr, quadratic_form, to_native
 from koopman_gym.systems import angles, cost, definition, fields
 from koopman_gym.systems.bounds import check_inside, complete_bounds, stated_bounds
 from koopman_gym.systems.definition import SETTINGS as SETTINGS
 from koopman_gym.systems.exchange import nonlinear_system
 from koopman_gym.systems.names import Names
+from koopman_gym.systems.noise import read_noise
 from koopman_gym.systems.references import find_references
 from koopman_gym.systems.scales import typical_scales
 from koopman_gym.systems.starts import checked_starts, read_starts
@@ -61,6 +61,7 @@ class System:
         bounds: Leaving these ends an episode. Given like `start`; a side that is infinite or not
             given is so far away that only a runaway reaches it.
         angle: The names of the states that are angles.
+        noise: For all states or each: a kick after each step has this deviation, times sqrt(dt).
         name: Shown in tables and plots.
         note: A caveat to show beside every score.
     """
@@ -85,6 +86,7 @@ class System:
         angle: Any = None,
         Qf: Any = 0.0,
         terms: Mapping[str, Any] | None = None,
+        noise: Any = None,
     ) -> None:
         equations = fields.named(equations, "equations", "{'x': 'x^2 + u'}")
         limits = fields.named({} if limits is None else limits, "limits", "{'u': (-1, 1)}")
@@ -119,6 +121,9 @@ class System:
         self._angles = np.flatnonzero(self.angle)
         angles.check_periodic(self)
         self.references = find_references(self)
+        self.noise = read_noise(noise, self.states, names.constants)
+        self.kicks = self.noise * math.sqrt(self.step_duration)  # Their standard deviations
+        self.is_noisy = bool(self.noise.any())
 
         walls = fields.by_name(bounds, self.states, "bounds", depth=1)
         stated = stated_bounds(self, walls, names.constants)
@@ -134,7 +139,7 @@ class System:
                 array.flags.writeable = False
         self._derived: dict[Callable[[System], Any], Any] = {}
         settings = {"start": start, "limits": limits, "target": target, "bounds": bounds}
-        settings |= {"Q": Q, "R": R, "Qf": Qf, "terms": terms, "angle": angle}
+        settings |= {"Q": Q, "R": R, "Qf": Qf, "terms": terms, "angle": angle, "noise": noise}
         self._definition: dict[str, Any] = {
             "equations": dict(self.equation_texts),
             "parameters": dict(self.parameters),
@@ -187,11 +192,7 @@ class System:
         """States (..., n) with each angle within pi of the target, or of `centre`."""
         if not len(self._angles):
             return x
-        centre = (self.target if centre is None else centre)[..., self._angles]
-        result = np.array(x, dtype=np.float64)
-        nearest = angles.near(result[..., self._angles], centre)
-        result[..., self._angles] = np.clip(nearest, centre - math.pi, centre + math.pi)
-        return result
+        return angles.wrapped(x, self.target if centre is None else centre, self._angles)
 
     def difference(self, x: Array, other: Array) -> Array:
         """x - other, the short way round for angles."""
@@ -206,9 +207,7 @@ class System:
     @cached_property
     def error_cost(self) -> Expr:
         """e'Qe and the terms."""
-        reported = [angles.reported(self, symbol) for symbol in self.state_symbols]
-        terms = (exact(term.weight) * term.error**2 for term in self.terms.values())
-        return sympy.Add(quadratic_form(self.Q, reported, self.target), *terms)
+        return cost.error_cost(self)
 
     @cached_property
     def input_cost(self) -> Expr:
@@ -338,8 +337,10 @@ class System:
         mark = "+" if self.discrete else "'"
         lines = [f"{name}{mark} = {text}" for name, text in self.equation_texts.items()]
         lines += [f"where {name} = {text}" for name, text in self.definitions.items()]
-        if self.parameters:
-            lines.append("with " + ", ".join(f"{k} = {v:g}" for k, v in self.parameters.items()))
+        noises = definition.additions(self).get("noise")
+        for label, named in (("with", self.parameters), ("noise on", noises)):
+            if named:
+                lines.append(f"{label} " + ", ".join(f"{k} = {v:g}" for k, v in named.items()))
         return "\n".join(lines)
 
 

@@ -18,6 +18,7 @@ VERSION = 2
 _TOP = {"time": 'time = "continuous"', "steps": "steps = 400", "states": "[states.x1]"}
 _TOP_OPTIONAL = ("dt", "parameters", "definitions", "inputs", "cost", "name", "note", "version")
 _STATE = {"equation": 'equation = "-x1 + u"', "start": "start = [-1, 1]"}
+_STATE_OPTIONAL = ("bounds", "target", "angle", "noise")
 _INPUT = {"limits": "limits = [-1, 1]. If it has no limit, give a huge one: limits = 1e9"}
 _COST = ("Q", "R", "Qf", "terms")
 
@@ -37,6 +38,9 @@ _HINTS = {
     ("q", "r", "qf", "terms"): "It belongs under [cost].",
     ("qn", "q_f", "qt", "p", "terminal", "terminal_cost"): "The terminal weight is Qf, in [cost].",
     ("n", "s", "cross"): f'For a cross term: {_TERM}, such as error = "x + u".',
+    ("noise", "sigma", "std", "process_noise", "disturbance"): (
+        "Write noise = 0.1 under each state that is kicked."
+    ),
     ("wrap", "periodic", "angles"): "Write angle = true under the state.",
     ("min", "max", "lower", "upper"): (
         "Give both sides together: bounds = [0, inf] for a state, limits = [0, 5] for an input."
@@ -59,7 +63,7 @@ def definition_from(content: dict[str, Any], name: str) -> dict[str, Any]:
     check_version(content.get("version", VERSION), VERSION)
     top = table(content, "", _TOP, _TOP_OPTIONAL, _HINT_BY_KEY)
     states = {
-        name: table(entry, f"states.{name}", _STATE, ("bounds", "target", "angle"), _HINT_BY_KEY)
+        name: table(entry, f"states.{name}", _STATE, _STATE_OPTIONAL, _HINT_BY_KEY)
         for name, entry in _named_tables(top, "states").items()
     }
     inputs = {
@@ -76,6 +80,7 @@ def definition_from(content: dict[str, Any], name: str) -> dict[str, Any]:
         "bounds": column("bounds"),
         "target": column("target"),
         "angle": column("angle"),
+        "noise": column("noise"),
         "definitions": top.get("definitions"),
         "limits": {name: entry["limits"] for name, entry in inputs.items()},
         "parameters": top.get("parameters"),
@@ -116,7 +121,7 @@ def file_content(definition: Mapping[str, Any]) -> dict[str, Any]:
 def _version(definition: Mapping[str, Any]) -> int:
     """The oldest version that can say it all, so that earlier releases can read most files."""
     is_new = (
-        not definition.keys().isdisjoint(("definitions", "angle", "Qf", "terms"))
+        not definition.keys().isdisjoint(("definitions", "angle", "Qf", "terms", "noise"))
         or "auto" in definition["target"].values()
         or not np.isfinite(list(definition["bounds"].values())).all()
     )
@@ -129,6 +134,8 @@ def _state_content(definition: Mapping[str, Any], name: str) -> dict[str, Any]:
         content["bounds"] = definition["bounds"][name]
     if name in definition.get("angle", ()):
         content["angle"] = True
+    if name in definition.get("noise", ()):
+        content["noise"] = definition["noise"][name]
     return content | {"target": definition["target"][name]}
 
 

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from koopman_gym import evaluate
-from koopman_gym.evaluation import provenance
+from koopman_gym import evaluate, provenance
 from koopman_gym.studies import pools, running
 from koopman_gym.studies.definition import read_study
 from koopman_gym.studies.results import load_results

@@ -8,7 +8,7 @@ import pytest
 import scipy.stats
 
 from koopman_gym.evaluation import units
-from koopman_gym.evaluation.provenance import release
+from koopman_gym.provenance import release
 from koopman_gym.studies import figures, report, scores, tables
 from koopman_gym.studies.page import page
 from koopman_gym.studies.results import EnvResults, Problem, StudyResults

@@ -4,6 +4,9 @@ With V = c . psi and a policy fixed, the Koopman operator K of the closed loop t
 psi(next x), a sparse matrix at the grid's nodes, and V = cost + K V is linear in c. A few sweeps of
 that equation alternate with making the policy greedy. Starting from V = 0, as value iteration does,
 needs no stabilising policy and finds the best way round, not only the nearest.
+
+Under noise, K takes psi to its mean after the kick. Costs then never end, so the values count from
+the lowest.
 """
 
 from dataclasses import dataclass
@@ -11,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopman_agents.arrays import Array
+from koopman_agents.hjb.expectation import Expectation
 from koopman_agents.hjb.grid import Grid
 from koopman_gym import System, design
 
@@ -42,6 +46,7 @@ class Bellman:
         self._step = design.batched_step(system, hold)
         self._duration = 1.0 if system.discrete else hold * system.dt
         self._limits = limits
+        self._after_kick = Expectation(system, grid, hold)
         low, high = system.start.T
         nodes = system.wrapped(grid.nodes, (low + high) / 2)
         self._starts = ((nodes >= low - grid.spacing) & (nodes <= high + grid.spacing)).all(axis=1)
@@ -67,9 +72,11 @@ class Bellman:
             points, factors, costs = self._advance(grid.nodes, np.clip(unclipped, *self._limits.T))
             koopman, before = grid.dictionary(points), values
             for _ in range(sweeps):
-                ahead = np.maximum(koopman @ grid.coefficients(values).ravel(), 0)
+                ahead = np.maximum(koopman @ self._coefficients_ahead(values).ravel(), 0)
                 values = np.minimum(costs + factors * ahead, self._ceiling(costs))
-                if system.rests:
+                if system.is_noisy:
+                    values -= values.min()
+                elif system.rests:
                     values[self._target] = 0
             change = np.abs(values - before)[self._starts].mean()
             if change < _SETTLED * values[self._starts].mean():
@@ -83,6 +90,9 @@ class Bellman:
         for search in (True, False):
             unclipped = self._greedy(finer.nodes, solution.values, unclipped, search)
         return Solution(finer, values, unclipped)
+
+    def _coefficients_ahead(self, values: Array) -> Array:
+        return self._grid.coefficients(self._after_kick(values))
 
     def _ceiling(self, costs: Array) -> float:
         return max(self._cap, _CAP * float(np.quantile(costs[self._starts], 0.9)))
@@ -100,8 +110,10 @@ class Bellman:
         system, grid = self._system, self._grid
         reached, costs = self._step(x, u)
         lost = ~((reached >= system.bounds[:, 0]) & (reached <= system.bounds[:, 1])).all(axis=1)
-        if lost.any():
+        if lost.any() or system.is_noisy:
             charge = self._cap if np.isfinite(self._cap) else _CAP * np.nanmedian(costs)
+            if system.is_noisy:
+                costs += np.minimum(self._after_kick.crash_charges(reached), charge)
             reached[lost], costs[lost] = system.target, charge
         # Outside the grid, the value grows as the square of the distance from the target.
         errors, margin = reached - system.target, 1e-9 * grid.spacing
@@ -113,7 +125,7 @@ class Bellman:
 
     def _greedy(self, x: Array, values: Array, unclipped: Array, search: bool) -> Array:
         """A Newton step on each input in turn; with `search`, from the best of several levels."""
-        system, coefficients = self._system, self._grid.coefficients(values)
+        system, coefficients = self._system, self._coefficients_ahead(values)
         unclipped = unclipped.copy()
         levels = _MAP_LEVELS if system.discrete else _FLOW_LEVELS
 

@@ -94,7 +94,7 @@ def _law_within(system: System, limits: Array, starts: Array) -> SplineLaw:
         episodes = try_out(system, law, starts[:_TRIALS])
         cost = sum(episode.cost for episode in episodes)
         tried.append(SplineLaw(law, (grid.count + 2) ** system.n, cost))
-        if _keeps_its_promise(solution, episodes):
+        if not system.is_noisy and _keeps_its_promise(solution, episodes):
             break
     return min(tried, key=lambda law: law.cost)
 

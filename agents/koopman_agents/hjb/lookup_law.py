@@ -13,7 +13,7 @@ from koopman_gym.design import FeedbackLaw, traced
 def lookup_law(system: System, solution: Solution) -> FeedbackLaw:
     grid, inputs = solution.grid, solution.unclipped_inputs.copy()
     target = np.rint((system.target - grid.low) / grid.spacing).astype(int)
-    if system.rests:
+    if system.rests and not system.is_noisy:
         inputs[np.ravel_multi_index(target, grid.shape)] = system.holding_input
     strides = [system.m * grid.count ** (system.n - 1 - k) for k in range(system.n)]
 

@@ -1,0 +1,86 @@
+"""The best causal controller at hand for a noisy plant, picked on episodes that are never scored."""
+
+import contextlib
+
+import numpy as np
+
+from koopman_gym import streams
+from koopman_gym.errors import DesignError
+from koopman_gym.files import cache
+from koopman_gym.optimum.exact import has_exact_optimum
+from koopman_gym.optimum.numerical import is_small_enough
+from koopman_gym.provenance import library_versions
+from koopman_gym.reference.controller import NO_INPUT, REPLANNING, RICCATI, Controller
+from koopman_gym.simulation.crashes import NO_CRASH
+from koopman_gym.simulation.kicks import Keys, unscored_keys
+from koopman_gym.simulation.outcomes import Outcomes
+from koopman_gym.systems.system import System
+from koopman_gym.values import Array, Mask
+
+AGENTS = ("koopman-hjb", "kooc", "lqr")
+TRIALS = 64
+RARELY = 0.05  # The exact law has no rival if it meets a limit in no larger share of episodes.
+
+_ROUND = 8  # Trials of replanning at a time. It is slow, so it stops once it is behind.
+
+
+def best_controller(system: System) -> Controller:
+    """Get it with `system.derived(best_controller)`."""
+    key = problem_key(system)
+    if (stored := cache.read("references", key)) is not None:
+        return Controller(system, stored.decode())
+    best = _pick(system)
+    cache.write("references", key, best.name.encode())
+    return best
+
+
+def problem_key(system: System, *more: object) -> str:
+    """Of all that a stored choice or cost depends on."""
+    problem = (system.fingerprint, system.start.tolist(), system.bounds_stated.tolist())
+    return cache.content_key(problem, library_versions(), more)
+
+
+def trial_starts(system: System) -> Array:
+    return system.sample_starts(streams.generator("reference starts"), TRIALS)
+
+
+def is_clear(outcomes: Outcomes) -> Mask:
+    """Whether each episode kept clear of every limit and bound."""
+    return np.asarray((outcomes["steps_at_limit"] == 0) & (outcomes["ending"] == NO_CRASH))
+
+
+def _pick(system: System) -> Controller:
+    starts, keys = trial_starts(system), unscored_keys("reference kicks", TRIALS)
+    costs: dict[Controller, Array] = {}
+    if has_exact_optimum(system):
+        exact = Controller(system, RICCATI)
+        outcomes = exact.outcomes(starts, keys)
+        crashed = (outcomes["ending"] != NO_CRASH).any()
+        if system.m == 0 or not (crashed or 1 - is_clear(outcomes).mean() > RARELY):
+            return exact
+        costs[exact] = outcomes["cost"]
+    if system.m == 0:
+        return Controller(system, NO_INPUT)
+    for name in AGENTS:
+        with contextlib.suppress(DesignError):
+            candidate = Controller(system, name)
+            costs[candidate] = candidate.outcomes(starts, keys)["cost"]
+    replanning = Controller(system, REPLANNING)
+    if not costs:
+        return replanning
+    best = min(costs, key=lambda candidate: costs[candidate].sum())
+    if is_small_enough(system) and _stays_ahead(replanning, starts, keys, costs[best]):
+        return replanning
+    return best
+
+
+def _stays_ahead(controller: Controller, starts: Array, keys: Keys, to_beat: Array) -> bool:
+    """Whether it is never clearly behind, and either gets clearly ahead or is ahead at the end."""
+    costs = np.empty(0)
+    for first in range(0, len(starts), _ROUND):
+        chosen = slice(first, first + _ROUND)
+        costs = np.append(costs, controller.outcomes(starts[chosen], keys[chosen])["cost"])
+        leads = to_beat[: len(costs)] - costs
+        if abs(leads.mean()) > 3 * leads.std(ddof=1) / np.sqrt(len(leads)):
+            break
+    return bool(leads.mean() > 0)

@@ -1,0 +1,118 @@
+"""The optimal cost, and the optimal value, action and advantage at any state and step."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from koopman_gym.errors import InputError, SolverError, brief
+from koopman_gym.optimum.optimum import solve_optimum
+from koopman_gym.reference.answers import Answers, WithoutNoise
+from koopman_gym.reference.noisy_answers import UnderNoise
+from koopman_gym.simulation.law import FeedbackLaw
+from koopman_gym.systems.lookup import system_of
+from koopman_gym.systems.starts import checked_starts
+from koopman_gym.systems.system import System
+from koopman_gym.values import Array, finite_array, whole_number
+
+
+def optimal_cost(env: object, x0: ArrayLike) -> float:
+    """The least cost of one episode from `x0`, at the environment's dt, horizon and limits.
+
+    `env` is an environment, its id or a System. Under noise this is the expected cost of the best
+    causal policy. Raises SolverError if no optimum is found, and warns if it is in doubt.
+    """
+    system = system_of(env)
+    start = system.check_start(x0)
+    if system.is_noisy:
+        return UnderNoise(system).expected_cost(start)
+    optimum = solve_optimum(system, start[None], progress=False)
+    if optimum.failure:
+        raise SolverError(optimum.failure)
+    for doubt in optimum.doubts():
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+    return float(optimum.costs[0])
+
+
+def oracle(env: object) -> "Oracle":
+    """The optimal policy and its value, for an environment, its id or a System."""
+    return Oracle(system_of(env))
+
+
+class Oracle:
+    """Everything is in the plant's units, and is a cost: the opposite of a reward.
+
+    `x` is one state (n,) or a batch (k, n), and the answer has the same form. `step` counts from
+    the episode's start; it is one number, or one for each state. Each thread needs its own Oracle.
+    """
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self._answers: Answers = (UnderNoise if system.is_noisy else WithoutNoise)(system)
+
+    @property
+    def kind(self) -> str:
+        """`exact` or `numerical`, for episodes from the box of starts."""
+        return "exact" if self._answers.is_exact else "numerical"
+
+    @property
+    def law(self) -> FeedbackLaw | None:
+        """`action` before clipping, as a law that compiles; None unless it is one everywhere."""
+        return self._answers.law
+
+    def value(self, x: ArrayLike, step: ArrayLike = 0) -> Any:
+        """The optimal cost to go, or its expectation. At the horizon that is the terminal cost."""
+        return self._ask(self._answers.values, x, step, self.system.steps)
+
+    def action(self, x: ArrayLike, step: ArrayLike = 0) -> Any:
+        """The optimal input."""
+        return self._ask(self._answers.actions, x, step, self.system.steps - 1)
+
+    def advantage(self, x: ArrayLike, u: ArrayLike, step: ArrayLike = 0) -> Any:
+        """What `u` costs over the best action. An episode's sum is its regret; under noise, on
+        average."""
+        return self._ask(self._answers.advantages, x, step, self.system.steps - 1, u)
+
+    def _ask(
+        self, question: Callable[..., Array], x: Any, step: Any, last: int, *inputs: Any
+    ) -> Any:
+        states = checked_starts(self.system, x, "x")
+        arguments = [states, *(self._checked_inputs(u, len(states)) for u in inputs)]
+        if np.ndim(step) == 0:
+            answers = question(*arguments, _checked_step(step, last))
+        else:
+            if np.shape(step) != (len(states),):
+                raise InputError(
+                    f"step must be one number or {len(states)}, one for each state; got "
+                    f"{brief(step)}."
+                )
+            steps = np.array([_checked_step(entry, last) for entry in step])
+            parts = [
+                question(*(rows[steps == one] for rows in arguments), one)
+                for one in np.unique(steps).tolist()
+            ]
+            answers = np.concatenate(parts)[np.argsort(np.argsort(steps, kind="stable"))]
+        if np.ndim(x) == 2 or len(states) > 1:
+            return answers
+        return answers[0] if answers.ndim == 2 else float(answers[0])
+
+    def _checked_inputs(self, u: object, count: int) -> Array:
+        """(count, m), clipped as the environment clips them."""
+        system, inputs = self.system, finite_array(u, "u")
+        shapes = [(count, system.m), (system.m,), *([(count,), ()] if system.m == 1 else [])]
+        if inputs.shape not in shapes:
+            raise InputError(
+                f"u must have shape ({system.m},) or {shapes[0]}, one number for each of "
+                f"({', '.join(system.inputs)}); got shape {inputs.shape}."
+            )
+        rows = inputs.reshape(-1, 1) if system.m == 1 else inputs
+        return np.asarray(np.clip(np.broadcast_to(rows, shapes[0]), *system.limits.T))
+
+    def __repr__(self) -> str:
+        return f"<Oracle of {self.system.name}>"
+
+
+def _checked_step(step: Any, last: int) -> int:
+    return whole_number(step, "step, which must lie within the horizon,", 0, last)

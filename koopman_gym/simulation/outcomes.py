@@ -1,0 +1,25 @@
+"""What is kept of an episode whose trajectory is not; see `layout.OUTCOME`."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from koopman_gym.simulation.crashes import NO_CRASH, crossed_sides
+from koopman_gym.simulation.trajectory import Trajectory
+from koopman_gym.systems.system import System
+from koopman_gym.values import Array, Mask
+
+COMPILE_FROM_STEPS = 200_000  # Fewer steps than this are done before numba would have compiled.
+
+Outcomes = NDArray[Any]
+
+
+def outcome_of(system: System, episode: Trajectory) -> tuple[float, int, int, int]:
+    ending = crossed_sides(system, episode.states[-1:])[0] if episode.diverged else NO_CRASH
+    return episode.cost, ending, len(episode.costs), at_limit(system, episode.inputs).sum()
+
+
+def at_limit(system: System, inputs: Array) -> Mask:
+    low, high = system.limits.T
+    return np.asarray(((inputs <= low) | (inputs >= high)).any(axis=1))
