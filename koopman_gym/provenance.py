@@ -8,8 +8,6 @@ import platform
 from importlib import metadata
 from pathlib import Path
 
-from koopman_gym import __version__
-
 OUR_PACKAGES = ("koopman_gym", "koopman_agents")
 
 _LIBRARIES = (
@@ -41,7 +39,8 @@ def release() -> str:
         for name in sorted(file.relative_to(folder).as_posix() for file in folder.rglob("*.py")):
             with contextlib.suppress(FileNotFoundError):  # An editor's lock is a dangling link.
                 digest.update(f"{name} {file_digest(folder / name)}".encode())
-    return f"{__version__}+{digest.hexdigest()[:10]}"
+    version = importlib.import_module("koopman_gym").__version__
+    return f"{version}+{digest.hexdigest()[:10]}"
 
 
 def our_folders() -> list[Path]:

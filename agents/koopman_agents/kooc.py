@@ -12,7 +12,7 @@ _TRUNCATED = (
 
 
 class KOOC(LinearFeedback):
-    """Designed for an input held for dt; `continuous=True` gives the paper's gain, with no noise."""
+    """Designed for an input held for dt; `continuous=True` gives the paper's noiseless gain."""
 
     def __init__(self, env: object, *, continuous: bool = False) -> None:
         super().__init__(env)

@@ -52,7 +52,7 @@ def after_step(
         truncated[row] = remaining[row] <= 0
     for row in range(len(rewards)):
         if books.ended[row]:
-            begin(books, row, np.bool_(True), observations)
+            begin(books, row, True, observations)
             rewards[row], terminated[row], truncated[row] = 0.0, False, False
         elif terminated[row] | truncated[row]:
             books.ended[row] = True

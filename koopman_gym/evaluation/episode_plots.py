@@ -1,8 +1,8 @@
 """Each agent's episode from one start, beside the optimum's.
 
 Up to three states get the paper's three panels: phase plane, states and running cost. Up to twelve
-get a panel each, and more than that a picture of the field for each agent. One more panel may show where
-each agent loses its regret.
+get a panel each, and more than that a picture of the field for each agent. One more panel may
+show where each agent loses its regret.
 """
 
 import math
@@ -44,7 +44,7 @@ def trajectory_figure(
     colours: Mapping[str, str] | None = None,
     regrets: Mapping[str, tuple[Array, Array]] | None = None,
 ) -> Figure:
-    """Each row of a trajectory stands for `stride` steps. `regrets` are steps and values, by agent."""
+    """Each row of a trajectory stands for `stride` steps. A regret is steps and values."""
     colours = colours or agent_colours(episodes)
     styled: list[tuple[str, Trajectory, dict[str, Any]]] = [
         (

@@ -65,7 +65,7 @@ class ExactOptimum:
 
     def inputs(self, states: Array, step: int) -> Array:
         """The optimal inputs (k, m) at states (k, n), whatever the limits."""
-        return self._system.holding_input - self._centred(states) @ self._gains[step].T
+        return np.asarray(self._system.holding_input - self._centred(states) @ self._gains[step].T)
 
     def excess(self, states: Array, inputs: Array, step: int) -> Array:
         """What these inputs (k, m) cost over the optimal ones, whatever the limits."""
@@ -83,7 +83,7 @@ class ExactOptimum:
         return FeedbackLaw.scheduled(system, factors, np.dstack([-gains, offsets]))
 
     def trajectory(self, start: Array, step: int = 0) -> tuple[Array, Array, Array]:
-        """States (k + 1, n), inputs (k, m) and step costs of the Riccati solution from this step."""
+        """States (k + 1, n), inputs (k, m) and step costs of the Riccati solution from `step`."""
         system, lq, gains = self._system, self._problem, self._gains[step:]
         z, v = np.empty((len(gains) + 1, len(lq.A))), np.empty((len(gains), system.m))
         z[0] = self._centred(start)

@@ -76,6 +76,7 @@ class Search:
     basins: list[Basin] = field(default_factory=list)
     nearest: Plan | None = None
     tried: int = 0
+    extra: int = 0  # Of those tried: they are no reason to try fewer of the usual guesses.
     iterations: int = 0
 
     @property
@@ -177,6 +178,7 @@ class Search:
         needed = _IF_ALL_AGREE
         if not (self.unanimous or self._is_unrivalled_and_costly()):
             needed = _IF_THEY_DISAGREE + _MORE_FOR_A_RIVAL * (len(self._within(_RIVAL)) - 1)
+        needed += self.extra
         if self.tried >= needed and not self._arrives(self.basins[0].plan):
             needed = max(needed, _IF_IT_NEVER_ARRIVES)
         return self.tried >= needed

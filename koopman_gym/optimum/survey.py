@@ -18,6 +18,7 @@ from koopman_gym.values import Array
 
 _STARTS = 5
 _NEIGHBOURS = 3
+_SYMMETRIC = 1e-6  # Of the fastest motion: more than round-off leaves
 _OWN_GUESSES = 5  # Where neighbours' plans have always been the best, these few test them again.
 
 
@@ -33,14 +34,35 @@ class Survey:
 
     def search(self, search: Search, first: Sequence[Guess] = ()) -> Search:
         """Carry out a search, with `first` before the usual guesses."""
-        borrowed = [search.attempt(guess) for guess in self._nearest(search.start, self._plans)]
+        nearest = self._by_distance(search.start, self._plans)
+        borrowed = [search.attempt(guess) for guess in nearest[:_NEIGHBOURS]]
         guesses = itertools.chain(first, self.guesses.in_order(search.start))
         if self._neighbours_suffice and self._covers(search.start):
             for guess in itertools.islice(guesses, _OWN_GUESSES):
                 search.attempt(guess)
             if search.confirmations > 1 and any(map(search.is_best, borrowed)):
                 return search.vary_the_best()
+        if not (self._neighbours_suffice or search.unanimous):
+            # The best swing-up may be one that few guesses lead to, and that a far start has.
+            for guess in (*nearest[_NEIGHBOURS:], *self._mirror_images(nearest)):
+                search.attempt(guess)
+                search.extra += 1
         return search.run(guesses)
+
+    def _mirror_images(self, guesses: list[Guess]) -> list[Guess]:
+        """Through the target, of the paths along which the equations are symmetric about it."""
+        system, images = self._system, []
+        twice = 2 * system.f(system.target, system.holding_input)
+        for guess in guesses:
+            states, inputs = (
+                2 * system.target - guess.states,
+                2 * system.holding_input - guess.inputs,
+            )
+            rates = system.f(guess.states[:-1], guess.inputs)
+            unlike = np.abs(system.f(states[:-1], inputs) + rates - twice)
+            if (unlike <= _SYMMETRIC * np.abs(rates).max(axis=0, initial=0)).all():
+                images.append(along(states, inputs))
+        return images
 
     def _cross_check(self, searches: list[Search]) -> bool:
         """Whether each start's best optimum follows from every one of its neighbours' plans."""
@@ -48,19 +70,18 @@ class Survey:
             agreed = True
             for index, search in enumerate(searches):
                 others = self._plans[:index] + self._plans[index + 1 :]
-                borrowed = [search.attempt(guess) for guess in self._nearest(search.start, others)]
+                nearest = self._by_distance(search.start, others)[:_NEIGHBOURS]
+                borrowed = [search.attempt(guess) for guess in nearest]
                 agreed &= sum(map(search.is_best, borrowed)) >= 2
                 self._plans[index] = search.basins[0].plan
         return agreed
 
-    def _nearest(self, start: Array, plans: list[Plan]) -> list[Guess]:
+    def _by_distance(self, start: Array, plans: list[Plan]) -> list[Guess]:
         def distance(plan: Plan) -> float:
             apart = self._system.difference(plan.states[0], start)
             return float(np.linalg.norm(apart / self._system.scales.states))
 
-        return [
-            along(plan.states, plan.inputs) for plan in sorted(plans, key=distance)[:_NEIGHBOURS]
-        ]
+        return [along(plan.states, plan.inputs) for plan in sorted(plans, key=distance)]
 
     def _covers(self, start: Array) -> bool:
         low, high = self._system.start.T

@@ -1,4 +1,4 @@
-"""The best causal controller at hand for a noisy plant, picked on episodes that are never scored."""
+"""The best causal controller at hand for a noisy plant, picked on episodes that no score has."""
 
 import contextlib
 
@@ -21,7 +21,7 @@ AGENTS = ("koopman-hjb", "kooc", "lqr")
 TRIALS = 64
 RARELY = 0.05  # The exact law has no rival if it meets a limit in no larger share of episodes.
 
-_ROUND = 8  # Trials of replanning at a time. It is slow, so it stops once it is behind.
+_ROUND = 4  # Trials of replanning at a time. It is slow, so it stops once it is behind.
 
 
 def best_controller(system: System) -> Controller:
@@ -75,12 +75,12 @@ def _pick(system: System) -> Controller:
 
 
 def _stays_ahead(controller: Controller, starts: Array, keys: Keys, to_beat: Array) -> bool:
-    """Whether it is never clearly behind, and either gets clearly ahead or is ahead at the end."""
+    """Whether it is ahead after every round, until its lead is beyond doubt."""
     costs = np.empty(0)
     for first in range(0, len(starts), _ROUND):
         chosen = slice(first, first + _ROUND)
         costs = np.append(costs, controller.outcomes(starts[chosen], keys[chosen])["cost"])
         leads = to_beat[: len(costs)] - costs
-        if abs(leads.mean()) > 3 * leads.std(ddof=1) / np.sqrt(len(leads)):
+        if not 0 < leads.mean() < 3 * leads.std(ddof=1) / np.sqrt(len(leads)):
             break
     return bool(leads.mean() > 0)
