@@ -69,5 +69,6 @@ class Units:
             terms=terms,
             definitions={k: NAME.sub(in_old_units, text) for k, text in system.definitions.items()},
             angle=system.angle,
+            noise=system.noise * self.states / np.sqrt(time),
             name=system.name,
         )

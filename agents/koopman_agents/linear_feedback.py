@@ -26,9 +26,9 @@ class LinearFeedback(design.LinearAgent):
         names: Iterable[str],
         continuous: bool,
     ) -> Array:
-        """One gain; or with a terminal cost, a gain for each step."""
+        """One gain; or where the end matters, with a terminal cost or kicks, one for each step."""
         system = self.system
-        if system.Qf.any() and system.m:
+        if system.m and (system.Qf.any() or problem.kicks is not None):
             if not continuous and system.steps * problem.B.size <= _MOST_GAINS:
                 return self._finite_horizon_gains(problem)
             reason = "for continuous feedback" if continuous else "over so long an episode"

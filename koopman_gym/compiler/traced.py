@@ -143,9 +143,13 @@ class Argument(Sequence[Any]):
             return [self[i] for i in range(self._length)[index]]
         if not isinstance(index, Traced):
             return self._tape.record("entry", detail=(self._name, range(self._length)[int(index)]))
-        last = range(self._length)[-1]
-        inside = where(index > 0, where(index < last, index, last), 0)  # Also if it is NaN
-        return self._tape.record("lookup", inside, detail=self._name)
+        return self.stretch(index, 1)[0]
+
+    def stretch(self, first: "Traced", count: int) -> list[Number]:
+        """So many entries from a traced index on."""
+        last = range(self._length + 1 - count)[-1]
+        inside = where(first > 0, where(first < last, first, last), 0)  # Also if it is NaN
+        return [self._tape.record("lookup", inside + i, detail=self._name) for i in range(count)]
 
 
 def apply(name: str, *operands: Number) -> Number:

@@ -11,12 +11,11 @@ from koopman_gym.evaluation.policy import Policy
 from koopman_gym.evaluation.route import Route
 from koopman_gym.evaluation.wrapped import takes_wrapped_batches, wrapped_episodes
 from koopman_gym.progress import Advance
-from koopman_gym.simulation.compiled import CompiledRollout, CompiledStepper
-from koopman_gym.simulation.crashes import NO_CRASH, crossed_sides
-from koopman_gym.simulation.kicks import Keys, counter_at, key_of, keys_of, scored_seeds
+from koopman_gym.simulation.compiled import CompiledRollout
+from koopman_gym.simulation.kicks import Keys, key_of, keys_of, scored_seeds
 from koopman_gym.simulation.layout import OUTCOME
-from koopman_gym.simulation.outcomes import COMPILE_FROM_STEPS, Outcomes, at_limit, outcome_of
-from koopman_gym.simulation.stepper import State, Stepper
+from koopman_gym.simulation.outcomes import COMPILE_FROM_STEPS, Outcomes, in_lockstep, outcome_of
+from koopman_gym.simulation.stepper import State
 from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
@@ -120,26 +119,10 @@ def _episode(route: Route, policy: Policy, start: Array, key: int) -> Trajectory
 def _in_lockstep(
     route: Route, policy: Policy, starts: Array, keys: Keys | None, compiled: bool
 ) -> Outcomes:
-    """One call to the agent a step. Finished rows stay in the batch, for recurrent agents."""
     system = route.stack.system
-    states, outcomes = starts.copy(), np.zeros(len(starts), OUTCOME)
-    outcomes["ending"] = NO_CRASH
-    step = system.derived(CompiledStepper).step if compiled else system.derived(Stepper).step_rows
-    running = np.arange(len(starts))
+
+    def control(_: int, states: Array) -> Array:
+        return route.inputs(policy.actions(route.observe(states), len(states), (system.m,)))
+
     policy.reset()
-    for elapsed in range(system.steps):
-        answers = policy.actions(route.observe(states.copy()), len(states), (system.m,))
-        actions = route.inputs(answers)[running]
-        counters = None if keys is None else counter_at(system, keys[running], elapsed)
-        reached, costs, crashed = step(states[running], actions, counters)
-        outcomes["cost"][running] += costs
-        outcomes["steps"][running] += 1
-        outcomes["steps_at_limit"][running] += at_limit(system, actions)
-        if crashed.any():
-            outcomes["ending"][running[crashed]] = crossed_sides(system, reached[crashed])
-        states[running] = reached
-        running = running[~crashed]
-        if not len(running):
-            break
-    outcomes["cost"][running] += system.terminal_costs(states[running])
-    return outcomes
+    return in_lockstep(system, starts, control, keys, compiled=compiled)

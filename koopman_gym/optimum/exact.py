@@ -36,6 +36,7 @@ class ExactOptimum:
         assert model is not None
         self._system = system
         self._model: KoopmanModel = model
+        self._at_target = model.lift(system.target)
         self._gains = np.empty((system.steps, system.m, len(lifted(model).A)))
         with np.errstate(all="ignore"):  # An overflow leaves NaN, which fails the limits' check.
             self._noisy = lifted(model).sampled(system.dt)
@@ -48,7 +49,7 @@ class ExactOptimum:
             [system.limits - system.holding_input[:, None], system.bounds - system.target[:, None]]
         )
         size = system.steps * len(self._room) * len(self._P)
-        self._responses = list(self._response_blocks(0)) if size <= _KEPT_ROWS else None
+        self._responses = list(self._response_blocks()) if size <= _KEPT_ROWS else None
 
     def costs(self, starts: Array, step: int = 0) -> tuple[Array, Mask]:
         """The Riccati cost from each state at this step, and whether its trajectory keeps clear of
@@ -60,16 +61,18 @@ class ExactOptimum:
             for first in range(0, len(starts), chunk):
                 z = self._centred(starts[first : first + chunk])
                 costs[first : first + chunk] = np.maximum(np.einsum("ij,ij->i", z @ P, z), 0)
-                clear[first : first + chunk] = self._clear_of_limits(z, step)
+                clear[first : first + chunk] = (
+                    self._clear_from(z, step) if step else self._clear_of_limits(z)
+                )
         return costs, clear & np.isfinite(costs)
 
-    def inputs(self, states: Array, step: int) -> Array:
+    def inputs(self, step: int, states: Array) -> Array:
         """The optimal inputs (k, m) at states (k, n), whatever the limits."""
         return np.asarray(self._system.holding_input - self._centred(states) @ self._gains[step].T)
 
     def excess(self, states: Array, inputs: Array, step: int) -> Array:
         """What these inputs (k, m) cost over the optimal ones, whatever the limits."""
-        lq, apart = self._problem, inputs - self.inputs(states, step)
+        lq, apart = self._problem, inputs - self.inputs(step, states)
         curvature = lq.R + lq.B.T @ self._costs_to_go[step + 1] @ lq.B
         return np.asarray(np.sum(apart @ curvature * apart, axis=1))
 
@@ -78,7 +81,7 @@ class ExactOptimum:
         system, size = self._system, self._problem.observable_count
         gains = self._gains[:, :, :size]
         constants = self._gains[:, :, size:].sum(axis=2)
-        offsets = system.holding_input - constants + gains @ self._model.lift(system.target)[:size]
+        offsets = system.holding_input - constants + gains @ self._at_target[:size]
         factors = self._model.expressions[:size]
         return FeedbackLaw.scheduled(system, factors, np.dstack([-gains, offsets]))
 
@@ -112,15 +115,15 @@ class ExactOptimum:
         return matrices
 
     def _centred(self, x: Array) -> Array:
-        lq, lift = self._problem, self._model.lift
-        z = (lift(x) - lift(self._system.target))[..., : lq.observable_count]
+        lq = self._problem
+        z = (self._model.lift(x) - self._at_target)[..., : lq.observable_count]
         return np.insert(z, z.shape[-1], 1.0, axis=-1) if lq.has_constant else z
 
-    def _response_blocks(self, step: int) -> Iterator[Array]:
-        """Blocks (steps, m + n, p) of the matrices that take z to each later input and state."""
+    def _response_blocks(self) -> Iterator[Array]:
+        """Blocks (steps, m + n, p) of the matrices that take z0 to each step's input and state."""
         lq, transition = self._problem, np.eye(len(self._P))
         length = max(1, _CHUNK // (len(self._room) * len(transition)))
-        for first in range(step, len(self._gains), length):
+        for first in range(0, len(self._gains), length):
             block = []
             with np.errstate(all="ignore"):
                 for K in self._gains[first : first + length]:
@@ -129,11 +132,24 @@ class ExactOptimum:
                     block.append(np.vstack([inputs, transition[: self._system.n]]))
             yield np.array(block)
 
-    def _clear_of_limits(self, z: Array, step: int) -> Mask:
+    def _clear_from(self, z: Array, step: int) -> Mask:
+        """By following each state to the horizon."""
+        lq, (low, high) = self._problem, self._room.T
+        clear, length = np.ones(len(z), dtype=bool), max(1, _CHUNK // z.size)
+        for first in range(step, len(self._gains), length):
+            inputs, states = [], []
+            for K in self._gains[first : first + length]:
+                inputs.append(-z @ K.T)
+                states.append(z := z @ lq.A.T + inputs[-1] @ lq.B.T)
+            values = np.dstack([inputs, np.array(states)[..., : self._system.n]])
+            clear &= ((values >= low) & (values <= high)).all(axis=(0, 2))
+        return clear
+
+    def _clear_of_limits(self, z: Array) -> Mask:
+        """From step 0, by matrices that all starts share."""
         clear = np.ones(len(z), dtype=bool)
         largest = np.abs(z).max(axis=0)
-        kept = None if step else self._responses
-        for block in kept or self._response_blocks(step):
+        for block in self._responses or self._response_blocks():
             # Most rows cannot reach their limit from any of these starts; skip those.
             safe = np.abs(block) @ largest < np.minimum(-self._room[:, 0], self._room[:, 1])
             rows, (low, high) = block[~safe], self._room[np.nonzero(~safe)[1]].T

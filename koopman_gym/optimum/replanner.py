@@ -19,6 +19,9 @@ _AS_RECORDED = 1e-7  # A recorded episode has no feedback to bring the state bac
 _AS_PLANNED = 1e-5
 _SAME_BASIN = 0.3  # After a kick this small, the best plan is taken to be near the last.
 
+_USUAL_KICK = 3.0  # Deviations. The same goes for any such kick, or every step would be a search.
+_SEARCH_EVERY = 20  # Steps under noise, as small kicks add up
+
 
 @dataclass(frozen=True, eq=False)
 class _Recorded:
@@ -65,7 +68,9 @@ class Replanner:
             return known
         system, surprise, plans = self._system, self._surprise(x, step), []
         ahead = self._ahead if np.isfinite(surprise) else None
-        trusted = _SAME_BASIN if system.is_noisy else _AS_PLANNED
+        trusted = _AS_PLANNED
+        if system.is_noisy and step % _SEARCH_EVERY:
+            trusted = max(_SAME_BASIN, _USUAL_KICK * (system.kicks / system.scales.states).max())
         if ahead is not None:
             plans.append(self._planner.improve(x, ahead, system.steps - step))
         if surprise >= trusted or plans[0] is None:

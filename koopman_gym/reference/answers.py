@@ -23,10 +23,12 @@ def warn(doubt: str) -> None:
 
 
 class Answers(ABC):
-    law: FeedbackLaw | None = None
-
     def __init__(self, system: System) -> None:
         self.system = system
+
+    @property
+    def law(self) -> FeedbackLaw | None:
+        return None
 
     @property
     @abstractmethod
@@ -81,7 +83,7 @@ class WithoutNoise(Answers):
             return known[None]
         is_exact = self._exact_values(states, step)[1]
         if self._exact is not None and is_exact.any():
-            actions[is_exact] = self._exact.inputs(states[is_exact], step)
+            actions[is_exact] = self._exact.inputs(step, states[is_exact])
             if len(states) == 1:
                 replanner.record(step, *self._exact.trajectory(states[0], step)[:2])
         rows = np.flatnonzero(~is_exact)

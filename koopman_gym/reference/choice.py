@@ -10,7 +10,7 @@ from koopman_gym.files import cache
 from koopman_gym.optimum.exact import has_exact_optimum
 from koopman_gym.optimum.numerical import is_small_enough
 from koopman_gym.provenance import library_versions
-from koopman_gym.reference.controller import NO_INPUT, REPLANNING, RICCATI, Controller
+from koopman_gym.reference.controller import CLIPPED, NO_INPUT, REPLANNING, RICCATI, Controller
 from koopman_gym.simulation.crashes import NO_CRASH
 from koopman_gym.simulation.kicks import Keys, unscored_keys
 from koopman_gym.simulation.outcomes import Outcomes
@@ -21,7 +21,11 @@ AGENTS = ("koopman-hjb", "kooc", "lqr")
 TRIALS = 64
 RARELY = 0.05  # The exact law has no rival if it meets a limit in no larger share of episodes.
 
-_ROUND = 4  # Trials of replanning at a time. It is slow, so it stops once it is behind.
+# Replanning is slow, so it runs a few trials at a time, and has to lead by a share of the cost.
+_ROUND = 4
+_LEAD = 0.01
+_RUNAWAY_LEAD = 0.5
+_ENOUGH = 16  # Trials. Fewer may all miss a rare, costly turn of events.
 
 
 def best_controller(system: System) -> Controller:
@@ -53,12 +57,11 @@ def _pick(system: System) -> Controller:
     starts, keys = trial_starts(system), unscored_keys("reference kicks", TRIALS)
     costs: dict[Controller, Array] = {}
     if has_exact_optimum(system):
-        exact = Controller(system, RICCATI)
-        outcomes = exact.outcomes(starts, keys)
-        crashed = (outcomes["ending"] != NO_CRASH).any()
-        if system.m == 0 or not (crashed or 1 - is_clear(outcomes).mean() > RARELY):
-            return exact
-        costs[exact] = outcomes["cost"]
+        clipped = Controller(system, CLIPPED)
+        outcomes = clipped.outcomes(starts, keys)
+        if (outcomes["ending"] == NO_CRASH).all() and (~is_clear(outcomes)).mean() <= RARELY:
+            return Controller(system, RICCATI)
+        costs[clipped] = outcomes["cost"]
     if system.m == 0:
         return Controller(system, NO_INPUT)
     for name in AGENTS:
@@ -80,7 +83,9 @@ def _stays_ahead(controller: Controller, starts: Array, keys: Keys, to_beat: Arr
     for first in range(0, len(starts), _ROUND):
         chosen = slice(first, first + _ROUND)
         costs = np.append(costs, controller.outcomes(starts[chosen], keys[chosen])["cost"])
-        leads = to_beat[: len(costs)] - costs
-        if not 0 < leads.mean() < 3 * leads.std(ddof=1) / np.sqrt(len(leads)):
+        rival = to_beat[: len(costs)]
+        leads = (rival - costs) / rival.mean() - _LEAD
+        is_sure = len(leads) >= _ENOUGH and leads.mean() > 3 * leads.std() / np.sqrt(len(leads))
+        if is_sure or not 0 < leads.mean() < _RUNAWAY_LEAD:
             break
     return bool(leads.mean() > 0)

@@ -13,13 +13,14 @@ from koopman_gym.simulation.compiled import CompiledRollout
 from koopman_gym.simulation.kicks import Keys
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.layout import OUTCOME
-from koopman_gym.simulation.outcomes import COMPILE_FROM_STEPS, Outcomes, outcome_of
+from koopman_gym.simulation.outcomes import COMPILE_FROM_STEPS, Outcomes, in_lockstep, outcome_of
 from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 # The controllers that are not agents
 RICCATI = "the exact law"
+CLIPPED = "the Riccati law, clipped"  # The same law, on a plant where it often meets a limit
 REPLANNING = "replanning at every step"
 NO_INPUT = "the free motion"
 
@@ -38,7 +39,7 @@ class Controller:
             return None
         if self.name == NO_INPUT:
             return FeedbackLaw.from_expressions(self.system, [])
-        if self.name == RICCATI:
+        if self.name in (RICCATI, CLIPPED):
             return self.system.derived(ExactOptimum).law
         with warnings.catch_warnings(action="ignore"):  # It is judged by its episodes alone.
             law: FeedbackLaw = make_agent(self.name, self.system).law
@@ -62,7 +63,11 @@ class Controller:
 
     def outcomes(self, starts: Array, keys: Keys, first_step: int = 0) -> Outcomes:
         system = self.system
-        if self.law is not None and len(starts) * system.steps >= COMPILE_FROM_STEPS:
+        compiled = len(starts) * system.steps >= COMPILE_FROM_STEPS
+        if self.name in (RICCATI, CLIPPED) and not compiled:
+            inputs = system.derived(ExactOptimum).inputs
+            return in_lockstep(system, starts, inputs, keys, first_step, compiled=False)
+        if compiled and self.law is not None:
             outcomes = self._rollout.run(starts, keys, first_step)
         else:
             outcomes = np.zeros(len(starts), OUTCOME)

@@ -1,17 +1,17 @@
 """The oracle's answers under noise: the exact formula, or means over episodes of the reference."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from koopman_gym.optimum.exact import ExactOptimum
 from koopman_gym.reference.answers import Answers, warn
-from koopman_gym.reference.choice import RARELY, TRIALS, best_controller, is_clear, trial_starts
+from koopman_gym.reference.choice import RARELY, TRIALS, best_controller, is_clear
 from koopman_gym.reference.controller import RICCATI
 from koopman_gym.simulation.compiled import CompiledStepper
 from koopman_gym.simulation.crashes import NO_CRASH
 from koopman_gym.simulation.kicks import Keys, counter_at, unscored_keys
+from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.stepper import Stepper
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask
@@ -27,14 +27,15 @@ class UnderNoise(Answers):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         self._controller = system.derived(best_controller)
-        self.law = self._controller.law
         self._exact = system.derived(ExactOptimum) if self._controller.name == RICCATI else None
 
-    @cached_property
+    @property
+    def law(self) -> FeedbackLaw | None:
+        return self._controller.law
+
+    @property
     def is_exact(self) -> bool:
-        return (
-            self._exact is not None and self._share_at_a_limit(trial_starts(self.system)) <= RARELY
-        )
+        return self._exact is not None
 
     def values(self, states: Array, step: int) -> Array:
         if step == self.system.steps:
@@ -46,7 +47,8 @@ class UnderNoise(Answers):
     def expected_cost(self, start: Array) -> float:
         """`values` of one start, which is tried in episodes before the formula is trusted."""
         if self._exact is not None:
-            share = self._share_at_a_limit(np.tile(start, (TRIALS, 1)))
+            keys = unscored_keys("reference kicks", TRIALS)
+            share = (~is_clear(self._controller.outcomes(np.tile(start, (TRIALS, 1)), keys))).mean()
             if share > RARELY:
                 return float(self._sampled_values(start[None], 0)[0])
             if share:
@@ -59,7 +61,7 @@ class UnderNoise(Answers):
 
     def actions(self, states: Array, step: int) -> Array:
         if self._exact is not None:
-            actions = self._exact.inputs(states, step)
+            actions = self._exact.inputs(step, states)
         else:
             actions = np.array([self._controller.action(step, x) for x in states.tolist()])
         return np.asarray(np.clip(actions, *self.system.limits.T))
@@ -80,13 +82,9 @@ class UnderNoise(Answers):
 
     def _formula(self, states: Array, step: int) -> tuple[Array, Mask]:
         """The exact values, and where the expected trajectory keeps clear of the limits."""
-        if self._exact is None or not self.is_exact:
+        if self._exact is None:
             return np.empty(len(states)), np.zeros(len(states), dtype=bool)
         return self._exact.costs(states, step)
-
-    def _share_at_a_limit(self, starts: Array) -> float:
-        outcomes = self._controller.outcomes(starts, unscored_keys("reference kicks", len(starts)))
-        return float(1 - is_clear(outcomes).mean())
 
     def _sampled_values(self, states: Array, step: int) -> Array:
         if len(states) and self._exact is not None:

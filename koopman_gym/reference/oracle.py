@@ -115,4 +115,6 @@ class Oracle:
 
 
 def _checked_step(step: Any, last: int) -> int:
-    return whole_number(step, "step, which must lie within the horizon,", 0, last)
+    if isinstance(step, int | np.integer) and not 0 <= step <= last:
+        raise InputError(f"step {step} is outside the horizon. Give one from 0 to {last}.")
+    return whole_number(step, "step", 0, last)

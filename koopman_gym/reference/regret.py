@@ -13,7 +13,7 @@ from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 _SOLVES = 24  # Along an episode whose values are numerical. More lie early, where most is lost.
-_EXACT_VALUES = 200
+_EXACT_VALUES = 80
 
 
 def first_episode_regrets(

@@ -69,7 +69,7 @@ class FeedbackLaw:
         def law(x: Any, step: Any, table: Any) -> Any:
             first = (step - steps * floor((step + 0.5) / steps)) * int(used.sum())
             entries = np.zeros(used.shape, dtype=object)
-            entries[used] = [table[first + i] for i in range(used.sum())]
+            entries[used] = table.stretch(first, int(used.sum()))
             return entries @ np.array([*lift(x), 1.0], dtype=object)
 
         return cls.by_step(system, law, gains[:, used])

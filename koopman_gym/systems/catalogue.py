@@ -230,8 +230,8 @@ def _double_well() -> Definition:
 
 _entry("Linear", steps=200)(families.linear)
 _entry("RandomManifold", steps=200)(families.random_manifold)
-_entry("Cascade", steps=200)(families.cascade)
-_entry("LargeCascade", steps=200)(families.large_cascade)
+_entry("Cascade", steps=100)(families.cascade)
+_entry("LargeCascade", steps=100)(families.large_cascade)
 _entry("CartPole", steps=150)(plants.cart_pole)
 _entry("Acrobot", steps=160)(plants.acrobot)
 _entry("PlanarQuadrotor", steps=120)(plants.planar_quadrotor)

@@ -134,12 +134,12 @@ def _cascade(size: int) -> dict[str, Any]:
     for j, z in enumerate(fast):
         first, second = slow[2 * j : 2 * j + 2]
         neighbours = f"{fast[j - 1]} - 2*{z} + {fast[(j + 1) % size]}"
-        equations[z] = f"lam*({z} - {first}*({first} + {second})) + coupling*({neighbours})"
+        equations[z] = f"lam*{z} - {first}*({first} + {second}) + coupling*({neighbours})"
     for z, u in zip(fast[::_FAST_STATES_AN_INPUT], inputs, strict=True):
         equations[z] += f" + {u}"
     return {
         "equations": equations,
-        "parameters": {"mu": -0.05, "lam": 1, "coupling": 4},
+        "parameters": {"mu": -0.05, "lam": 0.5, "coupling": 1.5},
         "noise": dict.fromkeys(slow, 0.2),
         "dt": 0.1,
         "start": 2,
