@@ -65,6 +65,13 @@ def _burgers(z, u, nu=0.001, alpha=0.4):
     return nu * bend - (z * slope(z) + slope(z**2)) / 3 + alpha * z + np.repeat(u, [7, 6, 7, 6, 6])
 
 
+def _cascade(x, u):
+    slow, z = x[:16], x[16:]
+    a, b = slow.reshape(8, 2).T
+    ring = 0.5 * z + 1.5 * (np.roll(z, 1) - 2 * z + np.roll(z, -1)) + np.kron(u, [1, 0, 0, 0])
+    return [*(-0.05 * np.resize([1, 2, 3], 16) * slow), *(ring - a * (a + b))]
+
+
 EQUATIONS = {
     "UnstableManifold": lambda x, u, mu=-0.1, lam=1: [mu * x[0], lam * (x[1] - x[0] ** 2) + u],
     "QuadraticManifold": lambda x, u, mu=-0.05, lam=-1: [mu * x[0], lam * (x[1] - x[0] ** 2) + u],
@@ -96,6 +103,8 @@ EQUATIONS = {
     "Quadrotor": _quadrotor,
     "Reactor": _reactor,
     "Burgers": _burgers,
+    "DoubleWell": lambda x, u: [x[1], x[0] - x[0] ** 3 - 0.5 * x[1] + u],
+    "Cascade": _cascade,
 }
 
 

@@ -15,6 +15,7 @@ class TrainingEnv(common.JsonSpec, gymnasium.Env[Any, Any]):
     """Observations, actions and rewards are of order 1, and episodes are short and walled in.
 
     `system` is the true plant, and `view` maps its states and inputs to the learner's.
+    A reward is minus the cost times `reward_factor`.
     """
 
     metadata = KoopmanEnv.metadata
@@ -22,6 +23,7 @@ class TrainingEnv(common.JsonSpec, gymnasium.Env[Any, Any]):
     def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
         self._task = TrainingTask(keywords)
         self.system, self.view = self._task.system, self._task.view
+        self.reward_factor = self._task.reward_factor
         self._plant = KoopmanEnv(self._task.walled, render_mode)
         self.render_mode = self._plant.render_mode
         self.observation_space = self.view.observation_space

@@ -125,9 +125,7 @@ def _draw_regrets(
     if 0 < len(framed) < len(regrets):
         least_cost = min(curve.episode.cost for curve in curves)
         axes.set_ylim(_around(np.nan_to_num(np.hstack([*framed, 0.1 * least_cost]))))
-    axes.set(
-        title="Regret lost so far", xlabel="t", ylabel="J if the optimum took over, less its own"
-    )
+    axes.set(title="Regret lost so far", xlabel="t", ylabel="regret, if the optimum took over at t")
 
 
 def _three_panels(system: System, curves: list[_Curve], spare: int) -> tuple[Figure, list[Axes]]:

@@ -1,6 +1,6 @@
 """Speed beside peers, as ratios measured in one run.
 
-    python runs/benchmarks/speed.py [steps] [scoring] [start-up]
+    python runs/benchmarks/speed.py [steps] [noise] [scoring] [start-up]
 
 Each pair is timed in alternation, and the median of the rounds' ratios is reported, so that a
 change in the machine's load falls on both sides.
@@ -229,6 +229,20 @@ def steps():
     print(python("-c", LONGEST_STEP).decode())
 
 
+def noise():
+    print("| id, noise on every state | million vector steps/s | time / that without noise |")
+    for name in ("UnstableManifold", "TuMap", "Duffing", "CartPole", "Cascade"):
+        env_id = f"KoopmanGym/{name}-v0"
+        pair = (vector_stepping(env_id, steps=100, noise=size) for size in (0.05, 0))
+        rate, ratio = rate_and_ratio(*pair)
+        print(f"| {name} | {rate / 1e6:.3g} | {1 / ratio:.2f} |", flush=True)
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-m", "koopman_gym", "compare", "LargeCascade"]
+        cold = os.environ | {"KOOPMAN_GYM_CACHE": cache}
+        taken = seconds(lambda: subprocess.run(command, env=cold, check=True))
+    print(f"`compare LargeCascade`, cold: {taken:.0f} s")
+
+
 def starting_up():
     imports = (("-c", f"import {module}") for module in ("koopman_gym", "gymnasium"))
     start_up("`import koopman_gym` / `import gymnasium`", *imports)
@@ -238,6 +252,11 @@ def starting_up():
 
 
 if __name__ == "__main__":
-    parts = {"steps": steps, "scoring": lambda: list(map(scoring, CASES)), "start-up": starting_up}
+    parts = {
+        "steps": steps,
+        "noise": noise,
+        "scoring": lambda: list(map(scoring, CASES)),
+        "start-up": starting_up,
+    }
     for part in sys.argv[1:] or parts:
         parts[part]()

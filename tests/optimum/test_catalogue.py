@@ -32,6 +32,17 @@ def test_known_optimal_costs(name, x0, cost):
     assert optimal_cost(name, x0) == pytest.approx(cost, rel=1e-5)
 
 
+def test_the_reactors_optimum_is_ipopts():
+    system = load_system("Reactor")
+    start = system.start.mean(axis=1)
+    assert optimal_cost(system, start) == pytest.approx(ipopt_cost(system, start), rel=1e-4)
+
+
+def test_the_cart_pole_finds_a_quick_swing_up_that_few_guesses_lead_to():
+    # Most guesses end at 79.9.
+    assert optimal_cost("CartPole", (0.31, -0.18, 2.79, 0.2)) < 67
+
+
 def tu_map_residuals(inputs):
     states = [[2, -1]]
     for u in inputs[:-1]:
