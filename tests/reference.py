@@ -68,7 +68,7 @@ def _burgers(z, u, nu=0.001, alpha=0.4):
 def _cascade(x, u):
     slow, z = x[:16], x[16:]
     a, b = slow.reshape(8, 2).T
-    ring = 0.5 * z + 1.5 * (np.roll(z, 1) - 2 * z + np.roll(z, -1)) + np.kron(u, [1, 0, 0, 0])
+    ring = 0.7 * z + 2 * (np.roll(z, 1) - 2 * z + np.roll(z, -1)) + np.kron(u, [1, 0, 0, 0])
     return [*(-0.05 * np.resize([1, 2, 3], 16) * slow), *(ring - a * (a + b))]
 
 

@@ -139,7 +139,7 @@ def _cascade(size: int) -> dict[str, Any]:
         equations[z] += f" + {u}"
     return {
         "equations": equations,
-        "parameters": {"mu": -0.05, "lam": 0.5, "coupling": 1.5},
+        "parameters": {"mu": -0.05, "lam": 0.7, "coupling": 2},
         "noise": dict.fromkeys(slow, 0.2),
         "dt": 0.1,
         "start": 2,
