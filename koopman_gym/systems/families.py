@@ -143,6 +143,6 @@ def _cascade(size: int) -> dict[str, Any]:
         "noise": dict.fromkeys(slow, 0.2),
         "dt": 0.1,
         "start": 2,
-        "limits": dict.fromkeys(inputs, 200),
+        "limits": dict.fromkeys(inputs, 50),
         "bounds": 1000,
     }

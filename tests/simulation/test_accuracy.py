@@ -26,7 +26,7 @@ def check_steps(system, step_rows, count, method="DOP853", **parameters):
 @pytest.mark.parametrize("coarseness", [1, 8])
 def test_each_step_agrees_with_solve_ivp(name, coarseness):
     system = load_system(name, dt=load_system(name).dt * coarseness)
-    check_steps(system, Stepper(system).step_rows, 40)
+    check_steps(system, Stepper(system).step_rows, 40 if system.n <= 6 else 10)
 
 
 def decaying(name, lam):

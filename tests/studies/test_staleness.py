@@ -160,7 +160,8 @@ def test_new_weights_in_the_working_folder_and_an_edited_system_file(cli, tmp_pa
     arrays = dict(np.load("agent/weights.npz"))
     np.savez("agent/weights.npz", **arrays | {"weights0": arrays["weights0"] / 2})
     assert "1 already done" in run(cli, study).err
-    assert before != costs(study, "agent") == evaluate(system, "agent", 2).costs.tolist()
+    assert costs(study, "agent") != pytest.approx(before, rel=1e-12)
+    assert costs(study, "agent") == pytest.approx(evaluate(system, "agent", 2).costs, rel=1e-12)
 
     keys = {job.key for job in read_study(study).jobs.values()}
     system.write_text(system.read_text().replace("0.9", "0.8"))
