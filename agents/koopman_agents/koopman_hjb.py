@@ -34,7 +34,7 @@ class _Checked:
     diverged: int
     unsettled: int
     saturates: bool
-    is_tabulated: bool = False
+    ignores_the_end: bool = False
 
     @property
     def cost(self) -> float:
@@ -70,7 +70,7 @@ class KoopmanHJB(FeedbackAgent):
             self.estimated_gap = design.gap(system, starts, best.costs)
             self.warning = failure or _shortfall(self.estimated_gap)
         self.law, self._description = best.law, best.description
-        if best.is_tabulated:
+        if best.ignores_the_end:
             self.caveats = caveats.ignored_terminal_cost(
                 system, "its law is the same at every step"
             )
@@ -102,7 +102,9 @@ def _best_law(system: System, starts: Array, kooc: _Checked | None) -> _Checked:
     check_size(system)
     found = spline_law(system, starts)
     description = f"tabulated from a value function of {found.splines:,} splines"
-    splines = replace(_check(system, found.law, description, starts), is_tabulated=True)
+    splines = replace(
+        _check(system, found.law, description, starts), ignores_the_end=not found.has_endgame
+    )
     if kooc is not None:
         return splines if splines.cost * _AS_GOOD < kooc.cost else kooc
     lqr = _linear(LQR, system, starts)

@@ -76,6 +76,8 @@ def table(
 
 
 def check_version(found: object, newest: int) -> None:
+    if isinstance(found, str):
+        raise InputError(f"The version must be a number with no quotes, got {brief(found)}.")
     if isinstance(found, bool) or found not in range(1, newest + 1):
         raise InputError(
             f"This release reads format versions up to {newest}, not {brief(found)}. "

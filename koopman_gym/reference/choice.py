@@ -9,6 +9,7 @@ from koopman_gym.errors import DesignError
 from koopman_gym.files import cache
 from koopman_gym.optimum.exact import has_exact_optimum
 from koopman_gym.optimum.numerical import is_small_enough
+from koopman_gym.progress import progress_bar
 from koopman_gym.provenance import library_versions
 from koopman_gym.reference.controller import CLIPPED, NO_INPUT, REPLANNING, RICCATI, Controller
 from koopman_gym.simulation.crashes import NO_CRASH
@@ -64,10 +65,12 @@ def _pick(system: System) -> Controller:
         costs[clipped] = outcomes["cost"]
     if system.m == 0:
         return Controller(system, NO_INPUT)
-    for name in AGENTS:
-        with contextlib.suppress(DesignError):
-            candidate = Controller(system, name)
-            costs[candidate] = candidate.outcomes(starts, keys)["cost"]
+    with progress_bar("choosing the reference", len(AGENTS), None) as advance:
+        for name in AGENTS:
+            with contextlib.suppress(DesignError):
+                candidate = Controller(system, name)
+                costs[candidate] = candidate.outcomes(starts, keys)["cost"]
+            advance(1)
     replanning = Controller(system, REPLANNING)
     if not costs:
         return replanning

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopman_agents.arrays import Array
-from koopman_agents.hjb.expectation import Expectation
+from koopman_agents.hjb.expectation import Expectation, crash_charges
 from koopman_agents.hjb.grid import Grid
 from koopman_gym import System, design
 
@@ -26,6 +26,8 @@ _SETTLED = 1e-4  # The relative change of the starts' values at which iteration 
 _CAP = 6.0  # Values stop at this many times the highest among the starts, to keep the spline tame.
 _PROBE = 0.02  # Of the width between the limits
 _OVERSHOOT = 0.5  # Unclipped inputs pass a limit by this share, so interpolation sees no kink.
+_LONGEST_ENDGAME = 300  # Steps
+_ENDGAME_OVER = 0.02  # The same as _SETTLED, between its values and the stationary ones
 _PLACE_DIGITS = 6  # A finer node lies midway between two; round-off must not choose its nearest.
 
 
@@ -38,14 +40,27 @@ class Solution:
     unclipped_inputs: Array
 
 
-class Bellman:
-    """It searches the inputs within `limits` (m, 2), each held for `hold` steps."""
+@dataclass(frozen=True, eq=False)
+class Endgame:
+    """The greedy inputs (k, nodes, m) with 1, 2, ..., k steps left."""
 
-    def __init__(self, system: System, hold: int, grid: Grid, limits: Array) -> None:
-        self._system, self._grid = system, grid
+    grid: Grid
+    unclipped_inputs: Array
+
+
+class Bellman:
+    """It searches the inputs within `limits` (m, 2), each held for `hold` steps.
+
+    Values stop at `steepness` times the usual cap, and a crash costs as much.
+    """
+
+    def __init__(
+        self, system: System, hold: int, grid: Grid, limits: Array, steepness: float = 1.0
+    ) -> None:
+        self._system, self._grid, self._hold = system, grid, hold
         self._step = design.batched_step(system, hold)
         self._duration = 1.0 if system.discrete else hold * system.dt
-        self._limits = limits
+        self._limits, self._steepness = limits, steepness
         self._after_kick = Expectation(system, grid, hold)
         low, high = system.start.T
         nodes = system.wrapped(grid.nodes, (low + high) / 2)
@@ -65,7 +80,7 @@ class Bellman:
             values, unclipped = self._resampled(earlier, grid.nodes)
         sweeps = 1 if system.discrete else _SWEEPS
         for count in range(max(steps // sweeps, 2)):
-            cap = _CAP * float(np.quantile(values[self._starts], 0.9))
+            cap = self._steepness * _CAP * float(np.quantile(values[self._starts], 0.9))
             self._cap = cap if cap > 0 else np.inf
             search = system.discrete or count % _SEARCH_EVERY == 1
             unclipped = self._greedy(grid.nodes, values, unclipped, search)
@@ -82,6 +97,22 @@ class Bellman:
             if change < _SETTLED * values[self._starts].mean():
                 break
         return Solution(grid, values, self._greedy(grid.nodes, values, unclipped, search=True))
+
+    def endgame(self, stationary: Solution) -> Endgame:
+        """Backward induction from the horizon, until the horizon no longer matters."""
+        grid, system, tables = self._grid, self._system, []
+        values = system.terminal_costs(grid.nodes)
+        unclipped = np.tile(system.holding_input, (len(grid.nodes), 1))
+        for count in range(min(system.steps, _LONGEST_ENDGAME)):
+            search = system.discrete or count % _SEARCH_EVERY == 0
+            unclipped = self._greedy(grid.nodes, values, unclipped, search)
+            tables.append(unclipped)
+            values = self._q_values(grid.nodes, unclipped, self._coefficients_ahead(values))
+            values = np.minimum(values - values.min(), max(self._cap, values[self._starts].max()))
+            apart = np.abs(values - stationary.values)[self._starts].mean()
+            if apart < _ENDGAME_OVER * values[self._starts].mean():
+                break
+        return Endgame(grid, np.array(tables))
 
     def refined(self, solution: Solution) -> Solution:
         """The greedy policy on a finer grid, whose linear interpolation loses less."""
@@ -113,7 +144,7 @@ class Bellman:
         if lost.any() or system.is_noisy:
             charge = self._cap if np.isfinite(self._cap) else _CAP * np.nanmedian(costs)
             if system.is_noisy:
-                costs += np.minimum(self._after_kick.crash_charges(reached), charge)
+                costs += np.minimum(crash_charges(system, reached, self._hold), charge)
             reached[lost], costs[lost] = system.target, charge
         # Outside the grid, the value grows as the square of the distance from the target.
         errors, margin = reached - system.target, 1e-9 * grid.spacing
@@ -123,6 +154,10 @@ class Bellman:
         stretch = np.maximum((errors / room).max(axis=1), 1)
         return system.target + errors / stretch[:, None], stretch**2, costs
 
+    def _q_values(self, x: Array, unclipped: Array, coefficients: Array) -> Array:
+        points, factors, costs = self._advance(x, np.clip(unclipped, *self._limits.T))
+        return costs + factors * np.maximum(self._grid.evaluate(coefficients, points), 0)
+
     def _greedy(self, x: Array, values: Array, unclipped: Array, search: bool) -> Array:
         """A Newton step on each input in turn; with `search`, from the best of several levels."""
         system, coefficients = self._system, self._coefficients_ahead(values)
@@ -130,10 +165,9 @@ class Bellman:
         levels = _MAP_LEVELS if system.discrete else _FLOW_LEVELS
 
         def q_value(j: int, level: Array | float) -> Array:
-            u = np.clip(unclipped, *self._limits.T)
+            u = unclipped.copy()
             u[:, j] = level
-            points, factors, costs = self._advance(x, u)
-            return costs + factors * np.maximum(self._grid.evaluate(coefficients, points), 0)
+            return self._q_values(x, u, coefficients)
 
         for j, (low, high) in enumerate(self._limits):
             probe, level = _PROBE * (high - low), np.clip(unclipped[:, j], low, high)

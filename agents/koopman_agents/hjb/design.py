@@ -27,6 +27,10 @@ _FINER_TABLE_UP_TO = 3  # States; the same for the law's table, which needs no i
 _MISMATCH = 0.02  # Between episodes' costs and their values, as a share of the costs
 _HEADROOMS = (HEADROOM, 3.0, 1.0)  # The search over inputs is coarse, so less room can do better.
 
+_STEEP = 1000.0  # Under noise, the usual charge for a crash invites the risk of one.
+_PRICE_OF_CAUTION = 2.0  # A cautious law that costs this many times more has gone wrong.
+_IN_REACH = 3.0  # Of a bound from the grid, in kicks or spacings
+
 
 @dataclass(frozen=True, eq=False)
 class SplineLaw:
@@ -35,6 +39,7 @@ class SplineLaw:
     law: FeedbackLaw
     splines: int
     cost: float
+    has_endgame: bool = False
 
 
 def check_size(system: System) -> None:
@@ -85,6 +90,8 @@ def _law_within(system: System, limits: Array, starts: Array) -> SplineLaw:
     assert solution is not None
     first, tried = Grid.covering(box, fine, system.target), []
     second = first.finer() if system.n <= _REFINED_UP_TO else first
+    if system.is_noisy:
+        return _under_noise(system, hold, limits, first, solution, starts)
     for grid in dict.fromkeys([first, second, replace(second, cautious=True)]):
         bellman = Bellman(system, hold, grid, limits)
         # Cautious splines start afresh, or they would inherit the dips that they are to avoid.
@@ -94,9 +101,33 @@ def _law_within(system: System, limits: Array, starts: Array) -> SplineLaw:
         episodes = try_out(system, law, starts[:_TRIALS])
         cost = sum(episode.cost for episode in episodes)
         tried.append(SplineLaw(law, (grid.count + 2) ** system.n, cost))
-        if not system.is_noisy and _keeps_its_promise(solution, episodes):
+        if _keeps_its_promise(solution, episodes):
             break
     return min(tried, key=lambda law: law.cost)
+
+
+def _under_noise(
+    system: System, hold: int, limits: Array, grid: Grid, rough: Solution, starts: Array
+) -> SplineLaw:
+    """Kicks round off a value function's cliffs, so one grid is enough. But the state never
+    settles, so the last steps matter."""
+    edges = np.column_stack([grid.low - system.bounds[:, 0], system.bounds[:, 1] - grid.high])
+    is_walled = (edges < _IN_REACH * np.maximum(system.kicks, grid.spacing)[:, None]).any()
+
+    def solved(steepness: float) -> SplineLaw:
+        bellman = Bellman(system, hold, grid, limits, steepness)
+        solution = bellman.solve(min(system.steps, _MOST_STEPS), rough)
+        table = bellman.refined(solution) if system.n <= _FINER_TABLE_UP_TO else solution
+        endgame = bellman.endgame(solution) if system.n <= _REFINED_UP_TO and hold == 1 else None
+        law = lookup_law(system, table, endgame)
+        cost = sum(episode.cost for episode in try_out(system, law, starts))
+        return SplineLaw(law, (grid.count + 2) ** system.n, cost, endgame is not None)
+
+    usual = solved(1.0)
+    if not is_walled:
+        return usual
+    cautious = solved(_STEEP)  # A crash may be too rare to show in the trials, and yet cost most.
+    return cautious if cautious.cost < _PRICE_OF_CAUTION * usual.cost else usual
 
 
 def _keeps_its_promise(solution: Solution, episodes: list[Trajectory]) -> bool:

@@ -18,9 +18,8 @@ _WIDE = 1.0  # In spacings. From this deviation on, samples of a Gaussian have a
 
 class Expectation:
     def __init__(self, system: System, grid: Grid, hold: int) -> None:
-        self._system, self._shape = system, grid.shape
-        self._kicks = system.kicks * math.sqrt(hold)
-        widths = enumerate(self._kicks / grid.spacing)
+        self._shape = grid.shape
+        widths = enumerate(system.kicks * math.sqrt(hold) / grid.spacing)
         self._blurs = {axis: _blur(grid.count, width) for axis, width in widths if width}
 
     def __call__(self, values: Array) -> Array:
@@ -30,13 +29,13 @@ class Expectation:
             result = np.moveaxis(np.tensordot(blur, result, axes=(1, axis)), 0, axis)
         return result.ravel()
 
-    def crash_charges(self, states: Array) -> Array:
-        """What the risk of a kick across a stated bound costs, from each of the states (k, n)."""
-        system, risk = self._system, np.zeros(len(states))
-        for i, side in np.argwhere(system.bounds_stated & (self._kicks > 0)[:, None]):
-            room = np.abs(system.bounds[i, side] - states[:, i])
-            risk += scipy.special.ndtr(-room / self._kicks[i])
-        return risk * system.crash_cost
+
+def crash_charges(system: System, states: Array, hold: int = 1) -> Array:
+    """What the risk of a kick across a stated bound costs, from each of the states (k, n)."""
+    risk, kicks = np.zeros(len(states)), system.kicks * math.sqrt(hold)
+    for i, side in np.argwhere(system.bounds_stated & (kicks > 0)[:, None]):
+        risk += scipy.special.ndtr(-np.abs(system.bounds[i, side] - states[:, i]) / kicks[i])
+    return risk * system.crash_cost
 
 
 def _blur(count: int, width: float) -> Array:
