@@ -12,6 +12,7 @@ class SAC(Learner):
         "budget": 400_000,
         "gamma": 0.98,
         "tau": 0.05,
+        "reward_gain": 4.0,
         "learning_starts": 2000,
         "buffer_size": 50_000,  # Small, so that the early crashes are forgotten.
         "ent_coef": "auto_0.01",

@@ -14,6 +14,7 @@ class TD3(Learner):
         "budget": 600_000,
         "gamma": 0.98,
         "tau": 0.05,
+        "reward_gain": 4.0,
         "learning_starts": 2000,
         "buffer_size": 50_000,  # Small, so that the early crashes are forgotten.
         "action_noise": 0.1,  # The standard deviation, where the limits are -1 and 1

@@ -8,6 +8,8 @@ import gymnasium
 from koopman_agents.rl.settings import COMMON, ENV_KEYWORDS, TORCH_ACTIVATIONS, settle
 from koopman_gym import DesignError, design
 
+_CRASH_PENALTY = 100.0  # The training ids' default
+
 
 class Learner(design.LearningAgent):
     """Options are hyperparameters. `model` is the stable-baselines3 model as training left it."""
@@ -30,7 +32,7 @@ class Learner(design.LearningAgent):
                 stagger=True,
                 **{key: settings[key] for key in ENV_KEYWORDS if key in settings},
             )
-            self.model = self._build(envs, settings, seed)
+            self.model = self._build(_with_reward_gain(envs, settings), settings, seed)
             self._learn(envs.view, settings, advance)
 
     @classmethod
@@ -53,7 +55,7 @@ class Learner(design.LearningAgent):
         from koopman_gym import SB3VecEnv
 
         envs, algorithm = SB3VecEnv(vector_env), getattr(stable_baselines3, self.ALGORITHM)
-        ours = {*COMMON, *ENV_KEYWORDS}
+        ours = {*COMMON, *ENV_KEYWORDS, "reward_gain"}
         arguments = {key: value for key, value in settings.items() if key not in ours}
         arguments["policy_kwargs"] = {
             "net_arch": settings["net_arch"],
@@ -110,3 +112,12 @@ class Learner(design.LearningAgent):
             else:
                 layers[-1] = (*layers[-1][:2], type(module).__name__.lower())
         return layers
+
+
+def _with_reward_gain(envs: Any, settings: Mapping[str, Any]) -> Any:
+    """A critic's error on a crash would hide the small costs near the target, so it learns from
+    larger rewards, clipped at that of a crash. A user's own `reward_scale` is left as it is."""
+    if "reward_gain" not in settings or "reward_scale" in settings:
+        return envs
+    gain, least = settings["reward_gain"], -settings.get("crash_penalty", _CRASH_PENALTY)
+    return gymnasium.wrappers.vector.TransformReward(envs, lambda r: (gain * r).clip(min=least))

@@ -21,7 +21,7 @@ ENV_KEYWORDS = ("lifted", "episode_steps", "wall", "crash_penalty", "reward_scal
 TORCH_ACTIVATIONS = {"tanh": "Tanh", "relu": "ReLU", "silu": "SiLU"}
 
 _WHOLE = {"budget": 10**10, "n_envs": 100_000, "episode_steps": 10**7, "checkpoints": 1000}
-_POSITIVE = ("wall", "reward_scale", "learning_rate")
+_POSITIVE = ("wall", "reward_scale", "learning_rate", "reward_gain")
 # Arguments of the algorithms that we set, or whose effect the saved network could not repeat.
 _RESERVED = {"policy", "env", "seed", "device", "policy_kwargs", "use_sde", "_init_setup_model"}
 
