@@ -34,6 +34,23 @@ def test_models(name):
     assert predicted == pytest.approx(states[0, 2:], abs=1e-5)
 
 
+@pytest.mark.parametrize("name", ["sindy-2.json", "narx-2.json", "edmd-2.json"])
+def test_models_of_version_2(name):
+    """Each is of x+ = 0.5 x + u + 0.3 x u, with a little noise on its sensor."""
+    model = load_model(STORED / name)
+    assert model.predict([[0.0]] * 50, [0.0] * 49 + [0.5, -1])[:, 0] == pytest.approx(
+        [0.5, -0.9], abs=0.02
+    )
+    assert model.held_out.error < model.held_out.arx_error and model.to_system().target[0] == 0
+
+
+def test_a_system_file_with_an_observer():
+    """Of y+ = 0.5 y - 0.25 y[-1] + u, whose LQR for a cheap input is dead-beat."""
+    agent = make_agent("lqr", STORED / "observed-2.toml")
+    agent.act([1.0])
+    assert agent.act([0.0]) == pytest.approx([0.25], abs=1e-3)
+
+
 def test_a_study_reports_and_resumes(cli, tmp_path):
     folder = shutil.copytree(STORED / "study", tmp_path / "study")
     assert "3 already done" in cli("run", STORED / "study.toml", "--out", folder).err

@@ -2,7 +2,8 @@
 
 They are short, the input starts gentle, and each stops before the state can get far: well inside
 the observation space, and within a few times the spread of the starts. A state that starts at
-rest has no spread, so only the observation space holds it back.
+rest has no spread, so only the observation space holds it back. Where the plant's own noise drowns
+the input, the input grows.
 """
 
 import math
@@ -27,6 +28,7 @@ _FIRST_PUSH = 0.03  # Gentle, as the plant may be unstable.
 _LARGEST_PUSH = 0.5
 _PUSH_GROWTH = 1.3  # After an experiment that ran for over half its length
 _PUSH_DECAY = 0.85  # After one that had to stop sooner
+_REVIEWS = 10  # How often it looks whether the inputs can be heard
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,8 @@ def explore(plant: Any, task: Task, budget: int, rng: np.random.Generator) -> Ex
     rest = np.where((floor < 0) & (ceiling > 0), 0.0, (floor + ceiling) / 2)
 
     states, inputs = [], []
-    steps, crashes, push = 0, 0, _FIRST_PUSH
+    steps, crashes, reviews = 0, 0, 0
+    push, least_push = _FIRST_PUSH, _LEAST_PUSH
     while steps < budget:
         path, actions = [np.array(plant.reset()[0], dtype=float)], list[Array]()
         going = True
@@ -78,7 +81,7 @@ def explore(plant: Any, task: Task, budget: int, rng: np.random.Generator) -> Ex
             steps += 1
             crashes += bool(crashed)
             if crashed:  # Its last observation is clipped, so it is no measurement.
-                push /= 2
+                push, least_push = push / 2, max(least_push / 2, _LEAST_PUSH)
                 break
             turns = np.rint((observation - path[-1]) / math.tau) * task.angle
             observation = observation - math.tau * turns  # A model cannot follow a jump.
@@ -93,11 +96,26 @@ def explore(plant: Any, task: Task, budget: int, rng: np.random.Generator) -> Ex
         if len(actions) > length / 2:
             push = min(push * _PUSH_GROWTH, _LARGEST_PUSH)
         else:
-            push = max(push * _PUSH_DECAY, _LEAST_PUSH)
+            push = max(push * _PUSH_DECAY, least_push)
         if actions:
             states.append(np.array(path))
             inputs.append(np.array(actions))
+        if states and steps * _REVIEWS // budget > reviews:
+            reviews += 1
+            if _is_drowned(states, inputs):
+                push = least_push = min(2 * push, _LARGEST_PUSH)
     return Experiment(states, inputs, steps, crashes)
+
+
+def _is_drowned(states: list[Array], inputs: list[Array]) -> bool:
+    """Whether some input moves every state by less than what a rough model leaves unexplained."""
+    x, u = np.vstack([path[:-1] for path in states]), np.vstack(inputs)
+    moves = np.vstack([np.diff(path, axis=0) for path in states])
+    x, u = ((v - v.mean(axis=0)) / (v.std(axis=0) + 1e-300) for v in (x, u))
+    terms = np.hstack([u, np.ones((len(x), 1)), x, x**2, x**3, x**4])
+    weights = np.linalg.lstsq(terms, moves)[0]
+    unexplained = (moves - terms @ weights).std(axis=0)
+    return bool((np.abs(weights[: u.shape[1]]) < unexplained).all(axis=1).any())
 
 
 def _useful_inputs(space: Any, task: Task, spread: Array) -> tuple[Array, Array]:

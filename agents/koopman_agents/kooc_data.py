@@ -72,10 +72,12 @@ class DataKOOC(LinearFeedback):
         problem = design.LinearQuadratic.on_state(
             subspace.K[:size, :size], subspace.B[:size], task.Q, task.R, task.discrete
         )
+        problem = replace(problem, S=np.pad(task.S, ((0, size - n), (0, 0))))
         # An input that multiplies states reaches more than the linear part shows.
-        references = _unreached(problem) if subspace.input_is_linear else None
-        cross_weight = np.pad(task.S, ((0, size - n), (0, 0)))
-        problem = replace(problem, S=cross_weight, references=references)
+        if subspace.input_is_linear:
+            if size < len(centre):  # Noise, for one, makes a square grow even at the target.
+                problem = _with_drift(problem, (motion + subspace.B @ holding_input)[:size])
+            problem = replace(problem, references=_unreached(problem))
         try:
             gain = self._optimal_gain(problem, scales, names, continuous=False)
         except DesignError as error:
@@ -99,6 +101,14 @@ def _task(system: System) -> Task:
         states=system.states,
         inputs=system.inputs,
     )
+
+
+def _with_drift(problem: design.LinearQuadratic, drift: Array) -> design.LinearQuadratic:
+    """With the constant 1 as a last observable, which adds `drift` to the others' motion."""
+    A = np.pad(problem.A, (0, 1))
+    A[:, -1] = [*drift, problem.discrete]
+    B, S = (np.pad(matrix, ((0, 1), (0, 0))) for matrix in (problem.B, problem.S))
+    return replace(problem, A=A, B=B, Q=np.pad(problem.Q, (0, 1)), S=S, has_constant=True)
 
 
 def _unreached(problem: design.LinearQuadratic) -> Mask:
@@ -125,6 +135,8 @@ def _identify(experiment: Experiment, task: Task, noise: float, rng: np.random.G
     states = [x + spread * rng.standard_normal(x.shape) for x in experiment.states]
     names: dict[str, Any] = {"state_names": task.states, "input_names": task.inputs}
     try:
-        return identify(states, experiment.inputs, task.dt, discrete=task.discrete, **names)
+        return identify(
+            states, experiment.inputs, task.dt, "sindy", discrete=task.discrete, **names
+        )
     except InputError as error:
         raise DesignError(f"The experiments give no model. {error}") from None

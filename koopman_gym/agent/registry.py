@@ -11,6 +11,7 @@ from typing import Any
 import gymnasium
 
 from koopman_gym.agent.interface import Agent
+from koopman_gym.agent.observed import ObservedAgent
 from koopman_gym.agent.trained import load_trained
 from koopman_gym.agent.user_modules import import_users
 from koopman_gym.errors import InputError, unknown
@@ -26,9 +27,13 @@ def registered_agents() -> dict[str, EntryPoint]:
 
 
 def make_agent(name: str, env: object, /, **options: Any) -> Any:
-    """Design the named agent for an environment, its id or a System."""
+    """Design the named agent for an environment, its id or a System.
+
+    On an identified System with hidden states, its `act` also takes the plain measurement.
+    """
     factory = find_agent(name, options)
-    return factory(plant_for(factory, env, system_of(env)), **options)
+    agent = factory(plant_for(factory, env, system_of(env)), **options)
+    return ObservedAgent(agent) if isinstance(agent, Agent) and agent.system.observer else agent
 
 
 def plant_for(factory: Callable[..., Any], env: object, system: System) -> object:

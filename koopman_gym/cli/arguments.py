@@ -1,6 +1,7 @@
 """Arguments that several commands take."""
 
 import json
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -10,7 +11,10 @@ from koopman_gym.errors import InputError, brief
 if TYPE_CHECKING:
     from koopman_gym.systems.system import System
 
-Env = Annotated[str, typer.Argument(metavar="ENV", help="An id, a short name or a system file.")]
+Env = Annotated[
+    str,
+    typer.Argument(metavar="ENV", help="An id, a short name, a system or model file."),
+]
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="A parameter or setting: dt=0.01, Q=1,10."),
@@ -25,7 +29,13 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard
 def chosen_system(env: str, settings: list[str] | None, steps: int | None = None) -> "System":
     from koopman_gym.systems.lookup import load_system
 
-    system = load_system(env, **key_values(settings, "--set"))
+    keywords = key_values(settings, "--set")
+    if env.lower().endswith(".json"):
+        from koopman_gym.identification.model_file import load_model
+
+        system: System = load_model(env).to_system(keywords.pop("name", Path(env).stem), **keywords)
+    else:
+        system = load_system(env, **keywords)
     return system if steps is None else system.with_steps(steps)
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from koopman_gym.cli import arguments
-from koopman_gym.cli.output import print_json, print_table, strays_to_stderr
+from koopman_gym.cli.output import print_json, print_table, strays_to_stderr, target_text
 from koopman_gym.errors import InputError, counted, unknown
 from koopman_gym.evaluation.units import duration, gap, interval, percent
 
@@ -76,6 +76,8 @@ def _print(comparison: "Comparison") -> None:
     print(
         f"{system.name}: {counted(count, 'episode')} of {counted(system.steps, 'step')}, {timing}\n"
     )
+    if system.target.any() or system.note:
+        print(f"{target_text(system)}\n")
     header = [
         "agent",
         "mean cost",

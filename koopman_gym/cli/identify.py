@@ -9,20 +9,20 @@ from typing import Annotated, Any
 import typer
 
 from koopman_gym.cli import arguments
-from koopman_gym.cli.output import print_json
+from koopman_gym.cli.output import print_json, target_text
 from koopman_gym.errors import InputError, counted
 
 _EIGENVALUES_SHOWN = 8
 
 
 def identify_command(
-    files: Annotated[list[Path], typer.Argument(help="CSV, TSV, NPZ or MAT files.")],
+    files: Annotated[list[Path], typer.Argument(help="Text, Excel, Parquet, HDF5, MAT or NumPy.")],
     states: Annotated[str, typer.Option(help="The states' columns, with commas.")],
     inputs: Annotated[str | None, typer.Option(help="The inputs' columns.")] = None,
     time: Annotated[str | None, typer.Option(help="The column of seconds or date-times.")] = None,
     dt: Annotated[float | None, typer.Option(help="The time between rows.")] = None,
     episode: Annotated[str | None, typer.Option(help="The column that labels episodes.")] = None,
-    method: Annotated[str, typer.Option(help="sindy, edmd or dmd.")] = "sindy",
+    method: Annotated[str, typer.Option(help="auto, sindy, narx, edmd or dmd.")] = "auto",
     discrete: Annotated[bool, typer.Option("--discrete", help="Find a map, not a flow.")] = False,
     function: Annotated[
         list[str] | None, typer.Option(help="A further SINDy term, such as 'sin(y)'. May repeat.")
@@ -32,7 +32,7 @@ def identify_command(
         typer.Option("--set", metavar="KEY=VALUE", help="An option of the method: degree=3."),
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(help="Write a system file (SINDy), or with .json the model.")
+        Path | None, typer.Option(help="Write a system file, or with .json the model.")
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw predictions over measurements.")] = None,
     as_json: arguments.Json = False,
@@ -43,21 +43,18 @@ def identify_command(
     from koopman_gym.identification.measurements import gather
     from koopman_gym.values import positive_number
 
-    if time is not None and dt is not None:
-        raise InputError("Give --time or --dt, not both.")
     dt = None if dt is None else positive_number(dt, "--dt")
-    writes_system = out is not None and out.suffix.lower() != ".json" and method.lower() == "sindy"
-    _check_outputs(files, out, plot, writes_system)
+    _check_outputs(files, out, plot)
     options = arguments.key_values(settings, "--set") | (
         {"functions": function} if function else {}
     )
     columns = Columns(
-        arguments.names(states), arguments.names(inputs), time, episode, guess_time=dt is None
+        arguments.names(states), arguments.names(inputs), time, episode, guess_time=True, dt=dt
     )
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         try:
             found = read_recording(files, columns)
-            dt = dt or found.dt
+            dt = found.dt
             if dt is None and not discrete:
                 warnings.warn(
                     "With no --time or --dt, the rows are taken as steps of a map.", stacklevel=1
@@ -84,20 +81,24 @@ def identify_command(
         prediction_figure(model, data).savefig(plot, dpi=110)
         typer.echo(f"Plot: {plot}", err=as_json)
     if out:
-        (model.to_system(out.stem) if writes_system else model).save(out)
-        caveat = " Scores on it are scores on the model, not on the real plant."
-        typer.echo(
-            f"System file: {out}.{caveat}" if writes_system else f"Model: {out}", err=as_json
-        )
+        typer.echo(_write(model, out), err=as_json)
 
 
-def _check_outputs(
-    files: list[Path], out: Path | None, plot: Path | None, writes_system: bool
-) -> None:
+def _write(model: Any, out: Path) -> str:
+    """A name with neither .json nor .toml gets a system file; from DMD or EDMD, the model."""
+    suffix = out.suffix.lower()
+    if suffix == ".json" or (suffix != ".toml" and model.method in ("dmd", "edmd")):
+        model.save(out)
+        return f"Model: {out}"
+    system = model.to_system(out.stem)
+    system.save(out)
+    caveat = "Scores on it are scores on the model, not on the real plant."
+    return f"System file: {out}. {caveat}\n{target_text(system)}"
+
+
+def _check_outputs(files: list[Path], out: Path | None, plot: Path | None) -> None:
     if out and out.resolve() in [file.resolve() for file in files]:
         raise InputError(f"--out would overwrite the measurements in {out}. Name another file.")
-    if out and out.suffix.lower() == ".toml" and not writes_system:
-        raise InputError("Only SINDy gives equations for a system file. Use --out model.json.")
     if plot:
         from koopman_gym.evaluation.plots import check_plot_path
 
@@ -113,6 +114,8 @@ def _summary(model: Any) -> dict[str, Any]:
         "discrete": model.discrete,
         "samples": model.samples,
         "equations": model.equations,
+        "hidden": model.hidden,
+        "history": model.history,
         "held_out": dataclasses.asdict(model.held_out),
         "spectrum": None if spectrum is None else [[v.real, v.imag] for v in spectrum.tolist()],
         "subspace": subspace
@@ -137,10 +140,17 @@ def _print(model: Any, episodes: int) -> None:
         print(f"{indent(model)}\n\n{model.subspace}")
         if model.subspace.converged:
             print(indent(model.subspace.equations(model.inputs, "+" if model.discrete else "'")))
+    elif model.method == "narx":
+        print(indent(model))
+        print(
+            f"\nx[-1] is x a sample ago. It predicts from {counted(model.history, 'past sample')}."
+        )
     else:
-        short = len(model.observables) <= 12
+        short = len(model.observables) + len(model.products) <= 12
         print(indent(model) if short else "  (--json has the equations)")
         print(f"\nObservables ({len(model.observables)}): {', '.join(model.observables)}")
+        if model.products:
+            print(f"Further terms, in inputs and past samples: {len(model.products)}")
         print(
             "They were chosen to predict well; whether they span an invariant subspace is not "
             "tested."
@@ -149,4 +159,6 @@ def _print(model: Any, episodes: int) -> None:
             "Largest eigenvalues:",
             ", ".join(map(format_number, model.spectrum[:_EIGENVALUES_SHOWN])),
         )
+    if model.lags.lead:
+        print("u[+1] is an input that acts within the sample that is predicted.")
     print("", model.held_out, *model.notes, sep="\n")

@@ -7,11 +7,16 @@ import math
 import sys
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
+
+if TYPE_CHECKING:
+    from koopman_gym.systems.system import System
+
+_TARGETS_SHOWN = 8
 
 
 def escape_what_streams_lack() -> None:
@@ -56,3 +61,15 @@ def _strict(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_strict(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def target_text(system: "System") -> str:
+    """Where the measured states are to go, and the inputs that hold them there."""
+    measured = len(system.observer.noise) if system.observer else system.n
+
+    def listed(names: Sequence[str], values: Any) -> str:
+        pairs = [f"{name} = {value:.6g}" for name, value in zip(names, values, strict=False)]
+        return ", ".join(pairs[:_TARGETS_SHOWN]) + ", ..." * (len(pairs) > _TARGETS_SHOWN)
+
+    held = f", held by {listed(system.inputs, system.holding_input)}" if system.m else ""
+    return f"Target: {listed(system.states[:measured], system.target)}{held}."

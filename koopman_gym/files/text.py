@@ -31,7 +31,10 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 def read_text(path: Path, limit: int) -> str:
     """The file's text, with plain line ends and no byte-order mark."""
-    content = read_bytes(path, limit)
+    return decoded(read_bytes(path, limit), path)
+
+
+def decoded(content: bytes, path: Path) -> str:
     encoding = _encoding(content)
     try:
         text = content.decode(encoding)

@@ -1,94 +1,238 @@
-"""Fits lifted linear models, and chooses among them by cross-validated multi-step error."""
+"""Chooses among lifted linear models by cross-validated multi-step error."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from koopman_gym.errors import InputError, unknown
+from koopman_gym.identification.judging import Fitter, Judge
 from koopman_gym.identification.library import MAX_TERMS, Library
+from koopman_gym.identification.lifted_fit import (
+    Choice,
+    factor_of,
+    fit_lifted,
+    plain_dictionary,
+    solutions,
+)
 from koopman_gym.identification.lifted_model import Dictionary, LiftedModel
 from koopman_gym.identification.measurements import Measurements
-from koopman_gym.identification.model import described, horizon_for, prediction_error
+from koopman_gym.identification.narx.model import exact_observer
+from koopman_gym.identification.narx.pool import sample_of
+from koopman_gym.identification.narx.terms import Factor, Lags, Term
+from koopman_gym.identification.polishing import blended, can_be_polished, polished
 from koopman_gym.identification.sparse import triangle
 from koopman_gym.values import Array
 
 DEFAULT_SIZE = 100
 
-_DEGREES, _CENTRES, _DELAYS = (1, 2, 3, 4), (20, 60), (0, 1, 3, 8)
+_MOST_PRODUCTS = 300
+_DEGREES = (1, 2, 3, 4)
+_PRODUCT_DEGREES = (2, 3)
+_CENTRES = (20, 60)
+_DELAYS = (0, 1, 3, 8)
 _PENALTIES = (0.0, 1e-8, 1e-5, 1e-3)
-_FOLDS, _SEARCH_STEPS, _NUMBERS_AT_ONCE = 3, 12_000, 4_000_000
-_AS_GOOD, _EXACT = 1.02, 1e-6  # A smaller model wins if its error is within these of the best.
+_FOLDS = 3
+_SEARCH_STEPS = 12_000
+_MEMORYLESS_STEPS = 50_000
+_SCREENING_HORIZON = 50
+_FINAL_HORIZON = 1000
+_FINALISTS = 8
+_BLENDED = 10
+_ALIKE = 1.25  # Times the best error
+_POLISHED = 4
+_WITHIN_REACH = 1.5  # Times the best error; polishing seldom makes up more.
+_AS_GOOD = 1.02  # A smaller model wins if its error is within this factor of the best,
+_EXACT = 1e-6  # or within this much of it.
 
 
-@dataclass(frozen=True, eq=False)
-class Choice:
-    dictionary: Dictionary
-    regularisation: float = 0.0
-    relift: bool = False
+class _Scored(NamedTuple):
+    """With the model that each fold's error is of."""
+
+    error: float
+    choice: Choice
+    models: list[LiftedModel]
 
 
-def plain_dictionary(data: Measurements) -> Dictionary:
-    """The state alone, for DMD."""
-    n = len(data.state_names)
-    return Dictionary(np.zeros((0, n), dtype=np.int64), np.zeros((0, n)), data.spread, 0)
+def fitter(judge: Judge, lead: bool, **options: Any) -> Fitter:
+    best, undelayed = _choose(judge, lead, **options)
+
+    def fit(records: Measurements) -> LiftedModel:
+        model = fit_lifted(records, best)
+        if records is judge.data and best.is_lifted and not best.relift:
+            relifted = fit_lifted(judge.training, replace(best, relift=True))
+            longer = replace(judge, history=max(judge.history, model.history))
+            model = replace(model, relifted_error=longer.error(relifted))
+        if not best.dictionary.delays:
+            return model
+        return replace(
+            model,
+            memoryless=fit_lifted(records.thinned(_MEMORYLESS_STEPS), undelayed),
+            observer=exact_observer(records, model.history, records.spread),
+        )
+
+    return fit
 
 
-def fit_lifted(data: Measurements, choice: Choice, method: str) -> LiftedModel:
-    R = _factor(data, choice.dictionary)
-    return replace(
-        _solve(data, choice.dictionary, R, choice.regularisation, method), relift=choice.relift
-    )
-
-
-def choose(
-    data: Measurements,
-    lifting: str | None,
-    degree: int | None,
-    delays: int | None,
-    regularisation: float | None,
-    max_size: int | None,
+def _choose(
+    judge: Judge,
+    lead: bool,
+    lifting: str | None = None,
+    degree: int | None = None,
+    delays: int | None = None,
+    regularisation: float | None = None,
+    max_size: int | None = None,
+    products: bool = True,
 ) -> tuple[Choice, Choice]:
     """The best choice among what the caller leaves open, and the best with no delays."""
-    sample, horizon, m = data.thinned(_SEARCH_STEPS), horizon_for(data), len(data.input_names)
-    spare = np.median(sample.episode_lengths) - horizon
-    lags = [lag for lag in _DELAYS if lag <= spare / 2 or not lag] if delays is None else [delays]
+    data, m = judge.data, len(judge.data.input_names)
+    sample = judge.training.thinned(_SEARCH_STEPS, min(judge.horizon, _FINAL_HORIZON))
+    lags = [lag for lag in _DELAYS if lag < judge.history] if delays is None else [delays]
     given = degree is not None or delays is not None
     limit = max_size or (MAX_TERMS if given else max(DEFAULT_SIZE, 2 * len(data.state_names)))
+    inputs = range(len(data.state_names), data.table.shape[1])
+    leading = tuple((Factor(column, lag=-1),) for column in inputs if lead and products)
     everything = [
-        replace(d, delays=lag) for d in _dictionaries(sample, lifting, degree) for lag in lags
+        Choice(replace(dictionary, delays=lag), leading)
+        for dictionary in _dictionaries(sample, lifting, degree)
+        for lag in lags
     ]
-    smallest = min(d.size(m) for d in everything)
+    smallest = min(choice.dictionary.size(m) for choice in everything)
     if smallest > limit:
         raise InputError(
             f"The smallest such lifting has {smallest:,} observables, past the limit of {limit:,}. "
             "Use fewer delays, a lower degree or a larger max_size."
         )
-    fitting = [
-        d
-        for d in everything
-        if d.size(m) <= limit and len(sample.runs(d.delays + 1)) > 1.5 * (d.size(m) + m)
-    ]
-    if not fitting:
+
+    def fits(choice: Choice) -> bool:
+        rows = len(sample.runs(choice.dictionary.delays + 1 + lead))
+        is_small = (choice.size(m) if max_size else choice.dictionary.size(m)) <= limit
+        return is_small and rows > 1.5 * (choice.size(m) + m)
+
+    if not any(map(fits, everything)):
         raise InputError(
             f"Too few samples, or too short episodes, for {smallest:,} observables. Record more, "
             "or use fewer delays or a lower degree."
         )
     penalties = _PENALTIES if regularisation is None else (regularisation,)
-    scored = list(_cross_validated(sample, fitting, penalties, horizon))
+    screening = Judge(data, min(judge.horizon, _SCREENING_HORIZON), 1 + max(lags))
+    folds = [sample.split(fold, _FOLDS)[1] for fold in range(_FOLDS)]
 
-    def best(entries: list[tuple[float, Choice]]) -> Choice:
-        good = _AS_GOOD * min(error for error, _ in entries) + _EXACT
-        return min(
-            (c.dictionary.size(m), c.relift, e, i, c)
-            for i, (e, c) in enumerate(entries)
-            if e <= good
-        )[-1]
+    def scores(choices: Sequence[Choice]) -> list[_Scored]:
+        return [s for c in choices if fits(c) for s in _validated(screening, folds, c, penalties)]
 
-    winner, undelayed = best(scored), [entry for entry in scored if not entry[1].dictionary.delays]
-    without = replace(winner, dictionary=replace(winner.dictionary, delays=0))
-    return winner, best(undelayed) if undelayed else without
+    scored = scores(everything)
+    if m and products and lifting != "rbf" and min(entry.error for entry in scored) > _EXACT:
+        scored += scores(list(_with_products(sample, leading, lags, degree)))
+    scored += _polished_variants(screening, sample, scored)
+    undelayed = [entry for entry in scored if not entry.choice.dictionary.delays]
+    blends = [entry for entry in _blend(screening, sample, scored) if fits(entry.choice)]
+    if judge.horizon > screening.horizon:
+        longer = replace(screening, horizon=min(judge.horizon, _FINAL_HORIZON))
+        scored, blends = (_finalists(longer, folds, entries) for entries in (scored, blends))
+    # The best of many is partly the luckiest, and a blend is not, so it wins a tie.
+    is_blend = blends and blends[0].error <= min(entry.error for entry in scored)
+    winner = blends[0].choice if is_blend else _best(scored, m)
+    present = tuple(term for term in winner.products if not Lags.of([term], inputs.start).depth)
+    without = Choice(
+        replace(winner.dictionary, delays=0), present, winner.regularisation, winner.relift
+    )
+    return winner, _best(undelayed, m) if undelayed else without
+
+
+def _polished_variants(judge: Judge, sample: Measurements, scored: list[_Scored]) -> list[_Scored]:
+    """Of the best few liftings, each with its best penalty."""
+    ranked = sorted(scored, key=lambda entry: entry.error)
+    # Over half the horizon there are more starts, and a fit is less often thrown by a new one.
+    steps = judge.horizon // 2
+    if ranked[0].error < _EXACT or steps < 2:
+        return []
+    liftings: dict[Dictionary, _Scored] = {}
+    for entry in ranked:
+        if can_be_polished(entry.models[0]) and entry.error < _WITHIN_REACH * ranked[0].error:
+            liftings.setdefault(entry.choice.dictionary, entry)
+    rests, folds = zip(*(sample.split(fold, _FOLDS) for fold in range(_FOLDS)), strict=True)
+    variants = []
+    for entry in list(liftings.values())[:_POLISHED]:
+        models = [polished(*pair, steps) for pair in zip(entry.models, rests, strict=True)]
+        choice = replace(entry.choice, polish_steps=steps)
+        variants.append(_Scored(_mean_error(judge, models, folds), choice, models))
+    return variants
+
+
+def _blend(judge: Judge, sample: Measurements, scored: list[_Scored]) -> Iterator[_Scored]:
+    """The mean of the models that predict about as well as the best. Their errors partly cancel."""
+    ranked = sorted(scored, key=lambda entry: entry.error)
+    alike: dict[tuple[Dictionary, int], _Scored] = {}
+    for entry in ranked:
+        if can_be_polished(entry.models[0]) and _EXACT < entry.error < _ALIKE * ranked[0].error:
+            alike.setdefault((entry.choice.dictionary, entry.choice.polish_steps), entry)
+    entries = list(alike.values())[:_BLENDED]
+    parts = tuple(entry.choice for entry in entries)
+    if len(parts) < 2:
+        return
+    widest = max((part.dictionary for part in parts), key=lambda found: len(found.powers))
+    dictionary = replace(widest, delays=max(part.dictionary.delays for part in parts))
+    products = tuple(dict.fromkeys(term for part in parts for term in part.products))
+    whole = Choice(dictionary, products, parts[0].regularisation, len(widest.powers) > 1)
+    rests, folds = zip(*(sample.split(fold, _FOLDS) for fold in range(_FOLDS)), strict=True)
+    models = [
+        blended(fit_lifted(rest, whole), [entry.models[fold] for entry in entries])
+        for fold, rest in enumerate(rests)
+    ]
+    yield _Scored(_mean_error(judge, models, folds), replace(whole, parts=parts), models)
+
+
+def _finalists(judge: Judge, folds: list[Measurements], scored: list[_Scored]) -> list[_Scored]:
+    """The best over a few steps, judged over many as well. Some that are linear in the state stay
+    in the running, as all the others may be unstable."""
+    ranked = sorted(scored, key=lambda entry: entry.error)
+    linear = [entry for entry in ranked[_FINALISTS:] if entry.models[0].is_linear]
+    return [
+        entry._replace(error=math.sqrt(entry.error * _mean_error(judge, entry.models, folds)))
+        for entry in ranked[:_FINALISTS] + linear[: _FINALISTS // 4]
+    ]
+
+
+def _best(scored: list[_Scored], m: int) -> Choice:
+    good = _AS_GOOD * min(entry.error for entry in scored) + _EXACT
+    rivals = [entry for entry in scored if entry.error <= good]
+    return min(rivals, key=lambda e: (e.choice.size(m), e.choice.relift, e.error)).choice
+
+
+def _with_products(
+    data: Measurements, leading: tuple[Term, ...], lags: Sequence[int], degree: int | None
+) -> Iterator[Choice]:
+    """Monomials of each sample's inputs; of each whole sample; and of all the samples together."""
+    n, columns = len(data.state_names), data.table.shape[1]
+    for delays, order in itertools.product(lags, _PRODUCT_DEGREES if degree is None else [degree]):
+        samples = [
+            [sample_of(data, column, lag) for column in range(n * (lag < 0), columns)]
+            for lag in range(-bool(leading), delays + 1)
+        ]
+        inputs = [[factor for factor in sample if factor.column >= n] for sample in samples]
+        together = [list(itertools.chain(*samples))]
+        families = [(inputs, degree or 1), (samples, order), (together, order)]
+        for groups, lifted in families[: 2 + (len(samples) > 1)]:
+            if sum(math.comb(len(g) + order, order) - len(g) - 1 for g in groups) > _MOST_PRODUCTS:
+                continue
+            terms = [
+                term
+                for group, power in itertools.product(groups, range(2, order + 1))
+                for term in itertools.combinations_with_replacement(group, power)
+                if any(factor.lag or factor.column >= n for factor in term)
+            ]
+            if terms:
+                dictionary = replace(_polynomial(data, lifted), delays=delays)
+                yield Choice(dictionary, (*leading, *terms))
+
+
+def _polynomial(data: Measurements, degree: int) -> Dictionary:
+    powers, n = Library.polynomial(data.state_names, degree).powers, len(data.state_names)
+    return replace(plain_dictionary(data), powers=np.vstack([powers[n + 1 :], powers[:1]]))
 
 
 def _dictionaries(
@@ -96,20 +240,17 @@ def _dictionaries(
 ) -> Iterator[Dictionary]:
     if lifting not in (None, "polynomial", "rbf"):
         raise InputError(unknown("lifting", lifting, ["polynomial", "rbf"]))
-    plain, n = plain_dictionary(data), len(data.state_names)
-
-    def polynomial(order: int) -> Dictionary:
-        powers = Library.polynomial(data.state_names, order).powers
-        return replace(plain, powers=np.vstack([powers[n + 1 :], powers[:1]]))
-
+    n = len(data.state_names)
     if lifting != "rbf":
         orders = [d for d in _DEGREES if math.comb(n + d, d) <= MAX_TERMS]
-        yield from map(polynomial, orders if degree is None else [degree])
+        yield from (_polynomial(data, d) for d in (orders if degree is None else [degree]))
     if lifting == "rbf" or (lifting is None and degree is None):
         for count in _CENTRES:
             centres, gap = spread_points(data.states / data.spread, count)
             yield replace(
-                polynomial(degree or 1), centres=centres * data.spread, width=2 * gap * data.spread
+                _polynomial(data, degree or 1),
+                centres=centres * data.spread,
+                width=2 * gap * data.spread,
             )
 
 
@@ -122,62 +263,21 @@ def spread_points(points: Array, count: int) -> tuple[Array, float]:
     return np.array(chosen), max(float(distances.max()), 1e-3)
 
 
-def _cross_validated(
-    data: Measurements, dictionaries: list[Dictionary], penalties: Sequence[float], horizon: int
-) -> Iterator[tuple[float, Choice]]:
-    folds = [data.split(fold, _FOLDS)[1] for fold in range(_FOLDS)]
-    history = 1 + max(dictionary.delays for dictionary in dictionaries)  # The same windows for all
-    for dictionary in dictionaries:
-        factors = [_factor(fold, dictionary) for fold in folds]
-        others = [triangle(np.vstack(factors[:i] + factors[i + 1 :])) for i in range(_FOLDS)]
-        nonlinear = len(dictionary.powers) + len(dictionary.centres) > 1
-        for penalty in penalties:
-            models = [_solve(data, dictionary, R, penalty, "edmd") for R in others]
-            for relift in (False, True)[: 1 + nonlinear]:
-                errors = [
-                    prediction_error(
-                        replace(model, relift=relift), fold, horizon, history, data.spread
-                    )
-                    for model, fold in zip(models, folds, strict=True)
-                ]
-                yield float(np.mean(errors)), Choice(dictionary, penalty, relift)
+def _validated(
+    judge: Judge, folds: list[Measurements], choice: Choice, penalties: Sequence[float]
+) -> Iterator[_Scored]:
+    factors = [factor_of(fold, choice) for fold in folds]
+    others = [triangle(np.vstack(factors[:i] + factors[i + 1 :])) for i in range(_FOLDS)]
+    solved = [solutions(fold, choice, R, penalties) for fold, R in zip(folds, others, strict=True)]
+    # Products are of the predicted state, so the rest of z had better be too.
+    has_products = any(len(term) > 1 for term in choice.products)
+    ways = (False,) if not choice.is_lifted else (True,) if has_products else (False, True)
+    for penalty, *fitted in zip(penalties, *solved, strict=True):
+        for relift in ways:
+            models = [replace(model, relift=relift) for model in fitted]
+            settled = replace(choice, regularisation=penalty, relift=relift)
+            yield _Scored(_mean_error(judge, models, folds), settled, models)
 
 
-def _factor(data: Measurements, dictionary: Dictionary) -> Array:
-    """The triangular factor of the rows [z, u, the part of the next z that is not a mere shift]."""
-    m, delays = len(data.input_names), dictionary.delays
-    width = dictionary.size(m) + m + replace(dictionary, delays=0).size(m)
-    firsts, R, count = data.runs(delays + 1), np.zeros((width, width)), _NUMBERS_AT_ONCE // width
-    for start in range(0, len(firsts), count):
-        rows = firsts[start : start + count, None] + np.arange(delays + 1)
-        z, now = dictionary(data.states[rows], data.inputs[rows[:, :-1]]), rows[:, -1]
-        R = triangle(np.hstack([z, data.inputs[now], dictionary.of_state(data.states[now + 1])]), R)
-    if not np.isfinite(R).all():
-        raise InputError("The lifted data overflow. Use a lower degree, or change the units.")
-    return R
-
-
-def _solve(
-    data: Measurements, dictionary: Dictionary, R: Array, penalty: float, method: str
-) -> LiftedModel:
-    n, m = len(data.state_names), len(data.input_names)
-    p, delays = dictionary.size(m), dictionary.delays
-    norms = np.maximum(np.linalg.norm(R[:, : p + m], axis=0), 1e-300)
-    U, sizes, Vt = np.linalg.svd(R[: p + m, : p + m] / norms)
-    gains = np.where(sizes > 1e-11 * sizes[0], sizes / (sizes**2 + penalty + 1e-300), 0)
-    fitted = (((Vt.T * gains) @ (U.T @ R[: p + m, p + m :])) / norms[:, None]).T
-    # Delayed states and inputs each move back one place.
-    first, middle = len(fitted), len(fitted) + delays * n
-    sources = [
-        *[*range(n), *range(first, middle)][: delays * n],
-        *[*range(p, p + m), *range(middle, p)][: delays * m],
-    ]
-    rows = np.vstack([fitted, np.eye(p + m)[sources]])
-    return LiftedModel(
-        **described(data, method),
-        discrete=True,
-        dictionary=dictionary,
-        K=rows[:, :p],
-        B=rows[:, p:],
-        regularisation=penalty,
-    )
+def _mean_error(judge: Judge, models: list[LiftedModel], folds: Sequence[Measurements]) -> float:
+    return float(np.mean([judge.error(*pair) for pair in zip(models, folds, strict=True)]))

@@ -1,47 +1,50 @@
 """`identify`: from measurements to a model, with its held-out error."""
 
-import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from koopman_gym.errors import InputError, unknown
-from koopman_gym.identification import edmd, sindy
-from koopman_gym.identification.library import MAX_TERMS, Library
-from koopman_gym.identification.lifted_model import LiftedModel
+from koopman_gym.errors import InputError, brief, unknown
+from koopman_gym.identification import edmd
+from koopman_gym.identification.automatic import choose_narx, equations_hold_up, equations_suffice
+from koopman_gym.identification.equations import Equations
+from koopman_gym.identification.feedthrough import Timing, find_timing
+from koopman_gym.identification.judging import Fitter, Judge
+from koopman_gym.identification.library import MAX_TERMS
+from koopman_gym.identification.lifted_fit import fit_dmd
 from koopman_gym.identification.measurements import Measurements, gather
-from koopman_gym.identification.model import (
-    POOR_ERROR,
-    HeldOut,
-    Model,
-    described,
-    horizon_for,
-    prediction_error,
-)
+from koopman_gym.identification.model import HeldOut, Model
+from koopman_gym.identification.narx.one_step import best_arx, slowest_time
 from koopman_gym.identification.sindy_model import SindyModel
-from koopman_gym.identification.subspace import find_subspace
+from koopman_gym.identification.verdict import Verdict
 from koopman_gym.values import number, positive_number, whole_number
 
-FOLDS = 5
-
 _OPTIONS = {
+    "auto": ("feedthrough",),
     "sindy": ("degree", "functions", "threshold", "sparse_subspace"),
-    "edmd": ("lifting", "degree", "delays", "regularisation", "max_size"),
+    "narx": ("degree", "delays", "feedthrough"),
+    "edmd": (
+        "lifting",
+        "degree",
+        "delays",
+        "regularisation",
+        "max_size",
+        "products",
+        "feedthrough",
+    ),
     "dmd": (),
 }
 _WHOLE = {"degree": (1, 20), "delays": (0, MAX_TERMS), "max_size": (1, MAX_TERMS)}
 _NO_FIT = 0.7  # A held-out error that guessing the mean would nearly match
-_LADDER_STEPS = 6000
-_TRAINING_STEPS = 50_000  # The fit that is only tested, not kept, needs no more.
 
 
 def identify(
     states: Any,
     inputs: Any = None,
     dt: float | None = None,
-    method: str = "sindy",
+    method: str = "auto",
     *,
     discrete: bool | None = None,
     state_names: Sequence[str] | None = None,
@@ -51,13 +54,16 @@ def identify(
     """Fit a model to measurements. The result has `equations`, `predict`, `held_out` and `save`.
 
     Args:
-        states: A list of arrays, one an episode, with a row a sample. NaN splits an episode.
+        states: A list of arrays or DataFrames, one an episode, with a row a sample. NaN splits an
+            episode. DataFrames are matched by their columns' names.
         inputs: Likewise, each held until the next sample. An episode's last row is optional.
         dt: The time between samples. With none, the data are those of a map.
-        method: `"sindy"`, `"edmd"` or `"dmd"`.
+        method: `"sindy"`, `"narx"`, `"edmd"` or `"dmd"`. `"auto"` is SINDy, and NARX where no
+            sparse equations in the measured columns fit.
         discrete: True makes SINDy find a map although `dt` is given.
-        options: For SINDy: `degree`, `functions`, `threshold`, `sparse_subspace`. For EDMD:
-            `lifting`, `degree`, `delays`, `regularisation`, `max_size`. The data choose the rest.
+        options: For SINDy, which they select: `degree`, `functions`, `threshold`,
+            `sparse_subspace`. For NARX: `degree`, `delays`, `feedthrough`. For EDMD: those, and
+            `lifting`, `products`, `regularisation`, `max_size`. The data choose the rest.
     """
     if dt is None and discrete is False:
         raise InputError("A flow needs dt, the time between samples.")
@@ -67,131 +73,66 @@ def identify(
 
 
 def fit_model(data: Measurements, method: str, options: dict[str, Any]) -> Model:
-    method = str(method).lower()
-    options = _checked(method, options)
-    rest, held = data.split(FOLDS - 1, FOLDS)
-    rest, horizon = rest.thinned(_TRAINING_STEPS), horizon_for(data)
-    linear = edmd.Choice(edmd.plain_dictionary(data))
-    fit: Callable[[Measurements], Model]
-    if method == "sindy":
-        fit = _sindy(data, rest, **options)
-    elif method == "edmd":
-        fit = _edmd(rest, **options)
+    method, options = _checked(str(method).lower(), options)
+    stated = options.pop("feedthrough", None)
+    timing = find_timing(data) if stated is None else Timing(lead=stated and bool(data.input_names))
+    # With no input to keep it in step, any model of an oscillator drifts out of phase in the end.
+    judge = Judge.of(data, slowest_time(data) if data.input_names else 0.0)
+    equations = Equations(judge, **options) if method in ("auto", "sindy") else None
+    if equations and equations.leave_only_noise:
+        judge = Judge.of(data)  # A linear model's time constants say nothing more.
+    arx = best_arx(judge, timing.lead)
+
+    fit: Fitter
+    if equations and (method == "sindy" or equations_suffice(judge, equations, arx)):
+        fit = equations
+    elif equations:
+        fit = choose_narx(judge, arx, timing.lead)
+        fit = equations if equations_hold_up(judge, equations, arx, fit) else fit
+    elif method == "narx":
+        allowed = (
+            best_arx(judge, timing.lead, options["delays"] + 1) if "delays" in options else arx
+        )
+        fit = choose_narx(judge, allowed, timing.lead, **options)
     else:
-        fit = lambda records: edmd.fit_lifted(records, linear, "dmd")  # noqa: E731
-    trial = fit(rest)
-    error, dmd_error = (
-        prediction_error(tested, held, horizon, trial.history, data.spread)
-        for tested in (trial, edmd.fit_lifted(rest, linear, "dmd"))
+        fit = edmd.fitter(judge, timing.lead, **options) if method == "edmd" else fit_dmd
+
+    trial = fit(judge.training)
+    judge = replace(judge, history=max(judge.history, trial.history))
+    error, dmd_error, arx_error = (
+        judge.error(one(judge.training)) for one in (lambda _: trial, fit_dmd, arx.fit)
     )
-    model = replace(fit(data), held_out=HeldOut(error, dmd_error, horizon))
-    if (
-        isinstance(model, SindyModel)
-        and model.subspace
-        and model.subspace.converged
-        and error > _NO_FIT
-    ):
-        doubted = replace(model.subspace, converged=False, failure="the fit is too poor to tell")
-        model = replace(model, subspace=doubted)
-    return replace(model, notes=tuple(_doubts(model, data)))
+    model = fit(data)
+    error = max(error, judge.error(model))  # The last fit, too, can go astray.
+    model = replace(model, held_out=HeldOut(error, dmd_error, judge.horizon, arx_error))
+    is_complete = equations is not None and fit is equations and equations.leave_only_noise
+    if isinstance(model, SindyModel) and error > _NO_FIT and not is_complete:
+        model = _with_doubted_subspace(model)
+    return replace(model, notes=Verdict(model, judge, timing, is_complete).notes())
 
 
-def _checked(method: str, options: dict[str, Any]) -> dict[str, Any]:
+def _checked(method: str, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     if method not in _OPTIONS:
         raise InputError(unknown("method", method, _OPTIONS))
     given = {key: value for key, value in options.items() if value is not None}
+    if method == "auto" and given.keys() - _OPTIONS["auto"]:
+        method = "sindy"  # Its options say which equations are wanted.
     for key, value in given.items():
         if key not in _OPTIONS[method]:
-            raise InputError(f"{method}: {unknown('option', key, _OPTIONS[method])}")
+            others = " or ".join(name for name, known in _OPTIONS.items() if key in known)
+            hint = f" It belongs to the method {others}." if others else ""
+            raise InputError(f"{method}: {unknown('option', key, _OPTIONS[method])}{hint}")
         if key in _WHOLE:
             given[key] = whole_number(value, key, *_WHOLE[key])
         elif key in ("threshold", "regularisation") and number(value, key) < 0:
             raise InputError(f"{key} must be 0 or more, got {value}.")
-    return given
+        elif key in ("feedthrough", "products") and not isinstance(value, bool | np.bool_):
+            raise InputError(f"{key} must be true or false, got {brief(value)}.")
+    return method, given
 
 
-def _sindy(
-    data: Measurements,
-    rest: Measurements,
-    degree: int | None = None,
-    functions: Any = (),
-    threshold: float | None = None,
-    sparse_subspace: bool = True,
-) -> Callable[[Measurements], Model]:
-    library = sindy.choose_library(data, degree, functions)
-    columns = [*data.states.T, *data.inputs[data.steps].T]
-
-    @functools.cache
-    def solve(records: Measurements, terms: Library) -> sindy.Fit:
-        return sindy.fit_sindy(records, terms, threshold, data.spread)
-
-    def model(records: Measurements, terms: Library) -> SindyModel:
-        return SindyModel(
-            **described(records, "sindy"),
-            discrete=data.discrete,
-            field=solve(records, terms).field,
-            ranges=np.array([(column.min(), column.max()) for column in columns]),
-            episode_steps=int(np.median(data.episode_lengths)),
-        )
-
-    sample = rest.thinned(_LADDER_STEPS)
-    # Where no few terms are exact, high degrees fit the model's own errors, and predict badly.
-    if degree is None and not sindy.is_sparse(solve(sample, library).field):
-        (inner, held), horizon = sample.split(FOLDS - 1, FOLDS), horizon_for(data)
-        lowest = np.inf
-        for smaller in [
-            library.subset(library.degrees <= d) for d in range(1, library.degrees.max() + 1)
-        ]:
-            error = prediction_error(model(inner, smaller), held, horizon, 1, data.spread)
-            if error < 0.9 * lowest:
-                lowest, library = error, smaller
-            elif smaller.degrees.max() >= library.degrees.max() + 2:
-                break
-
-    def fit(records: Measurements) -> Model:
-        if records is rest:
-            return model(rest, library)
-        subspace = find_subspace(data, solve(data, library), sparse_subspace)
-        return replace(model(data, library), subspace=subspace)
-
-    return fit
-
-
-def _edmd(rest: Measurements, **options: Any) -> Callable[[Measurements], Model]:
-    best, undelayed = edmd.choose(rest, *(options.get(key) for key in _OPTIONS["edmd"]))
-
-    def fit(records: Measurements) -> LiftedModel:
-        model = edmd.fit_lifted(records, best, "edmd")
-        if not best.dictionary.delays:
-            return model
-        return replace(
-            model, memoryless=edmd.fit_lifted(records.thinned(_TRAINING_STEPS), undelayed, "edmd")
-        )
-
-    return fit
-
-
-def _doubts(model: Model, data: Measurements) -> Iterator[str]:
-    error, linear = model.held_out.error, model.held_out.dmd_error
-    if error > POOR_ERROR or error > 1.5 * linear + 0.01:
-        verdict = "does not predict" if error > POOR_ERROR else "is worse than linear DMD on"
-        extra = " If the samples are steps of a map, say so with discrete." * (not model.discrete)
-        yield (
-            f"The fit is poor: it {verdict} held-out data. States may be unmeasured (EDMD with "
-            "delays "
-            "can stand in for them); the input may excite the plant too little for the noise; or "
-            f"the data may be closed-loop, which hides the input's own effect.{extra}"
-        )
-    sample = data.thinned(_TRAINING_STEPS)
-    x, u = sample.states[sample.steps], sample.inputs[sample.steps]
-    x, u = (x - x.mean(axis=0)) / data.spread, u - u.mean(axis=0)
-    unexplained = np.sum((u - x @ np.linalg.lstsq(x, u)[0]) ** 2, axis=0)
-    for name, left, whole in zip(data.input_names, unexplained, np.sum(u**2, axis=0), strict=True):
-        if left < 0.02 * whole:
-            yield (
-                f"The data look closed-loop: the states explain {1 - left / whole:.1%} of {name}, "
-                "so its effect is hard to tell from theirs. Add an independent signal to it."
-            )
-    for state, terms in model.equations.items():
-        if not terms:
-            yield f"No term explains how {state} changes: it is at rest, or only noise."
+def _with_doubted_subspace(model: SindyModel) -> SindyModel:
+    if not (model.subspace and model.subspace.converged):
+        return model
+    doubted = replace(model.subspace, converged=False, failure="the fit is too poor to tell")
+    return replace(model, subspace=doubted)

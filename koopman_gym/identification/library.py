@@ -4,13 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
 
+from koopman_gym.compiler import traced
 from koopman_gym.errors import InputError, brief
-from koopman_gym.expressions.codegen import ArrayFunction
+from koopman_gym.expressions.codegen import ArrayFunction, as_function
 from koopman_gym.expressions.formatting import format_expression, monomial_name
 from koopman_gym.expressions.functions import Expr
 from koopman_gym.expressions.parser import parse
@@ -22,6 +23,9 @@ from koopman_gym.koopman.observables import (
 )
 from koopman_gym.systems.fields import equation_text
 from koopman_gym.values import Array, Mask
+
+if TYPE_CHECKING:
+    from koopman_gym.compiler.machine_code import NativeFunction
 
 MAX_TERMS = 1500
 
@@ -59,7 +63,7 @@ class Library:
 
     @property
     def expressions(self) -> list[Expr]:
-        return [*monomial_expressions(self._symbols, self.powers), *self._parsed]
+        return [*monomial_expressions(self.symbols, self.powers), *self._parsed]
 
     def uses(self, variables: Sequence[str]) -> Mask:
         """Which terms hold any of these variables."""
@@ -82,17 +86,17 @@ class Library:
         return Library, (self.variables, self.powers, self.functions)
 
     @cached_property
-    def _symbols(self) -> tuple[Expr, ...]:
+    def symbols(self) -> tuple[Expr, ...]:
         return tuple(map(sympy.Symbol, self.variables))
 
     @cached_property
     def _parsed(self) -> list[Expr]:
-        names = dict(zip(self.variables, self._symbols, strict=True))
+        names = dict(zip(self.variables, self.symbols, strict=True))
         return [parse(text, names, "functions") for text in self.functions]
 
     @cached_property
     def _own(self) -> ArrayFunction:
-        return ArrayFunction(self._parsed, self._symbols)
+        return ArrayFunction(self._parsed, self.symbols)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +114,27 @@ class Combination:
 
     def __call__(self, x: Array, u: Array) -> Array:
         return self.library(x, u) @ self.weights.T
+
+    def native(self, n: int) -> "NativeFunction":
+        """As machine code, from arrays of n states and of the inputs."""
+        if "_native" not in vars(self):
+            from koopman_gym.compiler.machine_code import NativeFunction  # It loads numba.
+
+            library = self.library
+            terms = as_function(library.expressions, library.symbols, traced.FUNCTIONS)
+
+            def functions(x: Any, u: Any) -> dict[str, list[Any]]:
+                values, rows = terms([*x, *u]), self.weights.tolist()
+                pairs = [[(w, v) for w, v in zip(row, values, strict=True) if w] for row in rows]
+                return {"f": [sum((w * v for w, v in row), 0.0) for row in pairs]}
+
+            program = traced.trace(functions, x=n, u=len(library.variables) - n)
+            vars(self)["_native"] = NativeFunction(program)
+        native: NativeFunction = vars(self)["_native"]
+        return native
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Combination, (self.library, self.weights)
 
     def slopes(self, x: Array, u: Array, scale: Array) -> Array:
         """Derivatives (..., functions, n) by central differences, with steps set by `scale`."""

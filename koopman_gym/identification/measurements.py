@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from koopman_gym.errors import InputError, counted
+from koopman_gym.identification.frames import matched
 from koopman_gym.systems import fields
 from koopman_gym.systems.families import default_names
 from koopman_gym.values import Array, Mask, real_array, whole_number
@@ -19,6 +20,7 @@ MIN_STEPS = 10
 
 _LARGEST = 1e30  # Its fifth power, squared, is still a float.
 _BLOCKS = 20
+_FEWEST_BLOCKS = 6
 
 Indices = NDArray[np.intp]
 
@@ -43,6 +45,23 @@ class Measurements:
     @cached_property
     def spread(self) -> Array:
         return np.asarray(self.states.std(axis=0))
+
+    @cached_property
+    def table(self) -> Array:
+        """(N, n + m): the states, then the inputs."""
+        return np.hstack([self.states, self.inputs])
+
+    @cached_property
+    def ranges(self) -> Array:
+        """(n + m, 2): each column's lowest and highest value."""
+        columns = [*self.states.T, *self.inputs[self.steps].T]
+        return np.array([(column.min(), column.max()) for column in columns])
+
+    @cached_property
+    def centres(self) -> list[float]:
+        """For each column of the table, a round number near its mean; 0 if that is near enough."""
+        pairs = zip(self.table.mean(axis=0), self.table.std(axis=0), strict=True)
+        return [rounded(mean, 10 * std) if abs(mean) > std / 2 else 0.0 for mean, std in pairs]
 
     def runs(self, length: int) -> Indices:
         """The rows that are followed by `length` steps of the same episode."""
@@ -73,12 +92,15 @@ class Measurements:
                     self, states=self.states[rows], inputs=self.inputs[rows], linked=linked
                 )
 
-    def thinned(self, most: int) -> "Measurements":
-        """At most so many steps, in stretches from all over the record."""
-        if len(self.steps) <= most:
+    def thinned(self, most: int, stretch: int = 1) -> "Measurements":
+        """About `most` steps, in stretches from all over the record. There are more, if a few
+        stretches of `stretch` steps need that."""
+        count = int(np.clip(most // stretch, _FEWEST_BLOCKS, _BLOCKS))
+        length = max(most // count, stretch)
+        if len(self.steps) <= max(most, count * length):
             return self
-        blocks = np.array_split(self.steps, _BLOCKS)
-        return self.select(np.concatenate([block[: most // _BLOCKS] for block in blocks]))
+        blocks = np.array_split(self.steps, count)
+        return self.select(np.concatenate([block[:length] for block in blocks]))
 
     def split(self, fold: int, folds: int) -> tuple["Measurements", "Measurements"]:
         """The rest and the held-out part: whole episodes if there are many, else a stretch."""
@@ -90,6 +112,11 @@ class Measurements:
         return self.select(self.steps[~held]), self.select(self.steps[held])
 
 
+def rounded(value: float, size: float) -> float:
+    """To the third digit of `size`, so that an equation can show it in full."""
+    return round(float(value), 2 - int(np.floor(np.log10(size))))
+
+
 def gather(
     states: Any,
     inputs: Any,
@@ -99,6 +126,12 @@ def gather(
     input_names: Sequence[str] | None,
 ) -> Measurements:
     """Checked measurements from one array, or a list of arrays, for each of states and inputs."""
+    states, own_states = matched(states, state_names, "states")
+    inputs, own_inputs = matched(inputs, input_names, "inputs")
+    if own_states and own_inputs and len({*own_states, *own_inputs}) < len(own_states + own_inputs):
+        own_states = own_inputs = None  # Names such as "value" tell nothing apart.
+    state_names = own_states if state_names is None else state_names
+    input_names = own_inputs if input_names is None else input_names
     xs = _episodes(states, "states")
     inputs = None if isinstance(inputs, list | tuple) and not inputs else inputs
     us = (
@@ -124,7 +157,7 @@ def gather(
             )
     x = np.vstack(xs)
     u = np.vstack(
-        [np.vstack([u, np.zeros((len(x) - len(u), m))]) for x, u in zip(xs, us, strict=True)]
+        [np.vstack([u, np.full((len(x) - len(u), m), np.nan)]) for x, u in zip(xs, us, strict=True)]
     )
     inside = np.concatenate([np.arange(len(part)) < len(part) - 1 for part in xs])
     has_state, has_input = np.isfinite(x).all(axis=1), np.isfinite(u).all(axis=1)
@@ -133,7 +166,7 @@ def gather(
             f"{counted(missing, 'row')} with a missing value split the episodes.", stacklevel=3
         )
     linked = inside & has_state & has_input & np.roll(has_state, -1)
-    u[~linked] = 0
+    u[~has_input] = np.roll(u, 1, axis=0)[~has_input]  # An episode's last input is still held.
     names = _names(state_names, "x", n, "state_names"), _names(input_names, "u", m, "input_names")
     if len({*names[0], *names[1]}) < n + m:
         raise InputError(f"A name is used twice in {', '.join(names[0] + names[1])}. Rename one.")
@@ -177,8 +210,7 @@ def _check_usable(data: Measurements) -> None:
             f"Too few samples: {counted(len(data.steps), 'pair')} in a row, and at least {needed} "
             "are needed. Record more, or check that a row is a sample."
         )
-    columns = [*data.states.T, *data.inputs[data.steps].T]
-    for name, column in zip(data.state_names + data.input_names, columns, strict=True):
+    for name, column in zip(data.state_names + data.input_names, data.ranges, strict=True):
         if np.ptp(column) <= 1e-14 * np.abs(column).max():
             raise InputError(
                 f"{name} is constant ({column[0]:g}), so its effect cannot be identified. Leave it "

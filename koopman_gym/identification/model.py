@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -10,38 +11,46 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopman_gym.errors import InputError
+from koopman_gym.errors import InputError, counted
 from koopman_gym.expressions.formatting import format_sum
 from koopman_gym.files.atomic import write_atomically
+from koopman_gym.identification.as_system import system_from_model
+from koopman_gym.identification.frames import in_order
 from koopman_gym.identification.measurements import Measurements
-from koopman_gym.values import Array, finite_array
+from koopman_gym.identification.narx.terms import Lags
+from koopman_gym.systems.observer import Observer
+from koopman_gym.systems.system import System
+from koopman_gym.values import Array, Mask, finite_array, whole_number
 
-VERSION = 1
-POOR_ERROR = 0.25
+VERSION = 2
 
-_LONGEST_HORIZON, _WINDOWS = 50, 200
-_LOST = 10.0  # In standard deviations. A prediction that blows up counts as this far off.
+_RUNAWAY = 10.0  # In widths of the data's range, from its middle
+_UNRANGED_RUNAWAY = 1e6  # Of the past's size, for a model that does not know that range
 
 
 @dataclass(frozen=True)
 class HeldOut:
     """The RMS error over `steps` steps ahead, on data left out of a fit, in standard deviations of
-    the states; and that of linear DMD, fitted and tested on the same data."""
+    the states; and those of linear DMD and the best linear ARX model, on the same data."""
 
     error: float
     dmd_error: float
     steps: int
+    arx_error: float | None = None
 
     def __str__(self) -> str:
+        arx = "" if self.arx_error is None else f"linear ARX: {self.arx_error:.3g}, "
         return (
             f"Held-out error over {self.steps} steps, in standard deviations: {self.error:.3g} "
-            f"(linear DMD: {self.dmd_error:.3g})"
+            f"({arx}linear DMD: {self.dmd_error:.3g})"
         )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Model(ABC):
-    """Attributes: `notes` says what is doubtful about the fit, and what to try."""
+    """Attributes: `notes` says what is doubtful about the fit, and what to try. `ranges` has
+    (low, high) in the data for each state and then each input. The `observer` estimates the
+    latest states, and the earlier ones that a step reads, from noisy samples."""
 
     method: str
     states: tuple[str, ...]
@@ -49,6 +58,9 @@ class Model(ABC):
     dt: float
     discrete: bool
     samples: int
+    ranges: Array | None = None
+    episode_steps: int = 0
+    observer: Observer | None = None
     held_out: HeldOut = field(default_factory=lambda: HeldOut(np.nan, np.nan, 0))
     notes: tuple[str, ...] = ()
 
@@ -58,55 +70,144 @@ class Model(ABC):
         """For each state, the coefficient of each term of its derivative (or next value)."""
 
     @property
+    def hidden(self) -> dict[str, dict[str, float]]:
+        """Like `equations`, for any states that are not measured. Each is a lagged input."""
+        return {}
+
+    def with_hidden(self, rows: Array) -> Array:
+        """From a row for each state and input: those, and between them one for each hidden state,
+        which is that of its input."""
+        n = len(self.states)
+        return np.vstack([rows[: n + len(self.hidden)], rows[n:]])
+
+    @property
+    def lags(self) -> Lags:
+        return Lags(outputs=1, inputs=0, lead=False)
+
+    @property
     def history(self) -> int:
-        """How many past samples `predict` makes use of."""
-        return 1
+        """How many past samples `predict` should be given."""
+        return self.lags.depth + 1
 
     def predict(
         self, past: ArrayLike, inputs: ArrayLike | None = None, steps: int | None = None
     ) -> Array:
         """The next h states (h, n), from past states (k, n) and inputs (k - 1 + h, m).
 
-        A model with no inputs takes `steps`, or inputs of shape (k - 1 + h, 0).
+        A model with no inputs takes `steps`, or inputs of shape (k - 1 + h, 0). Where an input acts
+        within its own sample, the last one is held for it; or give `steps` and one more row.
         """
-        n, m, x = len(self.states), len(self.inputs), finite_array(past, "past")
-        x = x if x.ndim > 1 else x.reshape((-1, 1) if n == 1 else (1, -1))
-        if inputs is None and (m or not isinstance(steps, int | np.integer) or steps < 0):
-            raise InputError("Give the inputs or, for a model with none, the number of steps.")
-        u = (
-            np.zeros((len(x) - 1 + (steps or 0), 0))
-            if inputs is None
-            else finite_array(inputs, "inputs")
-        )
-        u = u[:, None] if u.ndim == 1 else u
-        if x.shape[1:] != (n,) or u.shape[1:] != (m,) or not 0 <= len(x) - 1 <= len(u):
-            raise InputError(
-                f"past must have shape (k, {n}) and inputs (k - 1 + h, {m}); got {x.shape} and "
-                f"{u.shape}."
+        x, u = self._checked(past, inputs, steps)
+        if len(x) <= self.lags.depth:
+            warnings.warn(
+                f"The model uses {self.history} past samples and got {len(x)}, so it starts "
+                "without its delays, and predicts less well.",
+                stacklevel=2,
             )
-        return self.predict_batch(x[None], u[None])[0, :steps]
+        with np.errstate(all="ignore"):
+            predicted = self.forecast(x[None], u[None])[0]
+        for lost, what, advice in (
+            (self.runaways(x, predicted), "runs away", "Do not trust it from there on."),
+            (self._guesses(predicted), "leaves the data", "Its nonlinear terms are a guess there."),
+        ):
+            if lost.any():
+                step, i = np.argwhere(lost)[0]
+                warnings.warn(
+                    f"The prediction {what}: after {counted(step + 1, 'step')}, {self.states[i]} "
+                    f"is {predicted[step, i]:.3g}, well outside the range that was measured. "
+                    f"{advice}",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+                break
+        return np.ascontiguousarray(predicted)
 
-    @abstractmethod
     def predict_batch(self, past: Array, inputs: Array) -> Array:
         """`predict` with a leading axis on every array, and no checks."""
+        with np.errstate(all="ignore"):
+            return self.forecast(past, _with_last_held(inputs))
+
+    @abstractmethod
+    def forecast(self, past: Array, inputs: Array) -> Array:
+        """(rows, h, n), from past states (rows, k, n) and an input for each of k + h samples."""
+
+    def runaways(self, past: Array, predicted: Array) -> Mask:
+        """Where predictions (h, n) are far outside both the data and this past."""
+        if self.ranges is None:
+            sizes = np.abs(np.vstack([past, predicted[:1]]))
+            return np.asarray(~(np.abs(predicted) <= _UNRANGED_RUNAWAY * sizes.max()))
+        low, high = self.ranges[: len(self.states)].T
+        low, high = np.minimum(low, past.min(axis=0)), np.maximum(high, past.max(axis=0))
+        return np.asarray(~(np.abs(predicted - (low + high) / 2) <= _RUNAWAY * (high - low)))
+
+    def _guesses(self, predicted: Array) -> Mask:
+        """Where predictions (h, n) rest on terms that only the data's range vouches for."""
+        return np.zeros(predicted.shape, dtype=bool)
+
+    def to_system(self, name: str = "Identified", **settings: Any) -> System:
+        """A System with its starts, limits and target from the data. Keywords override those.
+
+        `target`, `start`, `bounds`, `Q` and `Qf` refer to the measured columns. An agent that is
+        made for the System takes their plain measurement, and keeps any history itself.
+        """
+        return system_from_model(self, name, settings)
+
+    def expression(self, term: str) -> str:
+        """A term of `equations`, as a factor that the parser reads once its lags have names."""
+        return term
+
+    @property
+    def system_caveat(self) -> str:
+        """How the System differs from the model that was tested, if it does."""
+        return ""
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file that `load_model` reads."""
-        shared = ("method", "states", "inputs", "dt", "discrete", "samples", "notes")
+        shared = ("method", "states", "inputs", "dt", "discrete", "samples", "notes", "ranges")
         content = {"format": "koopman-gym model", "version": VERSION}
-        content |= {name: getattr(self, name) for name in shared}
+        content |= {name: getattr(self, name) for name in (*shared, "episode_steps")}
+        content |= {"observer": self.observer and self.observer.plain()}
         content |= {"held_out": asdict(self.held_out), **self._stored()}
         write_atomically(Path(path), json.dumps(content, default=np.ndarray.tolist))
 
     @abstractmethod
     def _stored(self) -> dict[str, Any]: ...
 
+    def _checked(self, past: Any, inputs: Any, steps: int | None) -> tuple[Array, Array]:
+        """The past (k, n), and an input for each of k + h samples."""
+        n, m = len(self.states), len(self.inputs)
+        x = finite_array(in_order(past, self.states, "past"), "past")
+        x = x if x.ndim > 1 else x.reshape((-1, 1) if n == 1 else (1, -1))
+        steps = None if steps is None else whole_number(steps, "steps", 0)
+        if inputs is not None:
+            u = finite_array(in_order(inputs, self.inputs, "inputs"), "inputs")
+        elif m or steps is None:
+            raise InputError("Give the inputs or, for a model with none, the number of steps.")
+        else:
+            u = np.zeros((max(len(x) - 1, 0) + steps, 0))
+        u = u[:, None] if u.ndim == 1 else u
+        if x.shape[1:] != (n,) or u.shape[1:] != (m,) or not 0 <= len(x) - 1 <= len(u):
+            raise InputError(
+                f"past must have shape (k, {n}) and inputs (k - 1 + h, {m}); got {x.shape} and "
+                f"{u.shape}."
+            )
+        implied = len(u) - len(x) + 1
+        if self.lags.lead and steps == implied - 1:
+            return x, u
+        if steps not in (None, implied):
+            raise InputError(
+                f"steps is {steps}, but {counted(len(u), 'row')} of inputs, with a past of "
+                f"{counted(len(x), 'sample')}, make {counted(implied, 'step')}. Leave steps out, "
+                "or give k - 1 + steps rows of inputs for k past samples."
+            )
+        return x, _with_last_held(u[None])[0]
+
     def __repr__(self) -> str:
         return f"<{self.method} model of {', '.join(self.states)}>"
 
     def __str__(self) -> str:
         lines, mark = [], "+" if self.discrete else "'"
-        for state, terms in self.equations.items():
+        for state, terms in (self.equations | self.hidden).items():
             # Terms in unlike units cannot be compared, so each is formatted alone.
             parts = [format_sum([value], [name], 6) for name, value in terms.items()]
             lines.append(f"{state}{mark} = {' + '.join(parts).replace('+ -', '- ') or 0}")
@@ -115,34 +216,17 @@ class Model(ABC):
 
 def described(data: Measurements, method: str) -> dict[str, Any]:
     """The fields of a Model that come straight from its data."""
-    names = {"states": data.state_names, "inputs": data.input_names}
-    return {"method": method, "dt": data.dt, "samples": len(data.states), **names}
+    return {
+        "method": method,
+        "states": data.state_names,
+        "inputs": data.input_names,
+        "dt": data.dt,
+        "samples": len(data.states),
+        "ranges": data.ranges,
+        "episode_steps": int(np.median(data.episode_lengths)),
+    }
 
 
-def horizon_for(data: Measurements) -> int:
-    """Five times as many steps as the state takes to move by its spread, within limits."""
-    sample = data.thinned(20_000)
-    most = int(np.clip(np.median(sample.episode_lengths) // 2, 1, _LONGEST_HORIZON))
-    most = max(1, min(most, len(data.steps) // 20))
-    for lag in range(1, most // 5 + 1):
-        k = sample.runs(lag)
-        if np.mean(((sample.states[k + lag] - sample.states[k]) / data.spread) ** 2) >= 1:
-            return 5 * lag
-    return most
-
-
-def prediction_error(
-    model: Model, data: Measurements, horizon: int, history: int, spread: Array
-) -> float:
-    """The RMS error in units of `spread`, averaged over the states."""
-    firsts = data.runs(history - 1 + horizon)
-    if not len(firsts):
-        return (
-            prediction_error(model, data, horizon // 2, history, spread) if horizon > 1 else _LOST
-        )
-    firsts = firsts[np.unique(np.linspace(0, len(firsts) - 1, _WINDOWS).astype(int))]
-    rows = firsts[:, None] + np.arange(history + horizon)
-    with np.errstate(all="ignore"):
-        predicted = model.predict_batch(data.states[rows[:, :history]], data.inputs[rows[:, :-1]])
-        misses = np.fmin(np.abs(predicted - data.states[rows[:, history:]]) / spread, _LOST)
-    return float(np.sqrt(np.mean(misses**2, axis=(0, 1))).mean())
+def _with_last_held(inputs: Array) -> Array:
+    rows, count, m = inputs.shape
+    return np.concatenate([inputs, inputs[:, -1:] if count else np.zeros((rows, 1, m))], axis=1)

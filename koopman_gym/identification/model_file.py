@@ -13,9 +13,13 @@ from koopman_gym.files.toml import blaming, check_version
 from koopman_gym.identification.library import Combination, Library
 from koopman_gym.identification.lifted_model import Dictionary, LiftedModel
 from koopman_gym.identification.model import VERSION, HeldOut, Model
+from koopman_gym.identification.narx.delay_map import MAX_LAG, DelayMap, restored_term
+from koopman_gym.identification.narx.model import NarxModel
+from koopman_gym.identification.narx.terms import Lags
 from koopman_gym.identification.sindy_model import SindyModel
 from koopman_gym.identification.subspace import Subspace
-from koopman_gym.values import Array
+from koopman_gym.systems.observer import read_observer
+from koopman_gym.values import Array, whole_number
 
 _MAX_BYTES = 200_000_000
 
@@ -28,11 +32,11 @@ def load_model(path: str | os.PathLike[str]) -> Any:
             content = json.loads(text)
             check_version(content["version"], VERSION)
             model = _model(content)
-            past = np.zeros((model.history, len(model.states)))
-            model.predict(past, np.zeros((model.history, len(model.inputs))))
+            past = np.zeros((1, model.history, len(model.states)))
+            model.predict_batch(past, np.zeros((1, model.history, len(model.inputs))))
         except InputError:
             raise
-        except (ValueError, KeyError, TypeError, IndexError, RecursionError) as error:
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
             raise InputError(
                 f"This is not a model file, or it is damaged ({error!r}). Save the model again."
             ) from None
@@ -43,9 +47,20 @@ def _model(content: dict[str, Any]) -> Model:
     shared = {name: content[name] for name in ("method", "dt", "discrete", "samples")}
     shared |= {name: tuple(content[name]) for name in ("states", "inputs", "notes")}
     shared["held_out"] = HeldOut(**content["held_out"])
+    variables, n = shared["states"] + shared["inputs"], len(shared["states"])
+    # In version 1, only SINDy's files have ranges, and none has an observer.
+    if content.get("ranges") is not None:
+        shared["ranges"] = np.array(content["ranges"], dtype=float).reshape(len(variables), 2)
+        shared["episode_steps"] = content["episode_steps"]
+    shared["observer"] = read_observer(content.get("observer"), n * (MAX_LAG + 1), discrete=True)
+    if content["method"] == "narx":
+        m = len(shared["inputs"])
+        delay_map = DelayMap.restored(content["map"], n + m * bool(content["hidden"]), m)
+        memory = whole_number(content["memory"], "memory", delay_map.lags.depth + 1, 2 * MAX_LAG)
+        return NarxModel(**shared, map=delay_map, memory=memory)
     if content["method"] != "sindy":
         return _lifted(content, shared)
-    variables, found = shared["states"] + shared["inputs"], content["subspace"]
+    found = content["subspace"]
     powers = _matrix(content["powers"], len(variables)).astype(np.int64)
     found |= {name: tuple(found[name]) for name in ("observables", "sizes")}
     found |= {name: np.array(found[name], dtype=float) for name in "KB"}
@@ -53,10 +68,8 @@ def _model(content: dict[str, Any]) -> Model:
         **shared,
         field=Combination(
             Library(variables, powers, tuple(content["functions"])),
-            np.array(content["weights"], dtype=float),
+            np.array(content["weights"], dtype=float).reshape(n, -1),
         ),
-        ranges=_matrix(content["ranges"], 2),
-        episode_steps=content["episode_steps"],
         subspace=Subspace(**found),
     )
 
@@ -67,11 +80,18 @@ def _lifted(content: dict[str, Any], shared: dict[str, Any]) -> LiftedModel:
     dictionary = Dictionary(powers, centres, np.array(stored["width"]), stored["delays"])
     if dictionary.size(len(shared["inputs"])) != len(content["K"]):
         raise ValueError("K does not match the dictionary")
+    m = len(shared["inputs"])
+    products = tuple(restored_term(term, n, m) for term in content.get("products", ()))
+    if Lags.of(products, n).depth > dictionary.delays:
+        raise ValueError("a product is older than the delays")
     return LiftedModel(
         **shared,
         dictionary=dictionary,
         K=np.array(content["K"], dtype=float),
         B=np.array(content["B"], dtype=float),
+        N=np.array(content.get("N", ()), dtype=float).reshape(len(content["K"]), len(products)),
+        product_terms=products,
+        relifted_error=content.get("relifted_error"),
         regularisation=content["regularisation"],
         relift=content["relift"],
         memoryless=content["memoryless"] and _lifted(content["memoryless"], shared),

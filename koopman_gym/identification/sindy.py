@@ -4,7 +4,7 @@ Each round picks every equation's terms, estimates the noise, and removes what i
 states. Terms are evaluated on those cleaner states, so noise does not bias their coefficients.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,12 +19,19 @@ _DEFAULT_DEGREE, _DEFAULT_TERMS = 5, 130
 _ROUNDS = 6
 _SEARCH_STEPS, _NUMBERS_AT_ONCE = 20_000, 8_000_000
 _FIRST_RATIO = 0.01  # Before there is a model, a flow's residuals are summed over about 10 steps.
+_KICK_RATIO = 0.01  # Of a sensor's variance. Smaller kicks bias a fit by less than its scatter.
+_LEAST_KICK = 3e-4  # In spreads; less may be the error of Simpson's rule.
+_PATH_ERROR = 2.5  # In standard deviations: what the errors of coefficients do to a causal path
+_STEPS_FOR_KICKS = 100  # Fewer cannot tell kicks from the sensors' noise.
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """`is_kicked` says that the plant has noise of its own, or seems to."""
+
     field: Combination
     noise: Noise
+    is_kicked: bool = False
 
 
 def choose_library(data: Measurements, degree: int | None, functions: object) -> Library:
@@ -32,7 +39,9 @@ def choose_library(data: Measurements, degree: int | None, functions: object) ->
     if degree is None:
         room = len(data.steps) // 4
         degree = highest_degree(len(variables), min(_DEFAULT_TERMS, room), _DEFAULT_DEGREE)
-        degree = max(degree, highest_degree(len(variables), min(4 * _DEFAULT_TERMS, room), 2))
+        # Products of two are worth more of the data: with none, nothing is nonlinear.
+        room = min(4 * _DEFAULT_TERMS, len(data.steps) // 2)
+        degree = max(degree, highest_degree(len(variables), room, 2))
     library = Library.polynomial(variables, degree, functions)
     if len(data.steps) < 1.5 * len(library.names):
         raise InputError(
@@ -60,34 +69,44 @@ def search_part(data: Measurements, library: Library) -> Measurements:
 
 def fit_sindy(data: Measurements, library: Library, threshold: float | None, scale: Array) -> Fit:
     """Terms are chosen on a part of a long record; their coefficients use all of it."""
-    part, n = search_part(data, library), len(data.state_names)
-    weights = np.zeros((n, len(library.names)))
-    form = WeakForm(part, Combination.of(library, weights), part.states, scale)
-    noise = Noise(scale**2, _FIRST_RATIO * scale**2)
-    for count in range(_ROUNDS):
-        terms, accuracy, earlier = form.integral(library), form.accuracy(), weights != 0
-        for i in range(n):
-            diagonal, beside = form.bands(i, noise.measurement)
-            factor = factor_of(diagonal + noise.process[i], beside)
-            response = whiten(factor, form.response[:, [i]])[:, 0]
-            problem = Regression(whiten(factor, terms), response, library.degrees, accuracy)
-            chosen = problem.select() if threshold is None else _above(problem, threshold)
-            weights[i] = problem.weights(chosen)
-        field = Combination.of(library, weights)
-        form = WeakForm(part, field, form.states, scale)
-        noise = form.estimate_noise()
-        form = form.denoised(noise, field)
-        if count >= 2 and (np.array_equal(earlier, weights != 0) or not is_sparse(field)):
-            break
-    if threshold is not None and not weights.any():
+    part = search_part(data, library)
+    nothing = Combination.of(library, np.zeros((len(scale), len(library.names))))
+    form = WeakForm(part, nothing, part.states, scale)
+    fit = _rounds(form, Noise(scale**2, _FIRST_RATIO * scale**2), library, threshold)
+    least = np.maximum(_KICK_RATIO * fit.noise.measurement, (_LEAST_KICK * scale) ** 2)
+    if (fit.noise.process > least).any() and len(part.steps) >= _STEPS_FOR_KICKS:
+        form = cleaned(part, replace(fit, is_kicked=True), scale)
+        fit = _rounds(form, fit.noise, library, threshold)
+    if threshold is not None and not fit.field.weights.any():
         raise InputError(
             f"The threshold {threshold:g} removes every term: it is in the coefficients' own "
             "units, and none is that large. Lower it, or leave it out to let the data choose."
         )
-    fit = Fit(field, noise)
     for records in (part, part, data):
         fit = _refit(records, fit, scale)
     return fit
+
+
+def _rounds(form: WeakForm, noise: Noise, library: Library, threshold: float | None) -> Fit:
+    weights = np.zeros((len(form.scale), len(library.names)))
+    least = 1 if form.causal else 2  # The causal form starts from equations already.
+    for count in range(_ROUNDS):
+        terms, accuracy, earlier = form.integral(library), form.accuracy(), weights != 0
+        for i in range(len(weights)):
+            diagonal, beside = form.bands(i, noise.measurement)
+            factor = factor_of(diagonal + form.widened(noise).process[i], beside)
+            response = whiten(factor, form.response[:, [i]])[:, 0]
+            unsure = max(accuracy, _PATH_ERROR * form.causal / (np.linalg.norm(response) + 1e-300))
+            problem = Regression(whiten(factor, terms), response, library.degrees, unsure)
+            chosen = problem.select() if threshold is None else _above(problem, threshold)
+            weights[i] = problem.weights(chosen)
+        field = Combination.of(library, weights)
+        form = WeakForm(form.data, field, form.states, form.scale, form.causal)
+        noise = form.estimate_noise()
+        form = form.denoised(noise, field)
+        if count >= least and (np.array_equal(earlier, weights != 0) or not is_sparse(field)):
+            break
+    return Fit(field, noise, form.causal)
 
 
 def is_sparse(field: Combination) -> bool:
@@ -95,8 +114,17 @@ def is_sparse(field: Combination) -> bool:
 
 
 def cleaned(data: Measurements, fit: Fit, scale: Array) -> WeakForm:
-    form = WeakForm(data, fit.field, data.states, scale)
+    form = WeakForm(data, fit.field, data.states, scale, fit.is_kicked)
     return form.denoised(fit.noise, fit.field).denoised(fit.noise, fit.field)
+
+
+def innovations(data: Measurements, fit: Fit, scale: Array) -> Array:
+    """(steps, n): each step's errors, less what the noise of earlier samples explains."""
+    form = cleaned(data, fit, scale)
+    residuals, factor = form.response - form.integral(fit.field), form.joint_factor(fit.noise)
+    sureness = factor[0] / form.joint_factor(form.widened(fit.noise))[0]
+    surprises: Array = whiten(factor, residuals.reshape(-1, 1))[:, 0] * sureness
+    return surprises.reshape(residuals.shape)
 
 
 def _above(problem: Regression, threshold: float) -> list[int]:
@@ -128,4 +156,4 @@ def _refit(data: Measurements, fit: Fit, scale: Array) -> Fit:
     weights[equations, columns] = (
         np.linalg.lstsq(R[:, :-1] / norms, R[:, -1], rcond=1e-13)[0] / norms
     )
-    return Fit(Combination(library, weights), fit.noise)
+    return replace(fit, field=Combination(library, weights))

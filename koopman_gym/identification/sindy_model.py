@@ -1,32 +1,32 @@
-"""Identified equations, and the System that they make."""
+"""Identified equations in the measured states."""
 
-import contextlib
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.optimize import least_squares
 
-from koopman_gym.errors import InputError
+from koopman_gym.identification.compiled import call_kernel
 from koopman_gym.identification.library import Combination
-from koopman_gym.identification.model import POOR_ERROR, Model
+from koopman_gym.identification.model import Model
 from koopman_gym.identification.subspace import Subspace
 from koopman_gym.simulation.schemes import CLASSICAL
-from koopman_gym.systems.families import sum_text
-from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 _MOST_SUBSTEPS = 256
+_MOST_OPERATIONS = 400_000  # In a step; they take a fraction of a millisecond.
+_TURN_A_SUBSTEP = 0.1  # The fastest motion's rate, times a substep
+_FILTERED = 50  # The most past samples that an estimate of the state uses
+
+_NODES = np.array([0.0, *(row[-1] for row in CLASSICAL.stages)])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class SindyModel(Model):
-    """Attributes: `subspace`, the result of the paper's iteration; `ranges`, (low, high)
-    in the data of each state and then each input."""
+    """Attributes: `subspace`, the result of the paper's iteration."""
 
     field: Combination
     ranges: Array
-    episode_steps: int
     subspace: Subspace | None = None
 
     @property
@@ -43,97 +43,55 @@ class SindyModel(Model):
         closed = self.subspace is not None and self.subspace.converged
         return np.linalg.eigvals(self.subspace.K) if self.subspace and closed else None
 
-    def predict_batch(self, past: Array, inputs: Array) -> Array:
-        x, future = past[:, -1], inputs[:, past.shape[1] - 1 :]
-        states, substeps = np.empty((len(x), future.shape[1], x.shape[1])), self._substeps()
-        with np.errstate(all="ignore"):
-            for k, u in enumerate(future.swapaxes(0, 1)):
-                states[:, k] = x = self._step(x, u, substeps)
-        return states
+    def expression(self, term: str) -> str:
+        return f"({term})" if term in self.field.library.functions else term
 
-    def _step(self, x: Array, u: Array, substeps: int) -> Array:
-        if self.discrete:
-            return self.field(x, u)
-        for _ in range(substeps):
-            x, _ = CLASSICAL.step(lambda y: self.field(y, u), x, self.dt / substeps)
-        return x
+    def forecast(self, past: Array, inputs: Array) -> Array:
+        x, first = past[:, -1], max(past.shape[1] - _FILTERED, 0)
 
-    def to_system(self, name: str = "Identified", **settings: Any) -> System:
-        """A System with starts and limits from the data's range. Keywords override its arguments.
+        def step(states: Array, sample: int) -> Array:
+            held = inputs[:, first + sample, None].repeat(states.shape[1], axis=0)
+            return self._run(states.reshape(len(held), -1), held).reshape(states.shape)
 
-        The target is the origin if that can be held, or else a fixed point near the data's middle.
-        """
-        n, ranges = len(self.states), self.ranges.tolist()
-        own = set(self.field.library.functions)
-        poor = " The fit is poor." * (self.held_out.error > POOR_ERROR)
-        arguments = {
-            "equations": {
-                state: sum_text(
-                    (c, f"({term})" if term in own else term) for term, c in terms.items()
-                )
-                for state, terms in self.equations.items()
-            },
-            "start": ranges[:n],
-            "limits": dict(zip(self.inputs, ranges[n:], strict=True)),
-            "time": "discrete" if self.discrete else "continuous",
-            "dt": self.dt,
-            "steps": int(np.clip(self.episode_steps, 100, 500)),
-            "name": name,
-            "note": "These equations were identified from measurements, so scores are scores on "
-            f"the model, not on the real plant.{poor}",
-        } | settings
-        if "target" in settings:
-            return System(**arguments)
-        with contextlib.suppress(InputError):
-            return System(**arguments)
-        return System(**arguments, target=self._fixed_point())
+        if self.observer is not None and past.shape[1] > 1:
+            estimate = self.observer.estimate(past[:, first:], step)
+            x = np.where(np.isfinite(estimate), estimate, x)
+        return self._run(x, inputs[:, past.shape[1] - 1 : -1])
 
-    def _fixed_point(self) -> Array:
-        n, middle, half = len(self.states), self.ranges.mean(axis=1), np.diff(self.ranges)[:, 0] / 2
-        reach = np.where(np.arange(len(half)) < n, 20.0, 0.999)
+    def fastest_rates(self, x: Array, u: Array) -> Array:
+        """The largest size of an eigenvalue of the equations' Jacobian, at each point."""
+        widths = np.diff(self.ranges)[: len(self.states), 0]
+        return np.asarray(np.abs(np.linalg.eigvals(self.field.slopes(x, u, widths))).max(axis=1))
 
-        def residual(point: Array, pull: float) -> Array:
-            x, u = np.split(middle + half * point, [n])
-            motion = self.field(x, u) - x if self.discrete else self.field(x, u) * self.dt
-            return np.append(
-                np.nan_to_num(motion / half[:n], nan=1e6).clip(-1e6, 1e6), pull * point
-            )
-
-        guesses = np.random.default_rng(0).uniform(-0.9, 0.9, (20, len(half)))
-        for point in (0 * half, *guesses):
-            for pull in (1e-4, 0.0):
-                point = least_squares(
-                    residual,
-                    point,
-                    bounds=(-reach, reach),
-                    args=(pull,),
-                    ftol=1e-15,
-                    xtol=1e-15,
-                    gtol=1e-15,
-                    method="dogbox",
-                ).x
-            if np.abs(residual(point, 0.0)).max() < 1e-9 * min(self.dt, 1):
-                return np.asarray((middle + half * point)[:n])
-        raise InputError(
-            "The identified equations have no fixed point near the data, so there is no target to "
-            "hold and no system to write. Save the model itself (as .json), or improve the fit."
+    def _run(self, x: Array, inputs: Array) -> Array:
+        out, h = np.empty((*inputs.shape[:2], x.shape[1])), self.dt / self._substeps
+        # A map is one stage of one substep, which replaces the state instead of adding to it.
+        scheme = (
+            (np.zeros(1), np.ones(1), 0.0)
+            if self.discrete
+            else (h * _NODES, h * np.array(CLASSICAL.result), 1.0)
         )
+        arrays = np.ascontiguousarray(x), np.ascontiguousarray(inputs)
+        native = self.field.native(x.shape[1])
+        call_kernel("integrate", native.address, *scheme, self._substeps, *arrays, out)
+        return out
 
+    @cached_property
     def _substeps(self) -> int:
         """Enough Runge-Kutta substeps for the fastest motion in the data's range."""
-        n, (low, high) = len(self.states), self.ranges.T
-        x, u = np.split(np.random.default_rng(0).uniform(low, high, (50, len(low))), [n], axis=1)
-        rates = np.abs(np.linalg.eigvals(self.field.slopes(x, u, (high - low)[:n])))
-        return int(
-            np.clip(np.ceil(np.quantile(rates.max(axis=1), 0.9) * self.dt / 0.1), 1, _MOST_SUBSTEPS)
-        )
+        if self.discrete:
+            return 1
+        low, high = self.ranges.T
+        points = np.random.default_rng(0).uniform(low, high, (50, len(low)))
+        rate = np.quantile(self.fastest_rates(*np.split(points, [len(self.states)], axis=1)), 0.9)
+        affordable = _MOST_OPERATIONS // (8 * np.count_nonzero(self.field.weights) + 1)
+        wanted = np.ceil(rate * self.dt / _TURN_A_SUBSTEP)
+        return int(max(min(wanted, _MOST_SUBSTEPS, affordable), 1))
 
     def _stored(self) -> dict[str, Any]:
         return {
             "powers": self.field.library.powers,
             "functions": self.field.library.functions,
             "weights": self.field.weights,
-            "ranges": self.ranges,
-            "episode_steps": self.episode_steps,
             "subspace": self.subspace and asdict(self.subspace),
         }

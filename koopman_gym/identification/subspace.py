@@ -3,6 +3,9 @@ and repeat until nothing is added.
 
 The paper adds single terms. Where that never ends, or without sparsity, each regression's whole
 nonlinear part is added as one function instead, since closure is a property of spans.
+
+Where the plant is kicked, it is the expected value of each observable that advances. The kicks
+would drown a regression, so observables then advance as the identified equations say.
 """
 
 import re
@@ -13,6 +16,7 @@ import scipy.linalg
 
 from koopman_gym.errors import counted
 from koopman_gym.expressions.formatting import format_sum
+from koopman_gym.identification.kicks import kick_operator
 from koopman_gym.identification.library import Combination, Library, highest_degree
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.sindy import Fit, cleaned, search_part
@@ -24,6 +28,8 @@ from koopman_gym.values import Array
 _MOST_TERMS, _MOST_STEPS, _MOST_ADDED = 300, 5000, 24
 _NEGLIGIBLE = 1e-5
 _CREDIBLE = 0.3
+_SIGMAS = 2.5  # A span may miss by twice this many errors of the equations,
+_MOST_DOUBT = 0.05  # or by twice this share of the motion if that is less.
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +98,8 @@ class _Iteration:
         self._forced = library.uses(data.input_names)
         self._inputs = np.arange(self._n + 1, len(variables) + 1)
         self._unit = np.eye(len(library.names))
+        variances = fit.noise.process * fit.is_kicked
+        self._kicks = kick_operator(library, variances, whole=data.discrete)
         self._known = np.zeros((self._n, len(library.names)))
         self._known[:, [library.names.index(name) for name in found.names]] = fit.field.weights
 
@@ -124,28 +132,23 @@ class _Iteration:
 
     def _advance(self, function: Array, span: Array | None) -> Array:
         """The function's derivative (or next value): within `span` and the inputs, if that fits."""
-        form, library, noise = self._form, self._library, self._fit.noise
-        data, observable = form.data, Combination.of(library, function[None])
+        library = self._library
         if not library.degrees[function != 0].any():
-            return function * data.discrete
-        slopes = observable.slopes(form.states, data.inputs, form.scale)[:, 0]
-        values = observable(form.states, data.inputs)[:, 0] + np.sum(
-            slopes * (data.states - form.states), axis=1
+            return function * self._form.data.discrete
+        terms, response, accuracy = (
+            self._implied(function, roughly=span is not None)
+            if self._fit.is_kicked
+            else self._observed(function)
         )
-        response, variances, k = form.change(values), slopes**2 @ noise.measurement, data.steps
-        diagonal = variances[k + 1] + (not data.discrete) * variances[k] + 1e-3 * variances.mean()
-        beside = (not data.discrete) * -variances[k[1:]] * form.joined
-        scaled = self._terms / self._sizes
-        residual = response - scaled @ np.linalg.lstsq(scaled, response)[0]
-        factor = factor_of(diagonal + likeliest_mix(diagonal, beside, residual)[1], beside)
-        terms, response = whiten(factor, self._terms), whiten(factor, response[:, None])[:, 0]
-        accuracy = 10 * form.accuracy()
         if span is not None:
-            given = np.vstack([span, self._unit[self._inputs]])
+            needs_constant = (function @ self._kicks).any() and span[:, 1:].any(axis=1).all()
+            given = np.vstack([span, self._unit[self._inputs], self._unit[: int(needs_constant)]])
             degrees = np.concatenate([np.zeros(len(given), dtype=int), library.degrees + 1])
             problem = Regression(np.hstack([terms @ given.T, terms]), response, degrees, accuracy)
             if problem.suffices(inside := list(range(len(given)))):
                 return np.asarray(problem.weights(inside)[: len(given)] @ given)
+        if self._fit.is_kicked:
+            accuracy = _NEGLIGIBLE
         problem = Regression(terms, response, library.degrees, accuracy)
         if self._sparse:
             return problem.weights(problem.select())
@@ -154,22 +157,54 @@ class _Iteration:
         )
         return problem.weights(next(filter(problem.suffices, ladder)))
 
+    def _observed(self, function: Array) -> tuple[Array, Array, float]:
+        """The terms, how the function advances in the data, and the relative error of that."""
+        form, data = self._form, self._form.data
+        observable = Combination.of(self._library, function[None])
+        slopes = observable.slopes(form.states, data.inputs, form.scale)[:, 0]
+        values = observable(form.states, data.inputs)[:, 0] + np.sum(
+            slopes * (data.states - form.states), axis=1
+        )
+        response, k = form.change(values), data.steps
+        variances = slopes**2 @ self._fit.noise.measurement
+        diagonal = variances[k + 1] + (not data.discrete) * variances[k] + 1e-3 * variances.mean()
+        beside = (not data.discrete) * -variances[k[1:]] * form.joined
+        scaled = self._terms / self._sizes
+        residual = response - scaled @ np.linalg.lstsq(scaled, response)[0]
+        factor = factor_of(diagonal + likeliest_mix(diagonal, beside, residual)[1], beside)
+        response = whiten(factor, response[:, None])[:, 0]
+        return whiten(factor, self._terms), response, 10 * form.accuracy()
+
+    def _implied(self, function: Array, roughly: bool) -> tuple[Array, Array, float]:
+        """Likewise, by the equations; if `roughly`, no more surely than the kicks left those."""
+        form, field, parts = self._form, self._fit.field, self._parts(function)
+        k, response = form.data.steps, parts.sum(axis=1)
+        variances = np.count_nonzero(field.weights, axis=1) * self._fit.noise.process
+        doubt = np.sqrt(np.max(variances / (np.sum(form.integral(field) ** 2, axis=0) + 1e-300)))
+        error = min(_SIGMAS * doubt, _MOST_DOUBT) * np.linalg.norm(np.abs(parts).sum(axis=1))
+        accuracy = float(roughly * error / (np.linalg.norm(response) + 1e-300))
+        return self._library(form.states[k], form.data.inputs[k]), response, accuracy
+
     def _is_credible(self, function: Array, image: Array) -> bool:
         """Whether a regression roughly agrees with the chain rule. One that finds nothing but noise
         adds no observable, and would pass for convergence."""
+        form, k, parts = self._form, self._form.data.steps, self._parts(function)
+        claimed = Combination.of(self._library, image[None])(form.states[k], form.data.inputs[k])
+        miss = np.linalg.norm(parts.sum(axis=1) - claimed[:, 0])
+        return bool(miss <= _CREDIBLE * np.linalg.norm(np.abs(parts).sum(axis=1)))
+
+    def _parts(self, function: Array) -> Array:
+        """Columns that sum to how the function advances at each step, by the chain rule."""
         form, k = self._form, self._form.data.steps
-        observable, claimed = (
-            Combination.of(self._library, row[None]) for row in (function, image)
+        observable, kicked = (
+            Combination.of(self._library, row[None]) for row in (function, function @ self._kicks)
         )
         x, u = form.states[k], form.data.inputs[k]
         motion = self._fit.field(x, u)
-        parts = (
-            observable(motion, u)
-            if form.data.discrete
-            else observable.slopes(x, u, form.scale)[:, 0] * motion
-        )
-        miss = np.linalg.norm(parts.sum(axis=1) - claimed(x, u)[:, 0])
-        return bool(miss <= _CREDIBLE * np.linalg.norm(np.abs(parts).sum(axis=1)))
+        if form.data.discrete:
+            return observable(motion, u) + kicked(motion, u)
+        drift = observable.slopes(x, u, form.scale)[:, 0] * motion
+        return np.hstack([drift, kicked(x, u) / form.data.dt])
 
     def _outside(self, image: Array, basis: list[Array]) -> Array:
         """What the image holds, apart from terms with an input, that the basis cannot give."""

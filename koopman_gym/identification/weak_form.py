@@ -6,6 +6,10 @@
 No derivative is taken and no integral crosses a change of input. Measurement noise e leaves a
 residual after[k] e[k+1] - before[k] e[k], whose covariance is banded. Dividing by its Cholesky
 factor makes the residuals white; the factor's rows are the weak form's best test functions.
+
+A plant that is kicked after each step needs more care. A term that is evaluated at a step's end
+then moves with that step's kick, which biases its coefficient: a decay rate, for one, towards zero.
+The causal form evaluates terms only where earlier samples say that the plant is, and will go.
 """
 
 from collections.abc import Callable
@@ -16,6 +20,7 @@ import scipy.linalg
 
 from koopman_gym.identification.library import Combination
 from koopman_gym.identification.measurements import Measurements
+from koopman_gym.simulation.schemes import CLASSICAL
 from koopman_gym.values import Array
 
 # Ratios of a residual's own variance (process noise, model error) to that from measurement noise
@@ -31,28 +36,47 @@ class Noise:
 
 
 class WeakForm:
-    """The equations `field`, linearised about an estimate `states` of the true states."""
+    """The equations `field`, linearised about an estimate `states` of the true states.
 
-    def __init__(self, data: Measurements, field: Combination, states: Array, scale: Array) -> None:
+    If `causal`, each step is taken to end where the equations lead, and not at the next estimate.
+    """
+
+    def __init__(
+        self,
+        data: Measurements,
+        field: Combination,
+        states: Array,
+        scale: Array,
+        causal: bool = False,
+    ) -> None:
         self.data, self.field, self.states, self.scale = data, field, states, scale
+        self.causal = causal
         k, half, identity = data.steps, data.dt / 2, np.eye(len(scale))
         self._u, self._first, self._last = data.inputs[k], states[k], states[k + 1]
+        if causal and not data.discrete:
+            with np.errstate(all="ignore"):
+                ends, _ = CLASSICAL.step(lambda x: field(x, self._u), self._first, data.dt)
+            farthest = 2 * np.abs(self._last - self._first).max(axis=0)
+            self._last = self._first + np.nan_to_num(ends - self._first).clip(-farthest, farthest)
         self.joined = np.diff(k) == 1
         slopes = field.slopes(self._first, self._u, scale)
         if data.discrete:
             self._before, self._after = slopes, np.broadcast_to(identity, slopes.shape)
         else:
-            self._before = identity + half * slopes
-            self._after = identity - half * field.slopes(self._last, self._u, scale)
+            early, late = half * slopes, half * field.slopes(self._last, self._u, scale)
+            self._before, self._after = identity + early, identity - late
+            if causal:  # The end follows from the beginning, so all of the flow's slope is there.
+                self._before = identity + (early + late) + (early + late) @ (early + late) / 2
+                self._after = np.broadcast_to(identity, slopes.shape)
             # The cubic through both ends and their slopes; kept near them while the model is poor.
             bend = half / 4 * (field(self._first, self._u) - field(self._last, self._u))
             reach = np.abs(self._last - self._first).max(axis=0)
             self._middle = (self._first + self._last) / 2 + np.clip(
                 np.nan_to_num(bend), -reach, reach
             )
-        errors = data.states - states
-        self.response = self.change(states) + np.einsum("kij,kj->ki", self._after, errors[k + 1])
-        self.response -= np.einsum("kij,kj->ki", self._before, errors[k])
+        self.response = self._last if data.discrete else self._last - self._first
+        self.response = self.response + _times(self._after, data.states[k + 1] - self._last)
+        self.response -= _times(self._before, data.states[k] - self._first)
 
     def change(self, values: Array) -> Array:
         """The left-hand side, for any function's values at the samples."""
@@ -116,12 +140,18 @@ class WeakForm:
         )
 
     def denoised(self, noise: Noise, field: Combination) -> "WeakForm":
-        """`field` about the likeliest true states: a step of a Kalman smoother."""
-        residuals = self.response - self.integral(field)
-        pull = scipy.linalg.cho_solve_banded((self.joint_factor(noise), True), residuals.ravel())
-        pull, k, errors = pull.reshape(residuals.shape), self.data.steps, np.zeros_like(self.states)
-        errors[k + 1] = np.einsum("ki,kij->kj", pull, self._after)
-        errors[k] -= np.einsum("ki,kij->kj", pull, self._before)
+        """`field` about the likeliest true states: a step of a Kalman smoother, or if causal, of a
+        Kalman filter."""
+        residuals, factor = self.response - self.integral(field), self.joint_factor(noise)
+        k, errors = self.data.steps, np.zeros_like(self.states)
+        if self.causal:
+            surprises = whiten(factor, residuals.reshape(-1, 1)).reshape(*residuals.shape, 1)
+            pull = np.linalg.solve(_diagonal_blocks(factor).mT, surprises)[..., 0].astype(float)
+            errors[k + 1] = _times(self._after.mT, pull)
+        else:
+            pull = scipy.linalg.cho_solve_banded((factor, True), residuals.ravel())
+            errors[k + 1] = _times(self._after.mT, pull.reshape(residuals.shape))
+            errors[k] -= _times(self._before.mT, pull.reshape(residuals.shape))
         states = self.data.states - errors * noise.measurement
         # A correction must not leave the range in which the terms are known to be defined.
         states = (
@@ -129,7 +159,30 @@ class WeakForm:
             if field.library.functions
             else states
         )
-        return WeakForm(self.data, field, states, self.scale)
+        return WeakForm(self.data, field, states, self.scale, self.causal)
+
+    def widened(self, noise: Noise) -> Noise:
+        """With what each state's kicks would do to the others in half a step.
+
+        The causal form follows an estimated path, so no equation is surer than that.
+        """
+        if not self.causal or self.data.discrete:
+            return noise
+        leaks = np.mean((self._before - self._after) ** 2, axis=0) @ noise.process / 4
+        return Noise(noise.measurement, np.maximum(noise.process, leaks))
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.asarray(np.einsum("kij,kj->ki", matrices, vectors))
+
+
+def _diagonal_blocks(factor: Array) -> Array:
+    """(steps, n, n), of a factor with 2 n bands."""
+    n = len(factor) // 2
+    rows, columns = np.tril_indices(n)
+    blocks = np.zeros((factor.shape[1] // n, n, n))
+    blocks[:, rows, columns] = factor.reshape(2 * n, -1, n)[rows - columns, :, columns].T
+    return blocks
 
 
 def factor_of(diagonal: Array, beside: Array) -> Array:
@@ -141,6 +194,12 @@ def factor_of(diagonal: Array, beside: Array) -> Array:
 def whiten(factor: Array, values: Array) -> Array:
     """Solve factor @ result = values, for a banded factor and values (rows, columns)."""
     return np.asarray(scipy.linalg.lapack.dtbtrs(factor, values, uplo="L")[0])
+
+
+def lagged(values: Array, pole: float) -> Array:
+    """Columns (rows, columns) after a first-order lag with a gain of 1, which starts from zero."""
+    earlier = np.vstack([np.zeros_like(values[:1]), values[:-1]])
+    return whiten(np.tile([[1.0], [-pole]], len(values)), (1 - pole) * earlier)
 
 
 def likeliest_mix(diagonal: Array, beside: Array, residual: Array) -> tuple[float, float]:

@@ -94,8 +94,21 @@ def additions(system: "System") -> dict[str, Any]:
         "angle": [system.states[i] for i in np.flatnonzero(system.angle)],
         "Qf": system.Qf.tolist() if system.Qf.any() else None,
         "noise": {name: noise for name, noise in noises if noise},
+        "observer": system.observer and system.observer.plain(),
         "terms": {
             name: {"error": term.text, "weight": term.weight} for name, term in system.terms.items()
         },
     }
     return {key: value for key, value in arguments.items() if value}
+
+
+def text(system: "System") -> str:
+    """The equations, as people read them."""
+    mark = "+" if system.discrete else "'"
+    lines = [f"{name}{mark} = {text}" for name, text in system.equation_texts.items()]
+    lines += [f"where {name} = {text}" for name, text in system.definitions.items()]
+    noises = additions(system).get("noise")
+    for label, named in (("with", system.parameters), ("noise on", noises)):
+        if named:
+            lines.append(f"{label} " + ", ".join(f"{k} = {v:g}" for k, v in named.items()))
+    return "\n".join(lines)

@@ -29,6 +29,7 @@ from koopman_gym.systems.definition import SETTINGS as SETTINGS
 from koopman_gym.systems.exchange import nonlinear_system
 from koopman_gym.systems.names import Names
 from koopman_gym.systems.noise import read_noise
+from koopman_gym.systems.observer import read_observer
 from koopman_gym.systems.references import find_references
 from koopman_gym.systems.scales import typical_scales
 from koopman_gym.systems.starts import checked_starts, read_starts
@@ -62,6 +63,7 @@ class System:
             given is so far away that only a runaway reaches it.
         angle: The names of the states that are angles.
         noise: For all states or each: a kick after each step has this deviation, times sqrt(dt).
+        observer: Estimates the states that no sensor shows. An identified model supplies it.
         name: Shown in tables and plots.
         note: A caveat to show beside every score.
     """
@@ -87,6 +89,7 @@ class System:
         Qf: Any = 0.0,
         terms: Mapping[str, Any] | None = None,
         noise: Any = None,
+        observer: Any = None,
     ) -> None:
         equations = fields.named(equations, "equations", "{'x': 'x^2 + u'}")
         limits = fields.named({} if limits is None else limits, "limits", "{'u': (-1, 1)}")
@@ -124,6 +127,7 @@ class System:
         self.noise = read_noise(noise, self.states, names.constants)
         self.kicks = self.noise * math.sqrt(self.step_duration)  # Their standard deviations
         self.is_noisy = bool(self.noise.any())
+        self.observer = read_observer(observer, self.n, self.discrete)
 
         walls = fields.by_name(bounds, self.states, "bounds", depth=1)
         stated = stated_bounds(self, walls, names.constants)
@@ -145,6 +149,7 @@ class System:
             "parameters": dict(self.parameters),
             "definitions": dict(self.definitions),
             **copy.deepcopy(settings),
+            "observer": self.observer and self.observer.plain(),
             "time": time,
             "dt": dt,
             "steps": steps,
@@ -334,14 +339,7 @@ class System:
         return f"<System {self.name}: states {self.states}, inputs {self.inputs}>"
 
     def __str__(self) -> str:
-        mark = "+" if self.discrete else "'"
-        lines = [f"{name}{mark} = {text}" for name, text in self.equation_texts.items()]
-        lines += [f"where {name} = {text}" for name, text in self.definitions.items()]
-        noises = definition.additions(self).get("noise")
-        for label, named in (("with", self.parameters), ("noise on", noises)):
-            if named:
-                lines.append(f"{label} " + ", ".join(f"{k} = {v:g}" for k, v in named.items()))
-        return "\n".join(lines)
+        return definition.text(self)
 
 
 def _rebuild(arguments: Mapping[str, Any]) -> System:

@@ -16,7 +16,8 @@ from koopman_gym.files.toml import check_version, table
 VERSION = 2
 
 _TOP = {"time": 'time = "continuous"', "steps": "steps = 400", "states": "[states.x1]"}
-_TOP_OPTIONAL = ("dt", "parameters", "definitions", "inputs", "cost", "name", "note", "version")
+_SECTIONS = ("parameters", "definitions", "inputs", "cost", "observer")
+_TOP_OPTIONAL = ("dt", *_SECTIONS, "name", "note", "version")
 _STATE = {"equation": 'equation = "-x1 + u"', "start": "start = [-1, 1]"}
 _STATE_OPTIONAL = ("bounds", "target", "angle", "noise")
 _INPUT = {"limits": "limits = [-1, 1]. If it has no limit, give a huge one: limits = 1e9"}
@@ -82,6 +83,7 @@ def definition_from(content: dict[str, Any], name: str) -> dict[str, Any]:
         "angle": column("angle"),
         "noise": column("noise"),
         "definitions": top.get("definitions"),
+        "observer": top.get("observer"),
         "limits": {name: entry["limits"] for name, entry in inputs.items()},
         "parameters": top.get("parameters"),
         "time": str(top["time"]).strip().lower(),
@@ -114,6 +116,7 @@ def file_content(definition: Mapping[str, Any]) -> dict[str, Any]:
         "states": {name: _state_content(definition, name) for name in definition["equations"]},
         "inputs": {name: {"limits": limits} for name, limits in definition["limits"].items()},
         "cost": cost,
+        "observer": definition.get("observer", {}),
     }
     return {key: value for key, value in content.items() if value != {}}
 
@@ -122,6 +125,7 @@ def _version(definition: Mapping[str, Any]) -> int:
     """The oldest version that can say it all, so that earlier releases can read most files."""
     is_new = (
         not definition.keys().isdisjoint(("definitions", "angle", "Qf", "terms", "noise"))
+        or "observer" in definition
         or "auto" in definition["target"].values()
         or not np.isfinite(list(definition["bounds"].values())).all()
     )

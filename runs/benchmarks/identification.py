@@ -1,6 +1,6 @@
 """Identification beside pysindy and pykoop.
 
-    python runs/benchmarks/identification.py sindy | kooc-data | scale | faster PATH/faster.csv
+    python runs/benchmarks/identification.py sindy | kooc-data | scale
 
 koopman-gym runs with its defaults. pysindy is told the true degree, and for each system and noise
 level gets the best of its settings, chosen against the true equations on other seeds.
@@ -11,13 +11,11 @@ import resource
 import sys
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 from experiments import PROTOCOLS, judge, measure, true_terms
 
 import koopman_gym
-from koopman_gym.identification.files.reading import Columns, read_recording
 
 SEEDS, TUNING_SEEDS = range(10), range(100, 102)
 THRESHOLDS = (0.01, 0.02, 0.04, 0.08, 0.2, 0.5)
@@ -121,51 +119,6 @@ def kooc_data():
         print(f"| {name} | {gaps} | {crashes} |", flush=True)
 
 
-def faster():
-    """Fit the first half; predict 50 steps from 20 starts in the second; RMSE over deviation."""
-    import pykoop
-    from sklearn.preprocessing import MaxAbsScaler
-
-    recording = read_recording([Path(sys.argv[2])], Columns(["y", "d"], ["u"], "t"))
-    (x,), (u,) = recording.states, recording.inputs
-    half = len(x) // 2
-    starts = np.linspace(half + 10, len(x) - 51, 20).astype(int)
-
-    def errors(predict, history, inputs_ahead, **options):
-        windows = [
-            (x[k + 1 - history : k + 1], u[k + 1 - history : k + inputs_ahead]) for k in starts
-        ]
-        try:
-            predicted = np.array([predict(*window, **options)[-50:] for window in windows])
-        except ValueError:  # pykoop raises when a prediction overflows.
-            return np.full(2, np.inf)
-        misses = predicted - x[starts[:, None] + np.arange(1, 51)]
-        return np.nan_to_num(np.sqrt(np.mean(misses**2, axis=(0, 1))) / x.std(axis=0), nan=np.inf)
-
-    def report(label, found):
-        print(f"| {label} | {found[0]:.3f} | {found[1]:.3f} | {found.mean():.3f} |", flush=True)
-
-    print("| model | y | d | mean |\n" + "| --- " * 4 + "|")
-    for method in ("edmd", "dmd", "sindy"):
-        model = koopman_gym.identify([x[:half]], [u[:half]], recording.dt, method)
-        report(f"koopman-gym `{method}`", errors(model.predict, 10, 50))
-    for degree, delays in ((1, 0), (1, 3), (1, 8), (2, 0), (2, 3), (3, 0), (3, 3)):
-        lifts = [
-            ("scale", pykoop.SkLearnLiftingFn(MaxAbsScaler())),
-            ("powers", pykoop.PolynomialLiftingFn(degree)),
-            ("delays", pykoop.DelayLiftingFn(delays, delays)),
-        ]
-        peer = pykoop.KoopmanPipeline(lifts, pykoop.Edmd()).fit(
-            np.hstack([x, u])[:half], n_inputs=1
-        )
-        with pykoop.config_context(skip_validation=True):
-            ways = [
-                errors(peer.predict_trajectory, delays + 1, 51, relift_state=r)
-                for r in (True, False)
-            ]
-        report(f"pykoop, degree {degree}, {delays} delays", min(ways, key=np.mean))
-
-
 def scale():
     """Lorenz with 1 % noise, in episodes of 500 samples."""
     system, rng = koopman_gym.load_system("Lorenz"), np.random.default_rng(0)
@@ -190,4 +143,4 @@ def scale():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # The peers warn of every threshold that removes a term.
-    {"sindy": sindy, "kooc-data": kooc_data, "faster": faster, "scale": scale}[sys.argv[1]]()
+    {"sindy": sindy, "kooc-data": kooc_data, "scale": scale}[sys.argv[1]]()

@@ -2,7 +2,7 @@ import gymnasium as gym
 import pytest
 from reference import EXACT, env_id
 
-from koopman_gym import DesignError, evaluate, make_agent
+from koopman_gym import DesignError, evaluate, load_system, make_agent
 
 
 @pytest.mark.parametrize(("noise", "limit"), [(0, 1e-3), (0.01, 0.02)])
@@ -38,3 +38,11 @@ def test_it_learns_from_steps_and_not_from_the_equations():
 def test_it_refuses_where_nothing_closes():
     with pytest.raises(DesignError, match="did not converge"):
         make_agent("kooc-data", "FiniteTimeBlowup")
+
+
+def test_a_noisy_plant_gets_the_constant_that_its_noise_brings():
+    system = load_system("UnstableManifold", noise=0.5)
+    agent = make_agent("kooc-data", system, seed=3)
+    assert agent.model.subspace.observables == ("x1", "x2", "x1^2", "1")
+    assert agent.act([0, 0]) == pytest.approx([0.234760], rel=0.2)
+    assert evaluate(system, agent, episodes=10).gap < 0.02

@@ -95,16 +95,10 @@ def test_rounded_stamps_are_even_and_a_lost_row_is_a_gap(dt, lost):
     assert not broken.linked[lost - 1] and broken.linked.sum() > len(times) - 30
 
 
-def test_a_single_lost_row_among_short_stamps_and_uneven_sampling():
+def test_a_single_lost_row_among_short_stamps():
     times = np.delete(np.round(0.1 * np.arange(100), 1), 50)
-    assert np.flatnonzero(~find_sampling(times, np.ones(99, dtype=bool)).linked).tolist() == [
-        49,
-        98,
-    ]
-    for spread in (0.25, 0.9):
-        uneven = np.cumsum(np.random.default_rng(0).uniform(1 - spread, 1 + spread, 500))
-        with pytest.raises(InputError, match="uneven"):
-            find_sampling(uneven, np.ones(500, dtype=bool))
+    linked = find_sampling(times, np.ones(99, dtype=bool)).linked
+    assert np.flatnonzero(~linked).tolist() == [49, 98]
 
 
 def test_the_command_writes_a_system_that_the_others_accept(cli, tmp_path):

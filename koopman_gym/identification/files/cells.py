@@ -4,7 +4,7 @@ import datetime
 import functools
 import re
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import dateutil.parser
 import numpy as np
@@ -38,6 +38,13 @@ _GROUPED = {
 _CLOCK = re.compile(
     r"(?:T|\b)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?", re.IGNORECASE
 )
+_ZONE = re.compile(
+    r"\s*(?P<name>(?i:z|utc|gmt)|MSK|MES?Z|(?!OCT|SAT|SEPT)[A-Z]{1,4}T)?(?![A-Za-z])"
+    r"\s*(?:(?P<sign>[-+\u2212])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?(?![\d./-]))?"
+    r"(?P<region>\s*(?:[\[(][^\])]*[\])]|[A-Za-z]+/[\w/+-]+))?"
+)
+_DAY = 86400
+_HOUR = 3600
 _DATE = re.compile(r"\d:\d\d|\d[-/.]\d+[-/.]\d|\d.*[a-z]{3}.*\d|[a-z]{3}.*\d.*\d{4}", re.IGNORECASE)
 
 
@@ -98,21 +105,8 @@ def holds_dates(cells: Any) -> bool:
 
 def seconds(table: Table, name: str) -> Array:
     """Since the first stamp. 01/02 is read whichever way gives the more regular steps."""
-    days: list[str | None] = []
-    clocks = np.full(len(table.lines), np.nan)
-    for row, cell in enumerate(table.columns[name]):
-        clock = _CLOCK.search(cell) if len(cell) < 100 else None
-        days.append(
-            None
-            if cell.lower() in _MISSING
-            else cell.replace(clock[0], " 00:00 ", 1)
-            if clock
-            else cell
-        )
-        hours, minutes, rest, half = clock.groups() if clock else ("0", "0", None, None)
-        hour = int(hours) % 12 + 12 * (half.lower() == "p") if half else int(hours)
-        clocks[row] = 3600 * hour + 60 * int(minutes) + float((rest or "0").replace(",", "."))
-
+    parts = [_parts(cell) for cell in table.columns[name]]
+    days, clocks = [part.day for part in parts], np.array([part.clock for part in parts])
     readings: list[Array] = []
     failure = 0
     for day_first in (False, True):
@@ -128,7 +122,47 @@ def seconds(table: Table, name: str) -> Array:
             f"Line {table.lines[failure]}, column {name}: {brief(table.columns[name][failure])} is "
             "not a date or a time. Write it as 2024-03-01 12:00:00, or give seconds."
         )
-    return min(readings, key=lambda times: float(np.nansum(np.abs(np.diff(times)))))
+    times = min(readings, key=lambda times: float(np.nansum(np.abs(np.diff(times)))))
+    return _without_clock_changes(times, parts)
+
+
+class _Parts(NamedTuple):
+    """`clock` is in seconds, less any offset. `zone` is a name that came with no offset."""
+
+    day: str | None
+    clock: float = 0.0
+    zone: str = ""
+
+
+def _parts(cell: str) -> _Parts:
+    if cell.lower() in _MISSING:
+        return _Parts(None)
+    if len(cell) > 100 or (clock := _CLOCK.search(cell)) is None:
+        return _Parts(cell)
+    hours, minutes, rest, half = clock.groups()
+    hour = int(hours) % 12 + 12 * (half.lower() == "p") if half else int(hours)
+    time = _HOUR * hour + 60 * int(minutes) + float((rest or "0").replace(",", "."))
+    zone = _ZONE.match(cell, clock.end())
+    day = f"{cell[: clock.start()]} 00:00 {cell[(zone or clock).end() :]}"
+    if not (zone and zone["sign"]):
+        return _Parts(day, time, zone[0].strip() if zone else "")
+    offset = _HOUR * int(zone["hours"]) + 60 * int(zone["minutes"] or 0)
+    return _Parts(day, time - offset if zone["sign"] == "+" else time + offset)
+
+
+def _without_clock_changes(times: Array, parts: list[_Parts]) -> Array:
+    """Zones' names are ambiguous, so a change of zone is known by its jump of whole half hours.
+    A clock with no date starts again at midnight."""
+    steps, zones = np.diff(times), np.array([part.zone for part in parts])
+    usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0.0
+    excess = np.nan_to_num(steps - usual)
+    jumps = np.round(excess / (_HOUR / 2)) * (_HOUR / 2)
+    is_region = np.strings.find(zones[1:], "/") >= 0
+    is_change = (zones[1:] != zones[:-1]) & (np.abs(jumps) <= 14 * _HOUR)
+    is_change |= is_region & (np.abs(jumps) == _HOUR) & (usual < _HOUR)
+    if all((part.day or "00:00").strip() == "00:00" for part in parts):
+        is_change |= jumps == -_DAY
+    return np.asarray(times - np.append(0, np.cumsum(jumps * is_change)))
 
 
 def _is_text(cell: str) -> bool:
@@ -159,7 +193,7 @@ def _number(cell: str, mark: str) -> float | None:
 def _midnight(day: str, day_first: bool) -> float | None:
     day_first &= not re.match(r"\s*\d{4}", day)  # Nobody writes year, day, month.
     try:
-        with warnings.catch_warnings(action="ignore"):  # An unknown zone cancels in differences.
+        with warnings.catch_warnings(action="ignore"):  # Of a zone that stands apart from the clock
             moment = dateutil.parser.parse(
                 day, dayfirst=day_first, default=datetime.datetime(2000, 1, 1)
             )

@@ -7,15 +7,12 @@ import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from koopman_gym.errors import InputError, unknown
-from koopman_gym.files.text import read_text
-
-MAX_BYTES = 500_000_000
+from koopman_gym.identification.files.times import guess_time
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 200  # Lines
@@ -24,23 +21,34 @@ _UNITS = re.compile(r"\s*[(\[].*[)\]]$")
 TEXT = np.dtypes.StringDType()
 
 
+class NoHeaderError(InputError):
+    """No line names all the wanted columns."""
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The cells of each wanted column that was found, and the line on which each row stands."""
+    """The cells of each wanted column, the line on which each row stands, and each column's title
+    as it is written. `time` is the name of a further column that seems to be the time."""
 
     columns: dict[str, Any]
     lines: Any
     separator: str
+    titles: dict[str, str]
+    time: str | None = None
 
 
-def read_table(path: Path, required: Sequence[str], optional: Sequence[str]) -> Table:
-    source = io.TextIOWrapper(io.BytesIO(read_text(path, MAX_BYTES).encode()), "utf-8", newline="")
+def read_table(text: str, names: Sequence[str], with_time: bool) -> Table:
+    source = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="")
     try:
-        skipped, separator, header = _find_header(
-            list(itertools.islice(source, _HEADER_WITHIN)), required
-        )
-        places = {name: position_of(name, header) for name in (*required, *optional)}
+        opening = list(itertools.islice(source, _HEADER_WITHIN))
+        skipped, separator, header = _find_header(opening, names)
+        places = {name: position_of(name, header) for name in names}
         found = {name: place for name, place in places.items() if place is not None}
+        spare = ["" if place in found.values() else title for place, title in enumerate(header)]
+        time = None
+        if with_time and (place := guess_time(spare)) is not None:
+            time = header[place].strip()
+            found[time] = place
         source.seek(0)
         reader = _reader(itertools.islice(source, skipped + 1, None), separator)
         rows = _rows(reader, header, list(found.values()), skipped + 1)
@@ -50,20 +58,24 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str]) -> 
             blocks.append(np.strings.strip(np.array([cells for _, cells in batch], dtype=TEXT)))
     except csv.Error as error:
         raise InputError(f"This is not a CSV file ({error}). Look for a stray quote.") from None
-    return Table(
-        dict(zip(found, np.vstack(blocks).T, strict=True)), np.concatenate(lines), separator
-    )
+    columns = dict(zip(found, np.vstack(blocks).T, strict=True))
+    titles = {name: header[place] for name, place in found.items()}
+    return Table(columns, np.concatenate(lines), separator, titles, time)
+
+
+def matching(name: str, titles: Sequence[str]) -> list[int]:
+    """By exact spelling; failing that, without regard to case and spacing, and then to units."""
+    for simplify in (str.strip, _plain, lambda text: _plain(_UNITS.sub("", text.strip()))):
+        if places := [i for i, cell in enumerate(titles) if simplify(cell) == simplify(name)]:
+            return places
+    return []
 
 
 def position_of(name: str, header: Sequence[str]) -> int | None:
-    """By exact spelling; failing that, without regard to case and spacing, and then to units."""
-    for simplify in (str.strip, _plain, lambda text: _plain(_UNITS.sub("", text.strip()))):
-        places = [i for i, cell in enumerate(header) if simplify(cell) == simplify(name)]
-        if len(places) > 1:
-            raise InputError(f"{len(places)} columns are called {name!r}. Rename all but one.")
-        if places:
-            return places[0]
-    return None
+    places = matching(name, header)
+    if len(places) > 1:
+        raise InputError(f"{len(places)} columns are called {name!r}. Rename all but one.")
+    return places[0] if places else None
 
 
 def _plain(text: str) -> str:
@@ -100,11 +112,11 @@ def _find_header(lines: list[str], names: Sequence[str]) -> tuple[int, str, list
         return found[-1]
     cells = [cell.strip() for cell in best[2] if cell.strip()]
     if not best[1]:
-        raise InputError(
+        raise NoHeaderError(
             f"There is no header. Add a first line that names the columns: {', '.join(names)}."
         )
     missing = next(name for name in names if position_of(name, cells) is None)
-    raise InputError(unknown("column", missing, cells))
+    raise NoHeaderError(unknown("column", missing, cells))
 
 
 def _rows(

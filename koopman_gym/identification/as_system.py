@@ -1,0 +1,188 @@
+"""The System that a model makes.
+
+Past samples become further states: after a column's latest sample come its changes from each
+sample to the next, `dy_1 = y - y[-1]` and so on. They are zero at rest, which is where episodes
+start, and whatever the target.
+"""
+
+import inspect
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from koopman_gym.errors import InputError, unknown
+from koopman_gym.expressions.parser import NAME
+from koopman_gym.identification.rest import Rest
+from koopman_gym.systems import cost, fields
+from koopman_gym.systems.families import sum_text
+from koopman_gym.systems.observer import Observer
+from koopman_gym.systems.system import System
+from koopman_gym.values import Array
+
+if TYPE_CHECKING:
+    from koopman_gym.identification.model import Model
+
+_SAMPLE = re.compile(rf"(?<![\w.])({NAME.pattern})(?:\[([-+]\d+)\])?(?![\w(])")
+_LONGEST_SUM = 15_000  # Characters, which keeps below the parser's limit
+_NOTE = (
+    "These equations were identified from measurements, so scores are scores on the model, not on "
+    "the real plant."
+)
+
+
+@dataclass
+class _Layout:
+    """`samples` names each (column, lag); `held` has the input that each state remembers."""
+
+    taken: set[str]
+    samples: dict[tuple[str, int], str] = field(default_factory=dict)
+    equations: dict[str, str] = field(default_factory=dict)
+    definitions: dict[str, str] = field(default_factory=dict)
+    held: dict[str, str] = field(default_factory=dict)
+
+    def fresh(self, name: str) -> str:
+        while name in self.taken:
+            name += "_"
+        self.taken.add(name)
+        return name
+
+    def remember(self, newcomers: Mapping[str, str], lag: int, count: int) -> None:
+        """Keep `count` samples from before `lag`, of columns whose sample at `lag` is a state with
+        this next value."""
+        steps = {c: f"{new} - {self.samples[c, lag]}" for c, new in newcomers.items()}
+        sums = {column: self.samples[column, lag] for column in newcomers}
+        for back in range(1, count + 1):
+            for column in newcomers:
+                state = self.fresh(f"d{column}_{back}")
+                self.equations[state], steps[column] = steps[column], state
+                sums[column] += f" - {state}"
+                self.samples[column, lag + back] = self.fresh(f"{self.samples[column, lag]}_{back}")
+                self.definitions[self.samples[column, lag + back]] = sums[column]
+
+    def summed(self, name: str, terms: list[tuple[float, str]]) -> str:
+        """Text for the sum; in named parts, if it is long."""
+        if len(text := sum_text(terms)) <= _LONGEST_SUM or len(terms) == 1:
+            return text
+        parts = []
+        for half in (terms[: len(terms) // 2], terms[len(terms) // 2 :]):
+            parts.append(self.fresh(f"{name}_part{len(self.definitions)}"))
+            self.definitions[parts[-1]] = self.summed(name, half)
+        return " + ".join(parts)
+
+
+def system_from_model(model: "Model", name: str, settings: Mapping[str, Any]) -> System:
+    settings, n = dict(settings), len(model.states)
+    box = _box(model, settings.pop("start", None), settings.pop("limits", None))
+    ranges = box if model.ranges is None else model.ranges
+    at_rest, dt = _terms(model, lambda column, _: column), None if model.discrete else model.dt
+    names = (*model.states, *model.hidden, *model.inputs)
+    rest = Rest(names, n, at_rest, dt, model.with_hidden(ranges), box[n:])
+    target, resting = rest.choose(settings.pop("target", None))
+    layout = _layout(model)
+    unmeasured = list(layout.equations)[n:]
+    settled = {x: resting[x] for x in model.hidden} | {
+        x: resting[u] for x, u in layout.held.items()
+    }
+    arguments: dict[str, Any] = {
+        "equations": layout.equations,
+        "definitions": layout.definitions | dict(settings.pop("definitions", None) or {}),
+        "start": dict(zip(model.states, box[:n].tolist(), strict=True))
+        | {x: [settled.get(x, 0.0)] * 2 for x in unmeasured},
+        "limits": dict(zip(model.inputs, box[n:].tolist(), strict=True)),
+        "target": target | dict.fromkeys(settled, "auto"),
+        "time": "discrete" if model.discrete else "continuous",
+        "dt": model.dt,
+        "steps": int(np.clip(model.episode_steps, 100, 500)),
+        "name": name,
+        "note": _note(model, rest.outside(target)),
+    }
+    if unmeasured:
+        arguments["observer"] = _observer(model, ranges).plain()
+        for key, depth in (("bounds", 1), ("noise", 0)):
+            settings[key] = fields.by_name(settings.get(key), model.states, key, depth=depth)
+        for key, default in (("Q", 1.0), ("Qf", 0.0)):
+            weight = cost.read_weight(settings.get(key, default), n, key, {})
+            settings[key] = np.pad(weight, (0, len(unmeasured)))
+    known = [*inspect.signature(System).parameters]
+    for key in settings.keys() - known:
+        raise InputError(unknown("keyword", key, known))
+    return System(**arguments | settings)
+
+
+def _box(model: "Model", start: Any, limits: Any) -> Array:
+    """(n + m, 2): the starts and the limits, which are the data's ranges unless given."""
+    given = fields.by_name(start, model.states, "start", depth=1)
+    given |= fields.by_name(limits, model.inputs, "limits", depth=1)
+    columns = model.states + model.inputs
+    known = {} if model.ranges is None else dict(zip(columns, model.ranges, strict=True))
+    if missing := [column for column in columns if column not in given | known]:
+        raise InputError(
+            f"This model's file is too old to hold the range of {', '.join(missing)}. Give `start` "
+            "and `limits`, or identify the model again."
+        )
+    return np.array([fields.interval((known | given)[c], {}, c, wide=False) for c in columns])
+
+
+def _terms(model: "Model", sample: Callable[[str, int], str]) -> list[list[tuple[float, str]]]:
+    """Each equation's terms, with `sample(column, lag)` in place of each sample."""
+
+    equations = model.equations | model.hidden
+    columns = {*equations, *model.inputs}
+
+    def written(match: re.Match[str]) -> str:
+        is_column = match[1] in columns
+        return sample(match[1], -int(match[2] or 0)) if is_column else match[0]
+
+    return [
+        [(weight, _SAMPLE.sub(written, model.expression(term))) for term, weight in terms.items()]
+        for terms in equations.values()
+    ]
+
+
+def _layout(model: "Model") -> _Layout:
+    """An input that acts within its own sample is the action that leads to that sample."""
+    outputs = (*model.states, *model.hidden)
+    lags, layout = model.lags, _Layout({*outputs, *model.inputs})
+    remembered = lags.inputs + lags.lead
+    layout.samples = {(y, 0): y for y in outputs} | {(u, -lags.lead): u for u in model.inputs}
+    following = {y: layout.fresh(f"{y}_next") for y in outputs}
+    layout.equations |= following
+    layout.remember(following, 0, lags.outputs - 1)
+    for u in model.inputs if remembered else ():
+        last = layout.samples[u, 1 - lags.lead] = layout.fresh(f"last_{u}")
+        layout.equations[last] = layout.held[last] = u
+    if remembered:
+        layout.remember({u: u for u in model.inputs}, 1 - lags.lead, remembered - 1)
+    for y, terms in zip(outputs, _terms(model, lambda *key: layout.samples[key]), strict=True):
+        if lags.outputs > 1:
+            layout.definitions[following[y]] = layout.summed(y, terms)
+        else:
+            layout.equations[y] = layout.summed(y, terms)
+    return layout
+
+
+def _observer(model: "Model", ranges: Array) -> Observer:
+    """The model's own, in changes from sample to sample."""
+    n, count = len(model.states) + len(model.hidden), model.lags.outputs
+    observer = model.observer
+    if observer is None:
+        middle, spread = ranges[:n].mean(axis=1), np.diag(np.diff(ranges[:n])[:, 0])
+        root = np.kron(np.triu(np.ones((count, count))), spread).astype(float)
+        observer = Observer(np.zeros(n), np.tile(middle, count), root, root[:n])
+    changes = np.eye(count, k=1) - np.eye(count)
+    changes[0, 0] = 1
+    T = np.kron(changes, np.eye(n))
+    return replace(
+        observer, mean=observer.mean @ T, spread=observer.spread @ T, kicks=observer.kicks @ T
+    )
+
+
+def _note(model: "Model", outside: str) -> str:
+    if outside:
+        warnings.warn(outside, stacklevel=4)
+    doubts = [re.split(r"(?<=[a-z])\. ", note)[0].rstrip(".") + "." for note in model.notes]
+    return " ".join(filter(None, [_NOTE, *doubts, model.system_caveat, outside]))

@@ -1,0 +1,114 @@
+"""The default method, and its second half: the choice among models with delays."""
+
+import itertools
+from collections.abc import Iterator
+
+from koopman_gym.identification.equations import Equations
+from koopman_gym.identification.judging import Fitter, Judge, root_mean_square
+from koopman_gym.identification.model import Model
+from koopman_gym.identification.narx.growth import SEARCH_STEPS, Setting, Simulated
+from koopman_gym.identification.narx.one_step import Arx, linear_terms, sparse_fitter
+from koopman_gym.identification.narx.pool import nonlinear_terms, sample_of
+from koopman_gym.identification.narx.search import simulated_candidates
+
+_EXACT = 1e-7  # A held-out error that is round-off
+_SMALL = 0.003  # Equations within this of ARX are as good, and say more.
+_FINE = 0.01  # Equations with no more error than this need no rival.
+_NOISE_LUCK = 1.5  # Where the plant is noisy, right equations can lose to ARX by this factor.
+_AS_GOOD = 1.02  # A simpler model wins if its error is within this factor of the best,
+_IMMATERIAL = 3e-4  # and this much more.
+_MORE_TELLING = 0.7  # Delays have to leave no more than this of sparse equations' error.
+_FINALISTS = 6
+_FRAGILE = 2.0  # What a model's error is multiplied by if slightly larger inputs make it run away
+_LOUDER = 1.25
+_ONE_STEP_SAMPLES = 4000
+_ONE_STEP_TERMS = 200
+
+
+def equations_suffice(judge: Judge, equations: Equations, arx: Arx) -> bool:
+    """Whether there is no sign of a hidden state."""
+    error = judge.error(equations(judge.training))
+    if equations.leave_only_noise:
+        return error <= _NOISE_LUCK * arx.errors[0] + _FINE
+    return error <= min(_FINE, arx.errors[0] + _SMALL)
+
+
+def equations_hold_up(judge: Judge, equations: Equations, arx: Arx, rival: Fitter) -> bool:
+    """Whether sparse equations predict about as well as the best model with delays."""
+    own, theirs = (judge.error(fit(judge.training)) for fit in (equations, rival))
+    allowed = theirs / _MORE_TELLING if equations.is_sparse else theirs
+    return own <= min(allowed, _AS_GOOD * arx.errors[0])
+
+
+def choose_narx(
+    judge: Judge, arx: Arx, lead: bool, delays: int | None = None, degree: int | None = None
+) -> Fitter:
+    """The simplest of ARX and the nonlinear candidates that runs freely as well as any."""
+    if arx.errors[0] < _EXACT:
+        return arx.fit
+    history = judge.history if delays is None else min(delays + 1, judge.history)
+    one_step = _one_step_fits(judge, arx, lead, delays, degree)
+    candidates: Iterator[tuple[Fitter, float]] = itertools.chain(
+        ((fit, judge.error(fit(judge.training))) for fit in one_step),
+        simulated_candidates(Setting(judge, lead, history, degree), hidden=delays is None),
+    )
+    errors: dict[Fitter, float] = {}
+    for fit, error in candidates:
+        if error < _EXACT:
+            return fit
+        # Only on this fold were the terms chosen without the held-out data.
+        if error <= _AS_GOOD * arx.errors[0]:
+            errors[fit] = error
+    minds_runaways = not _runs_away(judge, arx.fit(judge.training))
+
+    def is_fragile(model: Model) -> bool:
+        return minds_runaways and _runs_away(judge, model)
+
+    scores = {arx.fit: root_mean_square(arx.errors)}
+    for fit in sorted(errors, key=errors.__getitem__)[:_FINALISTS]:
+        scores[fit] = root_mean_square(list(judge.errors(fit)))
+        scores[fit] *= _FRAGILE if is_fragile(fit(judge.training)) else 1
+    winner = _simplest(judge, scores, scores[arx.fit])
+    if not (
+        isinstance(winner, Simulated) and winner.rounds and len(judge.data.steps) < SEARCH_STEPS
+    ):
+        return winner
+    # A fifth of a short record may be all that shows some of the plant, so the terms are chosen
+    # anew on the whole. The error that is reported stays that of terms which never saw that fifth.
+    again = list(winner.grown(judge.data))
+    ranked = sorted(again[: winner.rounds][-1:] + again[winner.rounds :], key=lambda f: f.criterion)
+    final = next((fit for fit in ranked if not is_fragile(fit(judge.data))), winner)
+    return lambda records: (final if records is judge.data else winner)(records)
+
+
+def _simplest(judge: Judge, scores: dict[Fitter, float], to_beat: float) -> Fitter:
+    good = min(_AS_GOOD * min(scores.values()) + _IMMATERIAL, _AS_GOOD * to_beat)
+    rivals = [fit for fit, score in scores.items() if score <= good]
+    return min(rivals, key=lambda fit: sum(map(len, fit(judge.training).equations.values())))
+
+
+def _one_step_fits(
+    judge: Judge, arx: Arx, lead: bool, delays: int | None, degree: int | None
+) -> Iterator[Fitter]:
+    """One-step fits suit exact sensors, chaos and closed loops; simulation suits the rest."""
+    data, n = judge.data, len(judge.data.state_names)
+    sample, columns = judge.training.thinned(_ONE_STEP_SAMPLES), judge.data.table.shape[1]
+    room = min(_ONE_STEP_TERMS, len(sample.steps) // 5)
+    deepest = min(judge.history, 3 if delays is None else delays + 1)
+    for order in dict.fromkeys([min(2, deepest), deepest]):
+        samples = [sample_of(data, c, lag) for lag in range(order) for c in range(columns)]
+        samples += [sample_of(data, c, -1) for c in range(n, columns) if lead]
+        if not (pool := nonlinear_terms(data, samples, [], degree, room - len(samples))):
+            continue
+        yield sparse_fitter(sample, [*linear_terms(data, order, lead), *pool])
+        if arx.order > order == deepest:
+            linear = linear_terms(data, arx.order, lead)
+            yield sparse_fitter(sample, [*linear, *pool], kept=len(linear))
+
+
+def _runs_away(judge: Judge, model: Model) -> bool:
+    """On the recorded inputs, made a little larger, as fresh ones may well be."""
+    data = judge.data
+    rows = judge.windows(data, 1 + min(len(data.steps), 20_000) // judge.horizon)
+    _, predicted = judge.forecast(model, data, rows, _LOUDER)
+    return bool(model.runaways(data.states, predicted).any())

@@ -1,0 +1,112 @@
+"""SINDy as a method: its library's degree, its models, and whether they leave only noise."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from koopman_gym.identification import sindy
+from koopman_gym.identification.judging import Judge
+from koopman_gym.identification.library import Library
+from koopman_gym.identification.measurements import Measurements
+from koopman_gym.identification.model import described
+from koopman_gym.identification.narx.one_step import solve
+from koopman_gym.identification.sindy_model import SindyModel
+from koopman_gym.identification.subspace import find_subspace
+from koopman_gym.identification.weak_form import Noise, lagged
+from koopman_gym.systems.observer import Observer
+from koopman_gym.values import Array
+
+_LADDER_STEPS = 6000
+_LADDER_HORIZON = 200
+_NOISELESS = 1e-5  # In spreads
+_FILTER_MEMORY = 30  # Samples
+_MEMORIES = (0.0, 0.5, 0.8, 0.95, 0.99)  # The poles of filters, over all the time scales of a plant
+_UNLIKELY = 1e-4  # The chance that white residuals seem as predictable
+_NEGLIGIBLE = 0.01  # The share of their variance that may be predictable all the same
+
+
+class Equations:
+    """Call it on some of the judge's data for a model."""
+
+    def __init__(
+        self,
+        judge: Judge,
+        degree: int | None = None,
+        functions: Any = (),
+        threshold: float | None = None,
+        sparse_subspace: bool = True,
+    ) -> None:
+        self._data, self._sparse_subspace = judge.data, sparse_subspace
+        self._library = sindy.choose_library(judge.data, degree, functions)
+        self._solve = functools.cache(
+            lambda records, library: sindy.fit_sindy(records, library, threshold, judge.data.spread)
+        )
+        self._sample = judge.training.thinned(_LADDER_STEPS)
+        self.is_sparse = sindy.is_sparse(self._solve(self._sample, self._library).field)
+        # Where no few terms are exact, high degrees fit the model's own errors, and predict badly.
+        if degree is None and not self.is_sparse:
+            horizon = min(judge.horizon, _LADDER_HORIZON)
+            self._library = self._best_degree(Judge(self._sample, horizon, 1))
+
+    def __call__(self, records: Measurements) -> SindyModel:
+        model = self._model(records, self._library)
+        if records is not self._data:
+            return model
+        fit = self._solve(records, self._library)
+        return replace(model, subspace=find_subspace(records, fit, self._sparse_subspace))
+
+    @functools.cached_property
+    def leave_only_noise(self) -> bool:
+        """Whether nothing earlier foretells the errors of each step. A hidden state would."""
+        if not self.is_sparse:
+            return False
+        sample, fit = self._sample, self._solve(self._sample, self._library)
+        surprises = sindy.innovations(sample, fit, self._data.spread)
+        states, inputs = sample.states[sample.steps], sample.inputs[sample.steps]
+        return not any(_is_foretold(own, states, inputs) for own in surprises.T)
+
+    def _model(self, records: Measurements, library: Library) -> SindyModel:
+        fit = self._solve(records, library)
+        return SindyModel(
+            **described(records, "sindy"),
+            discrete=self._data.discrete,
+            field=fit.field,
+            observer=_observer(self._data, fit.noise),
+        )
+
+    def _best_degree(self, judge: Judge) -> Library:
+        whole = best = self._library
+        lowest = np.inf
+        for degree in range(1, whole.degrees.max() + 1):
+            smaller = whole.subset(whole.degrees <= degree)
+            error = judge.error(self._model(judge.training, smaller))
+            if error < 0.9 * lowest:
+                lowest, best = error, smaller
+            elif degree >= best.degrees.max() + 2:
+                break
+        return best
+
+
+def _observer(data: Measurements, noise: Noise) -> Observer | None:
+    sensors = np.sqrt(noise.measurement)
+    if (sensors < _NOISELESS * data.spread).all():
+        return None
+    # The equations are never exact, and a filter that took them to be would stop listening.
+    kicks = np.maximum(np.sqrt(noise.process), sensors / _FILTER_MEMORY)
+    return Observer(sensors, data.states.mean(axis=0), 1e3 * np.diag(data.spread), np.diag(kicks))
+
+
+def _is_foretold(errors: Array, states: Array, inputs: Array) -> bool:
+    known = np.hstack([states, inputs])
+    known -= known.mean(axis=0)
+    signals = np.column_stack([errors, known])
+    memories = [pole for pole in _MEMORIES if len(errors) * (1 - pole) > 5]
+    past = np.hstack([known, *(lagged(signals, pole) for pole in memories)])
+    # The errors are scaled to a variance of 1; any less is below what the equations can resolve.
+    whole = max(float(errors @ errors), float(len(errors)))
+    explained = np.sum((past @ solve(past, errors[:, None])) ** 2) / whole
+    by_chance = scipy.special.chdtri(past.shape[1], _UNLIKELY) / len(errors)
+    return bool(explained > max(by_chance, _NEGLIGIBLE + past.shape[1] / len(errors)))

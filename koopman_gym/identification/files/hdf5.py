@@ -1,0 +1,73 @@
+"""HDF5 files, and MAT files of version 7.3, which are HDF5. Nothing outside the file is opened."""
+
+import functools
+import math
+from typing import Any
+
+import h5py
+import numpy as np
+
+from koopman_gym.errors import InputError
+from koopman_gym.identification.files.variables import Unread, check_nesting
+
+_LONGEST_LABEL = 1000  # Characters
+
+
+class Tree:
+    """`content` is the file's, for as long as the file is open."""
+
+    def __init__(self, file: Any) -> None:
+        self._file, self._parts = file, 0
+        self.content = self._node(file, 0)
+
+    def _node(self, item: Any, depth: int) -> Any:
+        self._parts += 1
+        check_nesting(depth, self._parts)
+        if isinstance(item, h5py.Group):
+            return self._group(item, depth)
+        is_usable = isinstance(item, h5py.Dataset) and item.shape is not None
+        if not is_usable or "MATLAB_empty" in item.attrs or "MATLAB_object_decode" in item.attrs:
+            return None
+        if h5py.check_ref_dtype(item.dtype):
+            check_nesting(depth, self._parts + item.size)
+            return [self._node(self._file[one], depth + 1) for one in np.ravel(_read(item)) if one]
+        size = max(item.size, math.prod(item.chunks or ())) * max(item.dtype.itemsize, 8)
+        if _text(item.attrs.get("MATLAB_class")) == "char" and size <= 8 * _LONGEST_LABEL:
+            return "".join(map(chr, np.ravel(_read(item))))
+        if item.dtype.names:
+            share = size // len(item.dtype.names)
+            return {f: Unread(share, functools.partial(_read, item, f)) for f in item.dtype.names}
+        return Unread(size, functools.partial(_read, item))
+
+    def _group(self, group: Any, depth: int) -> Any:
+        links = ((name, group.get(name, getlink=True)) for name in group if name[0] != "#")
+        items = {name: group[name] for name, link in links if isinstance(link, h5py.HardLink)}
+        fields = {
+            _with_unit(name, item): self._node(item, depth + 1) for name, item in items.items()
+        }
+        # MATLAB stores an array of structs field by field, each a list with no class of its own.
+        is_array = _text(group.attrs.get("MATLAB_class")) == "struct" and all(
+            isinstance(field, list) and "MATLAB_class" not in item.attrs
+            for field, item in zip(fields.values(), items.values(), strict=True)
+        )
+        if not is_array:
+            return fields
+        return [dict(zip(fields, one, strict=True)) for one in zip(*fields.values(), strict=True)]
+
+
+def _read(dataset: Any, field: str | None = None) -> Any:
+    if dataset.is_virtual or dataset.external:
+        raise InputError(f"{dataset.name} is stored in another file. Copy it into this one.")
+    values = np.asarray(dataset[()] if field is None else dataset[field])
+    return values.T if "MATLAB_class" in dataset.attrs else values
+
+
+def _with_unit(name: str, item: Any) -> str:
+    unit = _text(item.attrs.get("units", item.attrs.get("unit")))
+    return f"{name} ({unit})" if unit.isalpha() else name
+
+
+def _text(attribute: Any) -> str:
+    if isinstance(attribute, bytes):
+        return attribute.decode(errors="replace")
+    return attribute if isinstance(attribute, str) else ""

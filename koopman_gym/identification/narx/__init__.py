@@ -1,0 +1,1 @@
+"""Maps on delayed samples, which stand in for the states that no sensor shows."""

@@ -1,0 +1,129 @@
+"""A polynomial NARX model: each output's next value, from past outputs and inputs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from koopman_gym.identification.measurements import Measurements
+from koopman_gym.identification.model import Model, described
+from koopman_gym.identification.narx.delay_map import DelayMap
+from koopman_gym.identification.narx.terms import Lags, is_linear
+from koopman_gym.identification.subspace import Subspace
+from koopman_gym.systems.observer import Observer
+from koopman_gym.values import Array, Mask
+
+_VOUCHED = 0.75  # In widths of the data's range, from its middle
+_NO_SUBSPACE = "it is only sought for equations in the measured columns alone"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class NarxModel(Model):
+    """The `observer` estimates the map's past outputs, the latest first, from up to `memory`
+    samples. Any hidden states are further outputs of the map, one for each input."""
+
+    map: DelayMap
+    observer: Observer
+    memory: int
+
+    @classmethod
+    def of(
+        cls, data: Measurements, delay_map: DelayMap, observer: Observer, history: int
+    ) -> "NarxModel":
+        memory = max(delay_map.lags.depth + 1, history if observer.noise.any() else 1)
+        return cls(
+            **described(data, "narx"),
+            discrete=True,
+            map=delay_map,
+            observer=observer,
+            memory=memory,
+        )
+
+    @property
+    def equations(self) -> dict[str, dict[str, float]]:
+        return {name: self._equations[name] for name in self.states}
+
+    @property
+    def hidden(self) -> dict[str, dict[str, float]]:
+        return {name: terms for name, terms in self._equations.items() if name not in self.states}
+
+    @cached_property
+    def _equations(self) -> dict[str, dict[str, float]]:
+        hidden = [f"{name}_lagged" for name in self.inputs[: self.map.n - len(self.states)]]
+        while not set(hidden).isdisjoint(self.states + self.inputs):
+            hidden = [f"{name}_" for name in hidden]
+        return self.map.equations([*self.states, *hidden, *self.inputs])
+
+    @property
+    def history(self) -> int:
+        return self.memory
+
+    @property
+    def lags(self) -> Lags:
+        return self.map.lags
+
+    @property
+    def spectrum(self) -> Any:
+        """The poles of the linearisation in the middle of the data, the largest first."""
+        assert self.ranges is not None
+        values = self.map.poles(self.with_hidden(self.ranges).mean(axis=1))
+        return values[np.argsort(-np.abs(values), kind="stable")]
+
+    @property
+    def is_linear(self) -> bool:
+        return all(is_linear(term) for _, term in self.map.entries)
+
+    @property
+    def subspace(self) -> Subspace:
+        nothing, sizes = np.zeros((0, 0)), (len(self.states),)
+        return Subspace(False, self.states, nothing, nothing, False, sizes, _NO_SUBSPACE)
+
+    def forecast(self, past: Array, inputs: Array) -> Array:
+        (rows, k, measured), n, lags = past.shape, self.map.n, self.lags
+        # Before the record, the input is taken to have been what it first is.
+        inputs = np.concatenate([inputs[:, :1].repeat(lags.depth, axis=1), inputs], axis=1)
+        if k >= lags.outputs and n == measured and not self.observer.noise.any():
+            return self.map.predict(past[:, k - lags.outputs :], inputs[:, k - 1 :])
+        unused = max(k - self.memory, 0)
+
+        def step(states: Array, sample: int) -> Array:
+            outputs = states.reshape(-1, lags.outputs, n)[:, ::-1]
+            near = inputs[:, unused + sample :][:, : lags.depth + 2]
+            following = self.map.predict(outputs, near.repeat(states.shape[1], axis=0))
+            return np.dstack([following.reshape(rows, -1, n), states[..., :-n]])
+
+        latest = self.observer.estimate(past[:, unused:], step).reshape(rows, -1, n)
+        return self.map.predict(latest[:, ::-1], inputs[:, k - 1 :])[..., :measured]
+
+    def _guesses(self, predicted: Array) -> Mask:
+        assert self.ranges is not None
+        (low, high), n = self.ranges[: len(self.states)].T, len(self.states)
+        terms = (term for _, term in self.map.entries if not is_linear(term))
+        bent = np.isin(range(n), [f.column for term in terms for f in term if not f.order])
+        return np.asarray(bent & (np.abs(predicted - (low + high) / 2) > _VOUCHED * (high - low)))
+
+    def _stored(self) -> dict[str, Any]:
+        return {"map": self.map.stored(), "hidden": len(self.hidden), "memory": self.memory}
+
+
+def observer_of(windows: Array, noise: Array, kicks: Array) -> Observer:
+    """For past outputs like these `windows` (count, lags, n), each in order of time. `noise` and
+    `kicks` are the standard deviations of each sensor, and of each equation's error."""
+    (count, lags, n), latest = windows.shape, windows[:, -1]
+    mean = latest.mean(axis=0)
+    # Taken as independent of the level, the motion is rest until the samples say otherwise.
+    levels = np.tile(latest - mean, lags)
+    motions = (windows[:, ::-1] - latest[:, None]).reshape(count, -1)
+    root = np.linalg.qr(np.vstack([levels, motions, np.zeros((n * lags,) * 2)]), mode="r")
+    least = 1e-9 * latest.std(axis=0)  # Even an exact model is rounded.
+    pushes = np.eye(n, n * lags) * np.maximum(kicks, least)[:, None]
+    hidden = np.quantile(latest[:, len(noise) :], [0.002, 0.998], axis=0).T.reshape(-1, 2)
+    return Observer(noise, np.tile(mean, lags), root / np.sqrt(count), pushes, hidden)
+
+
+def exact_observer(data: Measurements, samples: int, kicks: Array) -> Observer:
+    """For a map that was fitted to so many past outputs as they were measured."""
+    firsts = data.runs(samples)
+    rows = firsts[:: 1 + len(firsts) // 2000, None] + np.arange(samples)
+    return observer_of(data.states[rows], np.zeros(len(kicks)), kicks)

@@ -1,0 +1,133 @@
+"""Maps fitted to each next sample by least squares. The linear one is ARX, the model to beat."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopman_gym.identification.judging import Fitter, Judge, root_mean_square
+from koopman_gym.identification.measurements import Measurements
+from koopman_gym.identification.narx.delay_map import DelayMap, Entry
+from koopman_gym.identification.narx.model import NarxModel, exact_observer
+from koopman_gym.identification.narx.terms import Factor, Lags, Term, TermTable
+from koopman_gym.identification.sparse import Regression, triangle
+from koopman_gym.values import Array
+
+_ORDERS = (1, 2, 3, 4, 6, 8, 10, 14, 20, 30, 50)
+_MOST_TERMS = 200
+_SAMPLES_A_TERM = 4
+_NUMBERS_AT_ONCE = 4_000_000
+_SEARCH_STEPS = 10_000
+_PILOT_ORDER = 8
+_AS_GOOD = 1.01  # A lower order wins if its error is within this of the best,
+_EXACT = 1e-8  # or if both are round-off.
+
+
+@dataclass(frozen=True, eq=False)
+class Arx:
+    """The best order, with its error on each of the judge's folds."""
+
+    order: int
+    fit: Fitter
+    errors: list[float]
+
+
+def linear_terms(data: Measurements, order: int, lead: bool = False) -> list[Term]:
+    """1, and the last `order` samples of every column, the latest first."""
+    n, columns = len(data.state_names), data.table.shape[1]
+    samples = [(c, lag) for lag in range(-lead, order) for c in range(n * (lag < 0), columns)]
+    # An offset many times the spread would make every column look like the constant.
+    return [(), *((Factor(c, lag, offset=data.centres[c]),) for c, lag in samples)]
+
+
+def changes(n: int) -> list[Term]:
+    """What a map has to explain: each output's next value less its present one."""
+    return [(Factor(i, lag=-1, order=1),) for i in range(n)]
+
+
+def factor_of(data: Measurements, terms: Sequence[Term]) -> tuple[Array, int]:
+    """The triangular factor of the terms' values at every step that has them, and how many."""
+    lags, table = Lags.of(terms, len(data.state_names)), TermTable.of(terms)
+    rows = data.runs(lags.depth + 1 + lags.lead) + lags.depth
+    R, count = np.zeros((len(terms), len(terms))), _NUMBERS_AT_ONCE // len(terms)
+    for first in range(0, len(rows), count):
+        R = triangle(table.at(data.table, rows[first : first + count]), R)
+    return R, len(rows)
+
+
+def solve(terms: Array, responses: Array) -> Array:
+    """Least squares, whatever the columns' units."""
+    norms = np.linalg.norm(terms, axis=0)[:, None] + 1e-300
+    return np.asarray(np.linalg.lstsq(terms / norms.T, responses, rcond=1e-12)[0] / norms)
+
+
+def fit_entries(data: Measurements, entries: Sequence[Entry]) -> NarxModel:
+    n = len(data.state_names)
+    places = {term: place for place, term in enumerate(dict.fromkeys(t for _, t in entries))}
+    R, count = factor_of(data, [*places, *changes(n)])
+    weights, kicks = np.zeros(len(entries)), np.zeros(n)
+    for i in range(n):
+        own = [index for index, (output, _) in enumerate(entries) if output == i]
+        terms, response = R[:, [places[entries[index][1]] for index in own]], R[:, [i - n]]
+        weights[own] = solve(terms, response)[:, 0]
+        kicks[i] = np.linalg.norm(response[:, 0] - terms @ weights[own]) / np.sqrt(max(count, 1))
+    delay_map = DelayMap(n, tuple(entries), weights)
+    return NarxModel.of(data, delay_map, exact_observer(data, delay_map.lags.outputs, kicks), 1)
+
+
+def arx_fitter(data: Measurements, order: int, lead: bool) -> Callable[[Measurements], NarxModel]:
+    terms = linear_terms(data, order, lead)
+    entries = [(i, term) for i in range(len(data.state_names)) for term in terms]
+    return functools.cache(lambda records: fit_entries(records, entries))
+
+
+def orders_for(judge: Judge, most: int | None = None) -> list[int]:
+    """Those that the judge's data can support; always the first."""
+    training, columns = judge.training, judge.data.table.shape[1]
+    return [
+        order
+        for order in _ORDERS
+        if order == 1
+        or (
+            order <= min(judge.history, most or order)
+            and order * columns <= min(_MOST_TERMS, len(training.runs(order)) / _SAMPLES_A_TERM)
+        )
+    ]
+
+
+def pilot_order(data: Measurements) -> int:
+    return orders_for(Judge.of(data), _PILOT_ORDER)[-1]
+
+
+def slowest_time(data: Measurements) -> float:
+    """In steps: the longest time constant of a linear model, infinite if it is not stable."""
+    sample = data.thinned(_SEARCH_STEPS)
+    radius = np.abs(arx_fitter(data, pilot_order(data), False)(sample).spectrum[0])
+    return float(-1 / np.log(max(radius, 1e-9))) if radius < 1 else np.inf
+
+
+def best_arx(judge: Judge, lead: bool, most: int | None = None) -> Arx:
+    tried = []
+    for order in orders_for(judge, most):
+        fit = arx_fitter(judge.data, order, lead)
+        tried.append(Arx(order, fit, list(judge.errors(fit))))
+    good = _AS_GOOD * min(root_mean_square(arx.errors) for arx in tried) + _EXACT
+    return next(arx for arx in tried if root_mean_square(arx.errors) <= good)
+
+
+def sparse_fitter(data: Measurements, terms: Sequence[Term], kept: int = 0) -> Fitter:
+    """With the first `kept` terms, and those others that explain more than chance would."""
+    n = len(data.state_names)
+    lags = Lags.of(terms, n)
+    rows = data.runs(lags.depth + 1 + lags.lead) + lags.depth
+    values = TermTable.of([*terms, *changes(n)]).at(data.table, rows)
+    given, values = values[:, :kept], values[:, kept:]
+    if kept:
+        values = values - given @ solve(given, values)
+    degrees = np.array([sum(1 + (f.shape != "plain") for f in term) for term in terms[kept:]])
+    entries = []
+    for i in range(n):
+        chosen = Regression(values[:, :-n], values[:, i - n], degrees, 1e-8).select()
+        entries += [(i, term) for term in (*terms[:kept], *(terms[kept + j] for j in chosen))]
+    return functools.cache(lambda records: fit_entries(records, entries or [(0, ())]))

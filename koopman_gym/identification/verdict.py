@@ -1,0 +1,141 @@
+"""What is doubtful about a model, in words, and what to try."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopman_gym.errors import counted
+from koopman_gym.identification.feedthrough import Timing, explained_inputs
+from koopman_gym.identification.judging import Judge, movement, moving_time
+from koopman_gym.identification.lifted_model import LiftedModel
+from koopman_gym.identification.model import Model
+from koopman_gym.identification.narx.model import NarxModel
+from koopman_gym.identification.sindy_model import SindyModel
+
+POOR_ERROR = 0.25
+
+_WORSE = 1.1  # Times ARX's error; less is within the luck of one held-out stretch,
+_NOTICEABLE = 0.005  # and so is less than this, in spreads.
+_FREE_RUN_STEPS = 50_000
+_FREE_RUNS = 20
+_TOO_FAST = 1.2  # A rate times dt. Such a motion is 70 % over within one sample.
+_FEWEST_A_PERIOD = 4.0
+_EXPLAINED = 0.98  # The share of an input that the states may explain
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """`is_complete` says that the model leaves nothing but noise in each step."""
+
+    model: Model
+    judge: Judge
+    timing: Timing
+    is_complete: bool
+
+    def notes(self) -> tuple[str, ...]:
+        checks = (self._accuracy, self._stability, self._sampling, self._idle, self._closed_loop)
+        return tuple(note for check in checks for note in check())
+
+    def _accuracy(self) -> Iterator[str]:
+        model, held = self.model, self.model.held_out
+        assert held.arx_error is not None
+        delays = isinstance(model, NarxModel)
+        hidden = "A state may be too well hidden" if delays else "States may be unmeasured"
+        remedy = "" if delays else " (the method narx uses delays in their place)"
+        as_map = " If the samples are steps of a map, say so with discrete." * (not model.discrete)
+        causes = (
+            f"{hidden}{remedy}; the plant may be noisy, or the input excite it too little; or the "
+            f"data may be closed-loop, which hides the input's own effect.{as_map}"
+        )
+        if held.error > POOR_ERROR and self.is_complete:
+            yield (
+                f"Predictions over {counted(held.steps, 'step')} are uncertain, although the "
+                "equations leave only noise in each step. The sensors or the plant itself are "
+                "noisy, or the plant magnifies small errors."
+            )
+        elif held.error > POOR_ERROR:
+            yield f"The fit is poor: it does not predict held-out data. {causes}"
+        if held.error > _WORSE * held.arx_error + _NOTICEABLE and not self.is_complete:
+            advice = "Record more, to tell them apart." if delays else causes
+            yield (
+                f"The model is worse than a linear ARX model on held-out data, {held.error:.3g} "
+                f"against {held.arx_error:.3g}. {advice * (held.error <= POOR_ERROR)}"
+            ).strip()
+        moved = movement(self.judge.data, max(held.steps // 2, 1))
+        if POOR_ERROR * moved < held.error <= POOR_ERROR and not self.is_complete:
+            yield (
+                f"The held-out error flatters the model: in so few steps, the states only move by "
+                f"about {moved:.2g}. Record longer episodes, without gaps."
+            )
+
+    def _stability(self) -> Iterator[str]:
+        model, data = self.model, self.judge.data.thinned(_FREE_RUN_STEPS, _FREE_RUN_STEPS // 6)
+        whole = Judge(data, _FREE_RUN_STEPS, self.judge.history)
+        _, predicted = whole.forecast(model, data, whole.windows(data, _FREE_RUNS))
+        lost = model.runaways(data.states, predicted).any(axis=(0, 2))
+        remedy = "Unless the plant is unstable too, trust it only over short horizons."
+        if lost.any():
+            yield (
+                "The model is unstable: run freely on the recorded inputs, it runs away after "
+                f"{counted(int(lost.argmax()) + 1, 'step')}. {remedy}"
+            )
+        elif isinstance(model, NarxModel | LiftedModel) and model.is_linear:
+            growth = np.log(np.abs(model.spectrum[0]) + 1e-300)
+            if growth * len(self.judge.data.steps) > 1:
+                yield (
+                    "The model is unstable: a mode doubles every "
+                    f"{np.log(2) / growth:.3g} steps. {remedy}"
+                )
+
+    def _sampling(self) -> Iterator[str]:
+        model, data = self.model, self.judge.data
+        remedy = "The model says little about the time between samples. Sample faster."
+        if data.discrete or model.held_out.error > 2 * POOR_ERROR:
+            return
+        if isinstance(model, SindyModel):
+            k = data.steps[:: 1 + len(data.steps) // 200]
+            rate = float(np.median(model.fastest_rates(data.states[k], data.inputs[k]))) * model.dt
+            if rate > _TOO_FAST:
+                yield (
+                    f"The data are sampled too slowly: dt is {rate:.2g} times the fastest time "
+                    "constant, so the coefficients are inexact. Sample faster, or find a map with "
+                    "discrete."
+                )
+            return
+        assert isinstance(model, NarxModel | LiftedModel)
+        poles = model.spectrum[np.abs(model.spectrum - 1) > 1e-6]  # The constant's is 1.
+        if not len(poles) or moving_time(data) > 50:
+            return
+        if np.abs(poles[0]) < np.exp(-_TOO_FAST):
+            yield f"The data are sampled too slowly: the plant settles within a sample. {remedy}"
+        elif np.abs(np.angle(poles[0])) > 2 * np.pi / _FEWEST_A_PERIOD and moving_time(data) == 1:
+            yield (
+                f"The data are sampled too slowly: {2 * np.pi / np.abs(np.angle(poles[0])):.2g} "
+                f"samples a period, so a faster motion may pose as this one. {remedy}"
+            )
+
+    def _idle(self) -> Iterator[str]:
+        for state, terms in self.model.equations.items():
+            if not terms:
+                yield f"No term explains how {state} changes: it is at rest, or only noise."
+
+    def _closed_loop(self) -> Iterator[str]:
+        data = self.judge.data
+        shares = explained_inputs(data.thinned(_FREE_RUN_STEPS))
+        for name, share in zip(data.input_names, shares, strict=True):
+            if share > _EXPLAINED:
+                yield (
+                    f"The data look closed-loop: the states explain {share:.1%} of {name}, so its "
+                    "effect is hard to tell from theirs. Add an independent signal to it."
+                )
+            elif name in self.timing.followers and self.model.lags.lead:
+                yield (
+                    f"The data may be closed-loop: within its own sample {name} acts against its "
+                    "later effect. If it was computed from the states, set feedthrough to false."
+                )
+            elif name in self.timing.followers and not self.is_complete:
+                yield (
+                    f"The data look closed-loop: {name} follows the states of its own sample, "
+                    "which can bias the model. If it is the states that follow it, set feedthrough."
+                )
