@@ -21,6 +21,8 @@ _MORE_TELLING = 0.7  # Delays have to leave no more than this of sparse equation
 _FINALISTS = 6
 _FRAGILE = 2.0  # What a model's error is multiplied by if slightly larger inputs make it run away
 _LOUDER = 1.25
+_TRIED_STEPS = 20_000
+_TRIED_WINDOWS = 100
 _ONE_STEP_SAMPLES = 4000
 _ONE_STEP_TERMS = 200
 
@@ -109,6 +111,6 @@ def _one_step_fits(
 def _runs_away(judge: Judge, model: Model) -> bool:
     """On the recorded inputs, made a little larger, as fresh ones may well be."""
     data = judge.data
-    rows = judge.windows(data, 1 + min(len(data.steps), 20_000) // judge.horizon)
+    rows = judge.windows(data, min(1 + _TRIED_STEPS // judge.horizon, _TRIED_WINDOWS))
     _, predicted = judge.forecast(model, data, rows, _LOUDER)
     return bool(model.runaways(data.states, predicted).any())

@@ -22,6 +22,7 @@ from koopman_gym.values import Array
 _LADDER_STEPS = 6000
 _LADDER_HORIZON = 200
 _NOISELESS = 1e-5  # In spreads
+_FEW_STATES = 12  # With more, work that grows with their cube takes longer than the fit.
 _FILTER_MEMORY = 30  # Samples
 _MEMORIES = (0.0, 0.5, 0.8, 0.95, 0.99)  # The poles of filters, over all the time scales of a plant
 _UNLIKELY = 1e-4  # The chance that white residuals seem as predictable
@@ -66,7 +67,11 @@ class Equations:
         sample, fit = self._sample, self._solve(self._sample, self._library)
         surprises = sindy.innovations(sample, fit, self._data.spread)
         states, inputs = sample.states[sample.steps], sample.inputs[sample.steps]
-        return not any(_is_foretold(own, states, inputs) for own in surprises.T)
+        is_small = states.shape[1] <= _FEW_STATES
+        return not any(
+            _is_foretold(own, states if is_small else states[:, [i]], inputs)
+            for i, own in enumerate(surprises.T)
+        )
 
     def _model(self, records: Measurements, library: Library) -> SindyModel:
         fit = self._solve(records, library)
@@ -92,7 +97,7 @@ class Equations:
 
 def _observer(data: Measurements, noise: Noise) -> Observer | None:
     sensors = np.sqrt(noise.measurement)
-    if (sensors < _NOISELESS * data.spread).all():
+    if (sensors < _NOISELESS * data.spread).all() or len(sensors) > _FEW_STATES:
         return None
     # The equations are never exact, and a filter that took them to be would stop listening.
     kicks = np.maximum(np.sqrt(noise.process), sensors / _FILTER_MEMORY)

@@ -28,7 +28,7 @@ def column_names(value: Any) -> list[str] | None:
 def in_order(value: Any, names: Sequence[str], label: str) -> Any:
     """A DataFrame's columns of these names. With none of them, it is taken as it stands."""
     found = column_names(value)
-    is_row = found is None and hasattr(value, "to_frame") and value.ndim == 1
+    is_row = found is None and hasattr(value, "iloc") and value.ndim == 1
     if is_row and (entries := column_names(value.to_frame().T)):
         return in_order(value.to_frame().T, names, label) if set(entries) & set(names) else value
     if found is None or set(found).isdisjoint(names):

@@ -74,6 +74,8 @@ def load_system(source: object, /, **keywords: Any) -> System:
 
 
 def read_system(path: Path) -> System:
+    if path.suffix.lower() == ".json":
+        raise InputError(f"{path} is not TOML. For a model, use load_model(path).to_system().")
     content = read_toml(path)
     with blaming(path):
         return system_from(content, path.stem)

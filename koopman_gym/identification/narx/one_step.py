@@ -1,6 +1,7 @@
 """Maps fitted to each next sample by least squares. The linear one is ARX, the model to beat."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from koopman_gym.identification.judging import Fitter, Judge, root_mean_square
 from koopman_gym.identification.measurements import Measurements
-from koopman_gym.identification.narx.delay_map import DelayMap, Entry
+from koopman_gym.identification.narx.delay_map import DelayMap
 from koopman_gym.identification.narx.model import NarxModel, exact_observer
 from koopman_gym.identification.narx.terms import Factor, Lags, Term, TermTable
 from koopman_gym.identification.sparse import Regression, triangle
@@ -62,24 +63,26 @@ def solve(terms: Array, responses: Array) -> Array:
     return np.asarray(np.linalg.lstsq(terms / norms.T, responses, rcond=1e-12)[0] / norms)
 
 
-def fit_entries(data: Measurements, entries: Sequence[Entry]) -> NarxModel:
-    n = len(data.state_names)
-    places = {term: place for place, term in enumerate(dict.fromkeys(t for _, t in entries))}
+def fit_equations(data: Measurements, equations: Sequence[tuple[Term, ...]]) -> NarxModel:
+    """With these terms for each output."""
+    n, lists = len(equations), dict.fromkeys(equations)
+    places = {term: place for place, term in enumerate(dict.fromkeys(itertools.chain(*lists)))}
     R, count = factor_of(data, [*places, *changes(n)])
-    weights, kicks = np.zeros(len(entries)), np.zeros(n)
-    for i in range(n):
-        own = [index for index, (output, _) in enumerate(entries) if output == i]
-        terms, response = R[:, [places[entries[index][1]] for index in own]], R[:, [i - n]]
-        weights[own] = solve(terms, response)[:, 0]
-        kicks[i] = np.linalg.norm(response[:, 0] - terms @ weights[own]) / np.sqrt(max(count, 1))
-    delay_map = DelayMap(n, tuple(entries), weights)
+    weights, kicks = {}, np.zeros(n)
+    for own in lists:  # Outputs with the same terms are solved together.
+        outputs = [i for i in range(n) if equations[i] == own]
+        terms, responses = R[:, [places[term] for term in own]], R[:, -n:][:, outputs]
+        solution = solve(terms, responses)
+        weights |= dict(zip(outputs, solution.T, strict=True))
+        kicks[outputs] = np.linalg.norm(responses - terms @ solution, axis=0) / max(count, 1) ** 0.5
+    entries = tuple((i, term) for i in range(n) for term in equations[i])
+    delay_map = DelayMap(n, entries, np.concatenate([weights[i] for i in range(n)]))
     return NarxModel.of(data, delay_map, exact_observer(data, delay_map.lags.outputs, kicks), 1)
 
 
 def arx_fitter(data: Measurements, order: int, lead: bool) -> Callable[[Measurements], NarxModel]:
-    terms = linear_terms(data, order, lead)
-    entries = [(i, term) for i in range(len(data.state_names)) for term in terms]
-    return functools.cache(lambda records: fit_entries(records, entries))
+    equations = [tuple(linear_terms(data, order, lead))] * len(data.state_names)
+    return functools.cache(lambda records: fit_equations(records, equations))
 
 
 def orders_for(judge: Judge, most: int | None = None) -> list[int]:
@@ -126,8 +129,8 @@ def sparse_fitter(data: Measurements, terms: Sequence[Term], kept: int = 0) -> F
     if kept:
         values = values - given @ solve(given, values)
     degrees = np.array([sum(1 + (f.shape != "plain") for f in term) for term in terms[kept:]])
-    entries = []
+    equations = []
     for i in range(n):
         chosen = Regression(values[:, :-n], values[:, i - n], degrees, 1e-8).select()
-        entries += [(i, term) for term in (*terms[:kept], *(terms[kept + j] for j in chosen))]
-    return functools.cache(lambda records: fit_entries(records, entries or [(0, ())]))
+        equations.append((*terms[:kept], *(terms[kept + j] for j in chosen)) or ((),))
+    return functools.cache(lambda records: fit_equations(records, equations))
