@@ -111,6 +111,7 @@ def _one_step_fits(
 def _runs_away(judge: Judge, model: Model) -> bool:
     """On the recorded inputs, made a little larger, as fresh ones may well be."""
     data = judge.data
-    rows = judge.windows(data, min(1 + _TRIED_STEPS // judge.horizon, _TRIED_WINDOWS))
+    count = 1 + min(len(data.steps), _TRIED_STEPS) // judge.horizon
+    rows = judge.windows(data, min(count, _TRIED_WINDOWS))
     _, predicted = judge.forecast(model, data, rows, _LOUDER)
     return bool(model.runaways(data.states, predicted).any())

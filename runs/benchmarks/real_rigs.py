@@ -4,6 +4,7 @@
 
 koopman-gym runs with its defaults. Each peer gets the best of its settings, judged on the very data
 that it is scored on. The peers may be in another environment: set PEERS to its Python.
+SEEDS sets how many logs of each rig there are.
 """
 
 import os
@@ -21,7 +22,7 @@ from rigs import RIGS
 import koopman_gym
 from koopman_gym.identification.files.reading import Columns, read_recording
 
-SEEDS = range(3)  # The defaults were tuned on seeds from 100 up.
+SEEDS = range(int(os.environ.get("SEEDS", 3)))  # The defaults were tuned on seeds from 100 up.
 FRESH = 50  # Added to a seed, for the log that a model is tested on
 
 # The true plants, with the same cost on the measured state as the identified ones get.
@@ -99,7 +100,7 @@ def edmd():
         (y,), (u,) = recording.states, recording.inputs
         half = len(y) // 2
         first_half = y[:half], u[:half]
-        for count in (20, 200):
+        for count in (20, 100):
             starts = np.linspace(half + 10, len(y) - 51, count).astype(int)
             cases.append((f"FASTER, {count} starts", first_half, (y, u), starts, 50))
     row("data", "edmd", "default", "dmd", "pykoop", "its setting", "quadratic least squares")
