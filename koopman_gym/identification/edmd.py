@@ -29,7 +29,7 @@ from koopman_gym.values import Array
 
 DEFAULT_SIZE = 100
 
-_MOST_PRODUCTS = 300
+_MOST_PRODUCTS = 500
 _DEGREES = (1, 2, 3, 4)
 _PRODUCT_DEGREES = (2, 3)
 _CENTRES = (20, 60)

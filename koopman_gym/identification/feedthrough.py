@@ -18,7 +18,7 @@ from koopman_gym.values import Array, Mask
 _STEPS = 10_000
 _TELLING = 0.02  # The share of a squared residual that some terms must explain, to matter
 _CHANCE = 20  # Each term explains less than this over the number of samples, by chance.
-_MIRRORED = 0.8  # The share of an input that the states explain, under tight feedback
+_MIRRORED = 0.5  # The share of an input that the states explain, under tight feedback
 _EXACT = 1e-7  # In spreads
 _FORESEEN = 0.05  # In spreads: a step's error, where the same sample's input is hardly needed
 
