@@ -99,16 +99,11 @@ def edmd():
         recording = read_recording([Path(path)], Columns(["y", "d"], ["u"], "t"))
         (y,), (u,) = recording.states, recording.inputs
         half = len(y) // 2
-        first_half = y[:half], u[:half]
-        for count in (20, 100):
-            starts = np.linspace(half + 10, len(y) - 51, count).astype(int)
-            cases.append((f"FASTER, {count} starts", first_half, (y, u), starts, 50))
+        starts = np.linspace(half + 10, len(y) - 51, 20).astype(int)
+        cases.append(("FASTER", (y[:half], u[:half]), (y, u), starts, 50))
     row("data", "edmd", "default", "dmd", "pykoop", "its setting", "quadratic least squares")
-    fitted = {}
     for label, log, test, starts, steps in cases:
-        if id(log) not in fitted:
-            fitted[id(log)] = [koopman_gym.identify(*log, 1.0, m) for m in ("edmd", "auto", "dmd")]
-        models = fitted[id(log)]
+        models = (koopman_gym.identify(*log, 1.0, method) for method in ("edmd", "auto", "dmd"))
         ours = [windows_error(model, *test, starts, steps) for model in models]
         problem = (log, test, starts, steps)
         row(label, *ours, *peer("best_pykoop", *problem), peer("quadratic", *problem))

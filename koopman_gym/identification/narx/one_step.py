@@ -68,7 +68,7 @@ def fit_equations(data: Measurements, equations: Sequence[tuple[Term, ...]]) -> 
     n, lists = len(equations), dict.fromkeys(equations)
     places = {term: place for place, term in enumerate(dict.fromkeys(itertools.chain(*lists)))}
     R, count = factor_of(data, [*places, *changes(n)])
-    weights, kicks = {}, np.zeros(n)
+    weights, kicks = dict[int, Array](), np.zeros(n)
     for own in lists:  # Outputs with the same terms are solved together.
         outputs = [i for i in range(n) if equations[i] == own]
         terms, responses = R[:, [places[term] for term in own]], R[:, -n:][:, outputs]
