@@ -13,7 +13,8 @@ MANIFOLD_COLOUR = "#2a9d5c"
 
 def broken_at_wraps(system: System, states: Array, *others: Array) -> Array:
     """The states (k, n), and `others` (k,) beside them, with a row of NaN where an angle jumps."""
-    jumps = (np.abs(np.diff(states[:, system.angle], axis=0)) > np.pi).any(axis=1)
+    angles = states[:, system.angle[: states.shape[1]]]  # A study keeps only the first states.
+    jumps = (np.abs(np.diff(angles, axis=0)) > np.pi).any(axis=1)
     return np.insert(np.column_stack([states, *others]), np.flatnonzero(jumps) + 1, np.nan, axis=0)
 
 

@@ -60,7 +60,8 @@ def trajectory_figure(
         _Curve(*one, stride * system.dt * np.arange(len(one[1].states), dtype=float))
         for one in styled
     ]
-    if system.n <= _MOST_IN_ONE_PANEL or not curves:
+    kept = curves[0].episode.states.shape[1] if curves else 0  # A study keeps the first three.
+    if kept <= _MOST_IN_ONE_PANEL:
         layout = _three_panels
     else:
         layout = _panel_a_state if system.n <= MOST_NAMED_STATES else _fields
@@ -68,7 +69,7 @@ def trajectory_figure(
     _draw_running_costs(running, curves)
     if regrets:
         _draw_regrets(further[0], system, curves, regrets)
-    if len(curves) > 3 or (curves and system.n > _MOST_IN_ONE_PANEL):
+    if len(curves) > 3 or kept > _MOST_IN_ONE_PANEL:
         figure.legend(
             *running.get_legend_handles_labels(), loc="outside right center", frameon=False
         )
@@ -78,7 +79,7 @@ def trajectory_figure(
     if curves:
         start = curves[0].episode.states[0]
         entries = [f"{value:.4g}" for value in start[:_START_ENTRIES_SHOWN]]
-        shown = ", ".join(entries + ["..."] * (system.n > _START_ENTRIES_SHOWN))
+        shown = ", ".join(entries + ["..."] * (system.n > len(entries)))
         figure.suptitle(f"{plain(system.name)} from ({shown})")
     return figure
 
@@ -164,7 +165,7 @@ def _three_panels(system: System, curves: list[_Curve], spare: int) -> tuple[Fig
 def _label_states(system: System, curve: _Curve, axes: Axes) -> None:
     """Name each state where it is far from the target, and so from the other curves."""
     for name, values, target in zip(
-        system.states, curve.episode.states.T, system.target, strict=True
+        system.states, curve.episode.states.T, system.target, strict=False
     ):
         k = int(np.argmax(np.abs(values - target)))
         point = (curve.times[k], values[k])

@@ -70,3 +70,12 @@ def test_the_report_keeps_names_as_text_and_works_offline(cli, tmp_path):
         [*command, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, timeout=120
     ).stdout
     assert "drawn 3" in shown and "<title>=1+1 &lt;script&gt;" in shown
+
+
+def test_a_report_of_plants_with_more_states_than_a_study_keeps(cli, tmp_path):
+    study = tmp_path / "study.toml"
+    study.write_text(
+        'envs = ["RandomManifold", "Cascade"]\nagents = ["lqr"]\nseeds = [0]\nepisodes = 2'
+    )
+    cli("run", study, "--out", tmp_path / "out", "--workers", 1)
+    assert (tmp_path / "out/report.html").read_text().count("Trajectories of the first") == 2
