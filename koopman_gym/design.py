@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from koopman_gym.evaluation.learning import LearningAgent
     from koopman_gym.optimum.plan import Plan
     from koopman_gym.optimum.planner import Planner
+    from koopman_gym.simulation.batched import BatchedFunction
 
 __all__ = [
     "FeedbackAgent",
@@ -47,6 +48,7 @@ __all__ = [
     "Planner",
     "Scales",
     "Trajectory",
+    "batched",
     "batched_step",
     "casadi_guard",
     "casadi_step",
@@ -212,6 +214,17 @@ def casadi_step(system: System, substeps: int | None = None) -> Any:
             for _ in range(count):
                 y, _ = CLASSICAL.step(lambda y: rates(y[:-1], u), y, system.dt / count)
         return casadi.Function("step", [x, u], [y[:-1], y[-1]], ["x", "u"], ["next", "cost"])
+
+
+def batched(function: Any) -> "BatchedFunction":
+    """A CasADi Function as machine code, for arrays (k, size) with a row for each of k cases.
+
+    A call returns a list of such arrays. `pull_back(arguments, slopes)` takes a number's slopes
+    along the results, and gives its slopes along the arguments.
+    """
+    from koopman_gym.simulation.batched import BatchedFunction
+
+    return BatchedFunction(function)
 
 
 def simulate(

@@ -1,9 +1,11 @@
-"""A near-optimal feedback law from a value function that is linear in a dictionary of observables.
+"""A near-optimal feedback law from a dictionary of observables.
 
-Where the state's subspace closes and the input enters it linearly, the dictionary is that
-subspace's products and the law is KOOC's. Elsewhere it is a grid of splines; see `hjb.bellman`.
+Where the state's subspace closes and the input enters it linearly, the value function is linear in
+that subspace's products, and the law is KOOC's. Elsewhere it is linear in a grid of splines (`hjb.bellman`). Where
+no grid is fine enough, the law itself is linear in observables that are learned (`hjb.fitting`).
 """
 
+import contextlib
 import math
 import warnings
 from dataclasses import dataclass, replace
@@ -13,7 +15,8 @@ import numpy as np
 
 from koopman_agents import caveats
 from koopman_agents.arrays import Array
-from koopman_agents.hjb.design import NODES, check_size, spline_law, try_out
+from koopman_agents.hjb.design import fits_a_grid, spline_law, try_out
+from koopman_agents.hjb.fitting import COSTLY_TO_PLAN, can_fit, check_size, fitted_law
 from koopman_agents.kooc import KOOC
 from koopman_agents.lqr import LQR
 from koopman_agents.subspace import lifts_exactly
@@ -21,9 +24,12 @@ from koopman_gym import DesignError, System, design
 from koopman_gym.design import FeedbackAgent, FeedbackLaw
 
 _CHECKS = 40  # Episodes that a law is tried on
+_COSTLY_CHECKS = 6  # Where each one's optimum takes seconds
 _UNSETTLED = 0.05  # An episode's last state cost, as a share of its largest
 _AS_GOOD = 1.002  # A smaller ratio of costs is no reason to change laws.
-_NEAR_OPTIMAL = 0.05  # A larger gap means that the grid has missed a feature of the value function.
+_NEAR_OPTIMAL = 0.05  # A larger gap means that the law has missed a feature of the value function.
+_WORTH_A_FIT = 1e-3  # A smaller gap is not worth a minute's work.
+_GRID_FIRST_UP_TO = 3  # States. On more, a grid is slower than a fit, and coarse.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +61,11 @@ class KoopmanHJB(FeedbackAgent):
         system = self.system
         if system.m == 0:
             raise DesignError("The system has no input, so there is no law to design.")
-        starts = system.sample_starts(design.random_stream("koopman-hjb check"), _CHECKS)
+        count = _CHECKS if system.n + system.m < COSTLY_TO_PLAN else _COSTLY_CHECKS
+        starts = system.sample_starts(design.random_stream("koopman-hjb check"), count)
         kooc = _linear(KOOC, system, starts) if lifts_exactly(system) else None
         if kooc is not None and not (kooc.saturates or kooc.diverged):
             best, failure = kooc, None  # It is optimal, whether or not the state settles.
-        elif kooc is not None and system.n not in NODES:
-            best, failure = kooc, _failure(kooc)  # There are too many states for splines.
         else:
             best = _best_law(system, starts, kooc)
             failure = _failure(best)
@@ -68,7 +73,7 @@ class KoopmanHJB(FeedbackAgent):
             self.estimated_gap, self.warning = math.nan, failure
         else:
             self.estimated_gap = design.gap(system, starts, best.costs)
-            self.warning = failure or _shortfall(self.estimated_gap)
+            self.warning = failure or _shortfall(self.estimated_gap, count)
         self.law, self._description = best.law, best.description
         if best.ignores_the_end:
             self.caveats = caveats.ignored_terminal_cost(
@@ -98,17 +103,56 @@ def _linear(kind: type[KOOC | LQR], system: System, starts: Array) -> _Checked |
 
 
 def _best_law(system: System, starts: Array, kooc: _Checked | None) -> _Checked:
-    """The splines must clearly beat KOOC, and LQR must clearly beat the splines."""
-    check_size(system)
+    """Each design is tried only if those before it leave enough of a gap."""
+    has_grid = fits_a_grid(system)
+    if kooc is None and not has_grid:
+        check_size(system)
+    linear, designed = kooc or _linear(LQR, system, starts), list[_Checked]()
+
+    def cheapest() -> _Checked | None:
+        """A design must clearly beat KOOC, and LQR must clearly beat a design."""
+        best = min(designed, key=lambda law: law.cost, default=linear)
+        if best is None or linear is None:
+            return best
+        handicap = 1 / _AS_GOOD if kooc else _AS_GOOD
+        return linear if linear.cost * handicap <= best.cost else best
+
+    def falls_short_by(gap: float) -> bool:
+        best = cheapest()
+        if best is None or system.is_noisy:  # Under noise there is no optimum to hold it against.
+            return not designed and kooc is None
+        return design.gap(system, starts, best.costs) > gap
+
+    is_grid_first = has_grid and (
+        system.n <= _GRID_FIRST_UP_TO or system.is_noisy or not can_fit(system)
+    )
+    if is_grid_first:
+        designed.append(_splines(system, starts))
+    if can_fit(system) and falls_short_by(_WORTH_A_FIT):
+        with contextlib.suppress(DesignError):
+            designed.append(_fitted(system, starts))
+    if has_grid and not is_grid_first and falls_short_by(_NEAR_OPTIMAL):
+        designed.append(_splines(system, starts))
+    if (best := cheapest()) is None:
+        raise DesignError(
+            "No good law was found: neither the optimiser nor LQR gave an episode to learn from. "
+            "The input may be too weak for these starts; if not, try nmpc."
+        )
+    return best
+
+
+def _splines(system: System, starts: Array) -> _Checked:
     found = spline_law(system, starts)
     description = f"tabulated from a value function of {found.splines:,} splines"
-    splines = replace(
-        _check(system, found.law, description, starts), ignores_the_end=not found.has_endgame
-    )
-    if kooc is not None:
-        return splines if splines.cost * _AS_GOOD < kooc.cost else kooc
-    lqr = _linear(LQR, system, starts)
-    return lqr if lqr and lqr.cost * _AS_GOOD < splines.cost else splines
+    checked = _check(system, found.law, description, starts)
+    return replace(checked, ignores_the_end=not found.has_endgame)
+
+
+def _fitted(system: System, starts: Array) -> _Checked:
+    found = fitted_law(system)
+    description = f"linear in {found.observables} learned observables"
+    description += ", and LQR's near the target" * system.rests
+    return replace(_check(system, found.law, description, starts), ignores_the_end=True)
 
 
 def _check(system: System, law: FeedbackLaw, description: str, starts: Array) -> _Checked:
@@ -127,7 +171,7 @@ def _check(system: System, law: FeedbackLaw, description: str, starts: Array) ->
     )
 
 
-def _shortfall(estimated_gap: float) -> str | None:
+def _shortfall(estimated_gap: float, count: int) -> str | None:
     if estimated_gap <= _NEAR_OPTIMAL:
         return None
     if math.isnan(estimated_gap):
@@ -135,7 +179,7 @@ def _shortfall(estimated_gap: float) -> str | None:
     percent = 100 * estimated_gap
     shown = f"{percent:.0f}" if 1000 <= percent < 1e5 else f"{percent:.3g}"
     return (
-        f"The law is not near-optimal: {_CHECKS} trial episodes cost {shown} % more "
+        f"The law is not near-optimal: {count} trial episodes cost {shown} % more "
         "than the optimum. Try nmpc."
     )
 
@@ -144,10 +188,10 @@ def _failure(check: _Checked) -> str | None:
     if not (check.diverged or check.unsettled):
         return None
     verdict = (
-        f"No good law was found: of {_CHECKS} trial episodes, {check.diverged} diverged and "
+        f"No good law was found: of {len(check.costs)} trial episodes, {check.diverged} diverged and "
         f"{check.unsettled} ended far from the target. The input may be too weak or the horizon "
         "too short for these starts; if not, try nmpc."
     )
-    if check.diverged > _CHECKS / 2:
+    if check.diverged > len(check.costs) / 2:
         raise DesignError(verdict)
     return verdict

@@ -1,11 +1,16 @@
 """The base of named agents."""
 
+import os
+import warnings
 from abc import ABC, abstractmethod
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from koopman_gym.agent.c_function import c_function
+from koopman_gym.errors import DesignError
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.stepper import Stepper
 from koopman_gym.systems.lookup import system_of
@@ -37,6 +42,32 @@ class Agent(ABC):
     def details(self) -> dict[str, Any]:
         """Facts to show beside the score: JSON-ready numbers and text."""
         return {}
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write a folder of plain data, which stands wherever an agent's name may."""
+        from koopman_gym.agent.saved_law import save_law
+
+        save_law(self, self._whole_law(), Path(folder))
+
+    def to_c(self, name: str = "control") -> str:
+        """The source of `void name(const double x[n], long step, double u[m])`, in C99."""
+        law, details = self._whole_law(), self.details()
+        notes = [*self.caveats, *(details[key] for key in ("warning", "note") if key in details)]
+        if self.system.observer is not None:
+            measured = ", ".join(self.system.states[: len(self.system.observer.noise)])
+            notes.append(
+                f"The C function needs the whole state, and has no observer. Of x, only {measured} "
+                "can be measured: keep or estimate the rest yourself."
+            )
+            warnings.warn(notes[-1], RuntimeWarning, stacklevel=2)
+        return c_function(self.system, law, name, notes)
+
+    def _whole_law(self) -> FeedbackLaw:
+        """The law that, once clipped, is all that `act` does."""
+        raise DesignError(
+            f"{type(self).__name__} acts by more than a law that compiles, so it cannot be saved "
+            "or written in C. Use lqr, kooc, koopman-hjb or a trained agent."
+        )
 
     def __call__(self, observation: ArrayLike) -> Array:
         return self.act(observation)
@@ -88,3 +119,6 @@ class FeedbackAgent(Agent):
         action = self.law.function(self.checked_state(observation).tolist(), self._elapsed)
         self._elapsed += 1
         return np.array(self.system.derived(Stepper).clip(action))
+
+    def _whole_law(self) -> FeedbackLaw:
+        return self.law if type(self).act is FeedbackAgent.act else super()._whole_law()

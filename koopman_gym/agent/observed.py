@@ -1,5 +1,6 @@
 """Runs an agent that needs the whole state on a plant of which only some states are measured."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,12 @@ class ObservedAgent(Agent):
 
     def details(self) -> dict[str, Any]:
         return self.agent.details()
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        self.agent.save(folder)
+
+    def to_c(self, name: str = "control") -> str:
+        return self.agent.to_c(name)
 
     def _advance(self, belief: Belief, known: Array, action: Array) -> None:
         size = belief.mean.shape[1]

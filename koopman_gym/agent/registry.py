@@ -12,7 +12,7 @@ import gymnasium
 
 from koopman_gym.agent.interface import Agent
 from koopman_gym.agent.observed import ObservedAgent
-from koopman_gym.agent.trained import load_trained
+from koopman_gym.agent.saved_law import load_folder
 from koopman_gym.agent.user_modules import import_users
 from koopman_gym.errors import InputError, unknown
 from koopman_gym.systems.lookup import system_of
@@ -52,7 +52,7 @@ def find_agent(name: str, options: Mapping[str, Any] | None = None) -> Callable[
     if name in registered_agents():
         factory = registered_agents()[name].load()
     elif os.path.isdir(name):  # noqa: PTH112  Never raises, whatever the name.
-        factory = load_trained(Path(name))
+        factory = load_folder(Path(name))
     elif ":" in name:
         factory = _as_factory(_import_attribute(name))
     else:

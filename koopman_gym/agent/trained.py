@@ -2,33 +2,46 @@
 
 import json
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from koopman_gym.agent.interface import Agent
+from koopman_gym.compiler import traced
 from koopman_gym.envs.lifting import Lifting
-from koopman_gym.errors import DesignError, InputError
+from koopman_gym.errors import DesignError, InputError, brief
+from koopman_gym.expressions.codegen import as_function
 from koopman_gym.files.archives import read_arrays, write_arrays
 from koopman_gym.files.atomic import write_atomically
 from koopman_gym.files.text import read_text
 from koopman_gym.files.toml import blaming, check_version
+from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.values import Array, real_array
 
 VERSION = 1
 RECORD = "agent.json"
 WEIGHTS = "weights.npz"
 
-ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
-    "none": lambda x: x,
-    "tanh": np.tanh,
-    "relu": lambda x: np.maximum(x, 0),
-    "silu": lambda x: x * (1 + np.tanh(x / 2)) / 2,
+_MAX_RECORD = 50_000_000  # Bytes; a law of a million operations
+
+# Each takes its functions from NumPy, or from `_TRACED`.
+ACTIVATIONS: dict[str, Callable[[Any, Any], Any]] = {
+    "none": lambda x, _: x,
+    "tanh": lambda x, functions: functions.tanh(x),
+    "relu": lambda x, functions: functions.maximum(x, 0),
+    "silu": lambda x, functions: x * (1 + functions.tanh(x / 2)) / 2,
 }
+_TRACED = SimpleNamespace(
+    tanh=np.frompyfunc(traced.tanh, 1, 1),
+    maximum=np.frompyfunc(traced.maximum, 2, 1),
+    clip=np.frompyfunc(traced.clip, 3, 1),
+)
 
 
 class Layer(NamedTuple):
@@ -47,12 +60,12 @@ class Network:
     layers: Sequence[Layer]
     limits: Array
 
-    def __call__(self, observed: Array) -> Array:
+    def __call__(self, observed: Array, functions: Any = np) -> Array:
         values = (observed - self.centre) / self.scale
         for weights, biases, activation in self.layers:
-            values = ACTIVATIONS[activation](values @ weights.T + biases)
+            values = ACTIVATIONS[activation](values @ weights.T + biases, functions)
         low, high = self.limits.T
-        return np.asarray(low + (np.clip(values, -1, 1) + 1) / 2 * (high - low))
+        return np.asarray(low + (functions.clip(values, -1, 1) + 1) / 2 * (high - low))
 
 
 class TrainedAgent(Agent):
@@ -85,6 +98,14 @@ class TrainedAgent(Agent):
             facts["note"] = f"Trained on {self.training['env']}, with other equations or settings."
         return facts
 
+    def _whole_law(self) -> FeedbackLaw:
+        if type(self).act is not TrainedAgent.act:
+            return super()._whole_law()
+        lift = as_function(self._lifting.expressions, self.system.state_symbols, traced.FUNCTIONS)
+        return FeedbackLaw.traced(
+            self.system, lambda x, _: self.network(np.array(lift(x), dtype=object), _TRACED)
+        )
+
     def save(self, folder: str | os.PathLike[str]) -> None:
         network = self.network
         arrays = {"centre": network.centre, "scale": network.scale, "limits": network.limits}
@@ -101,30 +122,48 @@ class TrainedAgent(Agent):
         write_atomically(Path(folder, RECORD), json.dumps(record, indent=1))
 
 
-def load_trained(folder: Path) -> Callable[[object], TrainedAgent]:
-    """Reads the folder now, and gives a function that sets the agent to an environment."""
-    if not (folder / RECORD).is_file():
-        raise InputError(f"{folder} has no {RECORD}. Name a folder that `koopman-gym train` wrote.")
-    text, arrays = read_text(folder / RECORD, 10_000_000), read_arrays(folder / WEIGHTS)
+@contextmanager
+def damage_reported(folder: Path) -> Iterator[None]:
     with blaming(folder):
         try:
-            record = json.loads(text)
-            check_version(record["version"], VERSION)
-            layers = [
-                Layer(arrays[f"weights{index}"], arrays[f"biases{index}"], activation)
-                for index, activation in enumerate(record["activations"])
-            ]
-            names, states = record["observables"], tuple(record["states"])
-            network = Network(names, arrays["centre"], arrays["scale"], layers, arrays["limits"])
-            network(np.zeros(len(names)))  # Raises if the shapes do not fit.
-            training = record["training"]
-            for key in ("samples", "fingerprint", "env"):
-                if key not in dict(training):
-                    raise KeyError(key)
+            yield
         except InputError:
             raise
-        except (ValueError, KeyError, TypeError, RecursionError) as error:
-            raise InputError(f"The agent is damaged ({error!r}). Restore or retrain it.") from None
+        except (ValueError, LookupError, TypeError, ArithmeticError, RecursionError) as error:
+            raise InputError(
+                f"The agent is damaged ({brief(error)}). Restore it, or make it again."
+            ) from None
+
+
+def read_folder(folder: Path, newest: int) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The record, of a version up to `newest`, and the arrays."""
+    if not (folder / RECORD).is_file():
+        raise InputError(
+            f"{folder} has no {RECORD}. Name a folder that `koopman-gym train` or `export` wrote."
+        )
+    text, arrays = read_text(folder / RECORD, _MAX_RECORD), read_arrays(folder / WEIGHTS)
+    with damage_reported(folder):
+        record = json.loads(text)
+        check_version(record["version"], newest)
+    return record, arrays
+
+
+def load_trained(
+    folder: Path, record: dict[str, Any], arrays: dict[str, Array]
+) -> Callable[[Any], TrainedAgent]:
+    """Checks what was read now, and gives a function that sets the agent to a System."""
+    with damage_reported(folder):
+        layers = [
+            Layer(arrays[f"weights{index}"], arrays[f"biases{index}"], activation)
+            for index, activation in enumerate(record["activations"])
+        ]
+        names, states = record["observables"], tuple(record["states"])
+        network = Network(names, arrays["centre"], arrays["scale"], layers, arrays["limits"])
+        network(np.zeros(len(names)))  # Raises if the shapes do not fit.
+        training = record["training"]
+        for key in ("samples", "fingerprint", "env"):
+            if key not in dict(training):
+                raise KeyError(key)
 
     def attach(env: Any) -> TrainedAgent:
         if env.states != states or env.m != len(network.limits):

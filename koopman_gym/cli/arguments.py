@@ -19,9 +19,8 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="A parameter or setting: dt=0.01, Q=1,10."),
 ]
-Agents = Annotated[
-    str, typer.Option(help="Names, trained agents' folders or module:attribute, with commas.")
-]
+AGENTS = "Names, saved agents' folders or module:attribute, with commas."
+Agents = Annotated[str, typer.Option(help=AGENTS)]
 Seed = Annotated[int, typer.Option(help="Seeds every random choice.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
 

@@ -7,16 +7,22 @@ import typer
 
 from koopman_gym.cli import arguments
 from koopman_gym.cli.output import print_json, print_table, strays_to_stderr, target_text
-from koopman_gym.errors import InputError, counted, unknown
+from koopman_gym.errors import DesignError, InputError, counted, unknown
 from koopman_gym.evaluation.units import duration, gap, interval, percent
 
 if TYPE_CHECKING:
     from koopman_gym.evaluation.comparison import Comparison
+    from koopman_gym.systems.system import System
 
 
 def compare_command(
     env: arguments.Env,
-    agents: arguments.Agents = "lqr,kooc",
+    agents: Annotated[
+        str | None,
+        typer.Option(
+            help=f"{arguments.AGENTS} By default lqr, kooc and, where that has no law, koopman-hjb."
+        ),
+    ] = None,
     option: Annotated[
         list[str] | None,
         typer.Option(metavar="AGENT.KEY=VALUE", help="An agent's option: nmpc.horizon=20."),
@@ -40,7 +46,9 @@ def compare_command(
     system = arguments.chosen_system(env, settings, steps)
     given = [system.check_start(arguments.value_of(text)) for text in x0] if x0 else None
     starts = choose_starts(system, episodes, seed, given)
-    chosen: dict[str, dict[str, Any]] = {name: {} for name in arguments.names(agents)}
+    chosen: dict[str, dict[str, Any]] = {
+        name: {} for name in arguments.names("lqr,kooc" if agents is None else agents)
+    }
     if not chosen:
         raise InputError("--agents is empty. Name at least one, such as --agents lqr.")
     for key, value in arguments.key_values(option, "--option").items():
@@ -57,6 +65,11 @@ def compare_command(
 
         check_animation_path(animate)
     with strays_to_stderr():
+        if agents is None and _kooc_has_no_law(system):
+            typer.echo(
+                "kooc has no law here; adding koopman-hjb, which may take two minutes.", err=True
+            )
+            chosen["koopman-hjb"] = {}
         entrants = {name: Entrant(name, options) for name, options in chosen.items()}
         comparison = compare(system, entrants, starts, seed, keep=int(bool(plot or animate)))
     if as_json:
@@ -68,6 +81,16 @@ def compare_command(
     for label, path in (("Plot", plot), ("Animation", animate)):
         if path:
             typer.echo(f"{label}: {path}", err=as_json)
+
+
+def _kooc_has_no_law(system: "System") -> bool:
+    from koopman_gym.agent.registry import make_agent
+
+    try:
+        make_agent("kooc", system)
+    except DesignError:
+        return system.m > 0
+    return False
 
 
 def _print(comparison: "Comparison") -> None:

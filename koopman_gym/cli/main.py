@@ -7,7 +7,17 @@ from typing import Annotated
 import typer
 
 from koopman_gym import __version__
-from koopman_gym.cli import analyze, compare, gap_map, identify, listing, paper, study, train
+from koopman_gym.cli import (
+    analyze,
+    compare,
+    export,
+    gap_map,
+    identify,
+    listing,
+    paper,
+    study,
+    train,
+)
 from koopman_gym.cli.output import escape_what_streams_lack
 from koopman_gym.errors import KoopmanGymError
 
@@ -19,7 +29,9 @@ app.command("analyze")(analyze.analyze_command)
 app.command("identify")(identify.identify_command)
 app.command("paper")(paper.paper_command)
 app.command("train")(train.train_command)
+app.command("export")(export.export_command)
 app.command("run")(study.run_command)
+app.command("suite")(study.suite_command)
 app.command("report")(study.report_command)
 
 

@@ -1,4 +1,4 @@
-"""`koopman-gym run` and `koopman-gym report`."""
+"""`koopman-gym run`, `suite` and `report`."""
 
 import sys
 from pathlib import Path
@@ -6,47 +6,75 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from koopman_gym.cli import arguments
 from koopman_gym.cli.output import print_table
 from koopman_gym.errors import InputError
 
 if TYPE_CHECKING:
+    from koopman_gym.studies.definition import Study
     from koopman_gym.studies.storage import StudyFolder
 
 _MAX_WORKERS = 1024
 
 
+Workers = Annotated[int | None, typer.Option(help="Local processes; by default one a core.")]
+Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler's address.")]
+Out = Annotated[Path, typer.Option(help="The study's folder. Running again resumes.")]
+Redo = Annotated[
+    bool, typer.Option("--redo", help="Run again the jobs that another release finished.")
+]
+
+
 def run_command(
     study: Annotated[Path, typer.Argument(help="The study file.")],
-    out: Annotated[Path, typer.Option(help="The study's folder. Running again resumes.")],
-    workers: Annotated[
-        int | None, typer.Option(help="Local processes; by default one a core.")
-    ] = None,
-    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
-    redo: Annotated[
-        bool, typer.Option("--redo", help="Run again the jobs that another release finished.")
-    ] = False,
+    out: Out,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    redo: Redo = False,
 ) -> None:
     """Train and score many agents on many environments and seeds, and write the report."""
-    from koopman_gym.cores import usable_cores
     from koopman_gym.studies.definition import read_study
-    from koopman_gym.studies.running import run_jobs
-    from koopman_gym.studies.storage import StudyFolder
+
+    count = _worker_count(workers, scheduler)
+    _run(read_study(study), out, count, scheduler, redo)
+
+
+def suite_command(
+    agents: Annotated[
+        list[str] | None,
+        typer.Argument(help="Names or module:attribute. None shows the baselines."),
+    ] = None,
+    train: Annotated[
+        bool,
+        typer.Option(
+            "--train", help="Each is a function(env_id, seed) that returns a trained model."
+        ),
+    ] = False,
+    envs: Annotated[str | None, typer.Option(help="Only these ids, with commas.")] = None,
+    seeds: Annotated[int, typer.Option(help="How many of the three published seeds.")] = 3,
+    out: Out = Path("suite-results"),
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    redo: Redo = False,
+) -> None:
+    """Score your agents on the suite, beside the published baselines."""
+    from koopman_gym.studies import suite
+    from koopman_gym.studies.definition import study_from
     from koopman_gym.values import whole_number
 
-    if workers is not None and scheduler:
-        raise InputError("Give --workers or --scheduler, not both.")
-    count = (
-        usable_cores() if workers is None else whole_number(workers, "--workers", most=_MAX_WORKERS)
-    )
-    checked, folder = read_study(study), StudyFolder(out)
-    with folder.locked():
-        try:
-            run_jobs(checked, folder, count, scheduler, _say, redo)
-        except KeyboardInterrupt:
-            print("Stopped. Finished jobs are kept; the same command resumes.", file=sys.stderr)
-            raise typer.Exit(130) from None
-        if _report(folder):
-            raise typer.Exit(1)
+    count = _worker_count(workers, scheduler)
+    names = [name for text in agents or () for name in arguments.names(text)]
+    for name in names if train else ():
+        if ":" not in name:
+            raise InputError(f"--train takes module:function, not {name}. Score {name} without it.")
+    keys = {
+        "name": "The suite",
+        "envs": suite.suite_names(arguments.names(envs)),
+        "agents": names,
+        "seeds": list(suite.SEEDS[: whole_number(seeds, "--seeds", most=len(suite.SEEDS))]),
+        "episodes": suite.EPISODES,
+    }
+    _run(suite.beside_baselines(study_from(keys, Path.cwd()), train), out, count, scheduler, redo)
 
 
 def report_command(folder: Annotated[Path, typer.Argument(help="A study's folder.")]) -> None:
@@ -57,6 +85,32 @@ def report_command(folder: Annotated[Path, typer.Argument(help="A study's folder
     stored.manifest()
     with stored.locked():
         _report(stored)
+
+
+def _worker_count(workers: int | None, scheduler: str | None) -> int:
+    from koopman_gym.cores import usable_cores
+    from koopman_gym.values import whole_number
+
+    if workers is None:
+        return usable_cores()
+    if scheduler:
+        raise InputError("Give --workers or --scheduler, not both.")
+    return whole_number(workers, "--workers", most=_MAX_WORKERS)
+
+
+def _run(study: "Study", out: Path, workers: int, scheduler: str | None, redo: bool) -> None:
+    from koopman_gym.studies.running import run_jobs
+    from koopman_gym.studies.storage import StudyFolder
+
+    folder = StudyFolder(out)
+    with folder.locked():
+        try:
+            run_jobs(study, folder, workers, scheduler, _say, redo)
+        except KeyboardInterrupt:
+            print("Stopped. Finished jobs are kept; the same command resumes.", file=sys.stderr)
+            raise typer.Exit(130) from None
+        if _report(folder):
+            raise typer.Exit(1)
 
 
 def _say(line: str) -> None:

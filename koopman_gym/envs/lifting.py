@@ -47,6 +47,7 @@ class Lifting:
             )
             powers = functions.monomial_powers(system.n, degree, MAX_OBSERVABLES)[1:]
             expressions = functions.monomial_expressions(system.state_symbols, powers)
+        self.expressions = expressions
         self.names = tuple(map(format_expression, expressions))
         self.space = gymnasium.spaces.Box(-np.inf, np.inf, (len(expressions),), np.float64)
         self._arguments = (system, observables)

@@ -43,6 +43,11 @@ class Planner:
         self._shorten(steps_left)
         return Search(self._optimiser, start).polish(earlier, self._accuracy)
 
+    @property
+    def iterations(self) -> int:
+        """All the optimiser's work so far."""
+        return self._optimiser.iterations
+
     def _shorten(self, steps_left: int | None) -> None:
         steps = self._horizon if steps_left is None else steps_left
         self._optimiser.shorten(whole_number(steps, "steps_left", most=self._horizon))

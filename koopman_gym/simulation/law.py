@@ -1,5 +1,6 @@
 """A feedback law in a form that runs both in plain Python and in the compiled rollout."""
 
+import ctypes
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +19,8 @@ from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 Numbers = Sequence[Number]
+
+_LONG_PROGRAM = 3000  # Operations. Python needs 50 microseconds for so many; compiling, a second.
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +79,28 @@ class FeedbackLaw:
 
     @cached_property
     def function(self) -> Callable[..., tuple[float, ...]]:
-        """`function(x, step=0)` is the law in plain Python, before any clipping."""
+        """`function(x, step=0)` is the law for one state, before any clipping."""
+        if len(self.program.operations) > _LONG_PROGRAM:
+            return _in_machine_code(self.program, self.table)
         program, table = float_function(self.program), self.table.tolist()
         return lambda x, step=0: program(x, (step,), table)[0]
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "function"}
+
+
+def _in_machine_code(program: Program, table: Array) -> Callable[..., tuple[float, ...]]:
+    from koopman_gym.compiler.machine_code import NativeFunction  # numba is slow to import.
+
+    native, numbers = NativeFunction(program), (ctypes.c_double * len(table))(*table.tolist())
+    call = ctypes.CFUNCTYPE(None)(native.address)
+    state, count = ctypes.c_double * program.arguments["x"], ctypes.c_double * 1
+    action = ctypes.c_double * len(program.results["action"])
+
+    def function(x: Sequence[float], step: int = 0, _: object = native) -> tuple[float, ...]:
+        """The last argument keeps the machine code alive."""
+        inputs = action()
+        call(state(*x), count(step), numbers, inputs)
+        return tuple(inputs)
+
+    return function

@@ -6,7 +6,7 @@ import json
 import os
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,8 @@ from koopman_gym.envs.lifting import Lifting
 from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.evaluation.harness import DEFAULT_EPISODES
 from koopman_gym.files.toml import blaming, check_version, read_toml, table
-from koopman_gym.studies.jobs import Job
+from koopman_gym.studies.jobs import Job, Result
+from koopman_gym.systems.catalogue import SUITE
 from koopman_gym.systems.lookup import load_system, system_from
 from koopman_gym.systems.system_file import file_content
 from koopman_gym.values import whole_number
@@ -27,45 +28,63 @@ MAX_JOBS, MAX_EPISODES = 100_000, 1_000_000
 
 _REQUIRED = {"envs": 'envs = ["UnstableManifold"]', "agents": 'agents = ["lqr", "kooc"]'}
 
+Place = tuple[str, str | None, int]  # Environment, agent and seed; the agent None is the optimum.
+
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`jobs` is keyed by (env, agent, seed), with the agent None for the optimum."""
+    """`published` has finished jobs that are only reported beside the others."""
 
     name: str
-    jobs: dict[tuple[str, str | None, int], Job]
+    jobs: dict[Place, Job]
     folder: Path
+    published: dict[Place, Result] = field(default_factory=dict)
 
 
 def read_study(path: Path) -> Study:
-    content, folder = read_toml(path), path.resolve().parent
-    search_beside(folder)
+    content = read_toml(path)
     with blaming(path):
         check_version(content.get("version", VERSION), VERSION)
         top = table(content, "", _REQUIRED, ("seeds", "episodes", "name", "version"))
-        episodes = whole_number(
-            top.get("episodes", DEFAULT_EPISODES), "episodes", most=MAX_EPISODES
-        )
-        top.setdefault("seeds", [0])
-        sizes = [len(_listed(top, key)) for key in ("envs", "agents", "seeds")]
-        whole_number(sizes[0] * sizes[1] * sizes[2], "The number of jobs", most=MAX_JOBS)
-        seeds = [whole_number(seed, "A seed", 0) for seed in top["seeds"]]
-        systems = [_environment(entry, i, folder) for i, entry in enumerate(top["envs"], 1)]
-        labels = [label for label, _ in systems]
-        agents = [_agent(entry, i, folder, labels) for i, entry in enumerate(top["agents"], 1)]
-        _check_distinct(seeds, "seed", "Leave one out.")
-        _check_distinct(labels, "environment", "Give each its own label.")
-        jobs: dict[tuple[str, str | None, int], Job] = {}
-        for env, system in systems:
-            chosen = [(label, agent) for label, agent, envs in agents if env in envs]
-            _check_distinct([label for label, _ in chosen], "agent", "Give each its own label.")
-            for name, agent in chosen:
-                if lifted := agent.get("settings", {}).get("lifted"):
-                    with blaming(f"{name} on {env}"):
-                        Lifting(system_from(system), None if lifted is True else lifted)
-            for label, entry in [(None, None), *chosen]:
-                jobs |= {(env, label, seed): Job(system, entry, seed, episodes) for seed in seeds}
-    return Study(str(top.get("name", path.stem)), jobs, folder)
+        _listed(top, "agents")
+        return study_from({"name": path.stem} | top, path.resolve().parent)
+
+
+def study_from(top: dict[str, Any], folder: Path) -> Study:
+    """From the keys of a study file, whose paths count from `folder`."""
+    search_beside(folder)
+    episodes = whole_number(top.get("episodes", DEFAULT_EPISODES), "episodes", most=MAX_EPISODES)
+    top = {"seeds": [0]} | top | {"envs": _with_suite(top["envs"])}
+    sizes = [len(_listed(top, key)) for key in ("envs", "seeds")] + [len(top["agents"])]
+    whole_number(sizes[0] * sizes[1] * max(sizes[2], 1), "The number of jobs", most=MAX_JOBS)
+    seeds = [whole_number(seed, "A seed", 0) for seed in top["seeds"]]
+    systems = [_environment(entry, i, folder) for i, entry in enumerate(top["envs"], 1)]
+    labels = [label for label, _ in systems]
+    agents = [_agent(entry, i, folder, labels) for i, entry in enumerate(top["agents"], 1)]
+    _check_distinct(seeds, "seed", "Leave one out.")
+    _check_distinct(labels, "environment", "Give each its own label.")
+    jobs: dict[Place, Job] = {}
+    for env, system in systems:
+        chosen = [(label, agent) for label, agent, envs in agents if env in envs]
+        _check_distinct([label for label, _ in chosen], "agent", "Give each its own label.")
+        for name, agent in chosen:
+            if lifted := agent.get("settings", {}).get("lifted"):
+                with blaming(f"{name} on {env}"):
+                    Lifting(system_from(system), None if lifted is True else lifted)
+        for label, entry in [(None, None), *chosen]:
+            jobs |= {(env, label, seed): Job(system, entry, seed, episodes) for seed in seeds}
+    return Study(str(top["name"]), jobs, folder)
+
+
+def _with_suite(envs: Any) -> Any:
+    """The word "suite" stands for its ids, alone or in a list."""
+
+    def is_suite(entry: Any) -> bool:
+        return isinstance(entry, str) and entry.strip().lower() == "suite"
+
+    if isinstance(envs, list):
+        return [env for entry in envs for env in (SUITE if is_suite(entry) else [entry])]
+    return list(SUITE) if is_suite(envs) else envs
 
 
 def _listed(top: dict[str, Any], key: str) -> list[Any]:

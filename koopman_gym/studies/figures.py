@@ -97,8 +97,12 @@ def curves_figure(env: EnvResults, board: Scores, colours: dict[str, str]) -> Fi
 def episode_figure(env: EnvResults, colours: dict[str, str]) -> Figure | None:
     """The first episode of the first seed."""
     seed = min((seed for runs in env.agents.values() for seed in runs), default=None)
-    stored = {agent: runs[seed]["trajectory"] for agent, runs in env.agents.items() if seed in runs}
-    if seed is None:
+    stored = {
+        agent: runs[seed]["trajectory"]
+        for agent, runs in env.agents.items()
+        if seed is not None and "trajectory" in runs.get(seed, {})
+    }
+    if seed is None or not stored:
         return None
     best = env.optimum.get(seed, {}).get("trajectory")
     episodes = {agent: _trajectory(path) for agent, path in stored.items()}

@@ -8,7 +8,7 @@ import math
 import tempfile
 import time
 import traceback
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from koopman_gym.optimum.optimum import Optimum
 from koopman_gym.provenance import OUR_PACKAGES, library_versions
 from koopman_gym.reference.scored import scored_optimum
 from koopman_gym.simulation.trajectory import Trajectory
+from koopman_gym.studies.trainers import trained_by
 from koopman_gym.systems.lookup import system_from
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
@@ -36,20 +37,26 @@ _POINTS, _STATES = 1000, 3  # Of the one trajectory that is kept for the report
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """`system` is a system file's content. `agent` has a name and options; None is the optimum."""
+    """`system` is a system file's content. `agent` has a name and options; None is the optimum.
+
+    `optimal_costs` spares the job a numerical optimum that is known already.
+    """
 
     system: dict[str, Any]
     agent: dict[str, Any] | None
     seed: int
     episodes: int
+    optimal_costs: list[float | None] | None = None
 
     @property
     def content(self) -> dict[str, Any]:
+        known = {} if self.optimal_costs is None else {"optimal_costs": self.optimal_costs}
         return {
             "system": self.system,
             "agent": self.agent,
             "seed": self.seed,
             "episodes": self.episodes,
+            **known,
         }
 
     @cached_property
@@ -83,7 +90,7 @@ def execute(job: Job) -> Result:
         result = (
             _optimum(system, starts, job.seed)
             if job.agent is None
-            else _score(system, starts, job.agent, job.seed)
+            else _score(system, starts, job.agent, job.seed, job.optimal_costs)
         )
     except KoopmanGymError as error:
         result = {"error": str(error), "refused": isinstance(error, DesignError)}
@@ -107,16 +114,29 @@ def _optimum(system: System, starts: Array, seed: int) -> Result:
     }
 
 
-def _score(system: System, starts: Array, agent: dict[str, Any], seed: int) -> Result:
+def _score(
+    system: System,
+    starts: Array,
+    agent: dict[str, Any],
+    seed: int,
+    known: list[float | None] | None,
+) -> Result:
     with tempfile.TemporaryDirectory() as folder:
         given = agent.get("files")
         for name in (RECORD, WEIGHTS) if given else ():
             Path(folder, name).write_bytes(base64.b64decode(agent["files"][name]))
-        policy = design(system, folder if given else agent["name"], seed, agent["options"])
-        optimum = scored_optimum(system, starts, seed, progress=False)
-        trial = Trial(system, system, starts, optimum, seed, progress=False)
+        env: object = system
+        if "trains_on" in agent:
+            env, policy = trained_by(agent["name"], agent["trains_on"], system, seed)
+        else:
+            policy = design(system, folder if given else agent["name"], seed, agent["options"])
+        if known is None:
+            optimum = scored_optimum(system, starts, seed, progress=False)
+        else:
+            optimum = replace(Optimum.unknown(len(starts)), costs=np.array(known, dtype=float))
+        trial = Trial(env, system, starts, optimum, seed, progress=False)
         score = trial.score(policy, keep=1)
-        result = {
+        result: Result = {
             "costs": score.costs.tolist(),
             "diverged": np.flatnonzero(score.diverged).tolist(),
             "better_optima": [[i, one.cost] for i, one in trial.challenge(policy, score).items()],
@@ -126,8 +146,10 @@ def _score(system: System, starts: Array, agent: dict[str, Any], seed: int) -> R
             "action_seconds": score.action_seconds,
             "details": dict(score.details),
             "trajectory": _thinned(score.trajectories[0], system),
-            "common_start_cost": _common_start_cost(system, policy),
+            "common_start_cost": _common_start_cost(env, system, policy),
         }
+        if isinstance(samples := getattr(policy.agent, "num_timesteps", None), int):
+            result["details"]["samples"] = samples
         if isinstance(policy.agent, TrainedAgent):
             result["curve"] = policy.agent.training.get("curve", [])
             if not given:
@@ -139,10 +161,10 @@ def _score(system: System, starts: Array, agent: dict[str, Any], seed: int) -> R
     return result
 
 
-def _common_start_cost(system: System, policy: Policy) -> float | None:
+def _common_start_cost(env: object, system: System, policy: Policy) -> float | None:
     """From a start that all seeds share, which shows whether they gave the same controller."""
     start = choose_starts(system, 1, 0, None)
-    trial = Trial(system, system, start, Optimum.unknown(1), progress=False)
+    trial = Trial(env, system, start, Optimum.unknown(1), progress=False)
     try:
         return float(trial.score(policy).costs[0])
     except KoopmanGymError:  # This start is not part of the score, so it cannot fail the job.

@@ -78,7 +78,13 @@ class StudyResults:
         if self.failures:
             jobs = counted(self.failures, "job")
             notices.append(f"Incomplete: {jobs} failed or did not run. Run again to retry.")
-        foreign = [result for result in self.finished if release_of(result) != release()]
+        own = [result for result in self.finished if "published" not in result]
+        if 0 < len(own) < len(self.finished):
+            notices.append(
+                "The baselines and the optimum are the published ones, so their times are another "
+                "machine's."
+            )
+        foreign = [result for result in own if release_of(result) != release()]
         for name, count in sorted(Counter(map(release_of, foreign)).items()):
             notices.append(
                 f"{counted(count, 'job')} came from another release, koopman-gym {name}, and not "

@@ -54,7 +54,7 @@ def _stand_ins(pending: list[Job], folder: StudyFolder) -> dict[str, str]:
     found = {}
     for key in folder.keys_oldest_first() if wanted else ():
         result: Result = folder.result(key) or {}
-        if "costs" in result and release_of(result) != release():
+        if "costs" in result and "published" not in result and release_of(result) != release():
             asked = _as_asked(result["job"])
             if asked in wanted:
                 found[wanted[asked]] = key

@@ -7,7 +7,8 @@
 Jobs are filed by the hash of their settings. A changed study therefore reuses the jobs that it
 still has, and never sees the others.
 
-Version 2 adds `outdated` to study.json, and `sources` and `common_start_cost` to a job.
+Version 2 adds `outdated` to study.json, and `sources` and `common_start_cost` to a job. A job
+marked `published` is a copy of one of the suite's baselines.
 """
 
 import base64
@@ -56,13 +57,16 @@ class StudyFolder:
     def begin(self, study: Study, stand_ins: Mapping[str, str], outdated: Collection[str]) -> None:
         """`stand_ins` maps a job's key to the one that its result is under. The results under
         the keys `outdated` stay on disk, in case the change is undone, but are not reported."""
+        systems = {env: job.system for (env, _, _), job in study.jobs.items()}
+        keys = {place: stand_ins.get(job.key, job.key) for place, job in study.jobs.items()}
+        for place, result in study.published.items():
+            systems.setdefault(place[0], result["job"]["system"])
+            keys[place] = f"published_{content_key(result)[:24]}"
         content = {
             "version": VERSION,
             "name": study.name,
-            "systems": {env: job.system for (env, _, _), job in study.jobs.items()},
-            "jobs": [
-                [*place, stand_ins.get(job.key, job.key)] for place, job in study.jobs.items()
-            ],
+            "systems": systems,
+            "jobs": [[*place, key] for place, key in keys.items()],
             "outdated": {key: self._id_of(key) for key in sorted(outdated)},
         }
         reports = [self.path / name for name in REPORTS if (self.path / name).exists()]
@@ -70,6 +74,10 @@ class StudyFolder:
             raise InputError(
                 f"{reports[0]} is not from a study in this folder. Move it, or use another --out."
             )
+        for place, result in study.published.items():
+            if self.result(keys[place]) is None:
+                record = json.dumps(result | {"published": True})
+                write_atomically(self.path / "jobs" / f"{keys[place]}.json", record)
         if self._read(self._manifest) != content:
             for stale in reports:
                 stale.unlink()

@@ -238,3 +238,18 @@ _entry("PlanarQuadrotor", steps=120)(plants.planar_quadrotor)
 _entry("Quadrotor", steps=125)(plants.quadrotor)
 _entry("Reactor", steps=120)(plants.reactor)
 _entry("Burgers", steps=30)(plants.burgers)
+
+SUITE = (
+    "UnstableManifold",
+    "BilinearManifold",
+    "Duffing",
+    "Lorenz",
+    "CartPole",
+    "Acrobot",
+    "PlanarQuadrotor",
+    "Quadrotor",
+    "Reactor",
+    "Burgers",
+    "DoubleWell",
+    "Cascade",
+)

@@ -11,7 +11,7 @@ from koopman_agents.hjb.bellman import Bellman, Solution
 from koopman_agents.hjb.grid import Grid
 from koopman_agents.hjb.lookup_law import lookup_law
 from koopman_agents.working_range import HEADROOM, working_limits, working_range
-from koopman_gym import DesignError, System
+from koopman_gym import System
 from koopman_gym.design import FeedbackLaw, Trajectory, simulate
 
 NODES = {1: (65, 257), 2: (25, 61), 3: (17, 39), 4: (9, 15)}  # Along each state: coarse, fine
@@ -42,15 +42,8 @@ class SplineLaw:
     has_endgame: bool = False
 
 
-def check_size(system: System) -> None:
-    if system.n not in NODES or system.m > MAX_INPUTS:
-        nodes = NODES[max(NODES)][1] + 2
-        raise DesignError(
-            f"With {system.n} states and {system.m} inputs, the dictionary would need "
-            f"{nodes}^{system.n} "
-            f"= {float(nodes) ** min(system.n, 200):.2g} splines; the limit is {max(NODES)} states "
-            f"({nodes ** max(NODES):,}) and {MAX_INPUTS} inputs. Try nmpc, koopman-mpc or lqr."
-        )
+def fits_a_grid(system: System) -> bool:
+    return system.n in NODES and system.m <= MAX_INPUTS
 
 
 def spline_law(system: System, starts: Array) -> SplineLaw:

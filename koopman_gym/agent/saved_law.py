@@ -1,0 +1,79 @@
+"""A feedback law in a folder: version 2 of a trained agent's. Version 1 holds a network."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from koopman_gym.agent.interface import Agent, FeedbackAgent
+from koopman_gym.agent.trained import RECORD, WEIGHTS, damage_reported, load_trained, read_folder
+from koopman_gym.compiler import stored
+from koopman_gym.errors import DesignError
+from koopman_gym.files.archives import write_arrays
+from koopman_gym.files.atomic import write_atomically
+from koopman_gym.provenance import library_versions
+from koopman_gym.simulation.law import FeedbackLaw
+from koopman_gym.systems.system import System
+from koopman_gym.values import finite_array
+
+VERSION = 2
+
+
+class SavedLaw(FeedbackAgent):
+    def __init__(
+        self, env: object, law: FeedbackLaw, details: dict[str, Any], caveats: tuple[str, ...]
+    ) -> None:
+        super().__init__(env)
+        self.law, self._details, self.caveats = law, details, caveats
+
+    def details(self) -> dict[str, Any]:
+        return dict(self._details)
+
+    def __str__(self) -> str:
+        return str(self._details.get("law", "a saved law"))
+
+
+def save_law(agent: Agent, law: FeedbackLaw, folder: Path) -> None:
+    system = agent.system
+    record = {
+        "version": VERSION,
+        "env": system.name,
+        "fingerprint": system.fingerprint,
+        "states": system.states,
+        "inputs": system.inputs,
+        "details": agent.details(),
+        "caveats": agent.caveats,
+        "libraries": library_versions(),
+        "program": stored.to_data(law.program),
+    }
+    text = json.dumps(record, separators=(",", ":"))
+    write_arrays(folder / WEIGHTS, {"table": law.table})
+    write_atomically(folder / RECORD, text)
+
+
+def load_folder(folder: Path) -> Callable[[System], Agent]:
+    """Reads either version now, and gives a function that sets the agent to a System."""
+    record, arrays = read_folder(folder, VERSION)
+    if record["version"] < VERSION:
+        return load_trained(folder, record, arrays)
+    with damage_reported(folder):
+        states, inputs = tuple(record["states"]), tuple(record["inputs"])
+        table = finite_array(arrays["table"], "The law's table").ravel()
+        arguments = {"x": len(states), "step": 1, "table": len(table)}
+        program = stored.from_data(record["program"], arguments, {"action": len(inputs)})
+        details, caveats = dict(record["details"]), tuple(map(str, record["caveats"]))
+        name, fingerprint = str(record["env"]), record["fingerprint"]
+
+    def attach(system: System) -> Agent:
+        if (system.states, system.inputs) != (states, inputs):
+            raise DesignError(
+                f"{folder} was designed for {name}, whose states or inputs are not those of "
+                f"{system.name}. Design an agent for {system.name}."
+            )
+        facts = details
+        if system.fingerprint != fingerprint:
+            facts = {key: value for key, value in details.items() if key != "estimated_gap"}
+            facts["note"] = f"Designed for {name}, with other equations or settings."
+        return SavedLaw(system, FeedbackLaw(program, table), facts, caveats)
+
+    return attach
