@@ -1,8 +1,9 @@
 """A near-optimal feedback law from a dictionary of observables.
 
 Where the state's subspace closes and the input enters it linearly, the value function is linear in
-that subspace's products, and the law is KOOC's. Elsewhere it is linear in a grid of splines (`hjb.bellman`). Where
-no grid is fine enough, the law itself is linear in observables that are learned (`hjb.fitting`).
+that subspace's products, and the law is KOOC's. Elsewhere it is linear in a grid of splines
+(`hjb.bellman`). Where no grid is fine enough, the law itself is linear in observables that are
+learned (`hjb.fitting`).
 """
 
 import contextlib
@@ -188,9 +189,9 @@ def _failure(check: _Checked) -> str | None:
     if not (check.diverged or check.unsettled):
         return None
     verdict = (
-        f"No good law was found: of {len(check.costs)} trial episodes, {check.diverged} diverged and "
-        f"{check.unsettled} ended far from the target. The input may be too weak or the horizon "
-        "too short for these starts; if not, try nmpc."
+        f"No good law was found: of {len(check.costs)} trial episodes, {check.diverged} diverged "
+        f"and {check.unsettled} ended far from the target. The input may be too weak or the "
+        "horizon too short for these starts; if not, try nmpc."
     )
     if check.diverged > len(check.costs) / 2:
         raise DesignError(verdict)

@@ -24,7 +24,7 @@ _FUNCTIONS = {"abs": "fabs", "min": "fmin", "max": "fmax"}  # Others keep their 
 
 def c_statements(program: Program) -> list[str]:
     """They read and write arrays with the Program's names, and may call <math.h>."""
-    statements, names = [], list[str]()
+    statements, names = list[str](), list[str]()
     for operation in program.operations:
         source = _source(operation, [names[operand] for operand in operation.operands])
         if operation.name not in ("constant", "entry"):

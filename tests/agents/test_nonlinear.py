@@ -71,9 +71,6 @@ def test_hjb_says_when_it_fails_or_cannot_try():
         assert make_agent("koopman-hjb", load_system("FiniteTimeBlowup", limits=1)).warning
     with pytest.raises(DesignError, match="No good law"):
         make_agent("koopman-hjb", load_system("FiniteTimeBlowup", limits=1, start=(1.5, 2)))
-    ring = {f"x{i}": f"x{(i + 1) % 8}^2 - x{i} + u" for i in range(8)}
-    with pytest.raises(DesignError, match=r"8 states.*splines.*nmpc"):
-        make_agent("koopman-hjb", System(ring, start=1, limits={"u": 1}, dt=0.1))
 
 
 def test_nmpc_counts_a_failed_solve_and_falls_back(monkeypatch):

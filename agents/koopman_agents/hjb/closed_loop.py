@@ -22,6 +22,7 @@ _LOST = 50.0  # In sizes of the states
 _CRASH = 50.0  # In typical costs; what a crash counts for when networks are compared
 _LATE = 0.1  # The charge for ending where LQR's cost-to-go does not hold
 _ASTRAY = 0.1  # In typical costs. An episode that ends with more to pay has gone wrong.
+_OVERFLOWING = 1e15  # The square of such a slope is near the largest in single precision.
 _USUAL = 0.7  # The quantile of the episodes' slopes to which steeper ones are cut
 
 
@@ -57,9 +58,8 @@ class ClosedLoop:
                 rest = quadratic(system.Qf / blend.cost, errors)
             else:
                 left = quadratic(blend.cost_to_go / blend.cost, errors)
-                rest = casadi.log(1 + left) + _LATE * casadi.log(
-                    1 + (left / blend.linear_level) ** 2
-                )
+                late = casadi.log(1 + (left / blend.linear_level) ** 2)
+                rest = casadi.log(1 + left) + _LATE * late  # Far out, `left` would swamp all else.
             self._rest = design.batched(casadi.Function("rest", [x], [rest]))
 
     def costs(self, network: Network, starts: Array, rng: np.random.Generator) -> Array:
@@ -72,38 +72,32 @@ class ClosedLoop:
     ) -> tuple[list[Singles], Array]:
         """They are known only up to a factor. With them come states to practise from: the
         starts of episodes that went wrong, and states on their way."""
-        blend, steps = self._blend, list[_Step]()
+        steps = list[_Step]()
         ends, _, running, failed = self._run(network, starts, rng, steps)
-        (costate,) = self._rest.pull_back([ends], [running[:, None]])
-        slopes = []
         with np.errstate(all="ignore"):
-            for step in reversed(steps):
-                along_inputs, counted = np.zeros(step.inputs.shape), step.running[:, None] * 1.0
-                for x in reversed(step.states):
-                    costate, more = self._step.pull_back([x, step.inputs], [costate, counted])
-                    along_inputs += more
-                direct, along_outputs = blend.inputs.pull_back([x, step.outputs], [along_inputs])
-                slopes.append(network.pull_back(step.run, along_outputs))
-                (seen,) = blend.features.pull_back([x], [network.along_features(slopes[-1])])
-                costate += direct + seen
-            along = [np.array(part[::-1]) for part in zip(*slopes, strict=True)]
-            # An episode on the edge between two fates has a huge slope, which holds for no other.
-            sizes = np.sqrt(np.square(along[-1], dtype=float).sum(axis=(0, 2)))
-            usable = sizes < 1e15
-            usual = np.quantile(sizes[usable], _USUAL) if usable.any() else 0.0
-            weights = np.where(usable & (sizes > 0), np.minimum(1 / sizes, 1 / usual), 0)
-        rows = []
-        for part in along:
-            part[:, ~usable] = 0
-            part *= np.nan_to_num(weights, posinf=0)[:, None].astype(np.float32)
-            rows.append(part.reshape(-1, part.shape[2]))
+            along = _tamed(self._slopes(network, steps, ends))
         given = [np.vstack(part) for part in zip(*(step.run.given for step in steps), strict=True)]
-        late = (blend.still_to_pay(ends) > _ASTRAY) & self._settles
+        late = (self._blend.still_to_pay(ends) > _ASTRAY) & self._settles
         halfway = steps[self.horizon // 2].states[0]
-        hard = [starts[failed | late], halfway[failed & running], ends[late & ~failed]]
-        practice = np.vstack(hard)
-        low, high = blend.system.bounds.T
-        return gradients(given, rows), practice[((low < practice) & (practice < high)).all(axis=1)]
+        hard = np.vstack([starts[failed | late], halfway[failed & running], ends[late & ~failed]])
+        low, high = self._blend.system.bounds.T
+        return gradients(given, along), hard[((low < hard) & (hard < high)).all(axis=1)]
+
+    def _slopes(self, network: Network, steps: list[_Step], ends: Array) -> list[Singles]:
+        """Of each episode's cost along what each matrix gave: (steps, episodes, width) each."""
+        blend, slopes = self._blend, []
+        (costate,) = self._rest.pull_back([ends], [steps[-1].running[:, None].astype(float)])
+        for step in reversed(steps):
+            counted = step.running[:, None].astype(float)
+            along_inputs = np.zeros(step.inputs.shape)
+            for x in reversed(step.states):
+                costate, more = self._step.pull_back([x, step.inputs], [costate, counted])
+                along_inputs += more
+            direct, along_outputs = blend.inputs.pull_back([x, step.outputs], [along_inputs])
+            slopes.append(network.pull_back(step.run, along_outputs))
+            along_features = network.along_features(slopes[-1]).astype(float)
+            costate += direct + blend.features.pull_back([x], [along_features])[0]
+        return [np.array(part[::-1]) for part in zip(*slopes, strict=True)]
 
     def _run(
         self, network: Network, x: Array, rng: np.random.Generator, steps: list[_Step] | None
@@ -134,6 +128,19 @@ class ClosedLoop:
             if steps is not None:
                 steps.append(_Step(run, outputs, inputs, states, running))
         return x, costs, running, crashed.any(axis=1) | ~running
+
+
+def _tamed(slopes: list[Singles]) -> list[Singles]:
+    """As rows. An episode on the edge between two fates has a huge slope, which holds for no
+    other, so it is cut to the usual size."""
+    sizes = np.sqrt(np.square(slopes[-1], dtype=float).sum(axis=(0, 2)))
+    usable = sizes < _OVERFLOWING
+    usual = np.quantile(sizes[usable], _USUAL) if usable.any() else 0.0
+    weights = np.where(usable & (sizes > 0), np.minimum(1 / sizes, 1 / usual), 0)
+    for part in slopes:
+        part[:, ~usable] = 0
+        part *= weights[:, None].astype(np.float32)
+    return [part.reshape(-1, part.shape[2]) for part in slopes]
 
 
 def enough_substeps(blend: Blend, states: Array, inputs: Array) -> int | None:

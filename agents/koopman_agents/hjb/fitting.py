@@ -42,7 +42,7 @@ _NEIGHBOURS = 10
 _NEAR_OPTIMAL = 1.002  # If even those starts cost under this multiple of their plans, it is done.
 
 _DESCENT_WORK = 1.6e7  # In the microseconds of `_descent_steps`
-_MOST_DESCENT_STEPS = 1000
+_MOST_DESCENT_STEPS = 1300
 _EPISODES = 128  # For one step
 _PRACTICE = 24  # Of them: from states where episodes have gone wrong
 _REMEMBERED = 500  # Such states
