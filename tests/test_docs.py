@@ -25,6 +25,8 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
     names = {}
     for language, source in BLOCK.findall(text_of(page)):
         if language == "python":
+            if module := re.match(r"# (\w+\.py)\n", source):
+                Path(module[1]).write_text(source)
             exec(compile(source, page.name, "exec"), names)
         elif language == "toml":
             Path(source.split()[1]).write_text(source)

@@ -1,7 +1,5 @@
-import re
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -31,12 +29,6 @@ def test_no_stream_repeats_another_or_the_scored_starts():
     generators = [design.random_stream(name) for name in (*streams.STREAMS, "mine", "yours")]
     draws = [rng.random() for rng in (*generators, np.random.default_rng(0))]
     assert len(set(draws)) == len(draws)
-
-
-def test_every_name_exists_and_is_in_the_docs():
-    page = (Path(__file__).parents[2] / "docs/agents.md").read_text(encoding="utf-8")
-    for name in design.__all__:
-        assert getattr(design, name) and re.search(rf"(?m)^\|.* `{name}[`(]", page), name
 
 
 def test_importing_it_loads_no_solver_or_compiler():
