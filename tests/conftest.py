@@ -21,6 +21,12 @@ def private_cache(tmp_path_factory):
 
 
 @pytest.fixture
+def grid_only(monkeypatch):
+    """koopman-hjb without its fit, which takes a minute and would hide what the grid does."""
+    monkeypatch.setattr("koopman_agents.koopman_hjb.can_fit", lambda _: False)
+
+
+@pytest.fixture
 def cli(capsys):
     """Runs the command in this process."""
 

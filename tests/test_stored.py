@@ -19,6 +19,12 @@ def test_a_system_file_and_a_trained_agent():
     assert make_agent(str(STORED / "agent"), system).act([1, -1]) == pytest.approx([-1.02942094])
 
 
+def test_a_saved_law():
+    """kooc's on UnstableManifold: u = -2.254413 x2 + 1.425472 x1^2."""
+    agent = make_agent(str(STORED / "agent-2"), "UnstableManifold")
+    assert agent.act([2, 1]) == pytest.approx([-2.254413 + 4 * 1.425472], abs=1e-5)
+
+
 def test_a_system_file_of_version_2():
     system = load_system(STORED / "system-2.toml")
     assert system.f([1, 2, 3], [0.5]) == pytest.approx([2, 2 * math.sin(1) + 0.5, 0.5 - 3])

@@ -18,17 +18,17 @@ CASES = {
 
 @pytest.mark.parametrize("agent", ["koopman-hjb", "nmpc"])
 @pytest.mark.parametrize("name", CASES)
-def test_within_one_percent_of_the_optimum(name, agent):
+def test_within_one_percent_of_the_optimum(name, agent, grid_only):
     result = evaluate(name, agent, x0=CASES[name])
     assert -1e-5 < result.gap < 0.01
     assert "warning" not in result.details and not result.details.get("failed_solves")
 
 
-def test_hjb_on_lorenz():
+def test_hjb_on_lorenz(grid_only):
     assert evaluate("Lorenz", "koopman-hjb", x0=(0, 1, 20)).gap < 0.05
 
 
-def test_hjb_swings_up_a_weak_pendulum():
+def test_hjb_swings_up_a_weak_pendulum(grid_only):
     assert evaluate(load_system("Pendulum", limits=0.8), "koopman-hjb", x0=(2.3, -0.4)).gap < 0.1
 
 
@@ -38,7 +38,7 @@ def test_hjb_finds_the_closed_form_law():
     assert agent.predict(x)[0] == pytest.approx(-(x**2) - x * np.sqrt(x**2 + 1), rel=0.02, abs=1e-3)
 
 
-def test_hjb_is_kooc_where_the_subspace_closes_and_better_where_limits_bind():
+def test_hjb_is_kooc_where_the_subspace_closes_and_better_where_limits_bind(grid_only):
     states = np.random.default_rng(0).uniform(-5, 5, (20, 2))
     ours, kooc = (
         make_agent(name, "UnstableManifold").predict(states)[0] for name in ("koopman-hjb", "kooc")
@@ -58,7 +58,7 @@ def test_hjb_runs_compiled_with_the_same_costs(monkeypatch):
     )
 
 
-def test_hjb_with_two_inputs_and_a_target():
+def test_hjb_with_two_inputs_and_a_target(grid_only):
     equations = {"a": "sin(b) - a^3 + p", "b": "a*b + q"}
     system = System(
         equations, start=2, limits={"p": 6, "q": (-7, 5)}, target=[1, 0.5], dt=0.05, steps=120
@@ -66,7 +66,7 @@ def test_hjb_with_two_inputs_and_a_target():
     assert evaluate(system, "koopman-hjb", episodes=2).gap < 0.01
 
 
-def test_hjb_says_when_it_fails_or_cannot_try():
+def test_hjb_says_when_it_fails():
     with pytest.warns(RuntimeWarning, match="No good law"):
         assert make_agent("koopman-hjb", load_system("FiniteTimeBlowup", limits=1)).warning
     with pytest.raises(DesignError, match="No good law"):

@@ -83,7 +83,7 @@ def test_huge_limits_leave_an_agent_optimal_on_a_plant_at_rest(agent):
 
 
 @pytest.mark.parametrize("name", ["LogisticMap", "FiniteTimeBlowup"])
-def test_huge_limits_do_not_spoil_the_splines(name):
+def test_huge_limits_do_not_spoil_the_splines(name, grid_only):
     system = plant(name)
     starts = starts_of(system)
     usual = costs(system, "koopman-hjb", starts).sum()
@@ -104,7 +104,7 @@ def test_a_printed_law_keeps_its_terms_and_gains_none():
     assert str(make_agent("kooc", system)) == "u = -2.254 x2 + 1.425e-18 x1^2"
 
 
-def test_hjb_warns_of_the_gap_that_it_has():
+def test_hjb_warns_of_the_gap_that_it_has(grid_only):
     system = plant("weak-pendulum")
     with pytest.warns(RuntimeWarning, match="not near-optimal"):
         agent = make_agent("koopman-hjb", system)

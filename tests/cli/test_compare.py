@@ -19,6 +19,16 @@ def test_the_main_job(cli, tmp_path):
     assert matplotlib.image.imread(tmp_path / "a/plot.png").std() > 0.05
 
 
+def test_a_first_try_shows_a_koopman_controller(cli):
+    def scored(*arguments):
+        agents = cli("compare", *arguments, "--episodes", 2, "--json").json["agents"]
+        return [name for name, result in agents.items() if "gap" in result]
+
+    assert scored("FiniteTimeBlowup") == ["lqr", "koopman-hjb"]
+    assert scored("FiniteTimeBlowup", "--agents", "lqr,kooc") == ["lqr"]
+    assert scored("TuMap") == ["lqr", "kooc"]
+
+
 def test_settings_and_steps_reach_the_environment(cli):
     arguments = ["--x0=2,0", "--set", "Q=1,0", "--set", "dt=0.5", "--steps", "2", "--json"]
     result = cli("compare", "KoopmanGym/QuadraticManifold-v0", *arguments).json
