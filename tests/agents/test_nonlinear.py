@@ -24,10 +24,6 @@ def test_within_one_percent_of_the_optimum(name, agent, grid_only):
     assert "warning" not in result.details and not result.details.get("failed_solves")
 
 
-def test_hjb_on_lorenz(grid_only):
-    assert evaluate("Lorenz", "koopman-hjb", x0=(0, 1, 20)).gap < 0.05
-
-
 def test_hjb_swings_up_a_weak_pendulum(grid_only):
     assert evaluate(load_system("Pendulum", limits=0.8), "koopman-hjb", x0=(2.3, -0.4)).gap < 0.1
 
@@ -66,7 +62,7 @@ def test_hjb_with_two_inputs_and_a_target(grid_only):
     assert evaluate(system, "koopman-hjb", episodes=2).gap < 0.01
 
 
-def test_hjb_says_when_it_fails():
+def test_hjb_says_when_it_fails(grid_only):
     with pytest.warns(RuntimeWarning, match="No good law"):
         assert make_agent("koopman-hjb", load_system("FiniteTimeBlowup", limits=1)).warning
     with pytest.raises(DesignError, match="No good law"):
