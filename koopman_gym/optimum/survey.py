@@ -37,6 +37,11 @@ class Survey:
         nearest = self._by_distance(search.start, self._plans)
         borrowed = [search.attempt(guess) for guess in nearest[:_NEIGHBOURS]]
         guesses = itertools.chain(first, self.guesses.in_order(search.start))
+        if self._neighbours_suffice:
+            # They may all set off one way round, and the other way suit this start better.
+            images = self._mirror_images(nearest[:_NEIGHBOURS])
+            borrowed += [search.attempt(guess) for guess in images]
+            search.extra += len(images)
         if self._neighbours_suffice and self._covers(search.start):
             for guess in itertools.islice(guesses, _OWN_GUESSES):
                 search.attempt(guess)

@@ -20,7 +20,7 @@ def quadrotor():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(teacher, "_WORK", 8e6)
         patch.setattr(fitting, "_FIRST_STEPS", 3000)
-        patch.setattr(fitting, "_ROUNDS", 0)
+        patch.setattr(fitting, "_FEW_STATES", fitting._FEW_STATES._replace(rounds=0))
         patch.setattr(fitting, "_MOST_DESCENT_STEPS", 300)
         with warnings.catch_warnings(action="ignore"):  # With so few plans it may miss a flip.
             return make_agent("koopman-hjb", "PlanarQuadrotor")
@@ -44,7 +44,7 @@ def test_six_states_near_the_optimum(quadrotor, monkeypatch, tmp_path):
 
 
 def test_the_fit_takes_over_at_a_cliff_that_the_grid_misses(monkeypatch):
-    monkeypatch.setattr(fitting, "_ROUNDS", 0)
+    monkeypatch.setattr(fitting, "_FEW_STATES", fitting._FEW_STATES._replace(rounds=0))
     monkeypatch.setattr(fitting, "_MOST_DESCENT_STEPS", 1)
     system = load_system(Path(__file__).parents[1] / "plants/weak-pendulum.toml")
     with warnings.catch_warnings(action="ignore"):  # One lost swing in 40 makes it warn.
@@ -53,8 +53,7 @@ def test_the_fit_takes_over_at_a_cliff_that_the_grid_misses(monkeypatch):
     assert np.median(result.costs / result.optimal_costs) < 1.01 and result.gap < 0.15
 
 
-def test_the_descents_slope_is_that_of_the_true_episodes(monkeypatch):
-    monkeypatch.setattr(closed_loop, "_USUAL", 1.0)  # No episode is cut.
+def test_the_descents_slope_is_that_of_the_true_episodes():
     equations = {"th": "w", "w": "sin(th) + u"}
     system = System(
         equations, angle=["th"], start=2, limits={"u": 1.5}, dt=0.1, steps=15, Qf=2, bounds={}
@@ -64,7 +63,9 @@ def test_the_descents_slope_is_that_of_the_true_episodes(monkeypatch):
     blend = Blend(system, starts, np.ones((6, 1)), 10.0)
     network = Network(blend.regulator_weights() / 3, (3, 2), rng)
     network.matrices[-2] += 0.3
-    found, _ = closed_loop.ClosedLoop(blend, system.steps, 2).gradients(network, starts, rng)
+    found, _ = closed_loop.ClosedLoop(blend, system.steps, 2, usual=1.0).gradients(
+        network, starts, rng
+    )
 
     law, step = blend.law(network), 1e-5
 

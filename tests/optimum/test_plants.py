@@ -102,3 +102,10 @@ def test_a_start_that_cannot_be_saved_names_the_bound_and_is_left_out_of_both_me
         result = evaluate(system, "lqr", x0=[doomed, fine])
     assert result.mean_cost == result.costs[1]
     assert result.mean_cost / result.optimal_costs[1] - 1 == pytest.approx(result.gap)
+
+
+def test_a_symmetric_plant_has_one_optimum_from_mirrored_starts():
+    """Every start of the survey swings this one up the same way round."""
+    start = np.array([0.08, -0.05, 0.09, 0.03])
+    costs = [optimal_cost("Acrobot", sign * start) for sign in (1, -1)]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-5)

@@ -23,7 +23,6 @@ _CRASH = 50.0  # In typical costs; what a crash counts for when networks are com
 _LATE = 0.1  # The charge for ending where LQR's cost-to-go does not hold
 _ASTRAY = 0.1  # In typical costs. An episode that ends with more to pay has gone wrong.
 _OVERFLOWING = 1e15  # The square of such a slope is near the largest in single precision.
-_USUAL = 0.7  # The quantile of the episodes' slopes to which steeper ones are cut
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +35,13 @@ class _Step:
 
 
 class ClosedLoop:
-    """Costs are in units of a typical one. Past `horizon` steps, LQR's cost-to-go stands in."""
+    """Costs are in units of a typical one. Past `horizon` steps, LQR's cost-to-go stands in.
 
-    def __init__(self, blend: Blend, horizon: int, substeps: int) -> None:
+    An episode's slope counts for no more than the quantile `usual` of them all.
+    """
+
+    def __init__(self, blend: Blend, horizon: int, substeps: int, usual: float) -> None:
+        self._usual = usual
         self._blend, self.horizon, self.substeps = blend, horizon, substeps
         system = blend.system
         self._settles = system.rests and not system.is_noisy and horizon < system.steps
@@ -75,7 +78,7 @@ class ClosedLoop:
         steps = list[_Step]()
         ends, _, running, failed = self._run(network, starts, rng, steps)
         with np.errstate(all="ignore"):
-            along = _tamed(self._slopes(network, steps, ends))
+            along = _tamed(self._slopes(network, steps, ends), self._usual)
         given = [np.vstack(part) for part in zip(*(step.run.given for step in steps), strict=True)]
         late = (self._blend.still_to_pay(ends) > _ASTRAY) & self._settles
         halfway = steps[self.horizon // 2].states[0]
@@ -130,12 +133,12 @@ class ClosedLoop:
         return x, costs, running, crashed.any(axis=1) | ~running
 
 
-def _tamed(slopes: list[Singles]) -> list[Singles]:
+def _tamed(slopes: list[Singles], quantile: float) -> list[Singles]:
     """As rows. An episode on the edge between two fates has a huge slope, which holds for no
-    other, so it is cut to the usual size."""
+    other, so it is cut to the size of this quantile."""
     sizes = np.sqrt(np.square(slopes[-1], dtype=float).sum(axis=(0, 2)))
     usable = sizes < _OVERFLOWING
-    usual = np.quantile(sizes[usable], _USUAL) if usable.any() else 0.0
+    usual = np.quantile(sizes[usable], quantile) if usable.any() else 0.0
     weights = np.where(usable & (sizes > 0), np.minimum(1 / sizes, 1 / usual), 0)
     for part in slopes:
         part[:, ~usable] = 0

@@ -8,6 +8,7 @@ import math
 from collections import deque
 from copy import deepcopy
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -27,7 +28,6 @@ MAX_VARIABLES = 64  # States and inputs
 MAX_STEPS = 5000
 COSTLY_TO_PLAN = 25  # States and inputs. From here on, a plan takes as long as 10,000 episodes.
 
-_WIDTHS = (64, 64)
 _JUDGES = 2048  # Episodes that compare networks, and show where one does badly
 _REGULATED = 32  # LQR's episodes, where they stand in for plans
 _PROBES = 200  # Steps that show how many substeps are needed
@@ -35,7 +35,6 @@ _PROBES = 200  # Steps that show how many substeps are needed
 _FIRST_PLANS = 300
 _FIRST_SHARE = 0.4  # Of the planning
 _FIRST_STEPS = 4000  # Of the imitation
-_ROUNDS = 3  # Of more plans, from starts where the law does badly
 _ROUND_PLANS = 100
 _ROUND_STEPS = 2500
 _NEIGHBOURS = 10
@@ -46,7 +45,6 @@ _MOST_DESCENT_STEPS = 1300
 _EPISODES = 128  # For one step
 _PRACTICE = 24  # Of them: from states where episodes have gone wrong
 _REMEMBERED = 500  # Such states
-_RATE = 1e-3
 _WARM_UP = 0.03  # Of the descent
 _CHECKPOINTS = 12
 _ASTRAY = 2.0  # A descent that costs this many times the best, by half way, is given up.
@@ -57,6 +55,21 @@ _SLOWER = 1.15
 _LONGEST = 600  # Steps of those episodes
 _REGULATED = 32  # LQR's episodes, where they stand in for plans
 _PROBES = 200  # Steps that show how many substeps are needed
+
+
+class _Recipe(NamedTuple):
+    widths: tuple[int, ...]
+    rounds: int  # Of more plans, from starts where the law does badly
+    rate: float  # Of the descent
+    usual: float  # The quantile of the episodes' slopes to which steeper ones are cut
+
+
+# With few states, most of a gap comes from cliffs, as in a swing-up. They call for more plans, and
+# for a cautious descent. With many, it comes from the size of the space, and no start has a
+# neighbour to compare with.
+_FEW_STATES = _Recipe(widths=(64, 64), rounds=3, rate=1e-3, usual=0.7)
+_MANY_STATES = _Recipe(widths=(128, 64), rounds=0, rate=4e-3, usual=0.95)
+_MANY = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +104,7 @@ class _Fit:
 
     def __init__(self, system: System) -> None:
         self._system, self._rng = system, design.random_stream("koopman-hjb fit")
+        self._recipe = recipe = _FEW_STATES if system.n < _MANY else _MANY_STATES
         self._teacher, self._plans = None, list[Plan]()
         if system.n + system.m < COSTLY_TO_PLAN:
             self._teacher = Teacher(system)
@@ -100,27 +114,29 @@ class _Fit:
         inputs = np.vstack([example.inputs for example in examples])
         cost = float(np.mean([example.cost for example in examples]))
         self.blend = Blend(system, states, inputs, cost or system.scales.cost)
-        self.best = Network(self.blend.regulator_weights() * (not self._plans), _WIDTHS, self._rng)
+        self.best = Network(
+            self.blend.regulator_weights() * (not self._plans), recipe.widths, self._rng
+        )
         if self._plans:
             imitate(self.best, self.blend, self._plans, _FIRST_STEPS, self._rng)
         probes = self._rng.integers(len(states), size=_PROBES)
         substeps = enough_substeps(self.blend, states[probes], inputs[probes])
         horizon = _horizon(self.blend, examples)
-        self.loop = ClosedLoop(self.blend, horizon, substeps) if substeps else None
+        self.loop = ClosedLoop(self.blend, horizon, substeps, recipe.usual) if substeps else None
         self._judges, self._best_cost = self._starts(_JUDGES), math.inf
 
     def learn_from_mistakes(self, loop: ClosedLoop) -> bool:
         """Plans from where it does worse than from starts close by. True if none is better."""
         network = deepcopy(self.best)
         self._judge(loop, network)
-        for _ in range(_ROUNDS if self._plans else 0):
+        for _ in range(self._recipe.rounds if self._plans else 0):
             assert self._teacher is not None
             starts = self._starts(_JUDGES)
             costs = loop.costs(network, starts, self._rng)
             tree = KDTree(starts / self._system.scales.states)
             nearby = costs[tree.query(tree.data, _NEIGHBOURS)[1]].min(axis=1)
             worst = np.argsort(nearby - costs)[:_ROUND_PLANS]
-            plans = self._teacher.plans(starts[worst], (1 - _FIRST_SHARE) / _ROUNDS)
+            plans = self._teacher.plans(starts[worst], (1 - _FIRST_SHARE) / self._recipe.rounds)
             planned = sum(plan.cost for plan in plans.values()) / self.blend.cost
             if costs[worst[list(plans)]].sum() < _NEAR_OPTIMAL * planned:
                 return True
@@ -138,7 +154,8 @@ class _Fit:
                 starts[row] = hard[self._rng.integers(len(hard))]
             gradients, more = loop.gradients(network, starts, self._rng)
             hard.extend(self._rng.permutation(more)[: _PRACTICE // 4])
-            optimiser.step(gradients, _RATE * min(step / _WARM_UP, steps + 1 - step) / steps)
+            share = min(step / _WARM_UP, steps + 1 - step) / steps
+            optimiser.step(gradients, share * self._recipe.rate)
             if step * _CHECKPOINTS % steps < _CHECKPOINTS:
                 cost = self._judge(loop, network)
                 if 2 * step >= steps and cost > _ASTRAY * self._best_cost:
