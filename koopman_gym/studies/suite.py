@@ -49,8 +49,8 @@ def beside_baselines(study: Study, trains: bool = False) -> Study:
     }
     baselines, jobs = {agent for _, agent, _ in published_jobs()}, {}
     for (env, label, seed), job in study.jobs.items():
-        optimum = published[env, None, seed]
         if job.agent is not None:
+            optimum = published[env, None, seed]
             training: dict[str, Any] = {"trains_on": f"KoopmanGymRL/{env}-v0"} if trains else {}
             known = None if optimum["kind"] == "exact" else optimum["costs"]
             place = (env, f"{label} (yours)" if label in baselines else label, seed)
