@@ -1,6 +1,6 @@
 """Packs the suite's jobs from finished study folders into the package, and writes their report.
 
-    python runs/publish.py runs/published/model-based runs/output/rl
+    python runs/publish.py runs/output/rl runs/published/model-based
 
 Jobs that are packed already stay, unless a folder has a newer one for their place.
 """

@@ -61,7 +61,7 @@ def test_the_table_of_hyperparameters_is_the_codes():
 def gap_cells(page):
     """Every (environment, column, text) in the page's tables of gaps."""
     for table in re.findall(r"(?m)^\| environment \| optimum .*\n(?:\|.*\n)+", text_of(page)):
-        header, _, *rows = (line.strip("| ").split(" | ") for line in table.splitlines())
+        header, _, *rows = (line[2:-2].split(" | ") for line in table.splitlines())
         for row in rows:
             yield from ((row[0], *cell) for cell in zip(header, row, strict=True))
 

@@ -51,7 +51,7 @@ def suite_command(
         ),
     ] = False,
     envs: Annotated[str | None, typer.Option(help="Only these ids, with commas.")] = None,
-    seeds: Annotated[int, typer.Option(help="How many of the three published seeds.")] = 3,
+    seeds: Annotated[int | None, typer.Option(help="Only so many of the published seeds.")] = None,
     out: Out = Path("suite-results"),
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -67,11 +67,13 @@ def suite_command(
     for name in names if train else ():
         if ":" not in name:
             raise InputError(f"--train takes module:function, not {name}. Score {name} without it.")
+    if seeds is not None:
+        whole_number(seeds, "--seeds", most=len(suite.SEEDS))
     keys = {
         "name": "The suite",
         "envs": suite.suite_names(arguments.names(envs)),
         "agents": names,
-        "seeds": list(suite.SEEDS[: whole_number(seeds, "--seeds", most=len(suite.SEEDS))]),
+        "seeds": list(suite.SEEDS[:seeds]),
         "episodes": suite.EPISODES,
     }
     _run(suite.beside_baselines(study_from(keys, Path.cwd()), train), out, count, scheduler, redo)

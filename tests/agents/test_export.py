@@ -38,7 +38,7 @@ class EveryFunction(FeedbackAgent):
 
 @needs_a_compiler
 @pytest.mark.parametrize(("name", "plant"), AGENTS, ids=["lqr", "kooc", "hjb", "network"])
-def test_c_and_a_saved_folder_act_as_the_agent_does(name, plant, tmp_path):
+def test_c_and_a_saved_folder_act_as_the_agent_does(name, plant, tmp_path, grid_only):
     system = plant()
     agent = make_agent(name, system)
     assert_same_in_c(agent, tmp_path)

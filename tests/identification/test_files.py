@@ -4,7 +4,7 @@ import re
 import numpy as np
 import pytest
 import scipy.io
-from hypothesis import given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 from measured import CONTROL_EXAMPLE, assert_equations, episodes
 
@@ -85,7 +85,9 @@ def test_npz_mat_and_several_files(tmp_path):
 
 
 @given(st.floats(0.006, 0.02), st.integers(300, 15_000))
+@example(0.01953125, 300)
 def test_rounded_stamps_are_even_and_a_lost_row_is_a_gap(dt, lost):
+    assume(abs(dt - 0.01) > 2e-4)  # With a period of one last digit, a carry looks like a lost row.
     times = np.array([float(f"{t:.5g}") for t in dt * np.arange(20_000)])
     whole = find_sampling(times, np.ones(len(times), dtype=bool))
     assert whole.linked[:-1].all() and whole.dt == pytest.approx(dt, rel=1e-5)

@@ -53,7 +53,7 @@ def test_only_your_agent_runs_and_it_meets_the_published_starts(cli, tmp_path):
     arguments = ("suite", "lqr", "--envs", "duffing", "--seeds", 1, "--out", tmp_path)
     first = cli(*arguments, "--workers", 1)
     assert "1 job: 0 already done" in first.err and "another release" not in first.out
-    assert re.search(r"lqr \(yours\) +lqr +kooc .* td3 +ppo", first.out)
+    assert re.search(r"lqr \(yours\) +lqr .* td3 +ppo", first.out)
     fresh = evaluate("Duffing", "lqr", seed=31)
     for agent in ("lqr", "lqr (yours)"):
         assert costs_in(tmp_path, agent) == pytest.approx(

@@ -51,8 +51,8 @@ def find_sampling(times: Array, linked: Mask) -> Sampling:
     odd = linked & (np.abs(steps - dt) > 1e-3 * dt)
     # A stamp of 0.1 among steps of 0.1 is exact, and a step of 0.2 a gap, unless such steps recur
     # as regularly as rounding makes them.
-    spacing = np.diff(np.flatnonzero(odd))
-    regular = len(spacing) >= 4 and np.quantile(spacing, 0.9) <= np.quantile(spacing, 0.1) + 2
+    # Early stamps may have more decimals than late ones, and so another rhythm.
+    regular = _recurs(odd) or _recurs(odd & (rounding > rounding[linked].max() / 2))
     if not regular and odd.sum() < 0.2 * linked.sum() and (steps[linked] == 0).sum() < 5:
         rounding = np.where(rounding > _JITTER * dt, 0.0, rounding)
     for _ in range(2):
@@ -109,6 +109,11 @@ def _with_lost_rows(steps: Array, linked: Mask) -> Sampling | None:
         return None
     even = linked & (np.abs(periods - 1) < _JITTER)
     return Sampling(float(f"{steps[even].mean():.7g}"), even)
+
+
+def _recurs(odd: Mask) -> bool:
+    spacing = np.diff(np.flatnonzero(odd))
+    return len(spacing) >= 4 and bool(np.quantile(spacing, 0.9) <= np.quantile(spacing, 0.1) + 2)
 
 
 def _stretches(linked: Mask) -> list[tuple[int, int]]:
