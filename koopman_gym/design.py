@@ -261,7 +261,9 @@ def gap(system: System, starts: ArrayLike, costs: ArrayLike) -> float:
     if system.is_noisy:
         keys = np.array([_key_from(start) for start in starts], dtype=np.uint64)
         return statistics.gap(costs, noisy_optimum(system, starts, keys, progress=False).costs)
-    return statistics.gap(costs, solve_optimum(system, starts, progress=False).costs)
+    # Where an episode beats a numerical optimum, that episode is the best one known.
+    best = np.minimum(costs, solve_optimum(system, starts, progress=False).costs)
+    return statistics.gap(costs, best)
 
 
 def input_range(system: System, reach: ArrayLike | None = None) -> Array:

@@ -25,6 +25,7 @@ class SavedLaw(FeedbackAgent):
     ) -> None:
         super().__init__(env)
         self.law, self._details, self.caveats = law, details, caveats
+        _ = law.function  # A long law compiles now, and not in its first action.
 
     def details(self) -> dict[str, Any]:
         return dict(self._details)

@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 
-from koopman_gym import InputError, design, load_system, streams
+from koopman_gym import InputError, design, load_system, optimal_cost, streams
 
 
 @pytest.mark.parametrize("name", ["Duffing", "TuMap"])
@@ -14,6 +14,13 @@ def test_the_three_steps_agree(name):
     expected = pytest.approx([*exact.state, exact.cost], rel=1e-4)
     assert np.append(*design.batched_step(system)(x[None], u[None])) == expected
     assert np.append(*(part.full() for part in design.casadi_step(system)(x, u))) == expected
+
+
+def test_an_episode_that_beats_the_optimum_hides_no_others_gap():
+    system, starts = load_system("TuMap"), [[1, 1], [2, 0]]
+    first, second = (optimal_cost(system, start) for start in starts)
+    gap = design.gap(system, starts, [first / 2, 2 * second])
+    assert gap == pytest.approx(second / (first / 2 + second))
 
 
 def test_a_linear_agent_takes_observables_as_text():

@@ -29,7 +29,7 @@ def quadrotor():
 def test_six_states_near_the_optimum(quadrotor, monkeypatch, tmp_path):
     result = evaluate("PlanarQuadrotor", quadrotor, episodes=20)
     assert np.median(result.costs / result.optimal_costs) < 1.02 and not result.diverged.any()
-    assert (quadrotor.warning is None) == (0 < quadrotor.estimated_gap <= 0.05)
+    assert (quadrotor.warning is None) == (quadrotor.estimated_gap <= 0.05)
 
     system, lqr = quadrotor.system, make_agent("lqr", quadrotor.system)
     push = lqr.act(np.full(6, 1e-5)) - system.holding_input
