@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from koopman_gym import streams
-from koopman_gym.optimum.guesses import Guesses, along
+from koopman_gym.optimum.guesses import Guesses, along, firmly
 from koopman_gym.optimum.optimiser import TrajectoryOptimiser
 from koopman_gym.optimum.plan import Guess, Plan
 from koopman_gym.optimum.search import Search
@@ -35,6 +35,8 @@ class Survey:
     def search(self, search: Search, first: Sequence[Guess] = ()) -> Search:
         """Carry out a search, with `first` before the usual guesses."""
         nearest = self._by_distance(search.start, self._plans)
+        if not self._neighbours_suffice:
+            nearest = [firmly(guess) for guess in nearest]
         borrowed = [search.attempt(guess) for guess in nearest[:_NEIGHBOURS]]
         guesses = itertools.chain(first, self.guesses.in_order(search.start))
         if self._neighbours_suffice:
@@ -66,7 +68,7 @@ class Survey:
             rates = system.f(guess.states[:-1], guess.inputs)
             unlike = np.abs(system.f(states[:-1], inputs) + rates - twice)
             if (unlike <= _SYMMETRIC * np.abs(rates).max(axis=0, initial=0)).all():
-                images.append(along(states, inputs))
+                images.append(Guess.path(states, inputs, guess.rigidity))
         return images
 
     def _cross_check(self, searches: list[Search]) -> bool:

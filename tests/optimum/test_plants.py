@@ -109,3 +109,13 @@ def test_a_symmetric_plant_has_one_optimum_from_mirrored_starts():
     start = np.array([0.08, -0.05, 0.09, 0.03])
     costs = [optimal_cost("Acrobot", sign * start) for sign in (1, -1)]
     assert costs[0] == pytest.approx(costs[1], rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The optimum was found by only one guess")
+@pytest.mark.parametrize(
+    ("start", "narrow_optimum"),
+    [((-0.28, -0.33, 2.7, -0.2), 56.5), ((0.09, -0.38, -2.68, -0.21), 60)],
+)
+def test_a_narrow_optimum_is_not_lost_to_a_broad_one(start, narrow_optimum):
+    """Nearly every guess leads to a swing-up with one more swing, which costs about 80."""
+    assert optimal_cost("CartPole", start) == pytest.approx(narrow_optimum, rel=0.02)

@@ -53,8 +53,6 @@ _SETTLED = 2e-3
 _MOST = 0.95
 _SLOWER = 1.15
 _LONGEST = 600  # Steps of those episodes
-_REGULATED = 32  # LQR's episodes, where they stand in for plans
-_PROBES = 200  # Steps that show how many substeps are needed
 
 
 class _Recipe(NamedTuple):
