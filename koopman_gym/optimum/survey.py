@@ -35,25 +35,24 @@ class Survey:
     def search(self, search: Search, first: Sequence[Guess] = ()) -> Search:
         """Carry out a search, with `first` before the usual guesses."""
         nearest = self._by_distance(search.start, self._plans)
-        if not self._neighbours_suffice:
-            nearest = [firmly(guess) for guess in nearest]
-        borrowed = [search.attempt(guess) for guess in nearest[:_NEIGHBOURS]]
         guesses = itertools.chain(first, self.guesses.in_order(search.start))
-        if self._neighbours_suffice:
-            # They may all set off one way round, and the other way suit this start better.
-            images = self._mirror_images(nearest[:_NEIGHBOURS])
-            borrowed += [search.attempt(guess) for guess in images]
-            search.extra += len(images)
-        if self._neighbours_suffice and self._covers(search.start):
+        if not self._neighbours_suffice:
+            # The best swing-up may be one that few guesses lead to, and that a far start has.
+            paths = nearest + self._mirror_images(nearest)
+            for path in paths:
+                search.attempt(firmly(path))
+            search.extra += len(paths[_NEIGHBOURS:])
+            return search.run(guesses)
+
+        # They may all set off one way round, and the other way suit this start better.
+        images = self._mirror_images(nearest[:_NEIGHBOURS])
+        borrowed = [search.attempt(path) for path in nearest[:_NEIGHBOURS] + images]
+        search.extra += len(images)
+        if self._covers(search.start):
             for guess in itertools.islice(guesses, _OWN_GUESSES):
                 search.attempt(guess)
             if search.confirmations > 1 and any(map(search.is_best, borrowed)):
                 return search.vary_the_best()
-        if not (self._neighbours_suffice or search.unanimous):
-            # The best swing-up may be one that few guesses lead to, and that a far start has.
-            for guess in (*nearest[_NEIGHBOURS:], *self._mirror_images(nearest)):
-                search.attempt(guess)
-                search.extra += 1
         return search.run(guesses)
 
     def _mirror_images(self, guesses: list[Guess]) -> list[Guess]:
@@ -68,7 +67,7 @@ class Survey:
             rates = system.f(guess.states[:-1], guess.inputs)
             unlike = np.abs(system.f(states[:-1], inputs) + rates - twice)
             if (unlike <= _SYMMETRIC * np.abs(rates).max(axis=0, initial=0)).all():
-                images.append(Guess.path(states, inputs, guess.rigidity))
+                images.append(along(states, inputs))
         return images
 
     def _cross_check(self, searches: list[Search]) -> bool:

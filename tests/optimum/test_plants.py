@@ -119,3 +119,10 @@ def test_a_symmetric_plant_has_one_optimum_from_mirrored_starts():
 def test_a_narrow_optimum_is_not_lost_to_a_broad_one(start, narrow_optimum):
     """Nearly every guess leads to a swing-up with one more swing, which costs about 80."""
     assert optimal_cost("CartPole", start) == pytest.approx(narrow_optimum, rel=0.02)
+
+
+def test_mirrored_starts_agree_where_the_nearest_plans_all_go_one_way_round():
+    system = plant("Acrobot", R=1.0)
+    starts = system.sample_starts(np.random.default_rng(9), 16)
+    costs = [[optimal_cost(system, sign * start) for start in starts] for sign in (1, -1)]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-3)
