@@ -2,8 +2,8 @@
 
 Where the state's subspace closes and the input enters it linearly, the value function is linear in
 that subspace's products, and the law is KOOC's. Elsewhere it is linear in a grid of splines
-(`hjb.bellman`). Where no grid is fine enough, the law itself is linear in observables that are
-learned (`hjb.fitting`).
+(`hjb.bellman`, `hjb.cliffs`). Where no grid is fine enough, the law itself is linear in
+observables that are learned (`hjb.fitting`).
 """
 
 import contextlib
@@ -16,7 +16,8 @@ import numpy as np
 
 from koopman_agents import caveats
 from koopman_agents.arrays import Array
-from koopman_agents.hjb.design import fits_a_grid, spline_law, try_out
+from koopman_agents.hjb.cliffs import suits_a_fine_grid
+from koopman_agents.hjb.design import SplineLaw, fine_law, fits_a_grid, spline_law, try_out
 from koopman_agents.hjb.fitting import COSTLY_TO_PLAN, can_fit, check_size, fitted_law
 from koopman_agents.kooc import KOOC
 from koopman_agents.lqr import LQR
@@ -25,11 +26,13 @@ from koopman_gym import DesignError, System, design
 from koopman_gym.design import FeedbackAgent, FeedbackLaw
 
 _CHECKS = 40  # Episodes that a law is tried on
+_CHEAP_CHECKS = 200  # On two states, where they decide between a law that rarely fails and others
 _COSTLY_CHECKS = 6  # Where each one's optimum takes seconds
 _UNSETTLED = 0.05  # An episode's last state cost, as a share of its largest
 _AS_GOOD = 1.002  # A smaller ratio of costs is no reason to change laws.
 _NEAR_OPTIMAL = 0.05  # A larger gap means that the law has missed a feature of the value function.
 _WORTH_A_FIT = 1e-3  # A smaller gap is not worth a minute's work.
+_CLIFFS = 0.01  # Cubic splines on two states come closer than this to a smooth value function.
 _GRID_FIRST_UP_TO = 3  # States. On more, a grid is slower than a fit, and coarse.
 
 
@@ -62,7 +65,7 @@ class KoopmanHJB(FeedbackAgent):
         system = self.system
         if system.m == 0:
             raise DesignError("The system has no input, so there is no law to design.")
-        count = _CHECKS if system.n + system.m < COSTLY_TO_PLAN else _COSTLY_CHECKS
+        count = _number_of_checks(system)
         starts = system.sample_starts(design.random_stream("koopman-hjb check"), count)
         kooc = _linear(KOOC, system, starts) if lifts_exactly(system) else None
         if kooc is not None and not (kooc.saturates or kooc.diverged):
@@ -93,6 +96,12 @@ class KoopmanHJB(FeedbackAgent):
 
     def __str__(self) -> str:
         return self._description
+
+
+def _number_of_checks(system: System) -> int:
+    if suits_a_fine_grid(system) and can_fit(system):
+        return _CHEAP_CHECKS
+    return _CHECKS if system.n + system.m < COSTLY_TO_PLAN else _COSTLY_CHECKS
 
 
 def _linear(kind: type[KOOC | LQR], system: System, starts: Array) -> _Checked | None:
@@ -127,13 +136,19 @@ def _best_law(system: System, starts: Array, kooc: _Checked | None) -> _Checked:
     is_grid_first = has_grid and (
         system.n <= _GRID_FIRST_UP_TO or system.is_noisy or not can_fit(system)
     )
+    worth_a_fit = _WORTH_A_FIT
     if is_grid_first:
-        designed.append(_splines(system, starts))
-    if can_fit(system) and falls_short_by(_WORTH_A_FIT):
+        cubic = spline_law(system, starts)
+        designed.append(_splines(system, cubic, starts))
+        if suits_a_fine_grid(system) and falls_short_by(_CLIFFS):
+            with contextlib.suppress(DesignError):  # It needs LQR at the target.
+                designed.append(_fine_splines(system, cubic, starts))
+                worth_a_fit = _CLIFFS  # A fit seldom does better at a cliff.
+    if can_fit(system) and falls_short_by(worth_a_fit):
         with contextlib.suppress(DesignError):
             designed.append(_fitted(system, starts))
     if has_grid and not is_grid_first and falls_short_by(_NEAR_OPTIMAL):
-        designed.append(_splines(system, starts))
+        designed.append(_splines(system, spline_law(system, starts), starts))
     if (best := cheapest()) is None:
         raise DesignError(
             "No good law was found: neither the optimiser nor LQR gave an episode to learn from. "
@@ -142,11 +157,16 @@ def _best_law(system: System, starts: Array, kooc: _Checked | None) -> _Checked:
     return best
 
 
-def _splines(system: System, starts: Array) -> _Checked:
-    found = spline_law(system, starts)
+def _splines(system: System, found: SplineLaw, starts: Array) -> _Checked:
     description = f"tabulated from a value function of {found.splines:,} splines"
     checked = _check(system, found.law, description, starts)
     return replace(checked, ignores_the_end=not found.has_endgame)
+
+
+def _fine_splines(system: System, cubic: SplineLaw, starts: Array) -> _Checked:
+    law, splines = fine_law(system, cubic)
+    description = f"tabulated from a value function of {splines:,} linear splines"
+    return replace(_check(system, law, description, starts), ignores_the_end=True)
 
 
 def _fitted(system: System, starts: Array) -> _Checked:

@@ -23,7 +23,7 @@ _SEARCH_EVERY = 8  # Greedy steps of a flow; between searches, Newton steps foll
 _FLOW_LEVELS = 3  # Inputs that a search tries. Over a short step the Q-value is nearly quadratic.
 _MAP_LEVELS = 9  # A map's may have several minima.
 _SETTLED = 1e-4  # The relative change of the starts' values at which iteration stops
-_CAP = 6.0  # Values stop at this many times the highest among the starts, to keep the spline tame.
+CAP = 6.0  # Values stop at this many times the highest among the starts, to keep the spline tame.
 _PROBE = 0.02  # Of the width between the limits
 _OVERSHOOT = 0.5  # Unclipped inputs pass a limit by this share, so interpolation sees no kink.
 _LONGEST_ENDGAME = 300  # Steps
@@ -62,9 +62,7 @@ class Bellman:
         self._duration = 1.0 if system.discrete else hold * system.dt
         self._limits, self._steepness = limits, steepness
         self._after_kick = Expectation(system, grid, hold)
-        low, high = system.start.T
-        nodes = system.wrapped(grid.nodes, (low + high) / 2)
-        self._starts = ((nodes >= low - grid.spacing) & (nodes <= high + grid.spacing)).all(axis=1)
+        self._starts = grid.among_starts(system)
         self._target = int(
             np.argmin(np.abs((grid.nodes - system.target) / grid.spacing).sum(axis=1))
         )
@@ -80,7 +78,7 @@ class Bellman:
             values, unclipped = self._resampled(earlier, grid.nodes)
         sweeps = 1 if system.discrete else _SWEEPS
         for count in range(max(steps // sweeps, 2)):
-            cap = self._steepness * _CAP * float(np.quantile(values[self._starts], 0.9))
+            cap = self._steepness * CAP * float(np.quantile(values[self._starts], 0.9))
             self._cap = cap if cap > 0 else np.inf
             search = system.discrete or count % _SEARCH_EVERY == 1
             unclipped = self._greedy(grid.nodes, values, unclipped, search)
@@ -126,7 +124,7 @@ class Bellman:
         return self._grid.coefficients(self._after_kick(values))
 
     def _ceiling(self, costs: Array) -> float:
-        return max(self._cap, _CAP * float(np.quantile(costs[self._starts], 0.9)))
+        return max(self._cap, CAP * float(np.quantile(costs[self._starts], 0.9)))
 
     def _resampled(self, solution: Solution, points: Array) -> tuple[Array, Array]:
         grid = solution.grid
@@ -142,17 +140,11 @@ class Bellman:
         reached, costs = self._step(x, u)
         lost = ~((reached >= system.bounds[:, 0]) & (reached <= system.bounds[:, 1])).all(axis=1)
         if lost.any() or system.is_noisy:
-            charge = self._cap if np.isfinite(self._cap) else _CAP * np.nanmedian(costs)
+            charge = self._cap if np.isfinite(self._cap) else CAP * np.nanmedian(costs)
             if system.is_noisy:
                 costs += np.minimum(crash_charges(system, reached, self._hold), charge)
             reached[lost], costs[lost] = system.target, charge
-        # Outside the grid, the value grows as the square of the distance from the target.
-        errors, margin = reached - system.target, 1e-9 * grid.spacing
-        room = np.where(
-            errors > 0, grid.high - system.target + margin, grid.low - system.target - margin
-        )
-        stretch = np.maximum((errors / room).max(axis=1), 1)
-        return system.target + errors / stretch[:, None], stretch**2, costs
+        return *grid.pulled_in(reached, system.target), costs
 
     def _q_values(self, x: Array, unclipped: Array, coefficients: Array) -> Array:
         points, factors, costs = self._advance(x, np.clip(unclipped, *self._limits.T))

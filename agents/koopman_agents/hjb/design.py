@@ -8,6 +8,7 @@ import numpy as np
 
 from koopman_agents.arrays import Array
 from koopman_agents.hjb.bellman import Bellman, Solution
+from koopman_agents.hjb.cliffs import solve_finely
 from koopman_agents.hjb.grid import Grid
 from koopman_agents.hjb.lookup_law import lookup_law
 from koopman_agents.working_range import HEADROOM, working_limits, working_range
@@ -39,6 +40,8 @@ class SplineLaw:
     law: FeedbackLaw
     splines: int
     cost: float
+    solution: Solution
+    limits: Array
     has_endgame: bool = False
 
 
@@ -54,9 +57,18 @@ def spline_law(system: System, starts: Array) -> SplineLaw:
     return min(laws, key=lambda law: law.cost)
 
 
+def fine_law(system: System, coarse: SplineLaw) -> tuple[FeedbackLaw, int]:
+    """The law of far more splines, which are linear, and their number."""
+    solution = solve_finely(system, coarse.solution, coarse.limits, _hold(system))
+    return lookup_law(system, solution), len(solution.values)
+
+
+def _hold(system: System) -> int:
+    return 1 if system.discrete else math.ceil(system.steps / _MOST_STEPS)
+
+
 def _law_within(system: System, limits: Array, starts: Array) -> SplineLaw:
-    hold = 1 if system.discrete else math.ceil(system.steps / _MOST_STEPS)
-    steps = min(system.steps, _MOST_STEPS)
+    hold, steps = _hold(system), min(system.steps, _MOST_STEPS)
     coarse, fine = NODES[system.n]
     corners = system.wrapped(np.array(list(itertools.product(*system.start))))
     needed = np.vstack([corners, system.target])
@@ -93,7 +105,7 @@ def _law_within(system: System, limits: Array, starts: Array) -> SplineLaw:
         law = lookup_law(system, table)
         episodes = try_out(system, law, starts[:_TRIALS])
         cost = sum(episode.cost for episode in episodes)
-        tried.append(SplineLaw(law, (grid.count + 2) ** system.n, cost))
+        tried.append(SplineLaw(law, (grid.count + 2) ** system.n, cost, solution, limits))
         if _keeps_its_promise(solution, episodes):
             break
     return min(tried, key=lambda law: law.cost)
@@ -114,7 +126,8 @@ def _under_noise(
         endgame = bellman.endgame(solution) if system.n <= _REFINED_UP_TO and hold == 1 else None
         law = lookup_law(system, table, endgame)
         cost = sum(episode.cost for episode in try_out(system, law, starts))
-        return SplineLaw(law, (grid.count + 2) ** system.n, cost, endgame is not None)
+        splines = (grid.count + 2) ** system.n
+        return SplineLaw(law, splines, cost, solution, limits, endgame is not None)
 
     usual = solved(1.0)
     if not is_walled:

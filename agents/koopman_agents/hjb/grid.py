@@ -1,5 +1,6 @@
 """A regular grid of states, and the dictionary of cubic B-splines on it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ import scipy.ndimage
 import scipy.sparse
 
 from koopman_agents.arrays import Array
+from koopman_gym import System
 
 _SHARE = 2.0  # A cautious spline bends at most this many times as much as its neighbours.
 
@@ -46,6 +48,22 @@ class Grid:
     def finer(self) -> "Grid":
         return Grid(self.low, self.spacing / 2, 2 * self.count - 1, self.cautious)
 
+    def among_starts(self, system: System) -> Any:
+        """For each node, whether it is within a spacing of the start box."""
+        low, high = system.start.T
+        nodes = system.wrapped(self.nodes, (low + high) / 2)
+        return ((nodes >= low - self.spacing) & (nodes <= high + self.spacing)).all(axis=1)
+
+    def pulled_in(self, points: Array, target: Array) -> tuple[Array, Array]:
+        """Points inside the grid, and factors on their values.
+
+        Outside the grid, a value grows as the square of the distance from the target.
+        """
+        errors, margin = points - target, 1e-9 * self.spacing
+        room = np.where(errors > 0, self.high - target + margin, self.low - target - margin)
+        stretch = np.maximum((errors / room).max(axis=1), 1)
+        return target + errors / stretch[:, None], stretch**2
+
     def coefficients(self, values: Array) -> Array:
         """The spline that follows these values at the nodes. It has one more on each side."""
         result = values.reshape(self.shape)
@@ -62,28 +80,35 @@ class Grid:
 
     def dictionary(self, points: Array) -> Any:
         """Every spline's value at each point inside the grid, as a sparse matrix."""
-        size, width = len(points), self.count + 2
-        # A point meets 4 splines along each state: their values, the first one's column in the
-        # matrix, and the others' columns counted from there.
-        weights = np.ones((size, 1))
+        return self._products(points, np.ones(len(points)), _cubic_pieces, self.count + 2)
+
+    def linear_dictionary(self, points: Array, factors: Array) -> Any:
+        """The same for linear splines, whose coefficients are the values; each row is scaled."""
+        return self._products(points, factors, lambda t: np.column_stack([1 - t, t]), self.count)
+
+    def _products(
+        self, points: Array, factors: Array, pieces: Callable[[Array], Array], width: int
+    ) -> Any:
+        # A point meets a few of the `width` splines along each state: their values, the first
+        # one's column in the matrix, and the others' columns counted from there.
+        size, weights = len(points), factors[:, None]
         first: Any = np.zeros(size, np.int32)
         offsets: Any = np.zeros(1, np.int32)
         for place in ((points - self.low) / self.spacing).T:
             cell = np.clip(place.astype(np.int32), 0, self.count - 2)
-            t = place - cell
-            s = 1 - t
-            basis = (
-                np.column_stack(
-                    [s * s * s, 4 - 3 * t * t * (1 + s), 4 - 3 * s * s * (1 + t), t * t * t]
-                )
-                / 6
-            )
+            basis = pieces(place - cell)
             weights = np.einsum("ij,ik->ijk", weights, basis).reshape(size, -1)
             first = first * width + cell
-            offsets = (offsets[:, None] * width + np.arange(4)).ravel().astype(np.int32)
+            offsets = (offsets[:, None] * width + np.arange(basis.shape[1], dtype=np.int32)).ravel()
         starts = len(offsets) * np.arange(size + 1, dtype=np.int32)
         entries = (weights.ravel(), (first[:, None] + offsets).ravel(), starts)
         return scipy.sparse.csr_array(entries, shape=(size, width ** len(self.low)))
+
+
+def _cubic_pieces(t: Array) -> Array:
+    s = 1 - t
+    pieces = [s * s * s, 4 - 3 * t * t * (1 + s), 4 - 3 * s * s * (1 + t), t * t * t]
+    return np.column_stack(pieces) / 6
 
 
 def _along_first_axis(values: Array, cautious: bool) -> Array:
