@@ -55,7 +55,7 @@ def identify(
 
     Args:
         states: A list of arrays or DataFrames, one an episode, with a row a sample. NaN splits an
-            episode. DataFrames are matched by their columns' names.
+            episode, and so does a jump in a pandas index. Columns are matched by their names.
         inputs: Likewise, each held until the next sample. An episode's last row is optional.
         dt: The time between samples. With none, the data are those of a map.
         method: `"sindy"`, `"narx"`, `"edmd"` or `"dmd"`. `"auto"` is SINDy, and NARX where no
@@ -67,7 +67,7 @@ def identify(
     """
     if dt is None and discrete is False:
         raise InputError("A flow needs dt, the time between samples.")
-    step = 1.0 if dt is None else positive_number(dt, "dt")
+    step = None if dt is None else positive_number(dt, "dt")
     data = gather(states, inputs, step, bool(discrete) or dt is None, state_names, input_names)
     return fit_model(data, method, options)
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from koopman_gym.errors import InputError, counted
+from koopman_gym.identification.frame_index import index_of, leads_on
 from koopman_gym.identification.frames import matched
 from koopman_gym.systems import fields
 from koopman_gym.systems.families import default_names
@@ -120,12 +121,15 @@ def rounded(value: float, size: float) -> float:
 def gather(
     states: Any,
     inputs: Any,
-    dt: float,
+    dt: float | None,
     discrete: bool,
     state_names: Sequence[str] | None,
     input_names: Sequence[str] | None,
 ) -> Measurements:
     """Checked measurements from one array, or a list of arrays, for each of states and inputs."""
+    indices = [
+        index_of(part) for part in (states if isinstance(states, list | tuple) else [states])
+    ]
     states, own_states = matched(states, state_names, "states")
     inputs, own_inputs = matched(inputs, input_names, "inputs")
     if own_states and own_inputs and len({*own_states, *own_inputs}) < len(own_states + own_inputs):
@@ -159,7 +163,10 @@ def gather(
     u = np.vstack(
         [np.vstack([u, np.full((len(x) - len(u), m), np.nan)]) for x, u in zip(xs, us, strict=True)]
     )
-    inside = np.concatenate([np.arange(len(part)) < len(part) - 1 for part in xs])
+    indices = indices if len(indices) == len(xs) else [None] * len(xs)
+    inside = np.concatenate(
+        [leads_on(index, len(part), dt) for index, part in zip(indices, xs, strict=True)]
+    )
     has_state, has_input = np.isfinite(x).all(axis=1), np.isfinite(u).all(axis=1)
     if missing := int((~has_state | (inside & ~has_input)).sum()):
         warnings.warn(
@@ -170,7 +177,7 @@ def gather(
     names = _names(state_names, "x", n, "state_names"), _names(input_names, "u", m, "input_names")
     if len({*names[0], *names[1]}) < n + m:
         raise InputError(f"A name is used twice in {', '.join(names[0] + names[1])}. Rename one.")
-    data = Measurements(x, u, linked, dt, discrete, *names).select(np.flatnonzero(linked))
+    data = Measurements(x, u, linked, dt or 1.0, discrete, *names).select(np.flatnonzero(linked))
     _check_usable(data)
     return data
 

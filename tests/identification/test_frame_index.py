@@ -1,0 +1,55 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from koopman_gym import identify
+
+ROWS = 200
+INDICES = {
+    "positions": pd.RangeIndex(ROWS),
+    "seconds": pd.Index(0.1 * np.arange(ROWS)),
+    "dates": pd.date_range("2024-03-31 01:59:50", periods=ROWS, freq="100ms", tz="Europe/Berlin"),
+    "durations": pd.timedelta_range(0, periods=ROWS, freq="100ms"),
+}
+
+
+def logged(index):
+    """x' = 0.9 x + u"""
+    u, x = np.random.default_rng(0).normal(size=ROWS), np.zeros(ROWS)
+    for k in range(ROWS - 1):
+        x[k + 1] = 0.9 * x[k] + u[k]
+    return pd.DataFrame({"x": x, "u": u}, index=index)
+
+
+def one_step(frame, dt=0.1):
+    return identify(frame[["x"]], frame[["u"]], dt, "dmd").predict([1.0], [[2.0]])[-1, 0]
+
+
+@pytest.mark.parametrize("kind", INDICES)
+def test_dropped_rows_split_the_episode(kind):
+    frame = logged(INDICES[kind])
+    with pytest.warns(UserWarning, match="index jumps at 2 rows"):
+        found = one_step(frame.drop(frame.index[[*range(50, 70), 120]]))
+    assert found == pytest.approx(2.9, rel=1e-8)
+
+
+def test_episodes_that_were_joined_are_taken_apart():
+    frame = logged(INDICES["positions"])
+    with pytest.warns(UserWarning, match="index jumps at 1 row"):
+        assert one_step(pd.concat([frame, frame])) == pytest.approx(2.9, rel=1e-8)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "index", [*INDICES.values(), np.arange(ROWS) // 50, [f"row {k}" for k in range(ROWS)]]
+)
+def test_an_index_with_no_gap_changes_nothing(index):
+    assert one_step(logged(index)) == pytest.approx(2.9, rel=1e-8)
+
+
+def test_another_period_or_order_gets_a_note():
+    frame = logged(INDICES["dates"])
+    with pytest.warns(UserWarning, match="steps by 0.1 s, but the given dt of 0.5"):
+        one_step(frame, dt=0.5)
+    with pytest.warns(UserWarning, match="out of order"):
+        one_step(frame[::-1])
