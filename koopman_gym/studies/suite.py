@@ -15,7 +15,7 @@ from koopman_gym.systems.catalogue import SUITE
 
 VERSION = 1
 FILE = "baselines.json.xz"  # runs/publish.py writes it.
-SEEDS = (31, 32)  # Those on which every RL baseline has finished
+SEEDS = (31, 32, 33)
 EPISODES = 100
 
 
