@@ -1,16 +1,18 @@
-"""Packs the suite's jobs from finished study folders into the package, and writes their report.
+"""Packs the suite's jobs from finished study folders into the package, and copies reports.
 
-    python runs/publish.py runs/output/rl runs/published/model-based
+    python runs/publish.py runs/output/rl runs/output/model-based
 
 Jobs that are packed already stay, unless a folder has a newer one for their place.
 """
 
 import json
 import lzma
+import shutil
+import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
-from koopman_gym.cli.main import main
 from koopman_gym.studies import suite
 from koopman_gym.studies.storage import StudyFolder
 from koopman_gym.systems.catalogue import SUITE
@@ -28,7 +30,7 @@ AGENTS = [
     "sac",
 ]
 PACK = Path(suite.__file__).with_name(suite.FILE)
-REPORT = Path(__file__).parent / "published" / "suite"
+PUBLISHED = Path(__file__).parent / "published"
 
 
 def finished_jobs(folder):
@@ -43,12 +45,20 @@ def finished_jobs(folder):
         yield (env, agent, seed), result
 
 
+def copy_report(folder, name, files):
+    for file in files:
+        shutil.copyfile(Path(folder) / file, PUBLISHED / name / file)
+
+
 if __name__ == "__main__":
     jobs = dict(suite.published_jobs()) if PACK.exists() else {}
     for path in sys.argv[1:]:
         jobs.update(finished_jobs(StudyFolder(Path(path))))
+        if Path(path).name == "model-based":  # It covers more than the suite.
+            copy_report(path, "model-based", ["gaps.png", "results.csv", "results.md"])
     places = sorted(jobs, key=lambda at: (SUITE.index(at[0]), AGENTS.index(at[1]), at[2]))
     content = {"version": suite.VERSION, "jobs": [[*place, jobs[place]] for place in places]}
     PACK.write_bytes(lzma.compress(json.dumps(content).encode()))
-    suite.published_jobs.cache_clear()
-    main(["suite", "--out", str(REPORT)])
+    with tempfile.TemporaryDirectory() as report:
+        subprocess.run([sys.executable, "-m", "koopman_gym", "suite", "--out", report], check=True)
+        copy_report(report, "suite", ["gaps.png", "report.html", "results.md"])

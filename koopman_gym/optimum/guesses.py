@@ -26,7 +26,7 @@ _RIGIDITY = (40.0, 400.0)  # Less forgets the opening; more cannot reshape it.
 _LINE = 0.1  # Of the horizon
 _LINE_RIGIDITY = 130.0
 _PATH_RIGIDITY = 1000.0
-_FIRM_RIGIDITY = 3000.0
+_FIRM_RIGIDITY = (3000.0, 6000.0)
 _PACES = (0.85, 1.15, 0.95, 1.05)
 _SWITCHES = 3  # The first ones matter most.
 _OVERDRIVE = 1.5  # Levels are drawn this far past the limits, so that many are at a limit.
@@ -133,9 +133,13 @@ def along(states: Array, inputs: Array) -> Guess:
     return Guess.path(states, inputs, _PATH_RIGIDITY)
 
 
-def firmly(path: Guess) -> Guess:
-    """Slower to solve, but a narrow optimum is less apt to slide into a broad and costlier one."""
-    return replace(path, rigidity=_FIRM_RIGIDITY)
+def firmly(paths: list[Guess]) -> list[Guess]:
+    """Slower to solve, but a narrow optimum is less apt to slide into a broad and costlier one.
+
+    Each gets its own rigidity, because paths that are alike would fail alike.
+    """
+    rigidities = np.geomspace(*_FIRM_RIGIDITY, len(paths)).tolist()
+    return [replace(path, rigidity=firm) for path, firm in zip(paths, rigidities, strict=True)]
 
 
 def variations(plan: Plan, limits: Array, horizon: int) -> list[Guess]:

@@ -38,9 +38,9 @@ class Survey:
         guesses = itertools.chain(first, self.guesses.in_order(search.start))
         if not self._neighbours_suffice:
             # The best swing-up may be one that few guesses lead to, and that a far start has.
-            paths = nearest + self._mirror_images(nearest)
+            paths = firmly(nearest + self._mirror_images(nearest))
             for path in paths:
-                search.attempt(firmly(path))
+                search.attempt(path)
             search.extra += len(paths[_NEIGHBOURS:])
             return search.run(guesses)
 

@@ -130,7 +130,8 @@ TABLES = {
 
 def cold_compare(name, episodes):
     began = time.perf_counter()
-    run(ROOT, "-m", "koopman_gym", "compare", source(name), "--episodes", episodes)
+    options = ("--episodes", episodes, "--agents", "lqr,kooc")
+    run(ROOT, "-m", "koopman_gym", "compare", source(name), *options)
     print(f"`compare {name}`, {episodes} starts, cold cache: {time.perf_counter() - began:.0f} s")
 
 

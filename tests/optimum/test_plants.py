@@ -114,7 +114,11 @@ def test_a_symmetric_plant_has_one_optimum_from_mirrored_starts():
 @pytest.mark.filterwarnings("ignore:The optimum was found by only one guess")
 @pytest.mark.parametrize(
     ("start", "narrow_optimum"),
-    [((-0.28, -0.33, 2.7, -0.2), 56.5), ((0.09, -0.38, -2.68, -0.21), 60)],
+    [
+        ((-0.28, -0.33, 2.7, -0.2), 56.5),
+        ((0.09, -0.38, -2.68, -0.21), 60),
+        ((0.39577876, -0.01980739, 2.64208476, 0.30987483), 55),
+    ],
 )
 def test_a_narrow_optimum_is_not_lost_to_a_broad_one(start, narrow_optimum):
     """Nearly every guess leads to a swing-up with one more swing, which costs about 80."""
