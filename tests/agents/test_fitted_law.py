@@ -1,6 +1,7 @@
 """koopman-hjb where no grid serves. Most of these give it a small share of its usual work."""
 
 import warnings
+from pathlib import Path
 
 import casadi
 import numpy as np
@@ -10,7 +11,7 @@ from c_laws import COMPILER, assert_same_in_c
 from koopman_agents.hjb import closed_loop, fitting, teacher
 from koopman_agents.hjb.blend import Blend
 from koopman_agents.hjb.network import Network
-from koopman_gym import DesignError, InputError, System, design, evaluate, make_agent
+from koopman_gym import DesignError, InputError, System, design, evaluate, load_system, make_agent
 from koopman_gym.evaluation import rollouts
 
 
@@ -40,6 +41,17 @@ def test_six_states_near_the_optimum(quadrotor, monkeypatch, tmp_path):
     assert again.costs == pytest.approx(result.costs, rel=1e-6)
     if COMPILER:
         assert_same_in_c(quadrotor, tmp_path)
+
+
+def test_the_fit_takes_over_at_a_cliff_that_the_grid_misses(monkeypatch):
+    monkeypatch.setattr("koopman_agents.koopman_hjb.suits_a_fine_grid", lambda _: False)
+    monkeypatch.setattr(fitting, "_FEW_STATES", fitting._FEW_STATES._replace(rounds=0))
+    monkeypatch.setattr(fitting, "_MOST_DESCENT_STEPS", 1)
+    system = load_system(Path(__file__).parents[1] / "plants/weak-pendulum.toml")
+    with warnings.catch_warnings(action="ignore"):  # One lost swing in 40 makes it warn.
+        result = evaluate(system, "koopman-hjb", episodes=20)
+    assert "learned observables" in result.details["law"]
+    assert np.median(result.costs / result.optimal_costs) < 1.01 and result.gap < 0.15
 
 
 def test_the_descents_slope_is_that_of_the_true_episodes():
