@@ -62,7 +62,7 @@ def identify_command(
             data = gather(
                 found.states,
                 found.inputs,
-                dt or 1.0,
+                dt,
                 discrete or dt is None,
                 found.state_names,
                 found.input_names,

@@ -10,6 +10,7 @@ the lowest.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +47,11 @@ class Endgame:
 
     grid: Grid
     unclipped_inputs: Array
+
+
+def out_of_bounds(system: System, states: Array) -> Any:
+    """For each row; NaN counts as outside."""
+    return ~((states >= system.bounds[:, 0]) & (states <= system.bounds[:, 1])).all(axis=1)
 
 
 class Bellman:
@@ -138,7 +144,7 @@ class Bellman:
         """The next state pulled into the grid, the factor on its value, and the step's cost."""
         system, grid = self._system, self._grid
         reached, costs = self._step(x, u)
-        lost = ~((reached >= system.bounds[:, 0]) & (reached <= system.bounds[:, 1])).all(axis=1)
+        lost = out_of_bounds(system, reached)
         if lost.any() or system.is_noisy:
             charge = self._cap if np.isfinite(self._cap) else CAP * np.nanmedian(costs)
             if system.is_noisy:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from koopman_agents.arrays import Array
-from koopman_agents.hjb.bellman import CAP, Solution
+from koopman_agents.hjb.bellman import CAP, Solution, out_of_bounds
 from koopman_agents.hjb.grid import Grid
 from koopman_gym import System, design
 
@@ -70,7 +70,7 @@ def _moves(
     total, crashed = np.zeros(len(x)), np.zeros(len(x), dtype=bool)
     for count in range(1, max(holds) + 1):
         x, costs = step(x, u)
-        crashed |= ~((x >= system.bounds[:, 0]) & (x <= system.bounds[:, 1])).all(axis=1)
+        crashed |= out_of_bounds(system, x)
         x[crashed], total = system.target, total + costs
         if count in holds:
             points, factors = grid.pulled_in(x, system.target)
