@@ -19,7 +19,8 @@ from koopman_gym.evaluation.harness import DEFAULT_EPISODES
 from koopman_gym.files.toml import blaming, check_version, read_toml, table
 from koopman_gym.studies.jobs import Job, Result
 from koopman_gym.systems.catalogue import SUITE
-from koopman_gym.systems.lookup import load_system, system_from
+from koopman_gym.systems.lookup import load_system
+from koopman_gym.systems.system import System
 from koopman_gym.systems.system_file import file_content
 from koopman_gym.values import whole_number
 
@@ -33,11 +34,16 @@ Place = tuple[str, str | None, int]  # Environment, agent and seed; the agent No
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`published` has finished jobs that are only reported beside the others."""
+    """`published` has finished jobs that are only reported beside the others.
+
+    `systems` has each environment as it was written, which is what a job runs on. A job is filed
+    under the numbers that its settings come to, however they were written.
+    """
 
     name: str
     jobs: dict[Place, Job]
     folder: Path
+    systems: dict[str, dict[str, Any]]
     published: dict[Place, Result] = field(default_factory=dict)
 
 
@@ -65,15 +71,17 @@ def study_from(top: dict[str, Any], folder: Path) -> Study:
     _check_distinct(labels, "environment", "Give each its own label.")
     jobs: dict[Place, Job] = {}
     for env, system in systems:
+        content = file_content(system.plain_definition(evaluated=True))
         chosen = [(label, agent) for label, agent, envs in agents if env in envs]
         _check_distinct([label for label, _ in chosen], "agent", "Give each its own label.")
         for name, agent in chosen:
             if lifted := agent.get("settings", {}).get("lifted"):
                 with blaming(f"{name} on {env}"):
-                    Lifting(system_from(system), None if lifted is True else lifted)
+                    Lifting(system, None if lifted is True else lifted)
         for label, entry in [(None, None), *chosen]:
-            jobs |= {(env, label, seed): Job(system, entry, seed, episodes) for seed in seeds}
-    return Study(str(top["name"]), jobs, folder)
+            jobs |= {(env, label, seed): Job(content, entry, seed, episodes) for seed in seeds}
+    written = {env: file_content(system.plain_definition()) for env, system in systems}
+    return Study(str(top["name"]), jobs, folder, written)
 
 
 def _with_suite(envs: Any) -> Any:
@@ -123,13 +131,13 @@ def _label(name: str, settings: dict[str, Any]) -> str:
     return name + f" ({', '.join(f'{k}={v}' for k, v in settings.items())})" * bool(settings)
 
 
-def _environment(entry: Any, position: int, folder: Path) -> tuple[str, dict[str, Any]]:
+def _environment(entry: Any, position: int, folder: Path) -> tuple[str, System]:
     with blaming(f"envs, entry {position}"):
         name, label, keywords = _parts(entry, "id")
         if isinstance(keywords.get("system"), str):
             name = keywords.pop("system")
         system = load_system(folder / name if name.lower().endswith(".toml") else name, **keywords)
-        return label or _label(system.name, keywords), file_content(system.plain_definition())
+        return label or _label(system.name, keywords), system
 
 
 def _agent(

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 
 from koopman_gym.errors import counted
 from koopman_gym.progress import progress_bar
@@ -39,12 +40,15 @@ def run_jobs(
         job.key: f"{env}, {agent or 'optimum'}, seed {seed}"
         for (env, agent, seed), job in study.jobs.items()
     }
+    systems = {job.key: study.systems[env] for (env, _, _), job in study.jobs.items()}
+    sent = {replace(job, system=systems[job.key]): job for job in pending}
     if scheduler:
-        results = run_on_cluster(pending, scheduler)
+        results = run_on_cluster(list(sent), scheduler)
     else:
-        results = run_locally(pending, workers, study.folder)
+        results = run_locally(list(sent), workers, study.folder)
     with contextlib.closing(results), progress_bar("jobs", len(pending), None) as advance:
-        for count, (job, result) in enumerate(results, 1):
+        for count, (finished, result) in enumerate(results, 1):
+            job = sent[finished]
             checked = _checked(job, result, remote=bool(scheduler))
             folder.store(job, checked)
             say(f"[{count}/{len(pending)}] {names[job.key]}: {_outcome(checked)}")

@@ -35,6 +35,7 @@ class Term:
     text: str
     error: Expr
     weight: float
+    written_weight: float | str
 
     @property
     def is_linear(self) -> bool:
@@ -62,7 +63,8 @@ def read_weight(
     def numbers(entry: Any, depth: int) -> Any:
         if isinstance(entry, list | tuple) and depth < 2:
             return [numbers(part, depth + 1) for part in entry]
-        return fields.constant(entry, constants, label) if isinstance(entry, str) else entry
+        is_text = isinstance(entry, str | sympy.Expr)
+        return fields.constant(entry, constants, label) if is_text else entry
 
     return values.weight_matrix(numbers(value, 0), size, label, definite=definite)
 
@@ -79,7 +81,8 @@ def read_terms(system: "System", given: Any, names: Names) -> dict[str, Term]:
             raise InputError(f"{place} must have an error and a weight, as in {example}.")
         parts = table(dict(entry), place, {"error": 'error = "x1 - x2"'}, ("weight",))
         text = fields.equation_text(parts["error"], f"{place}.error")
-        weight = fields.constant(parts.get("weight", 1), names.constants, f"{place}.weight")
+        written = parts.get("weight", 1)
+        weight = fields.constant(written, names.constants, f"{place}.weight")
         if weight < 0:
             raise InputError(f"{place}.weight must be 0 or more, got {weight:g}. Drop the sign.")
         error = _with_reported_angles(system, names.parse(text, f"{place}.error"))
@@ -88,7 +91,7 @@ def read_terms(system: "System", given: Any, names: Names) -> dict[str, Term]:
         )
         if not np.isfinite(at_target).all():
             raise InputError(f"{place}.error is not finite at the target. Move the target.")
-        terms[str(name)] = Term(text, error, weight)
+        terms[str(name)] = Term(text, error, weight, fields.plain(written, depth=0))
     return terms
 
 

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from koopman_gym.errors import InputError, brief, unknown
+from koopman_gym.expressions.parser import NAME
 from koopman_gym.systems import fields
 from koopman_gym.systems.angles import read_angles
+from koopman_gym.systems.bounds import Rule
 from koopman_gym.values import Mask
 
 if TYPE_CHECKING:
@@ -17,6 +19,8 @@ _FIRST_SETTINGS = ("dt", "steps", "Q", "R", "start", "limits", "bounds", "target
 # A parameter with one of these names was the user's before they were settings, so it wins.
 _LATER_SETTINGS = ("Qf", "terms", "angle", "definitions", "noise")
 SETTINGS = _FIRST_SETTINGS + _LATER_SETTINGS
+# These have an entry for each state or input. Its depth is 0 for a number, and 1 for an interval.
+_DEPTHS = {"start": 1, "limits": 1, "bounds": 1, "target": 0, "noise": 0}
 
 
 def changed(
@@ -44,11 +48,8 @@ def changed(
 
 def _merged(system: "System", setting: str, old: Any, new: Any) -> Any:
     """A setting with an entry for each name keeps the entries that `new` does not give."""
-    if setting in ("start", "limits", "bounds", "target", "noise"):
-        names = system.inputs if setting == "limits" else system.states
-        depth = 0 if setting in ("target", "noise") else 1
-        entries = [fields.by_name(value, names, setting, depth=depth) for value in (old, new)]
-        return entries[0] | entries[1]
+    if setting in _DEPTHS:
+        return _entries(system, setting, old) | _entries(system, setting, new)
     if setting == "angle" and isinstance(new, Mapping):
         flags = read_angles(old, system.states).tolist()
         return dict(zip(system.states, flags, strict=True)) | dict(new)
@@ -59,8 +60,33 @@ def _merged(system: "System", setting: str, old: Any, new: Any) -> Any:
     return new
 
 
-def plain(system: "System", note: str, auto: Mask) -> dict[str, Any]:
-    """The arguments that rebuild a System, in plain numbers, text, lists and dicts."""
+def _entries(system: "System", setting: str, value: Any) -> dict[str, Any]:
+    names = system.inputs if setting == "limits" else system.states
+    return fields.by_name(value, names, setting, depth=_DEPTHS[setting])
+
+
+def as_written(system: "System", definition: Mapping[str, Any], auto: Mask) -> dict[str, Any]:
+    """The arguments that rebuild a System, in plain numbers, text, lists and dicts.
+
+    Expressions stay expressions, and a target keeps the digits that say how far it may be refined.
+    So the copy answers other parameters as the System does.
+    """
+    result = evaluated(system, definition, auto)
+    result["target"] = dict.fromkeys(system.states, 0.0)
+    for setting in _DEPTHS:
+        for name, entry in _entries(system, setting, definition[setting]).items():
+            if setting == "target" or fields.has_text(entry):
+                result.setdefault(setting, {})[name] = fields.plain(entry, _DEPTHS[setting])
+    for weight in ("Q", "R", "Qf"):
+        if fields.has_text(definition[weight]):
+            result[weight] = fields.plain(definition[weight], depth=2)
+    for name, term in system.terms.items():
+        result["terms"][name]["weight"] = term.written_weight
+    return result
+
+
+def evaluated(system: "System", definition: Mapping[str, Any], auto: Mask) -> dict[str, Any]:
+    """The same arguments with each setting as numbers, which hold for these parameters only."""
     states = system.states
     targets = zip(states, system.target.tolist(), auto, strict=True)
     bounds = np.where(system.bounds_stated, system.bounds, [-np.inf, np.inf]).tolist()
@@ -81,9 +107,27 @@ def plain(system: "System", note: str, auto: Mask) -> dict[str, Any]:
         "Q": system.Q.tolist(),
         "R": system.R.tolist(),
         "name": system.name,
-        "note": note,
+        "note": str(definition["note"]),
         **additions(system),
     }
+
+
+def unsaved_bounds(system: "System", definition: Mapping[str, Any]) -> list[str]:
+    """The states whose bounds follow a parameter by the catalogue's rule, which no file can say."""
+    bounds, starts, targets = (
+        _entries(system, setting, definition[setting]) for setting in ("bounds", "start", "target")
+    )
+
+    def may_move(entry: Any) -> bool:
+        return not {*system.meanings, "auto"}.isdisjoint(NAME.findall(str(entry)))
+
+    return [
+        name
+        for name, is_angle in zip(system.states, system.angle, strict=True)
+        if bounds.get(name) is Rule.CATALOGUE
+        and not is_angle
+        and may_move([starts[name], targets.get(name, 0)])
+    ]
 
 
 def additions(system: "System") -> dict[str, Any]:

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from koopman_gym.expressions.codegen import ArrayFunction
-from koopman_gym.expressions.functions import exact
-from koopman_gym.expressions.parser import parse
+from koopman_gym.systems.names import Names
 from koopman_gym.values import Array, number
 
 if TYPE_CHECKING:
@@ -41,10 +40,9 @@ def nonlinear_system(system: "System") -> Any:
 def _rates(system: "System", parameters: Mapping[str, float]) -> ArrayFunction:
     """The equations alone with other parameters, for which the target need be no equilibrium."""
     symbols = system.state_symbols + system.input_symbols
-    names = dict(zip(system.states + system.inputs, symbols, strict=True))
-    names |= {name: exact(value) for name, value in parameters.items()}
+    names = Names(parameters, system.states + system.inputs, system.definitions)
     texts = system.equation_texts.items()
-    return ArrayFunction([parse(text, names, state) for state, text in texts], symbols)
+    return ArrayFunction([names.parse(text, state) for state, text in texts], symbols)
 
 
 def state_space(

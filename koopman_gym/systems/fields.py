@@ -58,6 +58,23 @@ def constant(value: object, parameters: Mapping[str, Expr], label: str) -> float
     return number(value, label)
 
 
+def has_text(value: Any) -> bool:
+    """Whether an expression or a word is anywhere in a setting."""
+    if isinstance(value, np.ndarray) and value.dtype.kind not in "OU":
+        return False
+    return any(map(has_text, value)) if _is_sequence(value) else isinstance(value, str | sympy.Expr)
+
+
+def plain(value: Any, depth: int) -> Any:
+    """A setting that was read without error, as floats and text in lists at most `depth` deep."""
+    if isinstance(value, str | sympy.Expr):
+        return str(equation_text(value, "A setting"))
+    if depth and _is_sequence(value):
+        return [plain(part, depth - 1) for part in value]
+    numbers = np.asarray(value, dtype=np.float64)
+    return numbers.tolist() if depth else numbers.item()
+
+
 def is_word(value: object, word: str, parameters: Mapping[str, Expr]) -> bool:
     """Whether `value` is this word of ours, and not a parameter that happens to have its name."""
     if not isinstance(value, str):

@@ -24,7 +24,7 @@ _TORCHRL_KEYWORDS = ("frameskip", "from_pixels")
 class StoredSystem(dict[str, Any]):
     """A System in an environment's spec. As JSON it is a system file's content.
 
-    In memory it keeps the System, in which settings still follow the parameters that they use.
+    In memory it keeps the System, with all that has been derived from it.
     """
 
     system: System

@@ -10,6 +10,7 @@ import copy
 import hashlib
 import math
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -297,11 +298,21 @@ class System:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a system file."""
+        if states := definition.unsaved_bounds(self, self._definition):
+            warnings.warn(
+                f"The catalogue's bounds of {', '.join(states)} follow the start and the target, "
+                "but are saved as numbers. Give `bounds`, if they are to follow a parameter.",
+                stacklevel=2,
+            )
         write_definition(self.plain_definition(), Path(path))
 
-    def plain_definition(self) -> dict[str, Any]:
-        """The arguments that rebuild this System, in plain numbers, text, lists and dicts."""
-        return definition.plain(self, str(self._definition["note"]), self._auto)
+    def plain_definition(self, *, evaluated: bool = False) -> dict[str, Any]:
+        """The arguments that rebuild this System, in plain numbers, text, lists and dicts.
+
+        Settings that are `evaluated` are numbers, and no longer follow the parameters.
+        """
+        form = definition.evaluated if evaluated else definition.as_written
+        return form(self, self._definition, self._auto)
 
     def to_control(self) -> Any:
         """The plant as a python-control nonlinear system, with no input limits."""

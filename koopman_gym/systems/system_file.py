@@ -4,6 +4,7 @@ A definition is a dict of the arguments of `System`, in plain numbers, text and 
 """
 
 from collections.abc import Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from koopman_gym.errors import InputError, brief
 from koopman_gym.files.atomic import write_atomically
 from koopman_gym.files.toml import check_version, table
+from koopman_gym.systems.fields import has_text, is_word
 
 VERSION = 2
 
@@ -123,11 +125,17 @@ def file_content(definition: Mapping[str, Any]) -> dict[str, Any]:
 
 def _version(definition: Mapping[str, Any]) -> int:
     """The oldest version that can say it all, so that earlier releases can read most files."""
+
+    def says(setting: str, word: str) -> bool:
+        entries = (np.ravel(entry) for entry in definition[setting].values())
+        return any(is_word(str(end), word, definition["parameters"]) for end in chain(*entries))
+
     is_new = (
         not definition.keys().isdisjoint(("definitions", "angle", "Qf", "terms", "noise"))
         or "observer" in definition
-        or "auto" in definition["target"].values()
-        or not np.isfinite(list(definition["bounds"].values())).all()
+        or says("target", "auto")
+        or says("bounds", "inf")
+        or has_text([definition["Q"], definition["R"]])
     )
     return VERSION if is_new else 1
 
@@ -150,7 +158,9 @@ def _named_tables(top: dict[str, Any], key: str) -> dict[str, Any]:
     return tables
 
 
-def _weight(rows: list[list[float]]) -> Any:
+def _weight(rows: Any) -> Any:
+    if has_text(rows):
+        return rows
     matrix = np.array(rows)
     is_diagonal = (matrix != 0).sum() == (matrix.diagonal() != 0).sum()
     return (matrix.diagonal() if is_diagonal else matrix).tolist()
