@@ -15,9 +15,9 @@ _ROUND_OFF = 1e-6  # Relative; wide enough for a matrix that was computed in flo
 
 
 def real_array(value: object, label: str) -> Array:
-    """A float64 copy of `value`, which may hold NaN."""
+    """A float64 copy of `value`, which may hold NaN. Masked entries become NaN."""
     try:
-        array = np.asarray(value)
+        array = np.asarray(unmasked(value))
         if array.dtype.kind == "O" and all(isinstance(v, numbers.Real) for v in array.flat):
             array = array.astype(np.float64)
     except (ValueError, TypeError, OverflowError, RuntimeError):
@@ -29,10 +29,22 @@ def real_array(value: object, label: str) -> Array:
     return array.astype(np.float64, order="C")
 
 
+def unmasked(value: Any) -> Any:
+    """With NaN for masked entries, also inside lists. NumPy would read what lies under the mask."""
+    if isinstance(value, list | tuple):
+        is_plain = set(map(type, value)) <= {float, int, np.float64}
+        return value if is_plain else [unmasked(part) for part in value]
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "fiuO":
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    return value
+
+
 def finite_array(value: object, label: str) -> Array:
     array = real_array(value, label)
     if not np.isfinite(array).all():
-        raise InputError(f"{label} must be finite (no NaN or infinity), got {brief(value)}.")
+        raise InputError(
+            f"{label} must be finite (no NaN, infinity or masked entry), got {brief(value)}."
+        )
     return array
 
 
