@@ -33,10 +33,11 @@ def library_versions() -> dict[str, str]:
 
 @functools.cache
 def release() -> str:
-    """The version and a hash of our code, since releases can share a version number."""
+    """The version and a hash of our code and frozen laws, as releases can share a version."""
     digest = hashlib.sha256()
     for folder in our_folders():
-        for name in sorted(file.relative_to(folder).as_posix() for file in folder.rglob("*.py")):
+        found = [*folder.rglob("*.py"), *folder.rglob("*.npz")]
+        for name in sorted(file.relative_to(folder).as_posix() for file in found):
             with contextlib.suppress(FileNotFoundError):  # An editor's lock is a dangling link.
                 digest.update(f"{name} {file_digest(folder / name)}".encode())
     version = importlib.import_module("koopman_gym").__version__

@@ -31,6 +31,11 @@ class Answers(ABC):
         return None
 
     @property
+    def reference(self) -> str | None:
+        """The name of the controller that the answers come from, if they come from one."""
+        return None
+
+    @property
     @abstractmethod
     def is_exact(self) -> bool: ...
 

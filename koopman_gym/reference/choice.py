@@ -1,4 +1,5 @@
-"""The best causal controller at hand for a noisy plant, picked on episodes that no score has."""
+"""A noisy plant's reference: a frozen one, or else the best causal controller at hand, picked on
+episodes that no score has."""
 
 import contextlib
 
@@ -12,6 +13,7 @@ from koopman_gym.optimum.numerical import is_small_enough
 from koopman_gym.progress import progress_bar
 from koopman_gym.provenance import library_versions
 from koopman_gym.reference.controller import CLIPPED, NO_INPUT, REPLANNING, RICCATI, Controller
+from koopman_gym.reference.frozen import frozen_reference
 from koopman_gym.simulation.crashes import NO_CRASH
 from koopman_gym.simulation.kicks import Keys, unscored_keys
 from koopman_gym.simulation.outcomes import Outcomes
@@ -31,10 +33,12 @@ _ENOUGH = 16  # Trials. Fewer may all miss a rare, costly turn of events.
 
 def best_controller(system: System) -> Controller:
     """Get it with `system.derived(best_controller)`."""
+    if (frozen := frozen_reference(system)) is not None:
+        return Controller(system, frozen.name, frozen.law())
     key = problem_key(system)
     if (stored := cache.read("references", key)) is not None:
         return Controller(system, stored.decode())
-    best = _pick(system)
+    best = contest(system)
     cache.write("references", key, best.name.encode())
     return best
 
@@ -54,7 +58,8 @@ def is_clear(outcomes: Outcomes) -> Mask:
     return np.asarray((outcomes["steps_at_limit"] == 0) & (outcomes["ending"] == NO_CRASH))
 
 
-def _pick(system: System) -> Controller:
+def contest(system: System) -> Controller:
+    """The best of today's controllers, which a better agent or planner may change."""
     starts, keys = trial_starts(system), unscored_keys("reference kicks", TRIALS)
     costs: dict[Controller, Array] = {}
     if has_exact_optimum(system):

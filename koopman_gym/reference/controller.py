@@ -26,15 +26,18 @@ NO_INPUT = "the free motion"
 
 
 class Controller:
-    """`name` is one of those above, or an agent with a law. It is designed when first needed."""
+    """`name` is one of those above, or an agent with a law. It is designed when first needed,
+    unless its law is `frozen`."""
 
-    def __init__(self, system: System, name: str) -> None:
-        self.system, self.name = system, name
+    def __init__(self, system: System, name: str, frozen: FeedbackLaw | None = None) -> None:
+        self.system, self.name, self.frozen = system, name, frozen
         self._replanner = Replanner(system)
 
     @cached_property
     def law(self) -> FeedbackLaw | None:
         """None for REPLANNING. Raises DesignError if the agent refuses the plant."""
+        if self.frozen is not None:
+            return self.frozen
         if self.name == REPLANNING:
             return None
         if self.name == NO_INPUT:

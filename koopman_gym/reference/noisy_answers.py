@@ -34,6 +34,10 @@ class UnderNoise(Answers):
         return self._controller.law
 
     @property
+    def reference(self) -> str:
+        return self._controller.name
+
+    @property
     def is_exact(self) -> bool:
         return self._exact is not None
 

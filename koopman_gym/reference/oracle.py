@@ -111,7 +111,8 @@ class Oracle:
         return np.asarray(np.clip(np.broadcast_to(rows, shapes[0]), *system.limits.T))
 
     def __repr__(self) -> str:
-        return f"<Oracle of {self.system.name}>"
+        source = f", from {reference}" if (reference := self._answers.reference) else ""
+        return f"<Oracle of {self.system.name}{source}>"
 
 
 def _checked_step(step: Any, last: int) -> int:

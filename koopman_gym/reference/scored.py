@@ -30,6 +30,7 @@ class NoisyOptimum(Optimum):
     """
 
     name: str
+    is_frozen: bool
     keys: Keys
     crash: str | None
 
@@ -51,10 +52,12 @@ class NoisyOptimum(Optimum):
 
     def notes(self) -> list[str]:
         note = f"The optimum's costs are those of {self.name} under the same kicks."
-        if self.name not in (RICCATI, NO_INPUT):
+        if self.is_frozen:
+            note += " That is a causal controller, so its expected cost is an upper bound."
+        elif self.name not in (RICCATI, NO_INPUT):
             note += (
                 " That was the best causal controller on other episodes, so its expected cost is "
-                "an upper bound."
+                "an upper bound. It is designed anew, and may differ in another release."
             )
         return [*self.doubts(), note]
 
@@ -81,6 +84,7 @@ def noisy_optimum(system: System, starts: Array, keys: Keys, progress: bool | No
         costs=np.where(crashed, np.nan, outcomes["cost"]),
         exact=is_clear(outcomes) & (controller.name == RICCATI),
         name=controller.name,
+        is_frozen=controller.frozen is not None,
         keys=keys,
         crash=crash_cause(system, int(outcomes["ending"][crashed][0])) if crashed.any() else None,
     )

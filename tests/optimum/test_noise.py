@@ -213,7 +213,7 @@ def test_the_double_wells_reference_is_within_a_percent_of_a_fine_grid():
     free = evaluate(system, "zero", 20, x0=(1, 0), trajectories=True)
     assert np.mean([episode.states[:, 0].min() < -1 for episode in free.trajectories]) > 0.8
     assert free.optimum_kind == "numerical"
-    assert "koopman-hjb under the same kicks. That was the best causal" in repr(free)
+    assert "by koopman-hjb) under the same kicks. That is a causal controller" in repr(free)
 
 
 def test_the_reference_keeps_its_distance_from_a_bound_that_a_kick_could_cross():
