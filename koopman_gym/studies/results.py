@@ -38,6 +38,10 @@ class EnvResults:
         kinds = {result["kind"] for result in self.optimum.values()}
         return "exact" if kinds == {"exact"} else "numerical" if kinds else "not computed"
 
+    @property
+    def is_noisy(self) -> bool:
+        return any("noise" in state for state in self.system.get("states", {}).values())
+
     def planned_seeds(self, agent: str) -> set[int]:
         unfinished = {problem.seed for problem in self.problems if problem.agent == agent}
         return unfinished | self.agents.get(agent, {}).keys()

@@ -32,7 +32,7 @@ def plan_jobs(jobs: dict[str, Job], folder: StudyFolder, redo: bool) -> Plan:
     plan = Plan()
     for key, job in jobs.items():
         result = folder.result(key) or {}
-        changed = sources.changed(job.module, result.get("sources", ())) if job.module else []
+        changed = _changed_sources(job, result)
         if "costs" not in result:
             plan.pending.append(job)
         elif changed:
@@ -48,20 +48,28 @@ def plan_jobs(jobs: dict[str, Job], folder: StudyFolder, redo: bool) -> Plan:
 
 
 def _stand_ins(pending: list[Job], folder: StudyFolder) -> dict[str, str]:
-    """Our learners' defaults are part of a key, so another release filed the same job elsewhere."""
-    learners = [job for job in pending if job.trains and job.module is None]
-    wanted = {_as_asked(job.content): job.key for job in learners}
+    """Our learners' defaults and the suite's optima are part of a key, so another release filed the
+    same job elsewhere."""
+    wanted = {
+        _as_asked(job.content): job
+        for job in pending
+        if (job.trains and job.module is None) or job.optimal_costs is not None
+    }
     found = {}
     for key in folder.keys_oldest_first() if wanted else ():
         result: Result = folder.result(key) or {}
         if "costs" in result and "published" not in result and release_of(result) != release():
-            asked = _as_asked(result["job"])
-            if asked in wanted:
-                found[wanted[asked]] = key
+            job = wanted.get(_as_asked(result["job"]))
+            if job is not None and not _changed_sources(job, result):
+                found[job.key] = key
     return found
 
 
+def _changed_sources(job: Job, result: Result) -> list[str]:
+    return sources.changed(job.module, result.get("sources", ())) if job.module else []
+
+
 def _as_asked(content: dict[str, Any]) -> str:
-    """What the study file says of a job, without the defaults that a release fills in."""
+    """What the user says of a job, without what a release fills in."""
     agent = {key: value for key, value in (content["agent"] or {}).items() if key != "settings"}
-    return json.dumps(content | {"agent": agent})
+    return json.dumps(content | {"agent": agent, "optimal_costs": None})

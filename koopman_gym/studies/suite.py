@@ -21,8 +21,15 @@ EPISODES = 100
 
 @functools.cache
 def published_jobs() -> dict[Place, Result]:
-    """Each is what a study folder stores for a job."""
-    content = json.loads(lzma.decompress(files(__package__).joinpath(FILE).read_bytes()))
+    """Each is what a study folder stores for a job.
+
+    An optimum's costs are the least that are known, so no agent's job holds a better one.
+    """
+    return unpacked(files(__package__).joinpath(FILE).read_bytes())
+
+
+def unpacked(pack: bytes) -> dict[Place, Result]:
+    content = json.loads(lzma.decompress(pack))
     check_version(content["version"], VERSION)
     return {(env, agent, seed): result for env, agent, seed, result in content["jobs"]}
 

@@ -167,7 +167,7 @@ def notes(env: EnvResults) -> list[str]:
             int(beats_optimum(np.array(r["costs"]), env.optimal_costs(seed, len(r["costs"]))).sum())
             for seed, r in runs.items()
         )
-        if wins:
+        if wins and not env.is_noisy:  # Under noise, to win an episode is luck.
             found.append(f"{agent} beats the numerical optimum in {counted(wins, 'episode')}.")
         if failed := sum(result["details"].get("failed_solves", 0) for result in runs.values()):
             found.append(f"{agent} had {counted(failed, 'failed solve')}.")
