@@ -180,7 +180,8 @@ def batched_step(system: System, hold: int = 1) -> Callable[[Array, Array], tupl
     """A function from states (k, n) and inputs (k, m) to next states (k, n) and costs (k,).
 
     It is for design: quick, but less accurate than `step`. Give it inputs within the limits; a next
-    state may be outside the bounds, or NaN. A flow's input is held for `hold` steps.
+    state may be outside the bounds, or NaN. A flow's input is held for `hold` steps. One row of
+    inputs serves for all states.
     """
     from koopman_gym.simulation.rough import RoughStepper
 
@@ -239,6 +240,7 @@ def simulate(
     state = system.wrapped(values.vector(start, system.states, "start"))
     key = _key_from(state)
     if isinstance(policy, FeedbackLaw):
+        policy.check_fits(system)
         return trajectory.simulate(system, state, lambda step, x: policy.function(x, step), key)
     return trajectory.simulate(system, state, lambda _, x: policy(x), key)
 

@@ -10,17 +10,15 @@ import io
 import os
 import sys
 import tempfile
-import threading
 import types
 import zipfile
 from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from koopman_gym.compiler import locks
 from koopman_gym.files import cache
 from koopman_gym.interrupts import interrupts_kept
-
-_LOCK = threading.Lock()
 
 if TYPE_CHECKING:  # Kernels get these from `header`.
     Function = TypeVar("Function")
@@ -46,15 +44,33 @@ def module_text(package: str, module: str) -> str:
     return files(package).joinpath(f"{module}.py").read_text(encoding="utf-8")
 
 
-def compile_for(source: str, name: str, example: tuple[Any, ...]) -> Any:
-    """The function `name` of the module `source`, for arguments of exactly the example's types.
+class Kernel:
+    """A compiled function. A call checks each array's type, dimensions, layout and writeability.
 
-    They are not checked: that would take longer than many a call.
+    Other types than the example's are compiled for in turn, and numba refuses what would be
+    unsafe: a store to a read-only array, or a strided one given to `native_call`. Lengths are for
+    the caller to check. `unchecked` saves two microseconds, for arguments that are the example's
+    by construction.
     """
-    import numba
 
-    signature = tuple(map(numba.typeof, example))
-    return compile_function(source, name, signature).overloads[signature].entry_point
+    def __init__(self, source: str, name: str, example: tuple[Any, ...]) -> None:
+        import numba
+
+        signature = tuple(map(numba.typeof, example))
+        self._source, self._name = source, name
+        self._dispatcher = compile_function(source, name, signature)
+        self.unchecked = self._dispatcher.overloads[signature].entry_point
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return self._dispatcher(*arguments)
+        except TypeError:
+            return Kernel(self._source, self._name, arguments).unchecked(*arguments)
+
+
+def compile_for(source: str, name: str, example: tuple[Any, ...]) -> Kernel:
+    """The function `name` of the module `source`, ready for arguments like the example's."""
+    return Kernel(source, name, example)
 
 
 @functools.cache
@@ -63,15 +79,16 @@ def compile_function(source: str, name: str, signature: Any) -> Any:
     import numba  # Slow to import, and small jobs never compile.
     from numba.core.registry import cpu_target
 
-    processor = cpu_target.target_context.codegen().magic_tuple()
-    key = cache.content_key(source, name, signature, numba.__version__, sys.version, processor)
-    with _LOCK, interrupts_kept():
+    with locks.COMPILER, interrupts_kept():
+        processor = cpu_target.target_context.codegen().magic_tuple()
+        key = cache.content_key(source, name, signature, numba.__version__, sys.version, processor)
         try:
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
                 return _compile_in(Path(folder), key, source, name, signature)
         except OSError:  # Not even a temporary folder can be written.
             function = _load(source, Path(f"kernel_{key}.py"), name)
             function.compile(signature)
+            function.disable_compile()
             return function
 
 

@@ -1,19 +1,17 @@
 """A Program as machine code. LLVM compiles it many times quicker than numba would."""
 
 import functools
-import threading
 from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
 
-from koopman_gym.compiler import elementary, traced
+from koopman_gym.compiler import elementary, locks, traced
 from koopman_gym.compiler.llvm_code import Lanes, llvm_source
 from koopman_gym.compiler.program import Program
 from koopman_gym.files import cache
 
 _WORTH_STORING = 200_000  # Characters of source, which take about a tenth of a second to compile
-_LOCK = threading.Lock()
 
 
 class NativeFunction:
@@ -21,7 +19,7 @@ class NativeFunction:
 
     def __init__(self, program: Program, lanes: Lanes | None = None) -> None:
         source = llvm_source(_with_series(program), lanes or Lanes())
-        with _LOCK:
+        with locks.COMPILER:
             self._engine = _compile(source)
             self.address: int = self._engine.get_function_address("f")
 

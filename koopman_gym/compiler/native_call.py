@@ -4,12 +4,18 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.errors import TypingError
 from numba.extending import intrinsic
 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def call(_: Any, address: Any, arrays: Any) -> Any:
     """`call(address, (input0, ..., output0, ...))` passes each array's data."""
+    are_plain = all(kind.layout == "C" and kind.dtype == types.float64 for kind in arrays)
+    if not (are_plain and arrays[-1].mutable):
+        raise TypingError(
+            f"Machine code takes contiguous float64 arrays, and writes to the last; got {arrays}."
+        )
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         pointers = [

@@ -16,6 +16,7 @@ from koopman_gym.systems.system import SETTINGS, System
 from koopman_gym.values import Array
 
 RENDER_MODES = ["human", "rgb_array"]
+NEW_SYSTEM = "its parameters as keywords, or gym.make('KoopmanGym/Custom-v0', system=...)"
 
 
 def box(intervals: Array) -> Any:
@@ -51,10 +52,32 @@ def checked_options(options: object, *known: str) -> Mapping[str, Any]:
     return options
 
 
+class _Fixed:
+    """With no `__get__`, reading goes straight to the instance's dict."""
+
+    def __init__(self, remedy: str) -> None:
+        self._remedy = remedy
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, instance: object, value: object) -> None:
+        if vars(instance).setdefault(self._name, value) is not value:
+            raise AttributeError(
+                f"An environment's {self._name} is fixed when it is made. Make another, with "
+                f"{self._remedy}."
+            )
+
+
+def fixed(remedy: str) -> Any:
+    """An attribute that is set once. Others derive from it, so a new value would half apply."""
+    return _Fixed(remedy)
+
+
 class JsonSpec:
     """For an environment's `spec` to be JSON, as Minari needs, whatever keywords made it."""
 
-    system: System
+    system: System = fixed(NEW_SYSTEM)
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -65,6 +88,18 @@ class JsonSpec:
         if spec is not None:
             spec = replace(spec, kwargs=_json_keywords(spec.kwargs, self.system))
         self.__dict__["spec"] = spec
+
+
+class FixedVector(JsonSpec):
+    """The attributes that a native vector environment's kernel is built around."""
+
+    num_envs: int = fixed("num_envs=...")
+    autoreset_mode: gymnasium.vector.AutoresetMode = fixed("autoreset_mode=...")
+    render_mode: str | None = fixed("render_mode=...")
+
+    @gymnasium.vector.VectorEnv.np_random.setter  # type: ignore[attr-defined, untyped-decorator]
+    def np_random(self, _: np.random.Generator) -> None:
+        raise AttributeError("Each sub-environment has its own generator. Use reset(seed=...).")
 
 
 def _json_keywords(keywords: Mapping[str, Any], system: System) -> dict[str, Any]:

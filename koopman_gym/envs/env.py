@@ -27,14 +27,17 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
     """
 
     metadata = {"render_modes": common.RENDER_MODES, "render_fps": 30}  # noqa: RUF012
+    horizon: int | None = common.fixed("max_episode_steps=...")
+    _has_time_limit = False  # Whether Gymnasium's TimeLimit always keeps the horizon
 
     def __init__(
         self, system: object = None, render_mode: str | None = None, **keywords: Any
     ) -> None:
         self.system = load_system(system, **keywords)
         given = _given_horizon(sys._getframe(1))
-        self.horizon = None if given else self.system.steps
+        self.horizon = None if given or self._has_time_limit else self.system.steps
         self._last_step = given or self.system.steps  # The one that is charged for Qf
+        self.metadata = dict(self.metadata)  # Before Gymnasium 1.4, SyncVectorEnv writes to it.
         self.render_mode = common.checked_render_mode(render_mode)
         self.observation_space = common.box(self.system.observation_box)
         self.action_space = common.box(self.system.limits)
@@ -130,9 +133,10 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
 class RegisteredEnv(KoopmanEnv):
     """The environment behind an id with a horizon of its own, which Gymnasium's TimeLimit keeps."""
 
+    _has_time_limit = True
+
     def __init__(self, source: object, render_mode: str | None = None, **keywords: Any) -> None:
         super().__init__(common.registered_system(source, keywords), render_mode)
-        self.horizon = None
         self._last_step = _given_horizon(sys._getframe(1)) or self.system.steps
 
 

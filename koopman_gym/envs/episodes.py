@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from koopman_gym.compiler.jit import compile_for, header, module_text
+from koopman_gym.compiler.jit import Kernel, compile_for, header, module_text
 from koopman_gym.simulation import kicks
 from koopman_gym.simulation.compiled import CompiledStepper
 from koopman_gym.systems.system import System
@@ -51,6 +51,13 @@ class Episodes:
             target=system.target.copy(),
             is_angle=system.angle.copy(),
             horizon=horizon or np.iinfo(np.int64).max,
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """joblib and Ray hand over arrays that are read-only, or shared with other processes."""
+        vars(self).update(state)
+        self._books = Books._make(
+            np.array(part) if isinstance(part, np.ndarray) else part for part in self._books
         )
 
     @property
@@ -98,20 +105,25 @@ class Episodes:
         observations, rewards, terminated = stepper.step(self._states, actions, counters)
         truncated = np.empty(len(actions), dtype=bool)
         results = (rewards, terminated, truncated)
-        self.ended_count = _call("after_step", self._books, observations.ravel(), *results)
+        arguments = (self._books, observations.ravel(), *results)  # All are made here.
+        self.ended_count = _kernel("after_step", arguments).unchecked(*arguments)
         if self.ended_count and self._system.Qf.any():
             arrived = truncated & ~terminated
             rewards[arrived] -= self._system.terminal_costs(observations[arrived])
         return observations, *results
 
 
-_KERNELS: dict[str, Any] = {}
+_KERNELS: dict[str, Kernel] = {}
 
 
-def _call(name: str, *arguments: Any) -> Any:
+def _kernel(name: str, example: tuple[Any, ...]) -> Kernel:
     if name not in _KERNELS:
-        _KERNELS[name] = compile_for(_source(), name, arguments)
-    return _KERNELS[name](*arguments)
+        _KERNELS[name] = compile_for(_source(), name, example)
+    return _KERNELS[name]
+
+
+def _call(name: str, *arguments: Any) -> None:
+    _kernel(name, arguments)(*arguments)
 
 
 @functools.cache

@@ -7,6 +7,7 @@ import gymnasium
 import numpy as np
 from gymnasium.vector.utils import batch_space
 
+from koopman_gym.envs.common import fixed
 from koopman_gym.errors import InputError
 from koopman_gym.expressions.codegen import ArrayFunction
 from koopman_gym.expressions.formatting import format_expression
@@ -66,6 +67,8 @@ class LiftObservation(
 ):
     """Observes the invariant subspace, all monomials up to a degree, or a list of expressions."""
 
+    observables: tuple[str, ...] = fixed("observables=...")
+
     def __init__(self, env: gymnasium.Env[Array, Any], observables: Choice = None) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, observables=observables)
         gymnasium.ObservationWrapper.__init__(self, env)
@@ -78,6 +81,8 @@ class LiftObservation(
 
 class VectorLiftObservation(gymnasium.vector.VectorWrapper):
     """`LiftObservation` for a vector environment, in any autoreset mode."""
+
+    observables: tuple[str, ...] = fixed("observables=...")
 
     def __init__(self, env: Any, observables: Choice = None) -> None:
         super().__init__(env)

@@ -2,6 +2,7 @@
 
 import gymnasium
 
+from koopman_gym.compiler import locks  # noqa: F401  # It must be ready before any thread works.
 from koopman_gym.errors import InputError, brief
 from koopman_gym.systems.catalogue import CATALOGUE
 

@@ -9,8 +9,10 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector as wrappers
 
+from koopman_gym.envs.common import NEW_SYSTEM
 from koopman_gym.errors import InputError, brief, needs_extra
 from koopman_gym.systems.environments import nesting
+from koopman_gym.systems.system import SETTINGS, System
 from koopman_gym.values import Array, Mask
 
 try:
@@ -48,6 +50,11 @@ class SB3VecEnv(VecEnv):
         self._lengths = np.zeros(envs.num_envs, dtype=int)
         self._began = time.time()
         super().__init__(envs.num_envs, envs.single_observation_space, space)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """joblib and Ray hand over arrays read-only."""
+        vars(self).update(state)
+        self._returns, self._lengths = np.array(self._returns), np.array(self._lengths)
 
     def inputs(self, actions: Any) -> Array:
         """What the vector environment is given for these actions."""
@@ -107,6 +114,7 @@ class SB3VecEnv(VecEnv):
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
         owner = self._owner(attr_name)
+        self._check_settable(attr_name, owner)
         rows = set(self._get_indices(indices))
         if len(rows) == self.num_envs and owner is None:
             self._core.set_attr(attr_name, [value] * self.num_envs)
@@ -148,6 +156,20 @@ class SB3VecEnv(VecEnv):
             self._core.call("has_wrapper_attr", name)
         )
         return self._core if only_outside else None
+
+    def _check_settable(self, name: str, owner: object) -> None:
+        """Checked here, since a refusal kills a subprocess, and a new attribute does nothing."""
+        if owner in self._wrappers or not self.has_attr("system"):
+            return
+        system = self.get_attr("system")[0]
+        if not isinstance(system, System):
+            return
+        is_keyword = name in {*system.parameters, *SETTINGS}
+        if name == "system" or (is_keyword and not self.has_attr(name)):
+            raise AttributeError(
+                f"An environment's {name} is fixed when it is made. Make another, with "
+                f"{NEW_SYSTEM}."
+            )
 
     def _last_info(self, row: int, info: Info, observations: Any) -> Info:
         """The info of an episode's last step."""

@@ -8,6 +8,7 @@ import numpy as np
 from koopman_gym.envs import common
 from koopman_gym.envs.env import KoopmanEnv
 from koopman_gym.envs.training_task import TrainingTask
+from koopman_gym.envs.training_view import TrainingView
 from koopman_gym.values import Array, vector
 
 
@@ -19,15 +20,25 @@ class TrainingEnv(common.JsonSpec, gymnasium.Env[Any, Any]):
     """
 
     metadata = KoopmanEnv.metadata
+    view: TrainingView = common.fixed("lifted=...")
+    reward_factor: float = common.fixed("reward_scale=...")
 
     def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
         self._task = TrainingTask(keywords)
         self.system, self.view = self._task.system, self._task.view
         self.reward_factor = self._task.reward_factor
         self._plant = KoopmanEnv(self._task.walled, render_mode)
-        self.render_mode = self._plant.render_mode
+        self.metadata = self._plant.metadata
         self.observation_space = self.view.observation_space
         self.action_space = self.view.action_space
+
+    @property
+    def render_mode(self) -> str | None:
+        return self._plant.render_mode
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        self._plant.render_mode = mode
 
     @property
     def dt(self) -> float:

@@ -9,11 +9,12 @@ from gymnasium.vector.utils import batch_space
 
 from koopman_gym.envs import common
 from koopman_gym.envs.training_task import TrainingTask
+from koopman_gym.envs.training_view import TrainingView
 from koopman_gym.envs.vector import KoopmanVectorEnv
 from koopman_gym.values import Array, Mask, whole_number
 
 
-class TrainingVectorEnv(common.JsonSpec, gymnasium.vector.VectorEnv[Any, Any, Any]):
+class TrainingVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Any, Any, Any]):
     """What `gym.make_vec` returns for a training id. It follows SyncVectorEnv, unless `stagger`.
 
     With `stagger`, the first episodes are cut short by different amounts. Otherwise all episodes
@@ -21,6 +22,8 @@ class TrainingVectorEnv(common.JsonSpec, gymnasium.vector.VectorEnv[Any, Any, An
     """
 
     metadata = KoopmanVectorEnv.metadata
+    view: TrainingView = common.fixed("lifted=...")
+    reward_factor: float = common.fixed("reward_scale=...")
 
     def __init__(
         self,
@@ -33,6 +36,7 @@ class TrainingVectorEnv(common.JsonSpec, gymnasium.vector.VectorEnv[Any, Any, An
     ) -> None:
         self._task = TrainingTask(keywords)
         self.system, self.view = self._task.system, self._task.view
+        self.reward_factor = self._task.reward_factor
         walled = self._task.walled
         if max_episode_steps not in (None, -1):
             limit = whole_number(max_episode_steps, "max_episode_steps")

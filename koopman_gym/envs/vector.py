@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 MAX_ENVS = 10_000_000
 
 
-class KoopmanVectorEnv(common.JsonSpec, gymnasium.vector.VectorEnv[Array, Any, Any]):
+class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any, Any]):
     """What `gym.make_vec` returns. With the same seeds and actions it follows SyncVectorEnv."""
 
     metadata: dict[str, Any] = {  # noqa: RUF012
@@ -72,8 +72,9 @@ class KoopmanVectorEnv(common.JsonSpec, gymnasium.vector.VectorEnv[Array, Any, A
             super().reset(seed=first)
             self.action_space.seed(common.action_seed(first))
             self._episodes.seed(chosen, seeds)
-        if self._observations is None:
-            self._observations = np.zeros((self.num_envs, self.system.n))
+        last = self._observations  # It may have been unpickled read-only.
+        shape = (self.num_envs, self.system.n)
+        self._observations = np.zeros(shape) if last is None else np.array(last)
         self._episodes.restart(self._observations, chosen, starts)
         self._extend_trails(chosen, chosen)
         return self._observations.copy(), {}

@@ -1,7 +1,6 @@
 """One step of a flow by adaptive substeps: for kinks, stiffness, blow-up and NaN rates."""
 
 import math
-import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from koopman_gym.compiler import traced
 from koopman_gym.compiler.from_casadi import program_of
+from koopman_gym.compiler.locks import ScratchLock
 from koopman_gym.compiler.program import Program
 from koopman_gym.compiler.traced import where
 from koopman_gym.errors import SolverError
@@ -34,7 +34,7 @@ class AdaptiveStepper:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._lock = threading.Lock()
+        self._scratch = ScratchLock()
         self._point, self._result = np.empty(system.n + system.m + 1), np.empty(system.n + 2)
         self._first_trial = _Trial(system, _begins_implicit(system), self._point, self._result)
         self._implicit: _Trial | None = None
@@ -46,7 +46,7 @@ class AdaptiveStepper:
     def advance(self, x: Sequence[float], u: Sequence[float]) -> tuple[tuple[float, ...], float]:
         """The next state and the step's cost. Where the solution ends within the step, the state
         is outside the bounds or NaN."""
-        with self._lock:
+        with self._scratch.lock:
             return self._advance(x, u)
 
     def _advance(self, x: Sequence[float], u: Sequence[float]) -> tuple[tuple[float, ...], float]:

@@ -4,17 +4,15 @@ Its expression graphs and solvers must not be used by two threads at once. And i
 KeyboardInterrupt of a Ctrl-C, then carries on or reports a failed solve.
 """
 
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from koopman_gym.compiler import locks
 from koopman_gym.interrupts import interrupts_kept
-
-_LOCK = threading.RLock()
 
 
 @contextmanager
 def casadi_guard() -> Iterator[None]:
     """One thread at a time is inside, and a Ctrl-C always comes out."""
-    with _LOCK, interrupts_kept():
+    with locks.CASADI, interrupts_kept():
         yield

@@ -1,18 +1,19 @@
 """Many steps, or many whole episodes, in machine code."""
 
 import functools
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from koopman_gym.compiler.jit import compile_for, header, module_text
+from koopman_gym.compiler.jit import Kernel, compile_for, header, module_text
 from koopman_gym.compiler.llvm_code import Lanes
+from koopman_gym.compiler.locks import ScratchLock
 from koopman_gym.compiler.machine_code import NativeFunction, has_wide_vectors
 from koopman_gym.compiler.program import Program
 from koopman_gym.cores import usable_cores
+from koopman_gym.errors import InputError
 from koopman_gym.simulation.closed_form import closed_form_step
 from koopman_gym.simulation.crashes import NO_CRASH, NOT_FINITE, UNRESOLVED
 from koopman_gym.simulation.kicks import Keys, counter_at, pair_count, splitmix_source
@@ -64,27 +65,27 @@ class CompiledStepper:
 
     def __init__(self, system: System) -> None:
         self._system, self._code = system, system.derived(_MachineCode)
-        self._work, self._lock = self._code.scratch(), threading.Lock()
+        self._work, self._scratch = self._code.scratch(), ScratchLock()
         out = Rows.empty(0, system.n, system.m)
         self._kernel = _kernel(
             "step_rows", self._code.codes, out.state, out.input, _NO_KICKS, out, self._work, 0
-        )
+        ).unchecked
 
     def step(
         self, states: Array, actions: Array, counters: Keys | None = None
     ) -> tuple[Array, Array, Mask]:
         """Next states (count, n), costs and crashes, from finite arrays. Kicks need `counters`."""
         system, count = self._system, len(states)
-        x, action = _whole_lanes(states), _whole_lanes(actions)
+        x, action = _whole_lanes(states, count, system.n), _whole_lanes(actions, count, system.m)
         out = Rows.empty(len(x), system.n, system.m)
-        given = _NO_KICKS if counters is None else counters
-        with self._lock:
+        given = _NO_KICKS if counters is None else _counters(system, counters, count)
+        with self._scratch.lock:
             is_unusual = self._kernel(self._code.codes, x, action, given, out, self._work, count)
         reached, costs, endings = out.state[:count], out.cost[:count], out.ending[:count]
         crashed = endings != NO_CRASH
         if is_unusual and endings.min() <= UNRESOLVED:
             hard = np.flatnonzero(endings <= UNRESOLVED)
-            theirs = None if counters is None else counters[hard]
+            theirs = given[hard] if len(given) else None
             again = system.derived(Stepper).step_rows(states[hard], actions[hard], theirs)
             reached[hard], costs[hard], crashed[hard] = again
         return reached, costs, crashed
@@ -94,6 +95,7 @@ class CompiledRollout:
     """Whole episodes under a feedback law."""
 
     def __init__(self, system: System, law: FeedbackLaw) -> None:
+        law.check_fits(system)
         self._system, self._law, self._code = system, law, system.derived(_MachineCode)
         self._native_law = _in_lanes(law.program)
         example = self._arguments(np.zeros((0, system.n)), _NO_KICKS, 0, law.table, 0)
@@ -103,7 +105,9 @@ class CompiledRollout:
         """An OUTCOME for each start, on all cores. A NaN cost has to be run in plain Python."""
         system = self._system
         is_kicked = keys is not None and system.is_noisy
-        counters = counter_at(system, keys, first_step) if is_kicked else _NO_KICKS
+        counters = _NO_KICKS
+        if is_kicked:
+            counters = _counters(system, counter_at(system, keys, first_step), len(starts))
 
         def run_share(first: int) -> NDArray[Any]:
             share = slice(first, first + _SHARE)
@@ -114,11 +118,10 @@ class CompiledRollout:
 
     def trajectory(self, start: Array, table: Array) -> Trajectory:
         """One episode, with these numbers in place of the law's own table."""
-        assert table.shape == self._law.table.shape
-        (outcome,), recording = self._run(start[None], _NO_KICKS, 0, table, 1)
+        law = FeedbackLaw(self._law.program, table)
+        (outcome,), recording = self._run(start[None], _NO_KICKS, 0, law.table, 1)
         if np.isnan(outcome["cost"]):
-            law = FeedbackLaw(self._law.program, table).function
-            return simulate(self._system, start, lambda step, x: law(x, step))
+            return simulate(self._system, start, lambda step, x: law.function(x, step))
         steps, diverged = outcome["steps"], bool(outcome["ending"] != NO_CRASH)
         states, inputs, costs = (array[0] for array in recording)
         return Trajectory(states[: steps + 1], inputs[:steps], costs[:steps], diverged)
@@ -127,6 +130,7 @@ class CompiledRollout:
         self, starts: Array, counters: Keys, first_step: int, table: Array, keep: int
     ) -> tuple[NDArray[Any], Recording]:
         states = np.array(starts, dtype=np.float64, order="C")
+        _check_shape(states, (len(states), self._system.n))
         arguments = self._arguments(states, counters, first_step, table, keep)
         self._kernel(*arguments)
         *_, outcomes, recording, _, _, _ = arguments
@@ -174,16 +178,32 @@ def _in_lanes(program: Program, count: int = LANES, stride: int | None = None) -
     return NativeFunction(program, Lanes(arrays, width, stride, count // width))
 
 
-def _whole_lanes(rows: Array) -> Array:
+def _check_shape(array: NDArray[Any], shape: tuple[int, ...]) -> None:
+    """Machine code would read past the end of a shorter array."""
+    if array.shape != shape:
+        raise InputError(f"This step needs an array of shape {shape}, got {array.shape}.")
+
+
+def _whole_lanes(rows: Array, count: int, width: int) -> Array:
     """Machine code reads LANES rows at a time, in place if it can."""
-    if len(rows) % LANES == 0 and rows.dtype == np.float64 and rows.flags.carray:
+    _check_shape(rows, (count, width))
+    if count % LANES == 0 and rows.dtype == np.float64 and rows.flags.carray:
         return rows
-    padded = np.empty((len(rows) + -len(rows) % LANES, rows.shape[1]))
-    padded[: len(rows)], padded[len(rows) :] = rows, rows[-1:]
+    padded = np.empty((count + -count % LANES, width))
+    padded[:count], padded[count:] = rows, rows[-1:]
     return padded
 
 
-def _kernel(name: str, *example: Any) -> Any:
+def _counters(system: System, counters: Keys, count: int) -> Keys:
+    """As the kernel takes them. A plant without noise has no code for kicks."""
+    if not system.is_noisy:
+        return _NO_KICKS
+    _check_shape(counters, (count,))
+    is_ready = counters.dtype == np.uint64 and counters.flags.carray
+    return counters if is_ready else counters.astype(np.uint64, order="C")
+
+
+def _kernel(name: str, *example: Any) -> Kernel:
     return compile_for(_source(), name, example)
 
 

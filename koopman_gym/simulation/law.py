@@ -30,6 +30,21 @@ class FeedbackLaw:
     program: Program
     table: Array
 
+    def __post_init__(self) -> None:
+        length = self.program.arguments["table"]
+        if np.shape(self.table) != (length,):
+            raise InputError(
+                f"This law's table must have shape ({length},), got {np.shape(self.table)}."
+            )
+
+    def check_fits(self, system: System) -> None:
+        n, m = self.program.arguments["x"], len(self.program.results["action"])
+        if (n, m) != (system.n, system.m):
+            raise InputError(
+                f"The law is for {n} states and {m} inputs, but {system.name} has {system.n} and "
+                f"{system.m}. Design it for this system."
+            )
+
     @classmethod
     def traced(
         cls, system: System, function: Callable[[Any, Numbers], Any], table: ArrayLike = ()
@@ -99,6 +114,8 @@ def _in_machine_code(program: Program, table: Array) -> Callable[..., tuple[floa
 
     def function(x: Sequence[float], step: int = 0, _: object = native) -> tuple[float, ...]:
         """The last argument keeps the machine code alive."""
+        if len(x) != program.arguments["x"]:
+            raise InputError(f"The law takes {program.arguments['x']} states, got {len(x)}.")
         inputs = action()
         call(state(*x), count(step), numbers, inputs)
         return tuple(inputs)

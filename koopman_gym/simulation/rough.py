@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from koopman_gym.errors import InputError
 from koopman_gym.expressions.codegen import ARRAY_FUNCTIONS, as_function
 from koopman_gym.simulation.compiled import CompiledStepper
 from koopman_gym.simulation.schemes import CLASSICAL
 from koopman_gym.simulation.symbolic import SymbolicModel
 from koopman_gym.systems.system import System
-from koopman_gym.values import Array
+from koopman_gym.values import Array, real_array
 
 _MOST_SUBSTEPS = 8  # Past this, the compiled stepper repays its compilation.
 
@@ -25,6 +26,7 @@ class RoughStepper:
 
     def step(self, x: Array, u: Array) -> tuple[Array, Array]:
         """Next states (count, n), which may be outside the bounds or NaN, and costs (count,)."""
+        x, u = self._rows(x, u)
         if self._substeps > _MOST_SUBSTEPS:
             inside = np.clip(x, *self._system.bounds.T, order="C")
             reached, costs, crashed = self._system.derived(CompiledStepper).step(inside, u.copy())
@@ -44,4 +46,13 @@ class RoughStepper:
             else:
                 for _ in range(self._substeps):
                     y, _ = CLASSICAL.step(rates, y, h)
-        return self._system.wrapped(y[:-1].T), y[-1]
+            return self._system.wrapped(y[:-1].T), y[-1]
+
+    def _rows(self, x: Array, u: Array) -> tuple[Array, Array]:
+        n, m = self._system.n, self._system.m
+        x, u = real_array(x, "The states"), real_array(u, "The inputs")
+        if x.shape[1:] != (n,) or u.shape not in ((len(x), m), (1, m), (m,)):
+            raise InputError(
+                f"The step takes states (k, {n}) and inputs (k, {m}), got {x.shape} and {u.shape}."
+            )
+        return x, np.broadcast_to(u, (len(x), m))
