@@ -13,6 +13,8 @@ from koopman_gym.errors import InputError, brief
 from koopman_gym.identification.files.delimited import TEXT, Table
 from koopman_gym.values import Array
 
+UNCALCULATED = "(a formula with no stored value)"  # Stands for such a cell of a workbook
+
 _MISSING = {
     "",
     "-",
@@ -82,6 +84,7 @@ def numbers(table: Table, name: str, mark: str) -> Array:
             )
         except ValueError:
             pass
+    check_calculated(table, name)
     values = np.empty(len(cells))
     for row, cell in enumerate(cells):
         if (value := _number(cell, mark)) is None:
@@ -93,7 +96,18 @@ def numbers(table: Table, name: str, mark: str) -> Array:
     return values
 
 
+def check_calculated(table: Table, name: str) -> None:
+    if len(rows := np.flatnonzero(table.columns[name] == UNCALCULATED)):
+        raise InputError(
+            f"Line {table.lines[rows[0]]}, column {name} is a formula with no stored value: the "
+            "program that wrote the workbook did not calculate it. Open it in Excel or "
+            "LibreOffice, recalculate and save it; or write values in place of formulas."
+        )
+
+
 def is_units_row(row: Any) -> bool:
+    if UNCALCULATED in row:
+        return False
     filled = [cell for cell in row if cell.lower() not in _MISSING]
     return bool(filled) and all(_is_text(cell) and not _DATE.search(cell) for cell in filled)
 
@@ -105,6 +119,7 @@ def holds_dates(cells: Any) -> bool:
 
 def seconds(table: Table, name: str) -> Array:
     """Since the first stamp. 01/02 is read whichever way gives the more regular steps."""
+    check_calculated(table, name)
     parts = [_parts(cell) for cell in table.columns[name]]
     days, clocks = [part.day for part in parts], np.array([part.clock for part in parts])
     readings: list[Array] = []

@@ -1,12 +1,10 @@
 """Opens a measurement file by its kind, as variables or as delimited text."""
 
 import csv
-import datetime
 import functools
 import gzip
 import importlib
 import io
-import itertools
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -24,10 +22,10 @@ from koopman_gym.identification.files.variables import Unread, Variables, too_la
 
 MAX_TEXT = 500_000_000
 
-_HDF5 = (".h5", ".hdf5", ".hdf", ".he5")
+_HDF5 = (".h5", ".hdf5", ".hdf", ".he5", ".nc", ".nc4")
 _PARQUET = (".parquet", ".pq", ".parq")
 _WORKBOOKS = (".xlsx", ".xlsm")
-_SHEET_ROWS = 1_048_576  # Excel's own limit
+_TOP_ROWS = 1000  # A sheet's header is among these.
 _BLOCK = 1 << 24  # Bytes unpacked at a time
 
 
@@ -48,6 +46,8 @@ def open_variables(path: Path) -> Iterator[Variables]:
         parquet = _library("pyarrow.parquet", "Parquet")
         with _damage("Parquet"), parquet.ParquetFile(path) as file:
             yield Variables(_parquet_columns(file))
+    elif _opening(path).startswith(b"CDF"):
+        raise InputError("This is netCDF-3, which is not read. Convert it: nccopy -k nc4 OLD NEW")
     elif suffix in _HDF5 or _opening(path).startswith((b"MATLAB 7.3", b"\x89HDF")):
         h5py = _library("h5py", "HDF5, or MAT of version 7.3,")
         from koopman_gym.identification.files.hdf5 import Tree
@@ -110,29 +110,26 @@ def _gunzipped(path: Path) -> bytes:
 
 
 def _sheets(path: Path) -> dict[str, str]:
-    openpyxl, packed = _library("openpyxl", "a workbook"), io.BytesIO(read_bytes(path, MAX_TEXT))
-    texts, room = {}, MAX_TEXT
+    _library("openpyxl", "a workbook")
+    from koopman_gym.identification.files.workbook import sheet_rows
+
+    packed, texts, room = io.BytesIO(read_bytes(path, MAX_TEXT)), {}, MAX_TEXT
     with _damage("Excel"):
         if sum(member.file_size for member in zipfile.ZipFile(packed).infolist()) > MAX_TEXT:
             raise _past_text_limit()
-        for sheet in openpyxl.load_workbook(packed, read_only=True, data_only=True).worksheets:
-            sheet.reset_dimensions()  # A sheet's stated size is often wrong.
-            text = io.StringIO()
+        for title, rows in sheet_rows(packed):
+            text, width = io.StringIO(), 0
             writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-            for row in itertools.islice(sheet.iter_rows(values_only=True), _SHEET_ROWS):
-                room -= writer.writerow(map(_cell_text, row))
+            for row in rows:
+                while row and not row[-1]:
+                    row.pop()
+                width = max(width, len(row))
+                room -= writer.writerow(row)
                 if room < 0:
                     raise _past_text_limit()
-            texts[sheet.title] = text.getvalue()
+            # The header gets the sheet's width, as a remark beside the table is no stray separator.
+            texts[title] = text.getvalue().replace("\n", "\t" * width + "\n", _TOP_ROWS)
     return texts
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, datetime.timedelta):
-        return repr(value.total_seconds())
-    if isinstance(value, bool):
-        return str(int(value))
-    return "" if value is None else " ".join(str(value).split())
 
 
 def _parquet_columns(file: Any) -> dict[str, Unread]:

@@ -3,48 +3,79 @@
 import io
 import math
 import struct
+import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import scipy.io
+import scipy.sparse
 
 from koopman_gym.errors import InputError
 from koopman_gym.files.archives import MAX_BYTES
 from koopman_gym.files.text import read_bytes
-from koopman_gym.identification.files.variables import check_nesting, too_large
+from koopman_gym.identification.files.variables import MatlabObject, check_nesting, too_large
 
 _HEADER = 128  # Bytes
 _MATRIX = 14  # Types of element
 _COMPRESSED = 15
 _CONTAINERS = (1, 2, 3)  # Classes of array: cell, struct and object
-_UNSIZED = (5, 16, 17)  # Sparse, function and opaque: their shapes say nothing of their bytes.
+_OPAQUE = 17
+_UNSIZED = (5, 16, _OPAQUE)  # Sparse, function and opaque: their shapes say nothing of their bytes.
 
 
 def read_mat(path: Path) -> dict[str, Any]:
     content = read_bytes(path, MAX_BYTES)
+    census = _Census("<" if content[_HEADER - 2 : _HEADER] == b"IM" else ">")
     try:
         if 0 not in content[:4]:  # Version 4 has no header, no nesting and no compression.
-            _Census("<" if content[_HEADER - 2 : _HEADER] == b"IM" else ">").take(content)
-        loaded = scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)
+            census.take(content)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", 'Duplicate variable name "None"')
+            loaded = scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)
     except InputError:
         raise
     except Exception as error:  # SciPy raises many kinds for a damaged file.
         raise InputError(f"This is not a usable MAT file ({error}). Save it again.") from None
-    # An object, such as a timeseries or a table, is in a form that only MATLAB reads.
-    return {
-        name: value
+    # SciPy calls every object at the top "None", so their names come from the census.
+    return census.objects | {
+        name: _with_objects(value)
         for name, value in loaded.items()
         if not name.startswith("__") and not isinstance(value, scipy.io.matlab.MatlabOpaque)
     }
 
 
+def _with_objects(node: Any) -> Any:
+    """SciPy gives an object as a record, whose handle would pass for data."""
+    if isinstance(node, scipy.io.matlab.MatlabOpaque):
+        *_, kind, _ = node.ravel()[0].item()
+        return MatlabObject(kind.decode("latin-1") if isinstance(kind, bytes) else str(kind))
+    if isinstance(node, scipy.io.matlab.MatlabObject):
+        return MatlabObject(node.classname)
+    if isinstance(node, scipy.io.matlab.MatlabFunction):
+        return MatlabObject("function_handle")
+    if scipy.sparse.issparse(node):
+        return MatlabObject("sparse")
+    if isinstance(node, dict):
+        return {name: _with_objects(child) for name, child in node.items()}
+    if isinstance(node, list):
+        return [_with_objects(child) for child in node]
+    if isinstance(node, np.ndarray) and node.dtype == object:
+        return [_with_objects(child) for child in node.flat]
+    return node
+
+
 class _Census:
-    """Adds up what every array says of its own size, however deep it lies."""
+    """Adds up what every array says of its own size, however deep it lies.
+
+    `objects` are those at the top, by name.
+    """
 
     def __init__(self, byte_order: str) -> None:
         self._order, self._bytes, self._parts = byte_order, 0, 0
+        self.objects: dict[str, MatlabObject] = {}
 
     def take(self, content: bytes) -> None:
         top = list(self._elements(memoryview(content)[_HEADER:]))
@@ -68,6 +99,9 @@ class _Census:
         if (flags := next(elements, None)) is None:
             return
         kind = struct.unpack_from(f"{self._order}I", flags[1])[0] & 0xFF
+        if kind == _OPAQUE and depth == 0:
+            name, _, class_name = (bytes(next(elements)[1]).decode("latin-1") for _ in range(3))
+            self.objects[name] = MatlabObject(class_name)
         if kind not in _UNSIZED:
             _, dimensions = next(elements)
             count = math.prod(struct.unpack(f"{self._order}{len(dimensions) // 4}I", dimensions))

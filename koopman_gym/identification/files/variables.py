@@ -16,6 +16,18 @@ MAX_DEPTH = 40
 MAX_PARTS = 200_000
 
 _LISTED = 12
+_REMEDIES = {  # By class, in MATLAB's language, for an object called {0}
+    "table": "writetable({0}, 'log.csv')",
+    "timetable": "writetimetable({0}, 'log.csv')",
+    "timeseries": "t = {0}.Time; x = {0}.Data; save('log.mat', 't', 'x')",
+    "datetime": "{0} = seconds({0} - {0}(1)), and save it again",
+    "duration": "{0} = seconds({0}), and save it again",
+    "sparse": "{0} = full({0}), and save it again",
+    "iddata": "t = {0}.SamplingInstants; y = {0}.y; u = {0}.u; save('log.mat', 't', 'y', 'u')",
+    "Simulink.SimulationData.Dataset": (
+        "writetimetable(extractTimetable({0}), 'log.csv'), or log as Structure With Time"
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -24,6 +36,20 @@ class Unread:
 
     size: int
     read: Callable[[], Any]
+
+
+@dataclass(frozen=True)
+class MatlabObject:
+    """Such as a table or a timeseries. Its data are in a form that only MATLAB reads."""
+
+    kind: str
+
+    def refusal(self, path: str) -> str:
+        remedy = _REMEDIES.get(self.kind, "take the numbers out of {0}, and use save")
+        return (
+            f"{path} is a MATLAB object ({self.kind}), which only MATLAB can read. Save it as "
+            f"plain arrays or CSV. In MATLAB: {remedy.format(path)}."
+        )
 
 
 def too_large() -> InputError:
@@ -40,14 +66,18 @@ def check_nesting(depth: int, parts: int) -> None:
 
 
 class Variables:
-    """From a tree of dicts, lists, arrays and `Unread`s."""
+    """From a tree of dicts, lists, arrays, `Unread`s and `MatlabObject`s."""
 
     def __init__(self, tree: dict[str, Any]) -> None:
         self._episodes: dict[str, list[Any]] = {}
         self._read: dict[str, list[Any]] = {}
+        self._objects: dict[str, MatlabObject] = {}
         self._bytes = 0
         for path, leaf in _leaves(tree, ""):
-            self._episodes.setdefault(path, []).append(leaf)
+            if isinstance(leaf, MatlabObject):
+                self._objects.setdefault(path, leaf)
+            else:
+                self._episodes.setdefault(path, []).append(leaf)
 
     def locate(self, name: str) -> tuple[str, int | None]:
         """A variable's path; and for x2, where x is a matrix, the number of its column."""
@@ -56,7 +86,15 @@ class Variables:
             return path, None
         if numbered and (path := self._path(numbered[1])) is not None:
             return path, int(numbered[2])
-        raise InputError(unknown("variable", name, self._episodes))
+        problem = unknown("variable", name, self._episodes)
+        for path, found in self._objects.items():
+            if matching(path.rpartition(".")[2], name.split(".")):
+                raise InputError(found.refusal(path))
+        if self._objects:
+            # A table is likelier to hold it than a string or a model is.
+            path = max(self._objects, key=lambda path: self._objects[path].kind in _REMEDIES)
+            problem += f" It may be inside an object: {self._objects[path].refusal(path)}"
+        raise InputError(problem)
 
     def time_of(self, path: str, taken: Sequence[str], name: str | None) -> str | None:
         """The variable of this `name`, or else of a name for time, that is nearest to a path."""
@@ -70,7 +108,10 @@ class Variables:
                 return beside[place]
         if name is not None:
             return self.locate(name)[0]
-        times = [other for other in others if guess_time([other.rpartition(".")[2]]) is not None]
+        times = [other for other in others if _is_time(other)]
+        for other, found in self._objects.items() if not times else ():
+            if found.kind in ("datetime", "duration") and _is_time(other):
+                raise InputError(found.refusal(other))
         return times[0] if len(times) == 1 else None
 
     def columns(self, name: str) -> list[dict[str, Any]]:
@@ -94,6 +135,8 @@ class Variables:
 
     def arrays(self, path: str) -> list[Any]:
         """One for each episode. Cells that each hold one value are the samples of one."""
+        if path in self._objects:  # In some of the episodes
+            raise InputError(self._objects[path].refusal(path))
         if path not in self._read:
             leaves = self._episodes[path]
             self._bytes += sum(x.size if isinstance(x, Unread) else 8 * np.size(x) for x in leaves)
@@ -113,6 +156,10 @@ class Variables:
             listed = ", ".join(found[:_LISTED]) + ", ..." * (len(found) > _LISTED)
             raise InputError(f"{name!r} may be any of {listed}. Name one in full: {found[0]}.")
         return found[0] if found else None
+
+
+def _is_time(path: str) -> bool:
+    return guess_time([path.rpartition(".")[2]]) is not None
 
 
 def _leaves(node: Any, path: str) -> Iterator[tuple[str, Any]]:
