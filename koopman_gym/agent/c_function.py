@@ -5,29 +5,13 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+from koopman_gym.agent.c_names import check_function_name
 from koopman_gym.compiler import traced
 from koopman_gym.compiler.c_code import c_number, c_statements
-from koopman_gym.errors import InputError, brief
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.systems.system import System
 
 VERSION = 1
-
-_KEYWORDS = """auto bool break case char const continue default do double else enum extern false
-float for goto if inline int long main register restrict return short signed sizeof static struct
-switch true typedef union unsigned void volatile while fabs fmin fmax"""
-_TAKEN = {*_KEYWORDS.split(), *traced.ON_FLOATS}
-
-
-def check_function_name(name: object) -> None:
-    if (
-        not (isinstance(name, str) and re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII))
-        or name in _TAKEN
-    ):
-        raise InputError(
-            f"{brief(name)} cannot name a C function. Use letters, digits and _, and no word of "
-            "C's own; such as pump_control."
-        )
 
 
 def c_function(system: System, law: FeedbackLaw, name: str, notes: Sequence[str]) -> str:
@@ -52,7 +36,7 @@ def c_function(system: System, law: FeedbackLaw, name: str, notes: Sequence[str]
         ]
     counts = "steps[" in text
     opening.append("const double steps[1] = {(double)step};" if counts else "(void)step;")
-    opening += ["(void)x;"] * ("x[" not in text)
+    opening += [f"(void){array};" for array in ("x", "u") if f"{array}[" not in text]
     timing = "once a sample" if system.discrete else f"every {system.dt!r} time units"
     about = [
         f"A feedback law for {system.name}. koopman-gym C export, version {VERSION}.",
@@ -68,7 +52,7 @@ def c_function(system: System, law: FeedbackLaw, name: str, notes: Sequence[str]
         " */",
         "#include <math.h>",
         "",
-        f"void {name}(const double x[{system.n}], long step, double u[{system.m}])",
+        f"void {name}(const double x[{system.n}], long step, double u[{system.m or 1}])",
         "{",
         *(f"    {line}" for line in (*opening, *statements)),
         "}",

@@ -126,7 +126,7 @@ def test_the_command(cli, tmp_path):
     act = compiled(file.read_text(), "kooc", tmp_path)
     assert act([1.0, 2.0], 0, 1) == pytest.approx([-2.254413 * 2 + 1.425472], abs=1e-5)
     assert "is taken" in cli("export", "TuMap", "--out", folder, status=2).err
-    for name in ("sin", "2x", "a b", "int"):
+    for name in ("sin", "2x", "a b", "int", "round", "y1", "new", "_law"):
         assert (
             "cannot name" in cli("export", "TuMap", "--out", file, "--function", name, status=2).err
         )
