@@ -3,7 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,14 @@ MAX_BYTES = 2_000_000
 MAX_DEPTH = 40
 
 _DOTTED_KEY = re.compile(rf"(?:\.[ \t]*(?:[\w-]+|\"[^\"\n.]*\"|'[^'\n.]*')[ \t]*){{{MAX_DEPTH}}}")
+# Comments and the other kinds of string are matched only to be passed over.
+_STRINGS = re.compile(
+    r"#.*"
+    r'|"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*'?"
+    r'|"(?P<basic>(?:[^"\\\n]|\\.)*+)"?'
+)
+_ESCAPE = re.compile(r'\\(?:[btnfr"\\]|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})')
 _PASTED = str.maketrans("\u201c\u201d\u2018\u2019\u00a0\u2212", "\"\"'' -", "\u200b")
 
 
@@ -32,10 +40,12 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         if _DOTTED_KEY.search(text):  # tomllib takes quadratic time over these.
             raise RecursionError
-        try:
+        with suppress(tomllib.TOMLDecodeError):
             return tomllib.loads(text)
-        except tomllib.TOMLDecodeError:  # Word processors curl quotes and harden spaces.
-            return tomllib.loads(text.translate(_PASTED))
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(_with_backslashes(text))
+        # Word processors curl quotes and harden spaces.
+        return tomllib.loads(_with_backslashes(text.translate(_PASTED)))
     except RecursionError:
         raise InputError(
             f"{path} nests deeper than the limit of {MAX_DEPTH}. Flatten it."
@@ -85,11 +95,26 @@ def check_version(found: object, newest: int) -> None:
         )
 
 
+def _with_backslashes(text: str) -> str:
+    r"""In a string with an escape that TOML lacks, such as "C:\Users\tom", none is an escape."""
+
+    def repaired(found: re.Match[str]) -> str:
+        is_path = "\\" in _ESCAPE.sub("", found["basic"] or "")
+        return found[0].replace("\\", "\\\\") if is_path else found[0]
+
+    return _STRINGS.sub(repaired, text)
+
+
 def _explained(problem: str, text: str) -> str:
     place, lines = re.search(r"at line (\d+)", problem), text.split("\n")
     quoted = f": {brief(lines[int(place[1]) - 1].strip())}" if place else ""
     if "twice" in problem or "overwrite" in problem or "Duplicate" in problem:
         return f"Duplicate name. {problem[:200]}{quoted}. Rename or remove one of the two."
+    if '\\"' in (lines[int(place[1]) - 1] if place else text) or "Unescaped" in problem:
+        return (
+            f"{problem[:200]}{quoted}. This is not valid TOML. Between double quotes a backslash "
+            "starts an escape: write a path with /, or between single quotes."
+        )
     return (
         f"{problem[:200]}{quoted}. This is not valid TOML: put text in quotes, write decimals as "
         "0.5, and start a comment with #."

@@ -16,6 +16,7 @@ from koopman_gym.agent.user_modules import search_beside, source_file
 from koopman_gym.envs.lifting import Lifting
 from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.evaluation.harness import DEFAULT_EPISODES
+from koopman_gym.files import paths
 from koopman_gym.files.toml import blaming, check_version, read_toml, table
 from koopman_gym.studies.jobs import Job, Result
 from koopman_gym.systems.catalogue import SUITE
@@ -136,6 +137,7 @@ def _environment(entry: Any, position: int, folder: Path) -> tuple[str, System]:
         name, label, keywords = _parts(entry, "id")
         if isinstance(keywords.get("system"), str):
             name = keywords.pop("system")
+        name = paths.as_typed(name, folder)
         system = load_system(folder / name if name.lower().endswith(".toml") else name, **keywords)
         return label or _label(system.name, keywords), system
 
@@ -147,6 +149,7 @@ def _agent(
         name, label, options = _parts(entry, "name")
         envs = _listed(options, "envs") if "envs" in options else labels
         options.pop("envs", None)
+        name, options = paths.as_typed(name, folder), _with_paths(options, folder)
         for env in envs:
             if env not in labels:
                 raise InputError(unknown("environment", env, labels))
@@ -165,6 +168,18 @@ def _agent(
         if source := module and source_file(module):  # An edited agent is another agent.
             agent["source"] = hashlib.sha256(source.read_bytes()).hexdigest()
         return label or _label(name, options), agent, envs
+
+
+def _with_paths(option: Any, folder: Path) -> Any:
+    """An option may be any text, so it is taken for a Windows path only if that leads to a file."""
+    if isinstance(option, dict):
+        return {key: _with_paths(entry, folder) for key, entry in option.items()}
+    if isinstance(option, list):
+        return [_with_paths(entry, folder) for entry in option]
+    if isinstance(option, str) and any(map(str.isalnum, option)):
+        path = paths.as_typed(option, folder)
+        return path if paths.exists(path, folder) else option
+    return option
 
 
 def _trained_folder(name: str, beside: Path) -> Path | None:

@@ -4,7 +4,8 @@ import queue
 import threading
 import uuid
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from koopman_gym.studies.worker import SAME_RELEASE, Worker
 Results = Generator[tuple[Job, Result], None, None]
 
 _CONNECT_SECONDS = 15
+_POLL_SECONDS = 0.25
 _OF_THREAD = threading.local()
 
 
@@ -80,5 +82,28 @@ def _run_in_own_process(job: dict[str, Any], module: str | None, run: str, wante
             _OF_THREAD.worker.close()
         _OF_THREAD.worker = Worker(release=wanted)
         _OF_THREAD.run = run
-    result: Result = _OF_THREAD.worker.run(job, module)
-    return result
+    worker: Worker = _OF_THREAD.worker
+    with _closed_if_cancelled(worker):
+        return worker.run(job, module)
+
+
+@contextmanager
+def _closed_if_cancelled(worker: Worker) -> Iterator[None]:
+    """Dask cannot interrupt a task, and only marks it once the run that wanted it has ended."""
+    import distributed
+
+    host, is_over = distributed.get_worker(), threading.Event()
+    task = host.state.tasks[host.get_current_task()]
+
+    def watch() -> None:
+        while not is_over.wait(_POLL_SECONDS):
+            if task.state == "cancelled":
+                worker.close()
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        watcher.join()  # Or it might close the process of this thread's next job.

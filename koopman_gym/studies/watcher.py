@@ -18,7 +18,7 @@ _WRITING = os.O_WRONLY | os.O_TRUNC | os.O_APPEND | os.O_EXCL
 _CLOCK_TICK = 0.02  # Seconds by which a file's time stamp may lag the clock
 _COMPILED = (".pyc", ".nbi", ".nbc")  # Python's and numba's caches
 _INSTALLED = {"site-packages", "dist-packages"}
-_SYSTEM = ("/dev/", "/etc/", "/proc/", "/sys/", "/usr/lib/", "/usr/share/")
+_SYSTEM = ("/dev", "/etc", "/proc", "/sys", "/usr/lib", "/usr/share", "/System", "/Library")
 _BOOKKEEPERS = (cache.__name__, "importlib.metadata", "linecache")
 
 
@@ -29,11 +29,11 @@ class Watcher:
     """
 
     def __init__(self, module: str) -> None:
-        self._package = top_level(module)
+        self._package = os.path.normcase(top_level(module))
         self._agent_folder = folder_of(module)
         self._working_folder = Path.cwd()
-        libraries = [*our_folders(), sysconfig.get_path("stdlib")]
-        self._foreign = (*_SYSTEM, *(f"{folder}{os.sep}" for folder in libraries))
+        self._foreign = tuple(map(_prefix, _foreign_folders()))
+        self._temporary: set[Path] = set()
         self._read: dict[Path, str | None] = {}
         self._written: set[Path] = set()
         self._job_began = time.time()
@@ -61,7 +61,7 @@ class Watcher:
                 is_folder=path.is_dir(),
             )
             for path, digest in sorted(self._read.items())
-            if path not in outputs
+            if path not in outputs and self._temporary.isdisjoint([path, *path.parents])
         ]
 
     def _modules(self) -> dict[Path, str]:
@@ -77,19 +77,21 @@ class Watcher:
             file = getattr(arguments[0], "co_filename", "")
             if file.endswith(".py") and self._is_users(file):
                 self._note(_absolute(file))
+        elif event == "tempfile.mkdtemp":
+            self._temporary.add(_absolute(arguments[0]))
         elif event == "os.rename":
-            self._written.add(_absolute(arguments[1]))
+            self._opened(_absolute(arguments[1]), writing=True)
         elif event == "open" and not isinstance(arguments[0], int):
             name, _, flags = arguments
             self._opened(_absolute(name), writing=bool(flags & _WRITING))
         elif event in ("os.listdir", "os.scandir") and not isinstance(arguments[0], int):
             path = _absolute(arguments[0] or os.curdir)
             is_import = sys._getframe(1).f_code.co_filename.startswith("<frozen importlib")
-            if not is_import and self._is_new_input(path):
+            if not is_import and not _is_compiled(path) and self._is_new_input(path):
                 self._note(path)
 
     def _opened(self, path: Path, writing: bool) -> None:
-        if path.suffix in _COMPILED or "__pycache__" in path.parts:
+        if _is_compiled(path):
             return
         if writing:
             self._written.add(path)
@@ -105,11 +107,11 @@ class Watcher:
             self._read[path] = content_digest(path)
 
     def _is_new_input(self, path: Path) -> bool:
-        """True if the agent reads it, and not a library that starts up or keeps its books."""
+        """True if the agent reads it, and not a library that starts, keeps books or clears up."""
         if path in self._read or not self._is_users(str(path)):
             return False
         for module, code in callers(sys._getframe()):
-            if module.startswith(_BOOKKEEPERS):
+            if module.startswith(_BOOKKEEPERS) or (module, code.co_name) == ("shutil", "rmtree"):
                 return False
             if self._is_users(code.co_filename):
                 return True
@@ -121,6 +123,7 @@ class Watcher:
         """The agent's own package is, even when it is installed."""
         if file.startswith("<"):
             return False
+        file = os.path.normcase(file)
         parts = file.split(os.sep)  # noqa: PTH206  This runs for every frame, and must be quick.
         for index, part in enumerate(parts[:-1]):
             if part in _INSTALLED:
@@ -133,6 +136,27 @@ class Watcher:
             return self._job_began - _CLOCK_TICK <= path.stat().st_mtime <= time.time()
         except (OSError, ValueError):
             return False
+
+
+def _foreign_folders() -> set[str]:
+    """The operating system's, the standard library's and ours, by every name that they go by."""
+    folders = [
+        *_SYSTEM,
+        *filter(None, [os.environ.get("SYSTEMROOT")]),
+        sysconfig.get_path("stdlib"),
+        Path(inspect.__file__).parent,  # Homebrew's Python loads it from another folder.
+        Path(sys.base_exec_prefix, "DLLs"),  # Its extension modules, on Windows
+        *our_folders(),
+    ]
+    return {name for folder in folders for name in (str(folder), os.path.realpath(folder))}
+
+
+def _prefix(folder: str) -> str:
+    return os.path.normcase(folder + os.sep)
+
+
+def _is_compiled(path: Path) -> bool:
+    return path.suffix in _COMPILED or "__pycache__" in path.parts
 
 
 def _absolute(name: str | bytes | os.PathLike[str]) -> Path:
