@@ -140,7 +140,7 @@ class Watcher:
 
 def _foreign_folders() -> set[str]:
     """The operating system's, the standard library's and ours, by every name that they go by."""
-    folders = [
+    folders: list[str | Path] = [
         *_SYSTEM,
         *filter(None, [os.environ.get("SYSTEMROOT")]),
         sysconfig.get_path("stdlib"),

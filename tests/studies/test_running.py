@@ -126,7 +126,7 @@ def test_failures_are_recorded_and_retried_and_changes_never_mix(cli, study, mon
     assert_complete(out, episodes=3)
 
 
-def test_a_dask_cluster_that_loses_a_worker(study):
+def test_a_dask_cluster_that_loses_a_worker(study, monkeypatch):
     folder, contact = study.parent, study.parent / "scheduler.json"
     local = (
         "--host",
@@ -142,10 +142,12 @@ def test_a_dask_cluster_that_loses_a_worker(study):
         start(stack, "dask", "scheduler", "--port", 0, *local)
         wait_for(lambda: contact.exists() and contact.read_text().strip().endswith("}"))
         workers = {}
+        monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
         for name in "ab":
             (folder / name).mkdir()
-            apart = {"cwd": folder / name, "env": os.environ | {"PYTHONPATH": str(folder)}}
-            worker = start(stack, "dask", "worker", "--no-nanny", "--nthreads", 1, *local, **apart)
+            worker = start(
+                stack, "dask", "worker", "--no-nanny", "--nthreads", 1, *local, cwd=folder / name
+            )
             workers[str(worker.pid)] = worker
         address = json.loads(contact.read_text())["address"]
         run = start(

@@ -1,6 +1,7 @@
 """A result is reused only while everything that it rests on is the same."""
 
 import csv
+import os
 import shutil
 import subprocess
 import sys
@@ -175,7 +176,7 @@ def test_a_cluster_worker_must_have_our_files_and_our_release(cli, tmp_path, mon
     write_agent(study.parent)
     write_agent(there)
     (there / "second.py").write_text("GAIN = 0.5")
-    monkeypatch.setenv("PYTHONPATH", str(there))
+    monkeypatch.setenv("PYTHONPATH", str(there), prepend=os.pathsep)
     with distributed.LocalCluster(
         n_workers=1,
         threads_per_worker=1,
