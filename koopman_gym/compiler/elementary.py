@@ -5,7 +5,6 @@ function here brings its argument near zero and sums a series, with an error of 
 """
 
 import math
-import sys
 from collections.abc import Sequence
 from itertools import zip_longest
 
@@ -20,8 +19,8 @@ _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
 _EXPM1 = [1 / math.factorial(k + 1) for k in range(13)]  # For up to log(2) / 2
 _ATANH = [1 / (2 * k + 1) for k in range(10)]  # For up to 0.172
 
-_LEAST_EXPONENT = -708.0  # Below this, exp is taken as zero.
-_MOST_EXPONENT = 709.4  # Above this, as infinite.
+_WIDEST_EXPONENT = 800.0  # By here, exp has rounded to zero or overflowed.
+_WIDEST_ANGLE = 1e15  # Past this, too few digits are left, and the result is NaN.
 _SATURATED = 20.0  # From here on, tanh rounds to 1.
 
 
@@ -40,41 +39,44 @@ def tan(x: Number) -> Number:
 
 
 def exp(x: Number) -> Number:
-    power, excess = _doublings(clip(x, _LEAST_EXPONENT, _MOST_EXPONENT))
-    value = power * excess + power
-    return where(x < _LEAST_EXPONENT, 0.0, where(x > _MOST_EXPONENT, math.inf, value))
+    return _doubled_exp(x, 0.0)
 
 
 def sinh(x: Number) -> Number:
-    grown = _expm1(abs(x))
-    size = 0.5 * grown * (1 + 1 / (grown + 1))
-    return where(x < 0, -size, size)
+    grown = _expm1(clip(abs(x), 0.0, _SATURATED))
+    near = grown * (0.5 + 0.5 / (grown + 1))
+    size = where(abs(x) < _SATURATED, near, _doubled_exp(abs(x), -1.0))
+    return where(x < 0, -size, where(x == 0, x, size))
 
 
 def cosh(x: Number) -> Number:
-    grown = exp(abs(x))
-    return 0.5 * (grown + 1 / grown)
+    half = _doubled_exp(abs(x), -1.0)
+    return half + 0.25 / half
 
 
 def tanh(x: Number) -> Number:
     grown = _expm1(2 * clip(x, -_SATURATED, _SATURATED))
-    return grown / (grown + 2)
+    return where(x == 0, x, grown / (grown + 2))
 
 
 def log(x: Number) -> Number:
-    doublings = apply("exponent", x * math.sqrt(2))
-    near_one = x * apply("power_of_two", -doublings)
+    shift = where(x < 1, 64.0, -64.0)  # Away from both ends of the range of exponents
+    shifted = x * where(x < 1, 2.0**64, 2.0**-64)
+    doublings = apply("exponent", shifted * math.sqrt(2))
+    near_one = shifted * apply("power_of_two", -doublings)
     ratio = (near_one - 1) / (near_one + 1)
-    value = 2 * ratio * _polynomial(_ATANH, ratio * ratio) + doublings * math.log(2)
+    value = 2 * ratio * _polynomial(_ATANH, ratio * ratio) + (doublings - shift) * math.log(2)
     at_most_zero = where(x < 0, math.nan, -math.inf)
-    return where(x < sys.float_info.min, at_most_zero, where(x > 2.0**1022, math.inf, value))
+    return where(x <= 0, at_most_zero, where(x < math.inf, value, x))
 
 
 def power(base: Number, exponent: Number) -> Number:
     """A variable exponent may turn out whole, with a negative base; the C library knows that."""
     if isinstance(exponent, Traced):
         return apply("pow", base, exponent)
-    return base**exponent if float(exponent).is_integer() else exp(exponent * log(base))
+    if float(exponent).is_integer():
+        return base**exponent
+    return exp(exponent * log(where(base == -math.inf, math.inf, base)))
 
 
 MEANINGS = {f.__name__: f for f in (sin, cos, tan, exp, sinh, cosh, tanh, log)} | {"pow": power}
@@ -93,19 +95,30 @@ def _polynomial(coefficients: Sequence[float], x: Number) -> Number:
 
 def _half_turns(x: Number) -> tuple[Number, Number]:
     """x less the nearest multiple k of pi, and (-1)^k."""
-    turns = rint(x * (1 / math.pi))
+    turns = 0.0 - rint(x * (-1 / math.pi))  # Never -0, so that the rest keeps a zero's sign
     rest = x - turns * _PI[0] - turns * _PI[1]
     is_odd = abs(turns - 2 * rint(0.5 * turns))
-    return clip(rest, -2.0, 2.0), 1 - 2 * is_odd  # Past 1e15, no digit of the rest is left.
+    return where(abs(x) < _WIDEST_ANGLE, rest, math.nan), 1 - 2 * is_odd
 
 
 def _doublings(x: Number) -> tuple[Number, Number]:
-    """A power of two and an excess, such that exp(x) = power * (1 + excess)."""
+    """A whole number and an excess, such that exp(x) = 2^doublings * (1 + excess)."""
     doublings = rint(x * (1 / math.log(2)))
     rest = x - doublings * _LOG_2[0] - doublings * _LOG_2[1]
-    return apply("power_of_two", doublings), rest * _polynomial(_EXPM1, rest)
+    return doublings, rest * _polynomial(_EXPM1, rest)
+
+
+def _doubled_exp(x: Number, times: float) -> Number:
+    """exp(x) 2^times. The power of two comes in halves, so that only the last product can overflow
+    or be subnormal."""
+    doublings, excess = _doublings(clip(x, -_WIDEST_EXPONENT, _WIDEST_EXPONENT))
+    half = rint(0.5 * doublings)
+    first, second = apply("power_of_two", half), apply("power_of_two", doublings - half + times)
+    return apply("rounded_mul", first * excess + first, second)
 
 
 def _expm1(x: Number) -> Number:
-    power, excess = _doublings(clip(x, _LEAST_EXPONENT, _MOST_EXPONENT))
-    return where(x > _MOST_EXPONENT, math.inf, power * excess + (power - 1))
+    """For x of moderate size."""
+    doublings, excess = _doublings(x)
+    power = apply("power_of_two", doublings)
+    return power * excess + (power - 1)

@@ -15,6 +15,7 @@ _INSTRUCTIONS = {
     "add": "fadd contract",
     "sub": "fsub contract",
     "mul": "fmul contract",
+    "rounded_mul": "fmul",
     "div": "fdiv",
     "neg": "fneg",
     "lt": "fcmp olt",
@@ -157,7 +158,9 @@ class _Writer:
             callee = f"{kind} @llvm.{_INTRINSICS.get(name, name)}.{suffix}"
             self._declarations[f"declare {callee}({', '.join([kind] * len(typed))})"] = None
             instruction = f"call {callee}({', '.join(typed)})"
-        return _Value(self._emit(instruction), has_lanes, "i1" if name in CONDITIONS else "double")
+        value = _Value(self._emit(instruction), has_lanes, "i1" if name in CONDITIONS else "double")
+        # See `expressions.ieee`.
+        return self._binary("fadd", value, _constant(0.0)) if name in ("min", "max") else value
 
     def _binary(self, instruction: str, left: _Value, right: _Value) -> _Value:
         operands = f"{self._typed(left, left.has_lanes)}, {self._name(right, left.has_lanes)}"

@@ -8,20 +8,36 @@ import llvmlite.binding as llvm
 
 from koopman_gym.compiler import elementary, locks, traced
 from koopman_gym.compiler.llvm_code import Lanes, llvm_source
-from koopman_gym.compiler.program import Program
+from koopman_gym.compiler.program import CONDITIONS, Program
 from koopman_gym.files import cache
 
 _WORTH_STORING = 200_000  # Characters of source, which take about a tenth of a second to compile
+_PLAIN = CONDITIONS | {"add", "sub", "mul", "neg", "where", "lookup"}
 
 
 class NativeFunction:
-    """`address` is valid while this object lives. Results may overwrite arguments."""
+    """`address` is valid while this object lives. Results may overwrite arguments.
 
-    def __init__(self, program: Program, lanes: Lanes | None = None) -> None:
+    A product is fused with the sum that it enters, so 0.3 x - 0.3 y is not quite 0 where x = y. With
+    `rounded`, what goes into a function or a division is rounded as it is in Python.
+    """
+
+    def __init__(self, program: Program, lanes: Lanes | None = None, rounded: bool = False) -> None:
+        program = _with_rounded_products(program) if rounded else program
         source = llvm_source(_with_series(program), lanes or Lanes())
         with locks.COMPILER:
             self._engine = _compile(source)
             self.address: int = self._engine.get_function_address("f")
+
+
+def _with_rounded_products(program: Program) -> Program:
+    operations, feeding = list(program.operations), set[int]()
+    for position, operation in reversed(list(enumerate(operations))):
+        if position in feeding or operation.name not in _PLAIN:
+            feeding.update(operation.operands)
+            if operation.name == "mul":
+                operations[position] = operation._replace(name="rounded_mul")
+    return Program(program.arguments, tuple(operations), program.results)
 
 
 def _with_series(program: Program) -> Program:

@@ -1,5 +1,6 @@
 """A Program as a Python function, of floats or of NumPy arrays. There is nothing to wait for."""
 
+import functools
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -29,6 +30,7 @@ _FLOAT_FORMS = _SHARED_FORMS | {
     "not": "(not {})",
     "where": "({1} if {0} else {2})",
 }
+_QUIET_FORMS = _FLOAT_FORMS | {"div": "div({}, {})"}
 _ARRAY_FORMS = _SHARED_FORMS | {"and": "({} & {})", "or": "({} | {})", "not": "(~{})"}
 _ON_ARRAYS = codegen.ARRAY_FUNCTIONS | {"where": np.where, "floor": np.floor, "rint": np.rint}
 
@@ -36,9 +38,12 @@ _ON_ARRAYS = codegen.ARRAY_FUNCTIONS | {"where": np.where, "floor": np.floor, "r
 def float_function(program: Program) -> Callable[..., Any]:
     """It takes a sequence for each argument, and returns a tuple for each result.
 
-    Like the `math` module, it raises ArithmeticError or ValueError where NumPy would give NaN.
+    Where Python's own arithmetic raises an error, a slower version gives IEEE's answer.
     """
-    return _define(program, _FLOAT_FORMS, ON_FLOATS | {"index": int})
+    functions = ON_FLOATS | {"index": int}
+    slower = functools.cache(lambda: _define(program, _QUIET_FORMS, functions))
+    quicker = functions | codegen.FLOAT_FUNCTIONS | {"slower": slower}
+    return _define(program, _FLOAT_FORMS, quicker)
 
 
 def array_function(program: Program) -> Callable[..., Any]:
@@ -65,8 +70,11 @@ def _define(
         codegen.packed(["0.0" if position is None else sources[position] for position in result])
         for result in program.results.values()
     ]
-    signature = f"program({', '.join(program.arguments)})"
-    text = codegen.function_source(signature, [*lines, f"return {codegen.packed(results)}"])
+    arguments, body = ", ".join(program.arguments), [*lines, f"return {codegen.packed(results)}"]
+    if "slower" in functions:
+        handler = ["except (ArithmeticError, ValueError):", f"    return slower()({arguments})"]
+        body = ["try:", *codegen.indented(body), *handler]
+    text = codegen.function_source(f"program({arguments})", body)
     return codegen.define(text, {**functions, "inf": math.inf, "nan": math.nan})["program"]
 
 

@@ -7,10 +7,13 @@ import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from koopman_gym.compiler.program import Operation, Program
 from koopman_gym.errors import InputError
-from koopman_gym.expressions.codegen import FLOAT_FUNCTIONS
+from koopman_gym.expressions.codegen import ARRAY_FUNCTIONS, FLOAT_FUNCTIONS
 from koopman_gym.expressions.functions import wrap as _wrap
+from koopman_gym.expressions.ieee import quiet
 
 # What an agent's author may use
 __all__ = [
@@ -39,16 +42,16 @@ Number = Any  # A Traced or a float
 Condition = Any  # A Traced or a bool
 
 ON_FLOATS: dict[str, Callable[..., Any]] = {
-    **FLOAT_FUNCTIONS,
+    **{name: quiet(function, ARRAY_FUNCTIONS[name]) for name, function in FLOAT_FUNCTIONS.items()},
     **{
         name: getattr(operator, name)
         for name in ("add", "sub", "mul", "neg", "lt", "le", "eq", "ne")
     },
-    "div": operator.truediv,
+    "div": quiet(operator.truediv, np.divide),
     "and": operator.and_,
     "or": operator.or_,
     "not": operator.not_,
-    "floor": lambda x: x // 1.0,
+    "floor": lambda x: x // 1.0 if x - x == 0 else x,
     "rint": lambda x: round(x, 0),
 }
 

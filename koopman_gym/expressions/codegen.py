@@ -16,12 +16,14 @@ from koopman_gym.values import Array
 
 _LONGEST_CHAIN = 24  # Python's compiler recurses once for each operand of a + b + ...
 
+# These raise an error where the others give an infinity or NaN; see `ieee`.
 FLOAT_FUNCTIONS: dict[str, Any] = {**NUMERIC, "sqrt": math.sqrt, "pow": math.pow}
-_NUMPY_NAMES = {"min": "minimum", "max": "maximum"}
-ARRAY_FUNCTIONS = {
-    name: wrap if name == "wrap" else getattr(np, _NUMPY_NAMES.get(name, name))
-    for name in FLOAT_FUNCTIONS
+_NOT_NUMPY: dict[str, Any] = {
+    "wrap": wrap,
+    "min": lambda a, b: np.minimum(a, b) + 0.0,
+    "max": lambda a, b: np.maximum(a, b) + 0.0,
 }
+ARRAY_FUNCTIONS = {name: _NOT_NUMPY.get(name) or getattr(np, name) for name in FLOAT_FUNCTIONS}
 
 
 def numbered(prefix: str, count: int) -> list[str]:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from koopman_gym.expressions import ieee
 from koopman_gym.values import Array
 
 Expr = Any  # SymPy carries no type information.
@@ -58,8 +59,8 @@ _DEFINITIONS: dict[str, tuple[Callable[..., float], Callable[[Expr], Expr] | Non
     "wrap": (wrap, lambda _: sympy.Integer(1)),
     "abs": (abs, None),
     "atan2": (math.atan2, None),
-    "min": (min, None),
-    "max": (max, None),
+    "min": (ieee.minimum, None),
+    "max": (ieee.maximum, None),
 }
 
 FUNCTIONS: dict[str, Expr] = {name: _inert(name, *parts) for name, parts in _DEFINITIONS.items()}

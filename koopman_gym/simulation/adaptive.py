@@ -53,6 +53,8 @@ class AdaptiveStepper:
         point, result, trial = self._point, self._result, self._first_trial
         state, reached = point[: len(x)], result[: len(x)]
         point[:-1] = *x, *u
+        if self._has_edges and _outside(state, self._domain):
+            return (math.nan,) * len(x), math.nan
         share, left, cost = 1.0, 1.0, 0.0
         for count in range(1, _MAX_TRIALS):
             point[-1] = share = even_share(share, left)
@@ -60,7 +62,7 @@ class AdaptiveStepper:
             squared_error = result.item(-1) / TOLERANCE**2
             if self._has_edges and squared_error <= 1:
                 crossed = np.stack([reached < self._domain[:, 0], reached > self._domain[:, 1]], 1)
-                if (crossed & (state[:, None] == self._edges)).any():
+                if (crossed & ((state[:, None] - self._edges) * [-1, 1] >= 0)).any():
                     return self._where_it_ended(np.array(x)), math.nan
                 if crossed.any():  # Go up to the edge first, to see whether the solution stays.
                     share /= 2

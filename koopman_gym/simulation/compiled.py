@@ -15,7 +15,7 @@ from koopman_gym.compiler.program import Program
 from koopman_gym.cores import usable_cores
 from koopman_gym.errors import InputError
 from koopman_gym.simulation.closed_form import closed_form_step
-from koopman_gym.simulation.crashes import NO_CRASH, NOT_FINITE, UNRESOLVED
+from koopman_gym.simulation.crashes import NO_CRASH, UNDEFINED, UNRESOLVED
 from koopman_gym.simulation.kicks import Keys, counter_at, pair_count, splitmix_source
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.layout import CODE, LANES, OUTCOME, Block, Recording, Rows, Scratch
@@ -40,7 +40,7 @@ class _MachineCode:
         transition = system.derived(Transition)
         self.codes = np.zeros(1, CODE)
         self._system, self._trial_lanes = system, LANES
-        self._functions = {"step": _in_lanes(transition.step)}
+        self._functions = {"step": _in_lanes(transition.step, rounded=system.discrete)}
         if system.derived(closed_form_step) is None:
             from koopman_gym.simulation.adaptive import refinement  # CasADi is slow to import.
 
@@ -83,8 +83,8 @@ class CompiledStepper:
             is_unusual = self._kernel(self._code.codes, x, action, given, out, self._work, count)
         reached, costs, endings = out.state[:count], out.cost[:count], out.ending[:count]
         crashed = endings != NO_CRASH
-        if is_unusual and endings.min() <= UNRESOLVED:
-            hard = np.flatnonzero(endings <= UNRESOLVED)
+        if is_unusual and endings.min() <= UNDEFINED:
+            hard = np.flatnonzero(endings <= UNDEFINED)
             theirs = given[hard] if len(given) else None
             again = system.derived(Stepper).step_rows(states[hard], actions[hard], theirs)
             reached[hard], costs[hard], crashed[hard] = again
@@ -97,7 +97,7 @@ class CompiledRollout:
     def __init__(self, system: System, law: FeedbackLaw) -> None:
         law.check_fits(system)
         self._system, self._law, self._code = system, law, system.derived(_MachineCode)
-        self._native_law = _in_lanes(law.program)
+        self._native_law = _in_lanes(law.program, rounded=not law.is_long)
         example = self._arguments(np.zeros((0, system.n)), _NO_KICKS, 0, law.table, 0)
         self._kernel = _kernel("roll_out", *example)
 
@@ -172,10 +172,12 @@ class CompiledRollout:
         )
 
 
-def _in_lanes(program: Program, count: int = LANES, stride: int | None = None) -> NativeFunction:
+def _in_lanes(
+    program: Program, count: int = LANES, stride: int | None = None, rounded: bool = False
+) -> NativeFunction:
     arrays = {*program.arguments, *program.results} - {"step", "table"}
     width = count if has_wide_vectors() else _NARROW_PASS
-    return NativeFunction(program, Lanes(arrays, width, stride, count // width))
+    return NativeFunction(program, Lanes(arrays, width, stride, count // width), rounded)
 
 
 def _check_shape(array: NDArray[Any], shape: tuple[int, ...]) -> None:
@@ -214,6 +216,6 @@ def _source() -> str:
             header(fused=True),
             splitmix_source(),
             module_text("koopman_gym.simulation", "kernel"),
-            f"# {LANES, NO_CRASH, UNRESOLVED, NOT_FINITE}",  # Its imports belong in its cache key.
+            f"# {LANES, NO_CRASH, UNDEFINED, UNRESOLVED}",  # Its imports belong in its cache key.
         ]
     )

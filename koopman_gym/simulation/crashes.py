@@ -10,6 +10,8 @@ from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 NO_CRASH = -1
+
+# Machine code hands this ending, and those below, to Python: a NaN may come of its round-off.
 UNDEFINED = -2  # The solution blew up or left the equations' domain, inside the bounds.
 
 # A step with one of these endings is not finished.

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from koopman_gym.compiler.native_call import call
-from koopman_gym.simulation.crashes import NO_CRASH, NOT_FINITE, UNRESOLVED
+from koopman_gym.simulation.crashes import NO_CRASH, UNDEFINED, UNRESOLVED
 from koopman_gym.simulation.layout import LANES, Rows, Scratch
 
 if TYPE_CHECKING:
@@ -169,7 +169,6 @@ def roll_out(
                 break
         for row in range(count):
             outcome = outcomes[first + row]
-            is_unfinished = outcome.ending == UNRESOLVED or outcome.ending == NOT_FINITE
-            outcome.cost = np.nan if is_unfinished else block.costs[row]
+            outcome.cost = np.nan if outcome.ending <= UNDEFINED else block.costs[row]
             outcome.steps_at_limit = block.at_limit[row]
             copy_row(x, row, starts, first + row)

@@ -92,10 +92,15 @@ class FeedbackLaw:
 
         return cls.by_step(system, law, gains[:, used])
 
+    @property
+    def is_long(self) -> bool:
+        """Whether even `function` runs it as machine code."""
+        return len(self.program.operations) > _LONG_PROGRAM
+
     @cached_property
     def function(self) -> Callable[..., tuple[float, ...]]:
         """`function(x, step=0)` is the law for one state, before any clipping."""
-        if len(self.program.operations) > _LONG_PROGRAM:
+        if self.is_long:
             return _in_machine_code(self.program, self.table)
         program, table = float_function(self.program), self.table.tolist()
         return lambda x, step=0: program(x, (step,), table)[0]

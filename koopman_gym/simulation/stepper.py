@@ -35,10 +35,7 @@ class Stepper:
 
     def step(self, x: State, action: Sequence[float]) -> tuple[State, float, bool]:
         """The next state before any kick, the step's cost, and whether it crashed."""
-        try:
-            state, (cost,), (ending,), _, _ = self._step(x, action)
-        except (ArithmeticError, ValueError):
-            ending = UNRESOLVED
+        state, (cost,), (ending,), _, _ = self._step(x, action)
         if ending == NO_CRASH:
             return state, cost, False
         if ending in (UNRESOLVED, NOT_FINITE):
@@ -78,8 +75,6 @@ class Stepper:
 
     def _resolve(self, x: State, u: State) -> State:
         """The state that is reached, and then the cost."""
-        if self._system.discrete:  # Its equations are undefined here.
-            return (math.nan,) * (len(x) + 1)
         from koopman_gym.simulation.adaptive import AdaptiveStepper  # Most plants never need it.
 
         reached, cost = self._system.derived(AdaptiveStepper).advance(x, u)

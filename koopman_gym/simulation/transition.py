@@ -4,7 +4,8 @@
 2. The plant moves. That is a formula if there is one (`closed_form`), and else one Taylor series
    (`taylor`). Where the series fails its tests the step is UNRESOLVED, and `adaptive` takes it.
 3. Each angle is brought to within pi of its target.
-4. A state that is outside the bounds, or NaN, is a crash, and the step is charged for that.
+4. A state that is outside the bounds or NaN, or a cost that is not finite, is a crash, and the step
+   is charged for that.
 5. Under noise, a state that has not crashed gets its kick, and 3 and 4 apply again.
 
 Whoever counts the steps adds `System.terminal_costs` to the last one.
@@ -103,6 +104,8 @@ class Transition:
         for i, (value, (low, high)) in reversed(list(enumerate(sides))):
             ending = where(value < low, 2 * i, where(value > high, 2 * i + 1, ending))
         is_defined = traced.all_of([value == value for value in reached])
+        if self._system.terms:  # Other costs are finite inside the bounds.
+            is_defined &= (cost < math.inf) | (ending != NO_CRASH)
         ending = where(is_defined, ending, UNDEFINED)
         return {
             "state": [where(is_defined, new, old) for new, old in zip(on_bounds, x, strict=True)],
