@@ -27,6 +27,7 @@ _COMPOSITES: dict[int, Callable[..., Number]] = {
     casadi.OP_NE: lambda a, b: where(a != b, 1.0, 0.0),
     casadi.OP_NOT: lambda a: where(a == 0, 1.0, 0.0),
     casadi.OP_AND: lambda a, b: where((a != 0) & (b != 0), 1.0, 0.0),
+    casadi.OP_OR: lambda a, b: where((a != 0) | (b != 0), 1.0, 0.0),
     casadi.OP_IF_ELSE_ZERO: lambda a, b: where(a != 0, b, 0.0),
     casadi.OP_FMIN: lambda a, b: where(a < b, a, b),
     casadi.OP_FMAX: lambda a, b: where(b < a, a, b),

@@ -158,9 +158,11 @@ class _Writer:
             callee = f"{kind} @llvm.{_INTRINSICS.get(name, name)}.{suffix}"
             self._declarations[f"declare {callee}({', '.join([kind] * len(typed))})"] = None
             instruction = f"call {callee}({', '.join(typed)})"
-        value = _Value(self._emit(instruction), has_lanes, "i1" if name in CONDITIONS else "double")
-        # See `expressions.ieee`.
-        return self._binary("fadd", value, _constant(0.0)) if name in ("min", "max") else value
+        kind = "i1" if name in CONDITIONS else "double"
+        result = _Value(self._emit(instruction), has_lanes, kind)
+        if name in ("min", "max"):  # They never give -0; see `expressions.ieee`.
+            return self._binary("fadd", result, _constant(0.0))
+        return result
 
     def _binary(self, instruction: str, left: _Value, right: _Value) -> _Value:
         operands = f"{self._typed(left, left.has_lanes)}, {self._name(right, left.has_lanes)}"

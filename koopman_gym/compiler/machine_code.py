@@ -18,8 +18,8 @@ _PLAIN = CONDITIONS | {"add", "sub", "mul", "neg", "where", "lookup"}
 class NativeFunction:
     """`address` is valid while this object lives. Results may overwrite arguments.
 
-    A product is fused with the sum that it enters, so 0.3 x - 0.3 y is not quite 0 where x = y. With
-    `rounded`, what goes into a function or a division is rounded as it is in Python.
+    A product is fused with the sum that it enters, so 0.3 x - 0.3 y is not quite 0 where x = y.
+    With `rounded`, what goes into a function or a division is rounded as it is in Python.
     """
 
     def __init__(self, program: Program, lanes: Lanes | None = None, rounded: bool = False) -> None:

@@ -9,9 +9,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import sympy
 from numpy.typing import ArrayLike
 
-from koopman_gym.expressions.functions import FUNCTIONS, NUMERIC, Expr, wrap
+from koopman_gym.expressions.functions import EXPONENTIALS, FUNCTIONS, NUMERIC, Expr, wrap
 from koopman_gym.values import Array
 
 _LONGEST_CHAIN = 24  # Python's compiler recurses once for each operand of a + b + ...
@@ -147,6 +148,8 @@ class _Writer:
 
     def _power(self, base: Expr, exponent: Expr) -> str:
         if exponent.is_Number and float(exponent).is_integer():
+            if exponent < -1 and base.has(*EXPONENTIALS):  # Its square overflows much sooner.
+                return self._whole_power(self._power(base, sympy.Integer(-1)), -int(exponent))
             whole = self._whole_power(self._store(self.write(base)), abs(int(exponent)))
             return whole if exponent >= 0 else self._store(f"1.0/({whole})")
         if exponent.is_Number and float(exponent) == 0.5:

@@ -65,6 +65,7 @@ _DEFINITIONS: dict[str, tuple[Callable[..., float], Callable[[Expr], Expr] | Non
 
 FUNCTIONS: dict[str, Expr] = {name: _inert(name, *parts) for name, parts in _DEFINITIONS.items()}
 NUMERIC = {name: numeric for name, (numeric, _) in _DEFINITIONS.items()}
+EXPONENTIALS = (FUNCTIONS["exp"], FUNCTIONS["cosh"])  # Of which steep switches and bumps are made
 TWO_ARGUMENTS = frozenset({"atan2", "min", "max"})
 
 

@@ -22,6 +22,7 @@ from koopman_gym.simulation.layout import CODE, LANES, OUTCOME, Block, Recording
 from koopman_gym.simulation.stepper import Stepper
 from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.simulation.transition import Transition
+from koopman_gym.simulation.watch import Watch
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask
 
@@ -47,8 +48,9 @@ class _MachineCode:
             trial = refinement(system)
             if len(trial.operations) < _SHORT_TRIAL:
                 self._trial_lanes = 3 * LANES
+            lanes, rounded = self._trial_lanes, not system.derived(Watch).is_only_angles
             for name, program in (("refinement", trial), ("conclusion", transition.conclusion)):
-                self._functions[name] = _in_lanes(program, self._trial_lanes, self._trial_lanes)
+                self._functions[name] = _in_lanes(program, lanes, lanes, rounded)
             self.codes["trials"] = _TRIALS
         if system.is_noisy:
             self._functions["kick"] = _in_lanes(transition.kick)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 Vector = Any  # A NumPy array or a CasADi column
+Path = Callable[[float], Vector]  # From a share of the step to y there
 Rows = tuple[tuple[float, ...], ...]
 
 
@@ -15,13 +16,22 @@ class RungeKutta:
     stages: Rows
     result: tuple[float, ...]
     error: tuple[float, ...] = ()
+    dense: Rows = ()
 
     def step(self, f: Callable[[Vector], Vector], y: Vector, h: Any) -> tuple[Vector, Vector]:
         """The next y, and an estimate of its error."""
+        slopes = self._slopes(f, y, h)
+        return y + h * _combination(self.result, slopes), h * _combination(self.error, slopes)
+
+    def path(self, f: Callable[[Vector], Vector], y: Vector, h: Any) -> Path:
+        slopes = self._slopes(f, y, h)
+        return _path(y, [h * _combination(row, slopes) for row in (self.result, *self.dense)])
+
+    def _slopes(self, f: Callable[[Vector], Vector], y: Vector, h: Any) -> list[Vector]:
         slopes = [f(y)]
         for row in self.stages:
             slopes.append(f(y + h * _combination(row, slopes)))
-        return y + h * _combination(self.result, slopes), h * _combination(self.error, slopes)
+        return slopes
 
 
 @dataclass(frozen=True)
@@ -36,16 +46,40 @@ class Rosenbrock:
     gamma: float
     stages: Rows
     couplings: Rows
+    dense: Rows
 
     def step(
         self, f: Callable[[Vector], Vector], y: Vector, h: Any, solve: Callable[[Vector], Vector]
     ) -> tuple[Vector, Vector]:
         """The next y, and an estimate of its error. `solve` inverts the matrix above."""
+        increments = self._increments(f, y, h, solve)
+        return y + _combination(self.stages[-1], increments) + increments[-1], increments[-1]
+
+    def path(
+        self, f: Callable[[Vector], Vector], y: Vector, h: Any, solve: Callable[[Vector], Vector]
+    ) -> Path:
+        increments = self._increments(f, y, h, solve)
+        return _path(
+            y, [_combination(row, increments) for row in ((*self.stages[-1], 1.0), *self.dense)]
+        )
+
+    def _increments(
+        self, f: Callable[[Vector], Vector], y: Vector, h: Any, solve: Callable[[Vector], Vector]
+    ) -> list[Vector]:
         increments = [solve(f(y))]
         for row, couplings in zip(self.stages, self.couplings, strict=True):
             stage = y + _combination(row, increments)
             increments.append(solve(f(stage) + _combination(couplings, increments) * (1 / h)))
-        return stage + increments[-1], increments[-1]
+        return increments
+
+
+def _path(y: Vector, terms: Sequence[Vector]) -> Path:
+    """Dense output in Hairer's form: y + s (t0 + (1 - s) (t1 + s (t2 + (1 - s) t3)))."""
+
+    def at(s: float) -> Vector:
+        return y + _combination([s, s * (1 - s), s * s * (1 - s), (s * (1 - s)) ** 2], terms)
+
+    return at
 
 
 def _combination(weights: Sequence[float], vectors: Sequence[Vector]) -> Vector:
@@ -68,6 +102,19 @@ DORMAND_PRINCE = RungeKutta(
     ),
     result=_FIFTH_ORDER,
     error=(71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40),
+    dense=(
+        (349 / 384, 0.0, -500 / 1113, -125 / 192, 2187 / 6784, -11 / 84),
+        (-157 / 192, 0.0, 1000 / 1113, 125 / 96, -2187 / 3392, 11 / 42, -1.0),
+        (
+            -12715105075 / 11282082432,
+            0.0,
+            87487479700 / 32700410799,
+            -10690763975 / 1880347072,
+            701980252875 / 199316789632,
+            -1453857185 / 822651844,
+            69997945 / 29380423,
+        ),
+    ),
 )
 
 # Hairer and Wanner's method of order 4, which damps modes of any speed.
@@ -92,6 +139,22 @@ RODAS = Rosenbrock(
             -31.52159432874371,
             16.31930543123136,
             -6.058818238834054,
+        ),
+    ),
+    dense=(
+        (
+            10.12623508344586,
+            -7.487995877610167,
+            -34.80091861555747,
+            -7.992771707568823,
+            1.025137723295662,
+        ),
+        (
+            -0.6762803392801253,
+            6.087714651680015,
+            16.43084320892478,
+            24.76722511418386,
+            -6.594389125716872,
         ),
     ),
 )

@@ -2,16 +2,17 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import casadi
 import numpy as np
+import sympy
 from numpy.typing import NDArray
 
 from koopman_gym.expressions import codegen
-from koopman_gym.expressions.functions import Expr, wrap
+from koopman_gym.expressions.functions import EXPONENTIALS, Expr, wrap
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic, problem_of
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.systems.system import System
@@ -34,6 +35,7 @@ CASADI_FUNCTIONS = {
     name: _OTHER_MEANINGS.get(name) or getattr(casadi, name) for name in codegen.FLOAT_FUNCTIONS
 }
 
+_HUGE_EXPONENT = 600.0
 _SAMPLED_STARTS = 16
 _RUNAWAY = 1e3  # Growth over one episode
 _RESOLVED_RATE = 0.6  # Times the substep; the classical Runge-Kutta method then errs by 1e-3.
@@ -72,6 +74,8 @@ class SymbolicModel:
 
     def _column(self, expressions: Sequence[Expr], functions: Mapping[str, Any]) -> Any:
         symbols = self._system.state_symbols + self._system.input_symbols
+        if any(map(_divides_by_exponentials, expressions)):
+            functions = {**functions, **_IN_DENOMINATORS}
         evaluate = codegen.as_function(expressions, symbols, functions)
         return casadi.vertcat(casadi.SX(0, 1), *evaluate(self.x.elements() + self.u.elements()))
 
@@ -113,6 +117,28 @@ class SymbolicModel:
             return 1
         needed = max(1.0, np.abs(self.rates).max() / _RESOLVED_RATE)
         return int(2 ** math.ceil(math.log2(needed)))
+
+
+def _divides_by_exponentials(expression: Expr) -> bool:
+    powers = expression.atoms(sympy.Pow)
+    return any(power.exp.is_negative and power.base.has(*EXPONENTIALS) for power in powers)
+
+
+def _flat_when_huge(function: Callable[[Any], Any], x: Any, size: Any) -> Any:
+    """function(x), with a derivative of zero where it is about to overflow.
+
+    Far from its switch, 1/(1 + exp(x)) is flat, but the chain rule would give 0 times infinity.
+    `floor` has no derivative, and changes no digit of numbers as large as these.
+    """
+    is_huge = size > _HUGE_EXPONENT
+    value = function(casadi.if_else(is_huge, casadi.floor(x * 2.0**44) * 2.0**-44, x))
+    return casadi.if_else(is_huge, casadi.floor(value), value)
+
+
+_IN_DENOMINATORS = {
+    "exp": lambda x: _flat_when_huge(casadi.exp, x, x),
+    "cosh": lambda x: _flat_when_huge(casadi.cosh, x, casadi.fabs(x)),
+}
 
 
 def _square_root(weight: Array) -> casadi.DM:

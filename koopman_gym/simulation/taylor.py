@@ -21,6 +21,8 @@ from koopman_gym.compiler.python_code import array_function
 from koopman_gym.compiler.traced import Condition, Number
 from koopman_gym.expressions import codegen
 from koopman_gym.expressions.functions import FUNCTIONS, Expr
+from koopman_gym.simulation.spans import TIMES
+from koopman_gym.simulation.watch import Watch
 from koopman_gym.systems.scales import usual_inputs
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
@@ -29,6 +31,7 @@ ORDERS = (6, 7, 8, 10, 12)
 DEFECT_TOLERANCE = 1e-6
 LAST_TERM_TOLERANCE = 1e-5
 
+_UNSEEN_TOLERANCE = 1e-7  # Of each scale
 _FLOOR = 0.25  # Of each scale
 _SAMPLES = 1000
 _NEAR = 10.0  # In scales
@@ -41,7 +44,7 @@ class Motion(NamedTuple):
     reached: Numbers
     cost: Number
     accurate: Condition
-    smooth: Condition = True  # No angle's error jumps from pi to -pi within the step.
+    smooth: Condition = True  # No angle's error jumps within the step, and `watch` finds nothing.
 
 
 def evaluate(system: System, expressions: Sequence[Expr], x: Numbers, u: Numbers) -> list[Number]:
@@ -115,7 +118,16 @@ def _series_step(system: System, order: int, x: Numbers, u: Numbers) -> Motion:
         tests.append(error < floor + LAST_TERM_TOLERANCE * abs(end - centres[i]))
     wraps = sorted(set().union(*(row.atoms(FUNCTIONS["wrap"]) for row in rows)), key=str)
     smooth = traced.all_of([_stays_within_pi(series, node, order) for node in wraps])
+    watch = system.derived(Watch)
+    if not watch.is_only_angles:
+        path = [[_sum_at(row, time) for row in terms[:-1]] for time in TIMES]
+        for unseen, scale in zip(watch.unseen(path, u), scales, strict=True):
+            smooth &= system.dt * unseen < _UNSEEN_TOLERANCE * scale
     return Motion(ends[:-1], ends[-1], traced.all_of([*tests, smooth]), smooth)
+
+
+def _sum_at(terms: Numbers, time: float) -> Number:
+    return reduce(lambda total, term: term + time * total, reversed(terms))
 
 
 def _stays_within_pi(series: "_Series", node: Expr, order: int) -> Condition:

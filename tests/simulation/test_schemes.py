@@ -18,3 +18,14 @@ def rodas(f, y, h):
 def test_the_order_of_convergence(step, order):
     errors = [abs(step(rates, 1.0, h)[0] - (1 + 2 * h) ** -0.5) for h in (0.02, 0.01)]
     assert np.log2(errors[0] / errors[1]) > order + 0.7
+
+
+@pytest.mark.parametrize(("scheme", "order"), [(DORMAND_PRINCE, 4), (RODAS, 3)])
+def test_dense_output_has_its_order(scheme, order):
+    """On y' = y^2 from 1, whose solution is 1/(1 - t)."""
+
+    def error(h):
+        solve = [lambda right: right / (1 / (RODAS.gamma * h) - 2)] if scheme is RODAS else []
+        return abs(scheme.path(lambda y: y * y, 1.0, h, *solve)(0.3) - 1 / (1 - 0.3 * h))
+
+    assert np.log2(error(0.01) / error(0.005)) == pytest.approx(order + 1, abs=0.2)
