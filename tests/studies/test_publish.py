@@ -3,6 +3,7 @@
 import copy
 import csv
 import runpy
+from dataclasses import asdict
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -12,8 +13,7 @@ import pytest
 from koopman_gym import evaluate, load_system
 from koopman_gym.evaluation.harness import choose_starts
 from koopman_gym.reference.scored import scored_optimum
-from koopman_gym.studies import jobs, reuse, suite
-from koopman_gym.studies.definition import study_from
+from koopman_gym.studies import jobs, reuse, sources, suite
 from koopman_gym.studies.storage import StudyFolder
 
 publish = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "runs" / "publish.py")))
@@ -101,12 +101,16 @@ def test_the_readme_gets_the_published_cells():
     assert publish.with_published_gaps(page, results) == page.replace("9 %", "2 %")
 
 
-def test_new_optima_do_not_make_your_agent_run_again(tmp_path):
-    keys = {"name": "", "envs": ["Duffing"], "agents": ["zero"], "seeds": [31]}
-    (job,) = suite.beside_baselines(study_from(keys, tmp_path)).jobs.values()
-    earlier = jobs.Job(job.system, job.agent, 31, 100, [80.19] * 100)
+def test_new_optima_do_not_make_your_agent_run_again_but_a_change_to_it_does(tmp_path):
+    agent, weights = {"name": "published_agent:law", "options": {}}, tmp_path / "weights"
+    earlier, job = (jobs.Job({}, agent, 31, 1, [optimum]) for optimum in (80.19, 55.01))
+    weights.write_text("1")
+    read = sources.Source(*[str(weights)] * 3, sources.content_digest(weights), None, False)
+    result = {"costs": [90.0], "libraries": {"koopman-gym": "0.1.0"}, "sources": [asdict(read)]}
     folder = StudyFolder(tmp_path)
-    folder.store(earlier, {"costs": [1.0] * 100, "libraries": {"koopman-gym": "0.1.0"}})
+    folder.store(earlier, result)
     plan = reuse.plan_jobs({job.key: job}, folder, redo=False)
     assert (plan.pending, plan.stand_ins) == ([], {job.key: earlier.key})
     assert reuse.plan_jobs({job.key: job}, folder, redo=True).pending == [job]
+    weights.write_text("22")
+    assert reuse.plan_jobs({job.key: job}, folder, redo=False).pending == [job]
