@@ -41,14 +41,16 @@ class _MachineCode:
         transition = system.derived(Transition)
         self.codes = np.zeros(1, CODE)
         self._system, self._trial_lanes = system, LANES
-        self._functions = {"step": _in_lanes(transition.step, rounded=system.discrete)}
+        # In a smooth flow, a round-off changes the result by no more than a round-off.
+        rounded = system.discrete or not system.derived(Watch).is_only_angles
+        self._functions = {"step": _in_lanes(transition.step, rounded=rounded)}
         if system.derived(closed_form_step) is None:
             from koopman_gym.simulation.adaptive import refinement  # CasADi is slow to import.
 
             trial = refinement(system)
             if len(trial.operations) < _SHORT_TRIAL:
                 self._trial_lanes = 3 * LANES
-            lanes, rounded = self._trial_lanes, not system.derived(Watch).is_only_angles
+            lanes = self._trial_lanes
             for name, program in (("refinement", trial), ("conclusion", transition.conclusion)):
                 self._functions[name] = _in_lanes(program, lanes, lanes, rounded)
             self.codes["trials"] = _TRIALS

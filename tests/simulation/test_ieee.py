@@ -171,12 +171,12 @@ def test_an_overflow_leaves_the_derivatives_finite(switch):
 
 @pytest.mark.parametrize("time", ["discrete", "continuous"])
 def test_equal_products_cancel_on_every_path(time):
-    """A fused multiply-add would leave a round-off, and so a sign where there is none."""
-    equations = {"x": "u + y*(0.3*x - 0.3*y + 1e-30)/abs(0.3*x - 0.3*y)", "y": "0"}
-    system = System(equations, start=1, limits={"u": 1}, time=time, dt=0.1, target=[1, 0])
-    x, u = np.repeat(np.linspace(0.1, 0.9, 9)[:, None], 2, axis=1), np.zeros((9, 1))
-    assert Stepper(system).step_rows(x, u)[2].all()
-    assert CompiledStepper(system).step(x, u)[2].all()
+    """A fused multiply-add would leave a round-off of either sign, in place of 0."""
+    equations = {"x": "0", "y": "0", "z": "tanh(1/(0.3*x - 0.3*y)) + u"}
+    system = System(equations, start=1, limits={"u": 2}, time=time, dt=1)
+    x = np.outer(np.linspace(0.1, 0.9, 9), [1, 1, 0])
+    for step in (Stepper(system).step_rows, CompiledStepper(system).step):
+        assert_same(step(x, np.zeros((9, 1)))[0][:, 2], 1)
 
 
 def test_a_start_beyond_the_edge_of_a_root_is_a_crash():
