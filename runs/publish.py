@@ -134,13 +134,13 @@ def write_jobs(path, jobs):
     write_atomically(path, lzma.compress(json.dumps(content).encode()))
 
 
-def draw_report(title, jobs, name, files):
+def draw_report(title, jobs, out, files):
     with tempfile.TemporaryDirectory() as path:
         folder = StudyFolder(Path(path))
-        folder.begin(Study(title, {}, folder.path, jobs), {}, ())
+        folder.begin(Study(title, jobs={}, folder=out, systems={}, published=jobs), {}, ())
         write_report(folder)
         for file in files:
-            shutil.copyfile(folder.path / file, PUBLISHED / name / file)
+            shutil.copyfile(folder.path / file, out / file)
 
 
 def with_published_gaps(page, results):
@@ -186,9 +186,11 @@ def main(arguments=None):
     packed = {at: jobs[at] for at in places if at[0] in SUITE}
     write_jobs(PACK, packed)
     write_jobs(OTHER_IDS, {at: jobs[at] for at in places if at not in packed})
-    draw_report("The suite", packed, "suite", ["gaps.png", "report.html", "results.md"])
+    draw_report("The suite", packed, PUBLISHED / "suite", ["gaps.png", "report.html", "results.md"])
     model_based = {at: jobs[at] for at in study.jobs}
-    draw_report(study.name, model_based, "model-based", ["gaps.png", "results.csv", "results.md"])
+    draw_report(
+        study.name, model_based, OTHER_IDS.parent, ["gaps.png", "results.csv", "results.md"]
+    )
     results = (PUBLISHED / "suite" / "results.md").read_text("utf-8")
     write_atomically(README, with_published_gaps(README.read_text("utf-8"), results))
 

@@ -94,6 +94,14 @@ def test_a_refresh_keeps_no_lucky_episode_and_no_other_plant():
         publish.refresh_optimum(found, "DoubleWell", 31)
 
 
+def test_a_report_drawn_from_the_package_is_the_published_one(tmp_path):
+    first = {at: run for at, run in suite.published_jobs().items() if at[0] == "UnstableManifold"}
+    publish.draw_report("The suite", first, tmp_path, ["results.md"])
+    section = (tmp_path / "results.md").read_text().partition("## UnstableManifold")[2]
+    assert "| lqr | 299 % |" in section
+    assert section in (publish.PUBLISHED / "suite" / "results.md").read_text()
+
+
 def test_the_readme_gets_the_published_cells():
     rule = "| --- | ---: | ---: |"
     results = f"| environment | optimum | a | b |\n{rule} ---: |\n| E | exact | 1 % | 2 % |\n"
