@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 
+from koopman_gym.identification.closed_loop import Loop
 from koopman_gym.identification.equations import Equations
 from koopman_gym.identification.judging import Fitter, Judge, root_mean_square
 from koopman_gym.identification.model import Model
@@ -10,6 +11,7 @@ from koopman_gym.identification.narx.growth import SEARCH_STEPS, Setting, Simula
 from koopman_gym.identification.narx.one_step import Arx, linear_terms, sparse_fitter
 from koopman_gym.identification.narx.pool import nonlinear_terms, sample_of
 from koopman_gym.identification.narx.search import simulated_candidates
+from koopman_gym.identification.trials import held_out_error, trial_of
 
 _EXACT = 1e-7  # A held-out error that is round-off
 _SMALL = 0.003  # Equations within this of ARX are as good, and say more.
@@ -17,7 +19,7 @@ _FINE = 0.01  # Equations with no more error than this need no rival.
 _NOISE_LUCK = 1.5  # Where the plant is noisy, right equations can lose to ARX by this factor.
 _AS_GOOD = 1.02  # A simpler model wins if its error is within this factor of the best,
 _IMMATERIAL = 3e-4  # and this much more.
-_MORE_TELLING = 0.7  # Delays have to leave no more than this of sparse equations' error.
+_MORE_TELLING = 0.7
 _FINALISTS = 6
 _FRAGILE = 2.0  # What a model's error is multiplied by if slightly larger inputs make it run away
 _LOUDER = 1.25
@@ -29,27 +31,72 @@ _ONE_STEP_TERMS = 200
 
 def equations_suffice(judge: Judge, equations: Equations, arx: Arx) -> bool:
     """Whether there is no sign of a hidden state."""
-    error = judge.error(equations(judge.training))
-    if equations.leave_only_noise:
-        return error <= _NOISE_LUCK * arx.errors[0] + _FINE
-    return error <= min(_FINE, arx.errors[0] + _SMALL)
+
+    def suffice(error: float, arx_error: float) -> bool:
+        if equations.leave_only_noise:
+            return error <= _NOISE_LUCK * arx_error + _FINE
+        return error <= min(_FINE, arx_error + _SMALL)
+
+    # One fold can rule them out, and saves fitting them to the others.
+    return suffice(*(judge.error(fit(judge.training)) for fit in (equations, arx.fit))) and suffice(
+        *(trial_of(judge, fit).error for fit in (equations, judge.cheaply(arx.fit)))
+    )
 
 
-def equations_hold_up(judge: Judge, equations: Equations, arx: Arx, rival: Fitter) -> bool:
-    """Whether sparse equations predict about as well as the best model with delays."""
-    own, theirs = (judge.error(fit(judge.training)) for fit in (equations, rival))
-    allowed = theirs / _MORE_TELLING if equations.is_sparse else theirs
-    return own <= min(allowed, _AS_GOOD * arx.errors[0])
+def is_more_telling(error: float, plainer: float) -> bool:
+    """Whether a model's error is so far below a plainer one's that it must show more."""
+    return error < _MORE_TELLING * plainer
+
+
+def with_equations(judge: Judge, equations: Equations, rivals: list[Fitter]) -> list[Fitter]:
+    """The rivals with delays and, if they come anywhere near, the equations. Sparse ones say the
+    most, so they win a tie."""
+    own, theirs = (judge.error(fit(judge.training)) for fit in (equations, rivals[0]))
+    if is_more_telling(theirs, own):
+        return rivals
+    return [equations, *rivals] if equations.is_sparse else [*rivals, equations]
+
+
+def choose_for_loop(
+    loop: Loop,
+    equations: Equations | None,
+    arx: Arx,
+    lead: bool,
+    delays: int | None = None,
+    degree: int | None = None,
+) -> Fitter:
+    """The plant of ARMAX, unless a larger or a nonlinear model predicts each step far better, or
+    sparse equations say the same."""
+    judge = loop.judge
+    fits = [loop.fit, *_one_step_fits(judge, arx, lead, delays, degree), arx.fit]
+    errors = {fit: held_out_error(judge, fit) for fit in fits}
+    best = next(f for f in fits if not is_more_telling(min(errors.values()) + _FINE, errors[f]))
+    if equations and equations.leave_only_noise:
+        error = held_out_error(judge, equations)
+        says_the_same = loop.agrees_with(equations(judge.data)) and error <= _NOISE_LUCK * max(
+            errors[best], 1
+        )
+        if says_the_same or is_more_telling(error, errors[loop.fit]):
+            return equations
+    return best
 
 
 def choose_narx(
-    judge: Judge, arx: Arx, lead: bool, delays: int | None = None, degree: int | None = None
-) -> Fitter:
-    """The simplest of ARX and the nonlinear candidates that runs freely as well as any."""
+    judge: Judge,
+    arx: Arx,
+    lead: bool,
+    armax: Fitter | None,
+    delays: int | None = None,
+    degree: int | None = None,
+) -> list[Fitter]:
+    """The simplest of ARX and the nonlinear candidates that runs freely as well as any; and after
+    it, those to fall back on."""
     if arx.errors[0] < _EXACT:
-        return arx.fit
+        return [arx.fit]
     history = judge.history if delays is None else min(delays + 1, judge.history)
-    one_step = _one_step_fits(judge, arx, lead, delays, degree)
+    one_step = itertools.chain(
+        filter(None, [armax]), _one_step_fits(judge, arx, lead, delays, degree)
+    )
     candidates: Iterator[tuple[Fitter, float]] = itertools.chain(
         ((fit, judge.error(fit(judge.training))) for fit in one_step),
         simulated_candidates(Setting(judge, lead, history, degree), hidden=delays is None),
@@ -57,7 +104,7 @@ def choose_narx(
     errors: dict[Fitter, float] = {}
     for fit, error in candidates:
         if error < _EXACT:
-            return fit
+            return [fit, arx.fit]
         # Only on this fold were the terms chosen without the held-out data.
         if error <= _AS_GOOD * arx.errors[0]:
             errors[fit] = error
@@ -71,16 +118,19 @@ def choose_narx(
         scores[fit] = root_mean_square(list(judge.errors(fit)))
         scores[fit] *= _FRAGILE if is_fragile(fit(judge.training)) else 1
     winner = _simplest(judge, scores, scores[arx.fit])
+    fits = list(dict.fromkeys([winner, min(scores, key=scores.__getitem__), arx.fit]))
     if not (
         isinstance(winner, Simulated) and winner.rounds and len(judge.data.steps) < SEARCH_STEPS
     ):
-        return winner
+        return fits
     # A fifth of a short record may be all that shows some of the plant, so the terms are chosen
     # anew on the whole. The error that is reported stays that of terms which never saw that fifth.
     again = list(winner.grown(judge.data))
     ranked = sorted(again[: winner.rounds][-1:] + again[winner.rounds :], key=lambda f: f.criterion)
     final = next((fit for fit in ranked if not is_fragile(fit(judge.data))), winner)
-    return lambda records: (final if records is judge.data else winner)(records)
+    if judge.error(final(judge.data), judge.data) > judge.error(winner(judge.data), judge.data):
+        return fits
+    return [lambda records: (final if records is judge.data else winner)(records), *fits[1:]]
 
 
 def _simplest(judge: Judge, scores: dict[Fitter, float], to_beat: float) -> Fitter:

@@ -1,5 +1,6 @@
 """Chooses among lifted linear models by cross-validated multi-step error."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -57,23 +58,36 @@ class _Scored(NamedTuple):
     models: list[LiftedModel]
 
 
-def fitter(judge: Judge, lead: bool, **options: Any) -> Fitter:
+def fitters(judge: Judge, lead: bool, **options: Any) -> list[Fitter]:
+    """Of the best choice, and then of the plainer models that it was meant to improve on."""
     best, undelayed = _choose(judge, lead, **options)
+    choices = [best]
+    if best.parts or best.polish_steps:
+        choices.append(replace((*best.parts, best)[0], polish_steps=0))
+    if not options.keys() & {"lifting", "degree", "delays"}:
+        choices.append(Choice(plain_dictionary(judge.data), (), options.get("regularisation", 0)))
+    return [_fitter(judge, choice, undelayed) for choice in choices]
 
+
+def _fitter(judge: Judge, choice: Choice, undelayed: Choice) -> Fitter:
+    @functools.cache
+    def relifted_error() -> float:
+        model = fit_lifted(judge.training, replace(choice, relift=True))
+        return replace(judge, history=max(judge.history, model.history)).error(model)
+
+    @functools.cache
     def fit(records: Measurements) -> LiftedModel:
-        model = fit_lifted(records, best)
-        if records is judge.data and best.is_lifted and not best.relift:
-            relifted = fit_lifted(judge.training, replace(best, relift=True))
-            longer = replace(judge, history=max(judge.history, model.history))
-            model = replace(model, relifted_error=longer.error(relifted))
-        if not best.dictionary.delays:
+        model = fit_lifted(records, choice)
+        if choice.is_lifted and not choice.relift:
+            model = replace(model, relifted_error=relifted_error())
+        if not choice.dictionary.delays:
             return model
-        return replace(
-            model,
-            memoryless=fit_lifted(records.thinned(_MEMORYLESS_STEPS), undelayed),
-            observer=exact_observer(records, model.history, records.spread),
-        )
+        return replace(model, memoryless=memoryless(), observer=observer(model.history))
 
+    memoryless = functools.cache(
+        lambda: fit_lifted(judge.data.thinned(_MEMORYLESS_STEPS), undelayed)
+    )
+    observer = functools.cache(lambda count: exact_observer(judge.data, count, judge.data.spread))
     return fit
 
 
@@ -118,7 +132,9 @@ def _choose(
             "or use fewer delays or a lower degree."
         )
     penalties = _PENALTIES if regularisation is None else (regularisation,)
-    screening = Judge(data, min(judge.horizon, _SCREENING_HORIZON), 1 + max(lags))
+    screening = replace(
+        judge, horizon=min(judge.horizon, _SCREENING_HORIZON), history=1 + max(lags)
+    )
     folds = [sample.split(fold, _FOLDS)[1] for fold in range(_FOLDS)]
 
     def scores(choices: Sequence[Choice]) -> list[_Scored]:

@@ -1,20 +1,19 @@
 """SINDy as a method: its library's degree, its models, and whether they leave only noise."""
 
 import functools
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.special
 
 from koopman_gym.identification import sindy
-from koopman_gym.identification.judging import Judge
+from koopman_gym.identification.judging import FOLDS, Fold, Judge
 from koopman_gym.identification.library import Library
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.model import described
 from koopman_gym.identification.narx.one_step import solve
 from koopman_gym.identification.sindy_model import SindyModel
-from koopman_gym.identification.subspace import find_subspace
+from koopman_gym.identification.subspace import Subspace, find_subspace
 from koopman_gym.identification.weak_form import Noise, lagged
 from koopman_gym.systems.observer import Observer
 from koopman_gym.values import Array
@@ -50,14 +49,15 @@ class Equations:
         # Where no few terms are exact, high degrees fit the model's own errors, and predict badly.
         if degree is None and not self.is_sparse:
             horizon = min(judge.horizon, _LADDER_HORIZON)
-            self._library = self._best_degree(Judge(self._sample, horizon, 1))
+            fold = Fold(*self._sample.split(FOLDS - 1, FOLDS))
+            self._library = self._best_degree(Judge(self._sample, horizon, 1, (fold,)))
 
     def __call__(self, records: Measurements) -> SindyModel:
-        model = self._model(records, self._library)
-        if records is not self._data:
-            return model
-        fit = self._solve(records, self._library)
-        return replace(model, subspace=find_subspace(records, fit, self._sparse_subspace))
+        return self._model(records, self._library)
+
+    def subspace(self, records: Measurements) -> Subspace:
+        """That of the model of these records."""
+        return find_subspace(records, self._solve(records, self._library), self._sparse_subspace)
 
     @functools.cached_property
     def leave_only_noise(self) -> bool:

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
-from koopman_gym.identification.measurements import Measurements
+from koopman_gym.identification.measurements import Indices, Measurements
 from koopman_gym.identification.narx.one_step import (
     arx_fitter,
     changes,
@@ -13,26 +14,36 @@ from koopman_gym.identification.narx.one_step import (
     pilot_order,
     solve,
 )
+from koopman_gym.identification.narx.terms import Factor
+from koopman_gym.identification.weak_form import lagged
 from koopman_gym.values import Array, Mask
 
 _STEPS = 10_000
 _TELLING = 0.02  # The share of a squared residual that some terms must explain, to matter
-_CHANCE = 20  # Each term explains less than this over the number of samples, by chance.
-_MIRRORED = 0.5  # The share of an input that the states explain, under tight feedback
+_UNLIKELY = 1e-6  # The chance that they seem to
+_ROWS_FOR_MEMORY = 100  # For each input
+_JUMP = 10  # Times the median miss
+_CALM_SHARE = 0.8  # Of a squared residual: what the outputs have to leave, between jumps
+_LOUD = 0.2  # In spreads
+_MOSTLY = 0.5
+_BUILT_UP = 1.1  # Times an input's effect within its own sample
+TIGHT = 0.98  # The share of an input that the states explain, under tight feedback
 _EXACT = 1e-7  # In spreads
-_FORESEEN = 0.05  # In spreads: a step's error, where the same sample's input is hardly needed
+_MEMORIES = (0.0, 0.7, 0.9, 0.97, 0.99)  # The poles of filters
 
 
 class Timing(NamedTuple):
-    """`followers` are the inputs that may be computed from their own sample's output."""
+    """`followers` are the inputs that may be computed from their own sample's output. `is_closed`
+    says that some input follows the outputs, of that sample or of earlier ones."""
 
     lead: bool = False
     followers: tuple[str, ...] = ()
+    is_closed: bool = False
 
 
 def find_timing(data: Measurements) -> Timing:
-    """Either way, a sample's input helps to predict its output. Feedback shows in the sign, which
-    opposes the input's later effect; and in earlier outputs, which foretell the input."""
+    """Either way, a sample's input helps to predict its output. Feedback shows in earlier outputs,
+    which foretell the input; and in the sign, which opposes the input's later effect."""
     n, m = len(data.state_names), len(data.input_names)
     sample, order = data.thinned(_STEPS), pilot_order(data)
     terms = linear_terms(data, order, lead=True)
@@ -40,28 +51,93 @@ def find_timing(data: Measurements) -> Timing:
         return Timing()
     R, count = factor_of(sample, [*terms, *changes(n)])
     latest, earlier = np.arange(1, m + 1), np.array([0, *range(m + 1, len(terms))])
-    moves = R[:, -n:] / data.spread
-
-    def helps(more: Array, fewer: Array, responses: Array) -> Mask:
-        least = max(_TELLING, _CHANCE * (more.shape[1] - fewer.shape[1]) / count)
-        return np.asarray(_left(more, responses) < (1 - least) * _left(fewer, responses))
-
-    errors = np.sqrt(_left(R[:, earlier], moves) / count)
-    helped = helps(R[:, :-n], R[:, earlier], moves) & (errors > _EXACT)
+    moves, (is_foretold, is_coloured) = R[:, -n:] / data.spread, _foretold(sample, order)
+    left = _left(R[:, earlier], moves)
+    helped = _helps(R[:, :-n], R[:, earlier], moves, count) & (left > count * _EXACT**2)
     if not helped.any():
-        return Timing()
+        return Timing(is_closed=bool(is_foretold.any()))
     effects = solve(R[:, :-n], moves)[latest] * helped
-    sizes = np.abs(effects) * np.sqrt(_left(R[:, earlier], R[:, latest]))[:, None]
+    surprises = _left(R[:, earlier], R[:, latest])
+    sizes = np.abs(effects) * np.sqrt(surprises)[:, None]
     j, i = np.unravel_index(np.argmax(sizes), sizes.shape)
-    own_past = [0, *(k for k in earlier[1:] if terms[k][0].column >= n)]
-    is_foretold = helps(R[:, earlier], R[:, own_past], R[:, latest])[j]
-    opposes = effects[j, i] * _later_effects(data, sample, order)[j, i] < 0
+    later, at_once = (_step_responses(sample, order, lead)[j, :, i] for lead in (False, True))
+    opposes = effects[j, i] * later.mean() < 0
+    explained = explained_inputs(sample)[j]
+    feedback = Timing(followers=(data.input_names[j],), is_closed=True)
     # Tight feedback leaves too little of the input free to show its later effect.
-    is_mirror = explained_inputs(sample)[j] > _MIRRORED and (opposes or effects[j, i] < 0)
-    if not (opposes or is_mirror):
-        return Timing(lead=True)
-    is_feedback = is_foretold or is_mirror or errors[i] < _FORESEEN
-    return Timing(lead=not is_feedback, followers=(data.input_names[j],))
+    if 1 - explained < _EXACT or (is_foretold[j] and (opposes or explained > _MOSTLY)):
+        return feedback
+    # An input that is far less foreseeable than the output, or stands still, bears no trace of it.
+    levels = factor_of(sample, [*terms, (Factor(int(i), lag=-1),)])[0]
+    own, theirs = (_foreseen(levels, earlier, column, count) for column in (latest[j], -1))
+    is_white = own < explained * theirs / 4 and theirs > 4 * len(earlier) / count
+    builds_up = at_once[1:].mean() / at_once[0] > _BUILT_UP
+    if held_inputs(sample)[j] or builds_up or (explained < TIGHT and (is_white or not opposes)):
+        return Timing(lead=True, is_closed=bool(is_foretold.any()))
+    # Read backwards, a controller leaves its set point, which is not like a sensor's noise.
+    is_loud = _left(R[:, :-n], moves)[i] > count * _LOUD**2
+    if is_coloured[i] or (is_loud and explained > _MOSTLY):
+        return feedback
+    return Timing(lead=True, followers=feedback.followers)
+
+
+def _foretold(data: Measurements, order: int) -> tuple[Mask, Mask]:
+    """Whether earlier outputs help to predict each input (m,), beyond what earlier inputs do; and
+    whether they explain most of what all the inputs so far leave of each output (n,).
+
+    Even in open loop, the outputs remember the inputs for long and bend them. So the inputs are
+    given that memory, and those powers, too.
+    """
+    rows = data.runs(order + 1)[:, None] + np.arange(order + 1)
+    x, u = ((a - a.mean(axis=0)) / (a.std(axis=0) + 1e-300) for a in (data.states, data.inputs))
+    past, now = rows[:, :-1], rows[:, -1]
+    outputs, powers = x[past].reshape(len(rows), -1), np.hstack([u, u**2, u**3])
+    own = [np.ones((len(rows), 1)), u[past].reshape(len(rows), -1)]
+    if len(rows) > _ROWS_FOR_MEMORY * u.shape[1]:
+        own += [u[past - order].reshape(len(rows), -1)]
+        own += [lagged(powers, pole)[now] for pole in _MEMORIES]
+    earlier, so_far = np.hstack(own), np.hstack([*own, powers[now]])
+    everything = np.hstack([earlier, outputs])
+    helped = _helps(everything, earlier, u[now], len(rows) - earlier.shape[1])
+    has_jumps = ~_calm(u[now] - everything @ solve(everything, u[now])).all(axis=0)
+    for j in np.flatnonzero(has_jumps & ~helped & ~held_inputs(data)):
+        helped[j] = _helps_between_jumps(everything, earlier, u[now][:, [j]])
+    return (
+        helped & (_left(earlier, u[now]) > len(rows) * _EXACT),
+        _left(np.hstack([so_far, outputs]), x[now]) < _MOSTLY * _left(so_far, x[now]),
+    )
+
+
+def _helps_between_jumps(more: Array, fewer: Array, response: Array) -> bool:
+    """The jumps of a set point can dwarf all else that a controller does."""
+    calm = np.ones(len(response), dtype=bool)
+    for _ in range(3):
+        calm = _calm(response - more @ solve(more[calm], response[calm]))[:, 0]
+    left, without = (_left(terms[calm], response[calm])[0] for terms in (more, fewer))
+    is_enough = calm.sum() > 10 * more.shape[1] and without > calm.sum() * _EXACT**2
+    return bool(is_enough and left < _CALM_SHARE * without)
+
+
+def _calm(misses: Array) -> Mask:
+    return np.asarray(np.abs(misses) <= _JUMP * np.median(np.abs(misses), axis=0))
+
+
+def _foreseen(R: Array, earlier: Indices, column: int, count: int) -> float:
+    """The share of a column's variance that these earlier ones explain, beyond chance."""
+    left, whole = (_left(R[:, known], R[:, [column]])[0] for known in (earlier, [0]))
+    return float(1 - left / (whole + 1e-300) - len(earlier) / count)
+
+
+def _helps(more: Array, fewer: Array, responses: Array, count: int) -> Mask:
+    """Whether the further terms explain more of each response than chance would."""
+    by_chance = scipy.special.chdtri(more.shape[1] - fewer.shape[1], _UNLIKELY) / count
+    share = 1 - max(_TELLING, by_chance)
+    return np.asarray(_left(more, responses) < share * _left(fewer, responses))
+
+
+def held_inputs(data: Measurements) -> Mask:
+    """(m,): whether each input mostly stays as it is from one sample to the next."""
+    return np.asarray(np.mean(data.inputs[data.steps + 1] == data.inputs[data.steps], 0) > _MOSTLY)
 
 
 def explained_inputs(data: Measurements) -> Array:
@@ -75,10 +151,11 @@ def _left(terms: Array, responses: Array) -> Array:
     return np.asarray(np.sum((responses - terms @ solve(terms, responses)) ** 2, axis=0))
 
 
-def _later_effects(data: Measurements, sample: Measurements, order: int) -> Array:
-    """(m, n): the mean response to a step in each input, over the samples that follow it."""
+def _step_responses(data: Measurements, order: int, lead: bool) -> Array:
+    """(m, samples, n): a linear model's responses to a step in each input, from the first sample
+    that it lets the input act on."""
     n, m = len(data.state_names), len(data.input_names)
-    inputs = np.zeros((m + 1, 2 * order, m))
-    inputs[1:, order - 1 :] = np.diag(data.inputs.std(axis=0))[:, None]
-    paths = arx_fitter(data, order, False)(sample).forecast(np.zeros((m + 1, order, n)), inputs)
-    return np.asarray((paths[1:] - paths[0]).mean(axis=1))
+    inputs = np.zeros((m + 1, 2 * order + 1, m))
+    inputs[1:, order - 1 + lead :] = np.diag(data.inputs.std(axis=0))[:, None]
+    paths = arx_fitter(data, order, lead)(data).forecast(np.zeros((m + 1, order, n)), inputs)
+    return np.asarray(paths[1:] - paths[0])

@@ -1,24 +1,15 @@
 """`identify`: from measurements to a model, with its held-out error."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from koopman_gym.errors import InputError, brief, unknown
-from koopman_gym.identification import edmd
-from koopman_gym.identification.automatic import choose_narx, equations_hold_up, equations_suffice
-from koopman_gym.identification.equations import Equations
-from koopman_gym.identification.feedthrough import Timing, find_timing
-from koopman_gym.identification.judging import Fitter, Judge
+from koopman_gym.identification.fitting import fitted
 from koopman_gym.identification.library import MAX_TERMS
-from koopman_gym.identification.lifted_fit import fit_dmd
 from koopman_gym.identification.measurements import Measurements, gather
-from koopman_gym.identification.model import HeldOut, Model
-from koopman_gym.identification.narx.one_step import best_arx, slowest_time
-from koopman_gym.identification.sindy_model import SindyModel
-from koopman_gym.identification.verdict import Verdict
+from koopman_gym.identification.model import Model
 from koopman_gym.values import number, positive_number, whole_number
 
 _OPTIONS = {
@@ -37,7 +28,6 @@ _OPTIONS = {
     "dmd": (),
 }
 _WHOLE = {"degree": (1, 20), "delays": (0, MAX_TERMS), "max_size": (1, MAX_TERMS)}
-_NO_FIT = 0.7  # A held-out error that guessing the mean would nearly match
 
 
 def identify(
@@ -54,8 +44,9 @@ def identify(
     """Fit a model to measurements. The result has `equations`, `predict`, `held_out` and `save`.
 
     Args:
-        states: A list of arrays or DataFrames, one an episode, with a row a sample. NaN splits an
-            episode, and so does a jump in a pandas index. Columns are matched by their names.
+        states: A list of arrays or DataFrames, one an episode, with a row a sample. NaN or a
+            masked entry splits an episode, and so does a jump in a pandas index. Columns are
+            matched by their names.
         inputs: Likewise, each held until the next sample. An episode's last row is optional.
         dt: The time between samples. With none, the data are those of a map.
         method: `"sindy"`, `"narx"`, `"edmd"` or `"dmd"`. `"auto"` is SINDy, and NARX where no
@@ -73,42 +64,7 @@ def identify(
 
 
 def fit_model(data: Measurements, method: str, options: dict[str, Any]) -> Model:
-    method, options = _checked(str(method).lower(), options)
-    stated = options.pop("feedthrough", None)
-    timing = find_timing(data) if stated is None else Timing(lead=stated and bool(data.input_names))
-    # With no input to keep it in step, any model of an oscillator drifts out of phase in the end.
-    judge = Judge.of(data, slowest_time(data) if data.input_names else 0.0)
-    equations = Equations(judge, **options) if method in ("auto", "sindy") else None
-    if equations and equations.leave_only_noise:
-        judge = Judge.of(data)  # A linear model's time constants say nothing more.
-    arx = best_arx(judge, timing.lead)
-
-    fit: Fitter
-    if equations and (method == "sindy" or equations_suffice(judge, equations, arx)):
-        fit = equations
-    elif equations:
-        fit = choose_narx(judge, arx, timing.lead)
-        fit = equations if equations_hold_up(judge, equations, arx, fit) else fit
-    elif method == "narx":
-        allowed = (
-            best_arx(judge, timing.lead, options["delays"] + 1) if "delays" in options else arx
-        )
-        fit = choose_narx(judge, allowed, timing.lead, **options)
-    else:
-        fit = edmd.fitter(judge, timing.lead, **options) if method == "edmd" else fit_dmd
-
-    trial = fit(judge.training)
-    judge = replace(judge, history=max(judge.history, trial.history))
-    error, dmd_error, arx_error = (
-        judge.error(one(judge.training)) for one in (lambda _: trial, fit_dmd, arx.fit)
-    )
-    model = fit(data)
-    error = max(error, judge.error(model))  # The last fit, too, can go astray.
-    model = replace(model, held_out=HeldOut(error, dmd_error, judge.horizon, arx_error))
-    is_complete = equations is not None and fit is equations and equations.leave_only_noise
-    if isinstance(model, SindyModel) and error > _NO_FIT and not is_complete:
-        model = _with_doubted_subspace(model)
-    return replace(model, notes=Verdict(model, judge, timing, is_complete).notes())
+    return fitted(data, *_checked(str(method).lower(), options))
 
 
 def _checked(method: str, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -129,10 +85,3 @@ def _checked(method: str, options: dict[str, Any]) -> tuple[str, dict[str, Any]]
         elif key in ("feedthrough", "products") and not isinstance(value, bool | np.bool_):
             raise InputError(f"{key} must be true or false, got {brief(value)}.")
     return method, given
-
-
-def _with_doubted_subspace(model: SindyModel) -> SindyModel:
-    if not (model.subspace and model.subspace.converged):
-        return model
-    doubted = replace(model.subspace, converged=False, failure="the fit is too poor to tell")
-    return replace(model, subspace=doubted)

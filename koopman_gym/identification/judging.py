@@ -1,66 +1,99 @@
-"""How a model is tested: free runs on held-out data, for as long as the plant's motions last."""
+"""How a model is tested: free runs on held-out data, for as long as the plant's motions last.
+
+Any model predicts a plant at rest. So the runs are those in which the states move, and each fold
+holds out a fifth of the motion, not of the rows.
+"""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from koopman_gym.identification.measurements import Indices, Measurements
+from koopman_gym.identification.measurements import MIN_STEPS, Indices, Measurements
 from koopman_gym.identification.model import Model
-from koopman_gym.values import Array
+from koopman_gym.values import Array, Mask
 
 FOLDS = 5
 LONGEST_HISTORY = 50
 LOST = 10.0  # In standard deviations. A prediction that blows up counts as this far off.
+POOR_ERROR = 0.25
 
 Fitter = Callable[[Measurements], Model]
 
-_LONGEST_HORIZON = 10_000
+_SEARCH_HORIZON = 10_000
 _TIME_SCALES = 5  # In a horizon
 _FEWEST_WINDOWS = 5
-_MOST_WINDOWS = 200
 _STEPS_SCORED = 10_000  # Over all the windows of a test
+_AT_REST = 0.2  # Of a typical window's motion
+_STRETCHES = 3  # A fold of so many, from all through the log, can stand for the whole.
 _ENOUGH_HELD = 1500  # Steps. With fewer in one fold, a choice also hears other folds.
 _TRAINING_STEPS = 50_000  # The fit that is only tested, not kept, needs no more.
 
 
+class Fold(NamedTuple):
+    rest: Measurements
+    held: Measurements
+
+
 @dataclass(frozen=True, eq=False)
 class Judge:
-    """Every model gets `history` measured samples, and then predicts `horizon` steps."""
+    """Every model gets `history` measured samples, and then predicts `horizon` steps.
+
+    Terms are chosen on the first of the `folds`, and models on all. `is_spread` says that the
+    first alone holds out stretches from all through the log. Errors are in `units`, by default
+    the states' standard deviations.
+    """
 
     data: Measurements
     horizon: int
     history: int
+    folds: tuple[Fold, ...] = ()
+    is_spread: bool = False
+    units: Array | None = None
+    most_windows: int = 200
 
     @classmethod
     def of(cls, data: Measurements, time_scale: float = 0.0) -> "Judge":
         """For the longer of a time scale, in steps, and the data's own."""
-        lengths = data.split(FOLDS - 1, FOLDS)[1].episode_lengths
-        typical = int(np.median(np.repeat(lengths, lengths)))
-        history = int(np.clip(typical // 4, 1, LONGEST_HISTORY))
-        wanted = _TIME_SCALES * max(time_scale, moving_time(data))
-        return cls(data, int(min(wanted, typical + 1 - history, _LONGEST_HORIZON)), history)
-
-    @cached_property
-    def folds(self) -> list[tuple[Measurements, Measurements]]:
-        """Training and held-out data. The first is the fold whose error is reported."""
-        held = len(self.data.steps) // FOLDS
-        is_enough = held > np.clip(_ENOUGH_HELD, 3 * self.horizon, 15 * self.horizon) > 500
-        count = 1 if is_enough else 3 if held > 500 else FOLDS
-        splits = (self.data.split(fold, FOLDS) for fold in (4, 0, 2, 1, 3)[:count])
-        return [(rest.thinned(_TRAINING_STEPS, self.horizon), held) for rest, held in splits]
+        wanted = max(
+            min(_TIME_SCALES * time_scale, _SEARCH_HORIZON), _TIME_SCALES * moving_time(data)
+        )
+        history, room = room_in(data)
+        moves = cls(data, int(min(wanted, room)), history)._moving_steps()
+        history, room = room_in(data.select(data.steps[moves]))
+        return cls(data, int(min(wanted, room)), history)._with_folds(moves)
 
     @property
     def training(self) -> Measurements:
-        return self.folds[0][0]
+        return self.folds[0].rest
+
+    @property
+    def reported_folds(self) -> tuple[Fold, ...]:
+        """As many as it takes to hold out stretches from all through the log."""
+        return self.folds[:1] if self.is_spread else self.folds
+
+    def for_search(self) -> "Judge":
+        """With a horizon that many candidates can afford."""
+        return replace(self, horizon=min(self.horizon, _SEARCH_HORIZON))
+
+    def cheaply(self, fit: Fitter) -> Fitter:
+        """For a model that is only tested."""
+        return lambda records: fit(self._affordable(records))
+
+    def _affordable(self, records: Measurements) -> Measurements:
+        return records.thinned(_TRAINING_STEPS, min(self.horizon, _SEARCH_HORIZON))
 
     def windows(self, data: Measurements, count: int) -> Indices:
-        """Rows (windows, history + horizon); shorter ones, if the episodes are."""
-        steps = min(self.history - 1 + self.horizon, int(data.episode_lengths.max()))
-        firsts = data.runs(steps)
-        chosen = np.unique(np.linspace(0, len(firsts) - 1, count).astype(int))
-        return firsts[chosen, None] + np.arange(steps + 1)
+        """Rows (windows, history + horizon); shorter ones, if the episodes are. They are spread
+        evenly over each state's motion."""
+        firsts, steps, moves = self._motions(data)
+        shares = (moves / np.maximum(moves.sum(axis=0), 1)).sum(axis=1)
+        firsts, shares = (firsts[shares > 0], shares[shares > 0]) if moves.any() else (firsts, None)
+        places = np.arange(len(firsts)) if shares is None else np.cumsum(shares)
+        chosen = np.searchsorted(places, np.linspace(places[0], places[-1], count))
+        return firsts[np.unique(chosen), None] + np.arange(steps + 1)
 
     def forecast(
         self, model: Model, data: Measurements, rows: Indices, louder: float = 1.0
@@ -73,35 +106,99 @@ class Judge:
             return seen, model.forecast(data.states[rows[:, :seen]], inputs)
 
     def error(self, model: Model, data: Measurements | None = None) -> float:
-        """The RMS error in standard deviations, averaged over the states."""
-        data = self.folds[0][1] if data is None else data
-        distinct = 1 + 8 * len(data.steps) // (self.history + self.horizon)
-        count = int(np.clip(_STEPS_SCORED // self.horizon, _FEWEST_WINDOWS, _MOST_WINDOWS))
-        rows = self.windows(data, min(count, distinct))
+        """The RMS error, averaged over the states; by default on the first fold's held-out part."""
+        data = self.folds[0].held if data is None else data
+        rows = self._scored_windows(data)
         seen, predicted = self.forecast(model, data, rows)
-        with np.errstate(all="ignore"):
-            misses = np.abs(predicted - data.states[rows[:, seen:]]) / self.data.spread
-        return float(np.sqrt(np.mean(np.fmin(misses, LOST) ** 2, axis=(0, 1))).mean())
+        return float(self._misses(predicted, data.states[rows[:, seen:]]).mean())
 
     def errors(self, fit: Fitter) -> Iterator[float]:
         """On each fold in turn, of the model that is fitted to the rest."""
         return (self.error(fit(rest), held) for rest, held in self.folds)
 
+    def standstill_errors(self) -> Array:
+        """(n,): all through the log, those of a model in which nothing ever moves."""
+        rows = self._scored_windows(self.data)
+        seen = min(self.history, rows.shape[1] - 1)
+        return self._misses(self.data.states[rows[:, [seen - 1]]], self.data.states[rows[:, seen:]])
 
-def movement(data: Measurements, steps: int) -> float:
-    """The state's RMS change in so many steps, in spreads; NaN if no episode is so long."""
-    k = data.runs(steps)
-    k = k[:: 1 + len(k) // 5000]
-    changes = (data.states[k + steps] - data.states[k]) / data.spread
-    return root_mean_square(changes) if len(k) else np.nan
+    def _scored_windows(self, data: Measurements) -> Indices:
+        distinct = 1 + 8 * len(data.steps) // (self.history + self.horizon)
+        count = int(np.clip(_STEPS_SCORED // self.horizon, _FEWEST_WINDOWS, self.most_windows))
+        if data is self.data:  # The whole has to be covered, however long it is.
+            count = max(count, min(distinct // 4, self.most_windows))
+        return self.windows(data, min(count, max(distinct, self.most_windows // self.horizon)))
+
+    def _misses(self, predicted: Array, measured: Array) -> Array:
+        units = self.data.spread if self.units is None else self.units
+        with np.errstate(all="ignore"):
+            misses = np.fmin(np.abs(predicted - measured) / units, LOST)
+        return np.asarray(np.sqrt(np.mean(misses**2, axis=(0, 1))))
+
+    def _deviations(self, data: Measurements) -> tuple[Indices, int, Array]:
+        """Each window's first row, their steps, and the states' deviations (windows, n)."""
+        steps = min(self.history - 1 + self.horizon, int(data.episode_lengths.max()))
+        firsts, x = data.runs(steps), (data.states - data.states[0]) / self.data.spread
+        sums = np.pad(np.cumsum([x, x**2], axis=1), ((0, 0), (1, 0), (0, 0)))
+        mean, square = (sums[:, firsts + steps + 1] - sums[:, firsts]) / (steps + 1)
+        return firsts, steps, np.sqrt(np.maximum(square - mean**2, 0))
+
+    @cached_property
+    def _least_motion(self) -> Array:
+        """Windows count by their own motion, so no amount of rest lowers this."""
+        squares = self._deviations(self.data)[2] ** 2
+        typical = np.sqrt(np.sum(squares**2, axis=0) / (squares.sum(axis=0) + 1e-300))
+        return np.asarray(_AT_REST * np.minimum(typical, 1))
+
+    def _motions(self, data: Measurements) -> tuple[Indices, int, Mask]:
+        firsts, steps, deviations = self._deviations(data)
+        return firsts, steps, deviations > self._least_motion
+
+    def _moving_steps(self) -> Mask:
+        """All steps but those that lie only in windows at rest."""
+        firsts, steps, moves = self._motions(self.data)
+
+        def covered(starts: Indices) -> Mask:
+            rows = self.data.steps
+            return np.searchsorted(starts, rows, "right") > np.searchsorted(
+                starts, rows - steps + 1
+            )
+
+        moving = covered(firsts[moves.any(axis=1)])
+        return np.asarray(moving | ~covered(firsts) | (moving.sum() < MIN_STEPS))
+
+    def _with_folds(self, moves: Mask) -> "Judge":
+        data, held = self.data, int(moves.sum()) // FOLDS
+        has_room = held >= 2 * _STRETCHES * (self.history + self.horizon)
+        stretches = _STRETCHES if has_room else 1
+        splits = (data.split(fold, FOLDS, moves, stretches) for fold in (4, 0, 2, 1, 3))
+        folds = [Fold(self._affordable(rest), part) for rest, part in splits]
+        folds = [fold for fold in folds if self._motions(fold.held)[2].any()] or folds
+        whole_episodes = data.episode_lengths.max() * FOLDS * _STRETCHES <= moves.sum()
+        is_spread = bool(whole_episodes or (has_room and len(folds[0].held.episode_lengths) > 2))
+        count = FOLDS if not is_spread or 3 * held <= _ENOUGH_HELD else 3
+        count = 1 if is_spread and held > _ENOUGH_HELD else count
+        return replace(self, folds=tuple(folds[:count]), is_spread=is_spread)
+
+
+def room_in(data: Measurements) -> tuple[int, int]:
+    """The history, and the longest horizon, that a held-out fifth has room for."""
+    lengths = data.split(FOLDS - 1, FOLDS)[1].episode_lengths
+    typical = int(np.median(np.repeat(lengths, lengths))) if len(lengths) else 1
+    history = int(np.clip(typical // 4, 1, LONGEST_HISTORY))
+    return history, typical + 1 - history
 
 
 def moving_time(data: Measurements) -> float:
-    """The steps in which the state moves by its spread; infinite if no episode is so long."""
-    steps = 1
-    while (moved := movement(data, steps)) < 1:
+    """The steps in which every state moves by its spread; infinite if no episode is so long."""
+    steps, has_moved = 1, np.zeros(len(data.spread), dtype=bool)
+    while len(k := data.runs(steps)):
+        k = k[:: 1 + len(k) // 5000]
+        has_moved |= np.mean((data.states[k + steps] - data.states[k]) ** 2, 0) >= data.spread**2
+        if has_moved.all():
+            return steps
         steps += 1 + steps // 8
-    return steps if moved >= 1 else np.inf
+    return np.inf
 
 
 def root_mean_square(values: Array | list[float]) -> float:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,10 @@ Indices = NDArray[np.intp]
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """All episodes end to end: states (N, n), inputs (N, m), and whether row k leads to k + 1."""
+    """All episodes end to end: states (N, n), inputs (N, m), and whether row k leads to k + 1.
+
+    `constant_inputs` were logged too, and are left out.
+    """
 
     states: Array
     inputs: Array
@@ -37,6 +41,7 @@ class Measurements:
     discrete: bool
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
+    constant_inputs: tuple[str, ...] = ()
 
     @cached_property
     def steps(self) -> Indices:
@@ -45,7 +50,9 @@ class Measurements:
 
     @cached_property
     def spread(self) -> Array:
-        return np.asarray(self.states.std(axis=0))
+        """Standard deviations; 1 for a state that stands still in this part of a log."""
+        deviations = self.states.std(axis=0)
+        return np.where(deviations > 0, deviations, 1.0)
 
     @cached_property
     def table(self) -> Array:
@@ -62,7 +69,7 @@ class Measurements:
     def centres(self) -> list[float]:
         """For each column of the table, a round number near its mean; 0 if that is near enough."""
         pairs = zip(self.table.mean(axis=0), self.table.std(axis=0), strict=True)
-        return [rounded(mean, 10 * std) if abs(mean) > std / 2 else 0.0 for mean, std in pairs]
+        return [rounded(mean, 10 * std) if abs(mean) > std / 2 > 0 else 0.0 for mean, std in pairs]
 
     def runs(self, length: int) -> Indices:
         """The rows that are followed by `length` steps of the same episode."""
@@ -103,13 +110,19 @@ class Measurements:
         blocks = np.array_split(self.steps, count)
         return self.select(np.concatenate([block[:length] for block in blocks]))
 
-    def split(self, fold: int, folds: int) -> tuple["Measurements", "Measurements"]:
-        """The rest and the held-out part: whole episodes if there are many, else a stretch."""
-        lengths, count = self.episode_lengths, len(self.steps)
-        if lengths.max() <= count / folds:
-            held = np.repeat(np.arange(len(lengths)) % folds == fold, lengths)
+    def split(
+        self, fold: int, folds: int, counted: Mask | None = None, stretches: int = 1
+    ) -> tuple["Measurements", "Measurements"]:
+        """The rest and the held-out part: whole episodes if there are many, else so many
+        stretches. Each fold gets an equal share of the steps that are `counted`."""
+        counted = np.ones(len(self.steps), dtype=bool) if counted is None else counted
+        lengths, count = self.episode_lengths, int(counted.sum())
+        sizes = np.add.reduceat(counted.astype(int), np.cumsum(lengths) - lengths)
+        if sizes.max() <= count / folds:
+            places = np.repeat(np.cumsum(sizes > 0) - 1, lengths)
         else:
-            held = np.arange(count) * folds // count == fold
+            places = np.maximum(np.cumsum(counted) - 1, 0) * folds * stretches // count
+        held = places % folds == fold
         return self.select(self.steps[~held]), self.select(self.steps[held])
 
 
@@ -178,8 +191,7 @@ def gather(
     if len({*names[0], *names[1]}) < n + m:
         raise InputError(f"A name is used twice in {', '.join(names[0] + names[1])}. Rename one.")
     data = Measurements(x, u, linked, dt or 1.0, discrete, *names).select(np.flatnonzero(linked))
-    _check_usable(data)
-    return data
+    return _usable(data)
 
 
 def _episodes(value: Any, label: str, expected: int | None = None) -> list[Array]:
@@ -210,21 +222,33 @@ def _names(given: Sequence[str] | None, prefix: str, count: int, label: str) -> 
     return tuple(map(str, names))
 
 
-def _check_usable(data: Measurements) -> None:
+def _usable(data: Measurements) -> Measurements:
+    """Checked, and without the inputs that stand still while another moves."""
     needed = max(MIN_STEPS, 2 * (len(data.state_names) + len(data.input_names) + 1))
     if len(data.steps) < needed:
         raise InputError(
             f"Too few samples: {counted(len(data.steps), 'pair')} in a row, and at least {needed} "
             "are needed. Record more, or check that a row is a sample."
         )
+    varies = ~_is_constant(data.ranges[len(data.state_names) :])
+    if varies.any() and not varies.all():
+        kept, left_out = (tuple(compress(data.input_names, mask)) for mask in (varies, ~varies))
+        inputs = np.ascontiguousarray(data.inputs[:, varies])
+        data = replace(data, inputs=inputs, input_names=kept, constant_inputs=left_out)
     for name, column in zip(data.state_names + data.input_names, data.ranges, strict=True):
-        if np.ptp(column) <= 1e-14 * np.abs(column).max():
+        if _is_constant(column):
+            step = " A step test needs a row from before the step." * (name in data.input_names)
             raise InputError(
                 f"{name} is constant ({column[0]:g}), so its effect cannot be identified. Leave it "
-                "out, or record data in which it varies."
+                f"out, or record data in which it varies.{step}"
             )
         if not 1 / _LARGEST < np.abs(column).max() < _LARGEST:
             raise InputError(
                 f"{name} reaches {np.abs(column).max():.3g}, outside the range {1 / _LARGEST:g} to "
                 f"{_LARGEST:g}. Change its units, or cut the rows in which it blows up."
             )
+    return data
+
+
+def _is_constant(ranges: Array) -> Mask:
+    return np.asarray(np.ptp(ranges, axis=-1) <= 1e-14 * np.abs(ranges).max(axis=-1))

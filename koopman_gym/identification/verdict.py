@@ -6,35 +6,44 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopman_gym.errors import counted
-from koopman_gym.identification.feedthrough import Timing, explained_inputs
-from koopman_gym.identification.judging import Judge, movement, moving_time
+from koopman_gym.identification.closed_loop import Loop
+from koopman_gym.identification.feedthrough import TIGHT, Timing, explained_inputs, held_inputs
+from koopman_gym.identification.judging import POOR_ERROR, Judge, moving_time
 from koopman_gym.identification.lifted_model import LiftedModel
 from koopman_gym.identification.model import Model
 from koopman_gym.identification.narx.model import NarxModel
 from koopman_gym.identification.sindy_model import SindyModel
-
-POOR_ERROR = 0.25
+from koopman_gym.identification.step_notes import step_notes
+from koopman_gym.identification.step_test import StepTest
 
 _WORSE = 1.1  # Times ARX's error; less is within the luck of one held-out stretch,
 _NOTICEABLE = 0.005  # and so is less than this, in spreads.
 _FREE_RUN_STEPS = 50_000
 _FREE_RUNS = 20
+_STILL = 0.05  # In spreads. Even equations that leave only noise need more motion.
+_EXACT = 1e-6
 _TOO_FAST = 1.2  # A rate times dt. Such a motion is 70 % over within one sample.
 _FEWEST_A_PERIOD = 4.0
-_EXPLAINED = 0.98  # The share of an input that the states may explain
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """`is_complete` says that the model leaves nothing but noise in each step."""
+    """`is_complete` says that the model leaves nothing but noise in each step. `stepped` has
+    the inputs that only step. `step_test` is there if the model is its fit, and `loop` if only
+    feedback kept the plant in bounds."""
 
     model: Model
     judge: Judge
     timing: Timing
-    is_complete: bool
+    stepped: dict[str, int]
+    is_complete: bool = False
+    step_test: StepTest | None = None
+    loop: Loop | None = None
 
     def notes(self) -> tuple[str, ...]:
-        checks = (self._accuracy, self._stability, self._sampling, self._idle, self._closed_loop)
+        free_runs = (self._accuracy, self._support, self._stability)
+        first = (self._unstable_plant,) if self.loop else free_runs
+        checks = (*first, self._inputs, self._sampling, self._idle, self._closed_loop)
         return tuple(note for check in checks for note in check())
 
     def _accuracy(self) -> Iterator[str]:
@@ -56,17 +65,66 @@ class Verdict:
             )
         elif held.error > POOR_ERROR:
             yield f"The fit is poor: it does not predict held-out data. {causes}"
-        if held.error > _WORSE * held.arx_error + _NOTICEABLE and not self.is_complete:
+        # With nothing held out, ARX has fitted the noise too.
+        is_comparable = not (self.is_complete or self.step_test)
+        if held.error > _WORSE * held.arx_error + _NOTICEABLE and is_comparable:
             advice = "Record more, to tell them apart." if delays else causes
             yield (
                 f"The model is worse than a linear ARX model on held-out data, {held.error:.3g} "
                 f"against {held.arx_error:.3g}. {advice * (held.error <= POOR_ERROR)}"
             ).strip()
-        moved = movement(self.judge.data, max(held.steps // 2, 1))
-        if POOR_ERROR * moved < held.error <= POOR_ERROR and not self.is_complete:
+
+    def _support(self) -> Iterator[str]:
+        """Whether a good error says anything: a model in which nothing moves has to fail."""
+        model, held, moved = self.model, self.model.held_out, self.judge.standstill_errors()
+        if held.error > POOR_ERROR or self.step_test or (self.is_complete and moved.max() > _STILL):
+            return
+        if POOR_ERROR * moved.mean() < held.error:
             yield (
                 f"The held-out error flatters the model: in so few steps, the states only move by "
-                f"about {moved:.2g}. Record longer episodes, without gaps."
+                f"about {moved.mean():.2g}. Record longer episodes, without gaps."
+            )
+        elif moved.min() < POOR_ERROR and held.error > _EXACT:
+            yield (
+                f"The log cannot support a verdict: in {counted(held.steps, 'step')}, "
+                f"{model.states[moved.argmin()]} only moves by {moved.min():.2g}, so a bad model "
+                "would pass too. Record longer episodes, in which it moves."
+            )
+
+    def _unstable_plant(self) -> Iterator[str]:
+        assert self.loop is not None
+        loop, data = self.loop, self.judge.data
+        what = (
+            f"is unstable: a mode doubles every {np.log(2) / loop.growth:.3g} steps"
+            if loop.is_unstable
+            else "drifts without feedback"
+        )
+        own, best = (loop.judge.error(model, data) for model in (self.model, loop.fit(data)))
+        if own > best and not loop.agrees_with(self.model):
+            yield (
+                "The fit is poor: a linear model with delays predicts each step better than "
+                f"this one, and by that the plant {what}. Use the default method."
+            )
+        else:
+            yield f"The model {what}. So does the plant, as far as the log shows."
+        yield (
+            "The data look closed-loop, and no long free run can test a model of such a plant. "
+            "This one was chosen by single steps, and its error is over only "
+            f"{counted(self.model.held_out.steps, 'step')}."
+        )
+
+    def _inputs(self) -> Iterator[str]:
+        for name in self.judge.data.constant_inputs:
+            yield f"The effect of {name} is unknown: it is constant, so the model leaves it out."
+        if self.step_test is not None:
+            yield from step_notes(self.step_test)
+            return
+        for name, count in self.stepped.items():
+            advice = " The default method fits a step test's gain and time constants."
+            yield (
+                f"The effect of {name} is unknown: it steps only {counted(count, 'time')}, which "
+                f"neither fixes nor tests this model's terms in it. Record more steps, of several "
+                f"sizes.{advice * (not isinstance(self.model, NarxModel))}"
             )
 
     def _stability(self) -> Iterator[str]:
@@ -122,9 +180,12 @@ class Verdict:
 
     def _closed_loop(self) -> Iterator[str]:
         data = self.judge.data
-        shares = explained_inputs(data.thinned(_FREE_RUN_STEPS))
-        for name, share in zip(data.input_names, shares, strict=True):
-            if share > _EXPLAINED:
+        sample = data.thinned(_FREE_RUN_STEPS)
+        shares, held = explained_inputs(sample), held_inputs(sample)
+        for name, share, is_held in zip(data.input_names, shares, held, strict=True):
+            if name in self.stepped:
+                continue
+            if share > TIGHT and (self.timing.is_closed or not is_held):
                 yield (
                     f"The data look closed-loop: the states explain {share:.1%} of {name}, so its "
                     "effect is hard to tell from theirs. Add an independent signal to it."
@@ -134,7 +195,7 @@ class Verdict:
                     f"The data may be closed-loop: within its own sample {name} acts against its "
                     "later effect. If it was computed from the states, set feedthrough to false."
                 )
-            elif name in self.timing.followers and not self.is_complete:
+            elif name in self.timing.followers and not (self.is_complete or self.loop):
                 yield (
                     f"The data look closed-loop: {name} follows the states of its own sample, "
                     "which can bias the model. If it is the states that follow it, set feedthrough."

@@ -14,6 +14,7 @@ from koopman_gym.values import Array, Mask
 
 _SAME_PERIOD = 0.01  # The share by which two periods may differ
 _NOTICEABLE = 0.01  # Of a period; how far a step may be off without a note
+_COARSE = 5  # Fewer repeated stamps than this are not those of rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,7 @@ def cut(content: Content, dt: float | None, place: str) -> tuple[list[Array], fl
         warnings.warn(f"{place}: {text}", stacklevel=3)
 
     stamps = np.where(np.isfinite(stamps), stamps, np.nan)
+    stamps, values, linked = _without_instants(stamps, values, linked, len(content.states))
     try:
         sampling = find_sampling(stamps, linked)
     except InputError:
@@ -79,6 +81,25 @@ def cut(content: Content, dt: float | None, place: str) -> tuple[list[Array], fl
     n, parts = len(content.states), _split(np.column_stack([stamps, values]), sampling.linked)
     pieces = (resampled(part[:, 0], part[:, 1:], n, sampling.dt) for part in parts)
     return list(itertools.chain(*pieces)), period
+
+
+def _without_instants(
+    stamps: Array, values: Array, linked: Mask, n: int
+) -> tuple[Array, Array, Mask]:
+    """Loggers write a step as two rows with one stamp: the old input, and the new. The first row
+    goes, as it lasts no time; but if it opens an episode, it stands for the sample before."""
+    steps = np.append(np.diff(stamps), np.nan)
+    repeats, advances = linked & (steps == 0), linked & (steps > 0)
+    switches = np.append((np.abs(np.diff(values[:, n:], axis=0)) > 0).any(axis=1), False)
+    instants = repeats & switches
+    # Stamps that repeat for want of digits do so whether an input switches or not.
+    is_coarse = repeats.sum() >= _COARSE and 2 * (advances & switches).sum() > advances.sum()
+    if is_coarse or 2 * instants.sum() <= repeats.sum() or not advances.any():
+        return stamps, values, linked
+    period = np.median(steps[advances])
+    opens = instants & ~np.roll(linked & (steps >= 0) & (steps < 1.5 * period), 1)
+    kept = opens | ~instants
+    return (stamps - period * opens)[kept], values[kept], linked[kept]
 
 
 def _unevenness(sampling: Sampling, is_resampled: bool) -> str:

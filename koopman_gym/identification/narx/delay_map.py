@@ -75,6 +75,17 @@ class DelayMap:
         companion[:n] = jacobian.reshape(n, -1)
         return np.linalg.eigvals(companion)
 
+    def polynomial(self, z: float, columns: int) -> Array:
+        """(n, columns): for a linear map, the P(z) with which P(z) [outputs, inputs] = 0."""
+        matrix = (z - 1) * np.eye(self.n, columns)
+        for (i, term), weight in zip(self.entries, self.weights, strict=True):
+            for factor in term:
+                if factor.column < columns:
+                    matrix[i, factor.column] -= (
+                        weight * z**-factor.lag * (1 - 1 / z) ** factor.order
+                    )
+        return matrix
+
     def equations(self, names: Sequence[str]) -> dict[str, dict[str, float]]:
         """Each output's next value. Linear terms are written out in single samples."""
         sums: list[dict[str, float]] = [defaultdict(float, {y: 1.0}) for y in names[: self.n]]

@@ -13,7 +13,7 @@ from koopman_gym.identification.narx.linear import Shape
 from koopman_gym.identification.narx.model import NarxModel, observer_of
 from koopman_gym.identification.narx.output_error import Segments, Simulation
 from koopman_gym.identification.narx.pool import nonlinear_terms, sample_of
-from koopman_gym.identification.narx.selection import EXACT, price_of, pruned, widened
+from koopman_gym.identification.narx.selection import EXACT, price_of, pruned, schwarz, widened
 from koopman_gym.identification.narx.terms import Lags
 from koopman_gym.identification.weak_form import lagged
 
@@ -74,7 +74,7 @@ class Simulated:
     """Fits a map's terms to the records that it is called with. `map` has the weights for `sample`,
     and grew from the linear map `seed` in so many `rounds`.
 
-    `criterion` is Schwarz's, on as many samples as its misses are worth.
+    `criterion` is Schwarz's.
     """
 
     setting: Setting
@@ -106,10 +106,7 @@ class Simulated:
             simulation = pruned(segments, widened(segments, before, pool, count * n))
             if simulation.cost > before.cost - price_of(segments, before):
                 return
-            worth = segments.effective_samples(simulation)
-            criterion = (
-                np.log(simulation.cost) + len(simulation.map.entries) * np.log(worth) / worth
-            )
+            criterion = schwarz(segments, simulation)
             yield replace(
                 self, sample=records, map=simulation.map, rounds=rounds, criterion=criterion
             )
@@ -128,14 +125,14 @@ class Simulated:
 
     def _nearby_entries(self) -> list[Entry]:
         """The seed's linear terms, and those of a slightly different dead time."""
-        setting, (order, dead_time) = self.setting, self.shape
+        setting, (order, dead_time, _) = self.setting, self.shape
         nearby = (max(dead_time - 2, -setting.lead), dead_time, dead_time + 1)
         terms = sorted({term for lag in nearby for term in Shape(order, lag).terms(setting.data)})
         terms = [term for term in terms if Lags.of([term], self.seed.n).depth < setting.history]
         return [(i, term) for term in terms for i in range(len(setting.judge.data.state_names))]
 
     def _nonlinear_entries(self, segments: Segments, simulation: Simulation) -> list[Entry]:
-        setting, data, (order, dead_time) = self.setting, self.setting.data, self.shape
+        setting, data, (order, dead_time, _) = self.setting, self.setting.data, self.shape
         n = len(setting.judge.data.state_names)
         samples = [term[0] for term in Shape(min(order, 3), dead_time).terms(data)[1:]]
         speeds: list[float] = []

@@ -12,6 +12,7 @@ from koopman_gym.identification.narx.one_step import changes
 from koopman_gym.identification.narx.output_error import Segments
 from koopman_gym.identification.narx.pool import sample_of
 from koopman_gym.identification.narx.terms import Factor, Lags, Term
+from koopman_gym.values import Array
 
 _ORDERS = (1, 2, 3, 4, 6)
 _DEAD_TIMES = (1, 2, 3, 4, 6, 8, 12, 16, 22, 30, 40)
@@ -22,10 +23,12 @@ _WORTH_A_DEAD_TIME = 0.9  # What it has to leave of the cost
 
 
 class Shape(NamedTuple):
-    """A linear model: `order` samples of each column, the inputs' from `dead_time` back."""
+    """A linear model: `order` samples of each column, the inputs' from `dead_time` back. Without
+    `has_zeros`, it has only one sample of each input."""
 
     order: int
     dead_time: int
+    has_zeros: bool = True
 
     def terms(self, data: Measurements) -> list[Term]:
         n, columns = len(data.state_names), data.table.shape[1]
@@ -35,6 +38,7 @@ class Shape(NamedTuple):
             for i in range(n)
         ]
         lags = range(self.dead_time, max(self.dead_time, 0) + self.order)
+        lags = lags if self.has_zeros else lags[:1]
         inputs = [sample_of(data, c, lag) for lag in lags for c in range(n, columns)]
         return [(), *((factor,) for factor in (*outputs, *inputs))]
 
@@ -55,7 +59,7 @@ def linear_maps(
         if len(sample.runs(lags.depth + 2)) < len(sample.steps) / 2:
             return
         segments = Segments(sample, lags, length, data.spread)
-        tried = [(segments.settled(m, 1), shape) for shape, m in _guesses(data, segments, shapes)]
+        tried = [(segments.settled(m, 1), shape) for shape, m in guesses(data, segments, shapes)]
         tried.sort(key=lambda pair: pair[0].cost)
         to_beat = float(segments.count)
         for is_late in (False, True):
@@ -66,7 +70,7 @@ def linear_maps(
                 yield best[1], best[0].map
 
 
-def _guesses(
+def guesses(
     data: Measurements, segments: Segments, shapes: list[Shape]
 ) -> Iterator[tuple[Shape, DelayMap]]:
     """By least squares on low-passed data, which noise biases far less, at several cut-offs."""
@@ -77,14 +81,10 @@ def _guesses(
     table, equations = tables_of([*entries, *enumerate(changes(n))])
     pushes = table.values(segments.measured, segments.first, segments.lengths)
     nothing = np.zeros(segments.outputs(segments.measured).shape)
-    time_constant = 0.5
-    while time_constant < max(segments.lengths.max() / 8, 1):
-        # Repeated poles near 1 are lost to round-off, and two are enough to damp the noise.
-        poles = [np.exp(-1 / time_constant)] * min(order, 3) + [0.0] * max(order - 3, 0)
-        jacobian = -np.poly(poles)[None, 1:, None] * np.eye(n)[:, None]
+    for recursion in low_passes(order, segments.lengths.max() / 8):
+        jacobian = recursion[None, :, None] * np.eye(n)[:, None]
         jacobians = np.tile(jacobian, (*pushes.shape[:2], 1, 1, 1))
         linear = segments.normal_equations(jacobians, pushes, equations, nothing)
-        time_constant *= 4
         if linear is None:
             continue
         products = linear.gram[:, -n:] @ np.nan_to_num(linear.norms[-n:], posinf=0)
@@ -96,3 +96,13 @@ def _guesses(
             fits.append((weights @ products[chosen], weights / linear.norms[chosen]))
         for best in {0, int(np.argmax([explained for explained, _ in fits]))}:
             yield shapes[best], DelayMap(n, tuple(choices[best]), fits[best][1])
+
+
+def low_passes(order: int, slowest: float) -> Iterator[Array]:
+    """Ever slower filters, each as the weights of its `order` last outputs."""
+    time_constant = 0.5
+    while time_constant < max(slowest, 1):
+        # Repeated poles near 1 are lost to round-off, and three are enough to damp the noise.
+        poles = [np.exp(-1 / time_constant)] * min(order, 3) + [0.0] * max(order - 3, 0)
+        yield np.asarray(-np.poly(poles)[1:], dtype=float)
+        time_constant *= 4

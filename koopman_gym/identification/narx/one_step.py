@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from koopman_gym.identification.judging import Fitter, Judge, root_mean_square
+from koopman_gym.identification.judging import Fitter, Judge, room_in, root_mean_square
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.narx.delay_map import DelayMap
 from koopman_gym.identification.narx.model import NarxModel, exact_observer
@@ -85,22 +85,22 @@ def arx_fitter(data: Measurements, order: int, lead: bool) -> Callable[[Measurem
     return functools.cache(lambda records: fit_equations(records, equations))
 
 
-def orders_for(judge: Judge, most: int | None = None) -> list[int]:
-    """Those that the judge's data can support; always the first."""
-    training, columns = judge.training, judge.data.table.shape[1]
+def orders_for(training: Measurements, most: int) -> list[int]:
+    """Those up to `most` that these data can support; always the first."""
+    columns = training.table.shape[1]
     return [
         order
         for order in _ORDERS
         if order == 1
         or (
-            order <= min(judge.history, most or order)
+            order <= most
             and order * columns <= min(_MOST_TERMS, len(training.runs(order)) / _SAMPLES_A_TERM)
         )
     ]
 
 
 def pilot_order(data: Measurements) -> int:
-    return orders_for(Judge.of(data), _PILOT_ORDER)[-1]
+    return orders_for(data, min(room_in(data)[0], _PILOT_ORDER))[-1]
 
 
 def slowest_time(data: Measurements) -> float:
@@ -112,7 +112,7 @@ def slowest_time(data: Measurements) -> float:
 
 def best_arx(judge: Judge, lead: bool, most: int | None = None) -> Arx:
     tried = []
-    for order in orders_for(judge, most):
+    for order in orders_for(judge.training, min(judge.history, most or judge.history)):
         fit = arx_fitter(judge.data, order, lead)
         tried.append(Arx(order, fit, list(judge.errors(fit))))
     good = _AS_GOOD * min(root_mean_square(arx.errors) for arx in tried) + _EXACT

@@ -53,21 +53,31 @@ class Linearisation(NamedTuple):
 class Segments:
     """Stretches of up to `length` steps. `measured` is a series, padded with zeros.
 
-    Without `fits_starts`, a fit leaves the starts as they are.
+    Without `fits_starts`, a fit leaves the starts as they are. `trust` weights each row's miss;
+    a row with less than 1 is assumed, not measured.
     """
 
     def __init__(
-        self, data: Measurements, lags: Lags, length: int, spread: Array, fits_starts: bool = True
+        self,
+        data: Measurements,
+        lags: Lags,
+        length: int,
+        spread: Array,
+        fits_starts: bool = True,
+        trust: Array | None = None,
     ) -> None:
         self._free = np.eye(lags.outputs * len(spread), lags.outputs * len(spread) * fits_starts)
         self.lags, self.spread, self.n, self.first = lags, spread, len(spread), lags.depth
         rows, lengths = _cut(data.runs(lags.depth + 1 + lags.lead), length)
         self.lengths, times = lengths, np.arange(lags.depth + 1 + lengths.max())
         inside = times <= lags.depth + lengths[:, None]
-        self.measured = data.table[(rows[:, None] + times) * inside] * inside[..., None]
+        places = (rows[:, None] + times) * inside
+        self.measured = data.table[places] * inside[..., None]
         self._opening = slice(self.first + 1 - lags.outputs, self.first + 1)
-        self._scored = inside[:, self._opening.start :]
-        self.count = int(lengths.sum()) * self.n
+        weights = np.ones((1, len(times))) if trust is None else trust[places]
+        self._weights = weights[:, self._opening.start :, None] / spread
+        self._scored = (inside & (weights == 1))[:, self._opening.start :]
+        self.count = int(self._scored[:, lags.outputs :].sum()) * self.n
 
     def outputs(self, series: Array) -> Array:
         """The part of a series that is compared: its starts, and all that is simulated."""
@@ -81,7 +91,7 @@ class Segments:
         self.starts(series)[:] = starts
         jacobians = delay_map.run(series, self.first, self.lengths, self.lags.outputs)
         with np.errstate(all="ignore"):
-            misses = self.outputs(self.measured - series) / self.spread
+            misses = self.outputs(self.measured - series) * self._weights
             costs = np.sum(np.fmin(np.abs(misses), _LOST) ** 2, axis=(1, 2))
         # No stable poles sum to more. A wall so steep would throw back whatever hit it harder.
         for i in range(self.n):
@@ -152,7 +162,7 @@ class Segments:
         )
         call_kernel("respond", jacobians, pushes, equations, self.lengths, responses)
         with np.errstate(all="ignore"):
-            responses /= self.spread[:, None]
+            responses *= self._weights[..., None]
             responses, misses = responses.reshape(count, -1, p + size), misses.reshape(count, -1, 1)
             if not np.isfinite(np.vdot(responses, responses)):
                 return None
@@ -188,7 +198,7 @@ class Segments:
 
     def effective_samples(self, simulation: Simulation) -> float:
         """How many independent samples the misses are worth, as neighbours move together."""
-        misses = simulation.misses[self._scored]
+        misses = np.nan_to_num(simulation.misses[self._scored]).clip(-_LOST, _LOST)
         power = np.sum(np.abs(np.fft.rfft(misses, 2 * len(misses), axis=0)) ** 2, axis=1)
         echoes = np.fft.irfft(power)[: len(misses)]
         span = 2 * echoes[: np.argmax(echoes < 0) or None].sum() / (echoes[0] + 1e-300) - 1

@@ -58,7 +58,7 @@ def _with_hidden_states(linear: Simulated) -> Iterator[Simulated]:
     Delays stand in for a state only while the outputs follow it. They cannot for the upper of two
     tanks once either overflows, or for any actuator that saturates behind its own lag.
     """
-    data, (order, dead_time) = linear.setting.judge.data, linear.shape
+    data, (order, dead_time, _) = linear.setting.judge.data, linear.shape
     poles = linear.map.poles(data.table.mean(axis=0))
     lags = np.abs(poles[(np.abs(poles.imag) < 1.5 * (1 - poles.real)) & (poles.real > 0)])
     if order < 2 or not len(lags):

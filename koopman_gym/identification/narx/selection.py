@@ -25,6 +25,15 @@ def price_of(segments: Segments, simulation: Simulation) -> float:
     return simulation.cost * max(12 / segments.count, 0.003) + EXACT * segments.count
 
 
+def schwarz(
+    segments: Segments, simulation: Simulation, further: int = 0, floor: float = 0.0
+) -> float:
+    """His criterion, on as many samples as the misses are worth. `further` numbers were fitted
+    besides the weights, and a mean squared miss below `floor` means nothing."""
+    worth, size = segments.effective_samples(simulation), len(simulation.map.entries) + further
+    return float(np.log(simulation.cost + floor * segments.count) + size * np.log(worth) / worth)
+
+
 def widened(
     segments: Segments, simulation: Simulation, pool: Sequence[Entry], count: int
 ) -> Simulation:
