@@ -14,7 +14,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from koopman_gym.identification.feedthrough import Timing
-from koopman_gym.identification.judging import Fitter, Judge, moving_time, room_in
+from koopman_gym.identification.judging import POOR_ERROR, Fitter, Judge, moving_time, room_in
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.model import Model
 from koopman_gym.identification.narx.delay_map import DelayMap, Entry
@@ -35,6 +35,7 @@ _PILOT_ORDER = 20
 _SLOWEST_FILTER = 40  # Steps
 _RESOLUTION = 1e-6  # In spreads
 _WINDOWS = 1000
+_AS_GOOD = 1.05
 _ALIKE = 0.5  # The share by which two responses may differ
 # Logarithms of the growth of a mode
 _HARDLY = 0.1
@@ -53,11 +54,11 @@ class Loop:
 
     @classmethod
     def of(cls, judge: Judge, timing: Timing, delays: int | None = None) -> "Loop | None":
-        """None for a plant that is plainly stable in open loop, for too few data, and for too many
-        columns."""
+        """None for a plant that is plainly stable in open loop, for a log that a stable model
+        explains as well, for too few data, and for too many columns."""
         data, sample = judge.data, judge.training.thinned(SEARCH_STEPS, SEARCH_STEPS // 6)
-        order = orders_for(sample, min(judge.history, _PILOT_ORDER))[-1]
-        pilot = arx_fitter(data, order, timing.lead)(sample)
+        orders = orders_for(sample, min(judge.history, _PILOT_ORDER))
+        pilot = arx_fitter(data, orders[-1], timing.lead)(sample)
         if not data.input_names or not (timing.is_closed or _growth(pilot) * room_in(data)[1] > -1):
             return None
         units = np.maximum(pilot.observer.kicks.diagonal(), _RESOLUTION * data.spread)
@@ -69,7 +70,17 @@ class Loop:
         # What grows so much within an episode, and yet stays in bounds, is held by something.
         is_held = _growth(fit(data)) * np.median(data.episode_lengths) > _OVERFLOW
         single_steps = replace(judge, horizon=1, units=units, most_windows=_WINDOWS)
-        return cls(fit, single_steps, bool(timing.is_closed or is_held))
+        loop = cls(fit, single_steps, bool(timing.is_closed or is_held))
+        if not loop.is_unstable:
+            return loop
+        # Where the input has little of its own, a growing mode may be an accident of the fit.
+        to_match = _AS_GOOD * single_steps.error(fit(judge.training))
+        rivals = (arx_fitter(data, order, timing.lead)(judge.training) for order in orders)
+        is_needless = any(
+            judge.error(rival) < 2 * POOR_ERROR and single_steps.error(rival) <= to_match
+            for rival in rivals
+        )
+        return None if is_needless else loop
 
     @cached_property
     def growth(self) -> float:
