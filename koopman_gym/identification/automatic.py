@@ -15,7 +15,7 @@ from koopman_gym.identification.trials import held_out_error, trial_of
 
 _EXACT = 1e-7  # A held-out error that is round-off
 _SMALL = 0.003  # Equations within this of ARX are as good, and say more.
-_FINE = 0.01  # Equations with no more error than this need no rival.
+FINE = 0.01  # Equations with no more error than this need no rival.
 _NOISE_LUCK = 1.5  # Where the plant is noisy, right equations can lose to ARX by this factor.
 _AS_GOOD = 1.02  # A simpler model wins if its error is within this factor of the best,
 _IMMATERIAL = 3e-4  # and this much more.
@@ -34,8 +34,8 @@ def equations_suffice(judge: Judge, equations: Equations, arx: Arx) -> bool:
 
     def suffice(error: float, arx_error: float) -> bool:
         if equations.leave_only_noise:
-            return error <= _NOISE_LUCK * arx_error + _FINE
-        return error <= min(_FINE, arx_error + _SMALL)
+            return error <= _NOISE_LUCK * arx_error + FINE
+        return error <= min(FINE, arx_error + _SMALL)
 
     # One fold can rule them out, and saves fitting them to the others.
     return suffice(*(judge.error(fit(judge.training)) for fit in (equations, arx.fit))) and suffice(
@@ -70,13 +70,13 @@ def choose_for_loop(
     judge = loop.judge
     fits = [loop.fit, *_one_step_fits(judge, arx, lead, delays, degree), arx.fit]
     errors = {fit: held_out_error(judge, fit) for fit in fits}
-    best = next(f for f in fits if not is_more_telling(min(errors.values()) + _FINE, errors[f]))
-    if equations and equations.leave_only_noise:
+    best = next(f for f in fits if not is_more_telling(min(errors.values()) + FINE, errors[f]))
+    if equations and equations.is_sparse:
         error = held_out_error(judge, equations)
-        says_the_same = loop.agrees_with(equations(judge.data)) and error <= _NOISE_LUCK * max(
-            errors[best], 1
-        )
-        if says_the_same or is_more_telling(error, errors[loop.fit]):
+        is_near = equations.leave_only_noise and error <= _NOISE_LUCK * max(errors[best], 1)
+        if is_more_telling(error, errors[best]) or (
+            is_near and loop.agrees_with(equations(judge.data))
+        ):
             return equations
     return best
 

@@ -13,8 +13,15 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from koopman_gym.identification.feedthrough import Timing
-from koopman_gym.identification.judging import POOR_ERROR, Fitter, Judge, moving_time, room_in
+from koopman_gym.identification.feedthrough import Timing, held_inputs
+from koopman_gym.identification.judging import (
+    FOLDS,
+    POOR_ERROR,
+    Fitter,
+    Judge,
+    moving_time,
+    room_in,
+)
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.model import Model
 from koopman_gym.identification.narx.delay_map import DelayMap, Entry
@@ -53,13 +60,17 @@ class Loop:
     is_closed: bool
 
     @classmethod
-    def of(cls, judge: Judge, timing: Timing, delays: int | None = None) -> "Loop | None":
+    def of(
+        cls, judge: Judge, timing: Timing, is_candidate: bool, delays: int | None = None
+    ) -> "Loop | None":
         """None for a plant that is plainly stable in open loop, for a log that a stable model
-        explains as well, for too few data, and for too many columns."""
+        explains as well, for too few data, and for too many columns. In open loop, a plant that
+        hardly decays only gets a fit if that `is_candidate` for the model."""
         data, sample = judge.data, judge.training.thinned(SEARCH_STEPS, SEARCH_STEPS // 6)
         orders = orders_for(sample, min(judge.history, _PILOT_ORDER))
         pilot = arx_fitter(data, orders[-1], timing.lead)(sample)
-        if not data.input_names or not (timing.is_closed or _growth(pilot) * room_in(data)[1] > -1):
+        length, least = np.median(data.episode_lengths), -FOLDS if is_candidate else _RUNAWAY
+        if not data.input_names or not (timing.is_closed or _growth(pilot) * length > least):
             return None
         units = np.maximum(pilot.observer.kicks.diagonal(), _RESOLUTION * data.spread)
         armax = _Armax(data, units, timing.lead, judge.history)
@@ -68,7 +79,9 @@ class Loop:
             return None
         fit = cache(lambda records: armax.model(found, records))
         # What grows so much within an episode, and yet stays in bounds, is held by something.
-        is_held = _growth(fit(data)) * np.median(data.episode_lengths) > _OVERFLOW
+        growth = _growth(fit(data))
+        is_sure = growth / 2 < _growth(pilot) < 2 * growth and not held_inputs(sample).all()
+        is_held = is_sure and growth * length > _OVERFLOW
         single_steps = replace(judge, horizon=1, units=units, most_windows=_WINDOWS)
         loop = cls(fit, single_steps, bool(timing.is_closed or is_held))
         if not loop.is_unstable:

@@ -24,7 +24,7 @@ _UNLIKELY = 1e-6  # The chance that they seem to
 _ROWS_FOR_MEMORY = 100  # For each input
 _JUMP = 10  # Times the median miss
 _CALM_SHARE = 0.8  # Of a squared residual: what the outputs have to leave, between jumps
-_LOUD = 0.2  # In spreads
+_QUIET, _LOUD = 1e-3, 0.2  # In spreads: what a sensor's noise lies between
 _MOSTLY = 0.5
 _BUILT_UP = 1.1  # Times an input's effect within its own sample
 TIGHT = 0.98  # The share of an input that the states explain, under tight feedback
@@ -54,8 +54,9 @@ def find_timing(data: Measurements) -> Timing:
     moves, (is_foretold, is_coloured) = R[:, -n:] / data.spread, _foretold(sample, order)
     left = _left(R[:, earlier], moves)
     helped = _helps(R[:, :-n], R[:, earlier], moves, count) & (left > count * _EXACT**2)
+    is_closed = bool(is_foretold.any())
     if not helped.any():
-        return Timing(is_closed=bool(is_foretold.any()))
+        return Timing(is_closed=is_closed)
     effects = solve(R[:, :-n], moves)[latest] * helped
     surprises = _left(R[:, earlier], R[:, latest])
     sizes = np.abs(effects) * np.sqrt(surprises)[:, None]
@@ -67,16 +68,20 @@ def find_timing(data: Measurements) -> Timing:
     # Tight feedback leaves too little of the input free to show its later effect.
     if 1 - explained < _EXACT or (is_foretold[j] and (opposes or explained > _MOSTLY)):
         return feedback
-    # An input that is far less foreseeable than the output, or stands still, bears no trace of it.
+    if held_inputs(sample)[j]:  # It stands still while the outputs move.
+        return Timing(lead=True, is_closed=is_closed)
+    # Nor does an input bear a trace of the output if it is far less foreseeable.
     levels = factor_of(sample, [*terms, (Factor(int(i), lag=-1),)])[0]
     own, theirs = (_foreseen(levels, earlier, column, count) for column in (latest[j], -1))
-    is_white = own < explained * theirs / 4 and theirs > 4 * len(earlier) / count
+    by_chance = 4 * len(earlier) / count
+    is_white = own < explained * theirs / 4 and theirs > by_chance
+    # Read backwards, a controller leaves nothing, or its set point. Neither is like sensor noise.
+    noise = np.sqrt(_left(R[:, :-n], moves)[i] / count)
     builds_up = at_once[1:].mean() / at_once[0] > _BUILT_UP
-    if held_inputs(sample)[j] or builds_up or (explained < TIGHT and (is_white or not opposes)):
-        return Timing(lead=True, is_closed=bool(is_foretold.any()))
-    # Read backwards, a controller leaves its set point, which is not like a sensor's noise.
-    is_loud = _left(R[:, :-n], moves)[i] > count * _LOUD**2
-    if is_coloured[i] or (is_loud and explained > _MOSTLY):
+    if builds_up or (explained < TIGHT and (is_white or not opposes)):
+        doubted = feedback.followers * bool(noise < _QUIET and own > by_chance)
+        return Timing(lead=True, followers=doubted, is_closed=is_closed)
+    if is_coloured[i] or (noise > _LOUD and explained > _MOSTLY):
         return feedback
     return Timing(lead=True, followers=feedback.followers)
 

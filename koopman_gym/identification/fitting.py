@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from koopman_gym.identification import edmd
 from koopman_gym.identification.automatic import (
+    FINE,
     choose_for_loop,
     choose_narx,
     equations_suffice,
@@ -72,8 +73,10 @@ def _searched(data: Measurements, method: str, timing: Timing, options: dict[str
     is_complete = equations is not None and equations.leave_only_noise
     if is_complete:
         judge = Judge.of(data)  # A linear model's time constants say nothing more.
-    is_settled = is_complete and method == "sindy"
-    loop = None if is_settled else Loop.of(judge.for_search(), timing, options.get("delays"))
+    loop = None
+    if not (equations and _need_no_loop(judge, equations, method, timing)):
+        is_candidate = method in ("auto", "narx") and not is_complete
+        loop = Loop.of(judge.for_search(), timing, is_candidate, options.get("delays"))
     choose = functools.partial(_chosen, method, timing.lead, options, equations, loop)
 
     if loop is None or not loop.is_unstable:
@@ -87,6 +90,13 @@ def _searched(data: Measurements, method: str, timing: Timing, options: dict[str
     judge = replace(judge, horizon=loop.horizon, history=max(judge.history, trial.model.history))
     error = max(held_out_error(judge, trial.fit), judge.error(trial.model, data))
     return _Outcome(trial._replace(error=error), judge, arx, loop)
+
+
+def _need_no_loop(judge: Judge, equations: Equations, method: str, timing: Timing) -> bool:
+    """Whether they run freely with next to no error, or leave only noise that no feedback hides."""
+    if equations.leave_only_noise and (method == "sindy" or not timing.is_closed):
+        return True
+    return equations.is_sparse and judge.error(equations(judge.training)) <= FINE
 
 
 def _chosen(
@@ -115,7 +125,7 @@ def _chosen(
             fits = choose_narx(search, allowed, lead, loop.fit if loop else None, **options)
             fits = with_equations(search, equations, fits) if equations else fits
     judge = replace(judge, history=max(judge.history, fits[0](judge.training).history))
-    return _Outcome(first_as_good([trial_of(judge, fit) for fit in fits]), judge, arx)
+    return _Outcome(first_as_good(judge, [trial_of(judge, fit) for fit in fits]), judge, arx)
 
 
 def _reported(outcome: _Outcome, data: Measurements) -> tuple[Model, bool]:

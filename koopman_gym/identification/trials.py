@@ -4,12 +4,14 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from koopman_gym.identification.judging import Fitter, Judge, root_mean_square
+from koopman_gym.identification.judging import POOR_ERROR, Fitter, Judge, root_mean_square
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.model import Model
 
 _AS_GOOD = 1.05  # A model is no worse than another with up to this factor on its error,
 _IMMATERIAL = 3e-4  # and this much more.
+_FREE_RUN_STEPS = 50_000
+_FREE_RUNS = 20
 
 
 class Trial(NamedTuple):
@@ -27,7 +29,7 @@ def trial_of(judge: Judge, fit: Fitter) -> Trial:
     fit_once = functools.cache(fit)
     fitted = [judge.data, *(rest for rest, _ in judge.reported_folds)]
     kept = first_as_good(
-        [Trial(fit, r, fit_once(r), judge.error(fit_once(r), judge.data)) for r in fitted]
+        judge, [Trial(fit, r, fit_once(r), judge.error(fit_once(r), judge.data)) for r in fitted]
     )
     return kept._replace(error=max(held_out_error(judge, fit_once), kept.error))
 
@@ -36,7 +38,24 @@ def held_out_error(judge: Judge, fit: Fitter) -> float:
     return root_mean_square([judge.error(fit(rest), held) for rest, held in judge.reported_folds])
 
 
-def first_as_good(trials: Sequence[Trial]) -> Trial:
-    """The first, in the order of preference, that is no worse than any other."""
-    good = _AS_GOOD * min(trial.error for trial in trials) + _IMMATERIAL
-    return next(trial for trial in trials if trial.error <= good)
+def first_as_good(judge: Judge, trials: Sequence[Trial]) -> Trial:
+    """The first, in the order of preference, that is no worse than any other. It does not give way
+    to one that runs away where it does not."""
+
+    def pick(rivals: Sequence[Trial]) -> Trial:
+        good = _AS_GOOD * min(trial.error for trial in rivals) + _IMMATERIAL
+        return next(trial for trial in rivals if trial.error <= good)
+
+    first, kept = trials[0], pick(trials)
+    if kept is first or first.error > POOR_ERROR or steps_to_runaway(judge, first.model):
+        return kept
+    return pick([first, *(t for t in trials[1:] if not steps_to_runaway(judge, t.model))])
+
+
+def steps_to_runaway(judge: Judge, model: Model) -> int | None:
+    """In free runs on the recorded inputs, as long as the episodes."""
+    data = judge.data.thinned(_FREE_RUN_STEPS, _FREE_RUN_STEPS // 6)
+    whole = Judge(data, _FREE_RUN_STEPS, judge.history)
+    _, predicted = whole.forecast(model, data, whole.windows(data, _FREE_RUNS))
+    lost = model.runaways(data.states, predicted).any(axis=(0, 2))
+    return int(lost.argmax()) + 1 if lost.any() else None

@@ -15,11 +15,11 @@ from koopman_gym.identification.narx.model import NarxModel
 from koopman_gym.identification.sindy_model import SindyModel
 from koopman_gym.identification.step_notes import step_notes
 from koopman_gym.identification.step_test import StepTest
+from koopman_gym.identification.trials import steps_to_runaway
 
 _WORSE = 1.1  # Times ARX's error; less is within the luck of one held-out stretch,
 _NOTICEABLE = 0.005  # and so is less than this, in spreads.
-_FREE_RUN_STEPS = 50_000
-_FREE_RUNS = 20
+_SAMPLE_STEPS = 50_000
 _STILL = 0.05  # In spreads. Even equations that leave only noise need more motion.
 _EXACT = 1e-6
 _TOO_FAST = 1.2  # A rate times dt. Such a motion is 70 % over within one sample.
@@ -128,15 +128,12 @@ class Verdict:
             )
 
     def _stability(self) -> Iterator[str]:
-        model, data = self.model, self.judge.data.thinned(_FREE_RUN_STEPS, _FREE_RUN_STEPS // 6)
-        whole = Judge(data, _FREE_RUN_STEPS, self.judge.history)
-        _, predicted = whole.forecast(model, data, whole.windows(data, _FREE_RUNS))
-        lost = model.runaways(data.states, predicted).any(axis=(0, 2))
+        model = self.model
         remedy = "Unless the plant is unstable too, trust it only over short horizons."
-        if lost.any():
+        if steps := steps_to_runaway(self.judge, model):
             yield (
                 "The model is unstable: run freely on the recorded inputs, it runs away after "
-                f"{counted(int(lost.argmax()) + 1, 'step')}. {remedy}"
+                f"{counted(steps, 'step')}. {remedy}"
             )
         elif isinstance(model, NarxModel | LiftedModel) and model.is_linear:
             growth = np.log(np.abs(model.spectrum[0]) + 1e-300)
@@ -180,7 +177,7 @@ class Verdict:
 
     def _closed_loop(self) -> Iterator[str]:
         data = self.judge.data
-        sample = data.thinned(_FREE_RUN_STEPS)
+        sample = data.thinned(_SAMPLE_STEPS)
         shares, held = explained_inputs(sample), held_inputs(sample)
         for name, share, is_held in zip(data.input_names, shares, held, strict=True):
             if name in self.stepped:
@@ -192,8 +189,9 @@ class Verdict:
                 )
             elif name in self.timing.followers and self.model.lags.lead:
                 yield (
-                    f"The data may be closed-loop: within its own sample {name} acts against its "
-                    "later effect. If it was computed from the states, set feedthrough to false."
+                    f"The data may be closed-loop: {name} moves with the states of its own sample. "
+                    "If it was computed from them, this is a model of the controller: set "
+                    "feedthrough to false, and add an independent signal to the input."
                 )
             elif name in self.timing.followers and not (self.is_complete or self.loop):
                 yield (

@@ -56,6 +56,25 @@ def test_a_method_that_misses_the_unstable_pole_says_so(method):
     assert "The fit is poor" in note and "the plant is unstable" in note
 
 
+def test_a_controller_with_no_dither_does_not_pass_for_the_plant():
+    rng, x, last, rows = np.random.default_rng(1), np.zeros(2), 0.0, []
+    for _ in range(300):
+        y = x[0] + rng.normal(0, 0.001)
+        rows.append((y, u := -8 * y - 0.9 * (y - last) / DT))
+        x, last = step("pendulum", x, u, rng), y
+    assert "closed-loop" in identify(*np.array(rows).T, DT, "narx", degree=1).notes[-1]
+
+
+def test_a_growing_mode_that_the_log_does_not_need_is_not_believed():
+    """A stable plant, under feedback that follows one sine and has nothing else of its own."""
+    rng, x, drive, rows = np.random.default_rng(2), 0.0, 0.0, []
+    for reference in np.sin(np.arange(1500) / 8):
+        y = x + rng.normal(0, 0.01)
+        rows.append((y, drive := drive + 0.3 * (reference - y)))
+        x = 0.5 * x + 0.5 * drive
+    assert "So does the plant" not in str(identify(*np.array(rows).T, DT, "dmd").notes)
+
+
 def timing(y, u):
     return find_timing(gather(y, u, None, True, None, None))
 

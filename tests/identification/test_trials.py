@@ -52,8 +52,8 @@ def test_a_fault_that_only_the_beginning_shows():
 
 
 def test_a_heavily_oversampled_swing_is_judged_over_a_period():
-    model = identify(np.sin(np.arange(120_000) / 3000), method="dmd")
-    assert model.held_out.steps > 15_000 and model.held_out.error > 1
+    model = identify(np.sin(np.arange(80_000) / 2400), method="dmd")
+    assert model.held_out.steps > 12_000 and model.held_out.error > 1
 
 
 def test_a_log_in_which_a_state_hardly_moves_supports_no_verdict():
