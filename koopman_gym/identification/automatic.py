@@ -8,8 +8,7 @@ from koopman_gym.identification.equations import Equations
 from koopman_gym.identification.judging import Fitter, Judge, root_mean_square
 from koopman_gym.identification.model import Model
 from koopman_gym.identification.narx.growth import SEARCH_STEPS, Setting, Simulated
-from koopman_gym.identification.narx.one_step import Arx, linear_terms, sparse_fitter
-from koopman_gym.identification.narx.pool import nonlinear_terms, sample_of
+from koopman_gym.identification.narx.one_step import Arx, one_step_fits
 from koopman_gym.identification.narx.search import simulated_candidates
 from koopman_gym.identification.trials import held_out_error, trial_of
 
@@ -25,8 +24,6 @@ _FRAGILE = 2.0  # What a model's error is multiplied by if slightly larger input
 _LOUDER = 1.25
 _TRIED_STEPS = 20_000
 _TRIED_WINDOWS = 100
-_ONE_STEP_SAMPLES = 4000
-_ONE_STEP_TERMS = 200
 
 
 def equations_suffice(judge: Judge, equations: Equations, arx: Arx) -> bool:
@@ -68,7 +65,7 @@ def choose_for_loop(
     """The plant of ARMAX, unless a larger or a nonlinear model predicts each step far better, or
     sparse equations say the same."""
     judge = loop.judge
-    fits = [loop.fit, *_one_step_fits(judge, arx, lead, delays, degree), arx.fit]
+    fits = [loop.fit, *one_step_fits(judge, arx.order, lead, delays, degree), arx.fit]
     errors = {fit: held_out_error(judge, fit) for fit in fits}
     best = next(f for f in fits if not is_more_telling(min(errors.values()) + FINE, errors[f]))
     if equations and equations.is_sparse:
@@ -95,7 +92,7 @@ def choose_narx(
         return [arx.fit]
     history = judge.history if delays is None else min(delays + 1, judge.history)
     one_step = itertools.chain(
-        filter(None, [armax]), _one_step_fits(judge, arx, lead, delays, degree)
+        filter(None, [armax]), one_step_fits(judge, arx.order, lead, delays, degree)
     )
     candidates: Iterator[tuple[Fitter, float]] = itertools.chain(
         ((fit, judge.error(fit(judge.training))) for fit in one_step),
@@ -137,25 +134,6 @@ def _simplest(judge: Judge, scores: dict[Fitter, float], to_beat: float) -> Fitt
     good = min(_AS_GOOD * min(scores.values()) + _IMMATERIAL, _AS_GOOD * to_beat)
     rivals = [fit for fit, score in scores.items() if score <= good]
     return min(rivals, key=lambda fit: sum(map(len, fit(judge.training).equations.values())))
-
-
-def _one_step_fits(
-    judge: Judge, arx: Arx, lead: bool, delays: int | None, degree: int | None
-) -> Iterator[Fitter]:
-    """One-step fits suit exact sensors, chaos and closed loops; simulation suits the rest."""
-    data, n = judge.data, len(judge.data.state_names)
-    sample, columns = judge.training.thinned(_ONE_STEP_SAMPLES), judge.data.table.shape[1]
-    room = min(_ONE_STEP_TERMS, len(sample.steps) // 5)
-    deepest = min(judge.history, 3 if delays is None else delays + 1)
-    for order in dict.fromkeys([min(2, deepest), deepest]):
-        samples = [sample_of(data, c, lag) for lag in range(order) for c in range(columns)]
-        samples += [sample_of(data, c, -1) for c in range(n, columns) if lead]
-        if not (pool := nonlinear_terms(data, samples, [], degree, room - len(samples))):
-            continue
-        yield sparse_fitter(sample, [*linear_terms(data, order, lead), *pool])
-        if arx.order > order == deepest:
-            linear = linear_terms(data, arx.order, lead)
-            yield sparse_fitter(sample, [*linear, *pool], kept=len(linear))
 
 
 def _runs_away(judge: Judge, model: Model) -> bool:

@@ -7,6 +7,7 @@ predictor is a stable linear map whose inputs include the measured outputs, so i
 simulation too.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -28,7 +29,7 @@ from koopman_gym.identification.narx.delay_map import DelayMap, Entry
 from koopman_gym.identification.narx.growth import SEARCH_STEPS
 from koopman_gym.identification.narx.linear import Shape, low_passes
 from koopman_gym.identification.narx.model import NarxModel, observer_of
-from koopman_gym.identification.narx.one_step import arx_fitter, orders_for
+from koopman_gym.identification.narx.one_step import arx_fitter, one_step_fits, orders_for
 from koopman_gym.identification.narx.output_error import Segments
 from koopman_gym.identification.narx.shapes import Found, best_of
 from koopman_gym.identification.narx.terms import Factor, Lags
@@ -88,7 +89,9 @@ class Loop:
             return loop
         # Where the input has little of its own, a growing mode may be an accident of the fit.
         to_match = _AS_GOOD * single_steps.error(fit(judge.training))
-        rivals = (arx_fitter(data, order, timing.lead)(judge.training) for order in orders)
+        linear = (arx_fitter(data, order, timing.lead) for order in orders)
+        nonlinear = one_step_fits(judge, orders[len(orders) // 2], timing.lead, None, None)
+        rivals = (rival(judge.training) for rival in itertools.chain(linear, nonlinear))
         is_needless = any(
             judge.error(rival) < 2 * POOR_ERROR and single_steps.error(rival) <= to_match
             for rival in rivals

@@ -73,13 +73,12 @@ def find_timing(data: Measurements) -> Timing:
     # Nor does an input bear a trace of the output if it is far less foreseeable.
     levels = factor_of(sample, [*terms, (Factor(int(i), lag=-1),)])[0]
     own, theirs = (_foreseen(levels, earlier, column, count) for column in (latest[j], -1))
-    by_chance = 4 * len(earlier) / count
-    is_white = own < explained * theirs / 4 and theirs > by_chance
+    is_white = own < explained * theirs / 4 and theirs > 4 * len(earlier) / count
     # Read backwards, a controller leaves nothing, or its set point. Neither is like sensor noise.
     noise = np.sqrt(_left(R[:, :-n], moves)[i] / count)
     builds_up = at_once[1:].mean() / at_once[0] > _BUILT_UP
     if builds_up or (explained < TIGHT and (is_white or not opposes)):
-        doubted = feedback.followers * bool(noise < _QUIET and own > by_chance)
+        doubted = feedback.followers * bool(noise < _QUIET)
         return Timing(lead=True, followers=doubted, is_closed=is_closed)
     if is_coloured[i] or (noise > _LOUD and explained > _MOSTLY):
         return feedback

@@ -71,8 +71,8 @@ def test_a_growing_mode_that_the_log_does_not_need_is_not_believed():
     for reference in np.sin(np.arange(1500) / 8):
         y = x + rng.normal(0, 0.01)
         rows.append((y, drive := drive + 0.3 * (reference - y)))
-        x = 0.5 * x + 0.5 * drive
-    assert "So does the plant" not in str(identify(*np.array(rows).T, DT, "dmd").notes)
+        x = 0.5 * x + 0.5 * drive - 0.3 * x**3
+    assert "unstable" not in str(identify(*np.array(rows).T, DT, "dmd").notes)
 
 
 def timing(y, u):

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from koopman_gym.identification.judging import Fitter, Judge, room_in, root_mean
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.narx.delay_map import DelayMap
 from koopman_gym.identification.narx.model import NarxModel, exact_observer
+from koopman_gym.identification.narx.pool import nonlinear_terms, sample_of
 from koopman_gym.identification.narx.terms import Factor, Lags, Term, TermTable
 from koopman_gym.identification.sparse import Regression, triangle
 from koopman_gym.values import Array
@@ -20,6 +21,7 @@ _MOST_TERMS = 200
 _SAMPLES_A_TERM = 4
 _NUMBERS_AT_ONCE = 4_000_000
 _SEARCH_STEPS = 10_000
+_SPARSE_STEPS = 4000
 _PILOT_ORDER = 8
 _AS_GOOD = 1.01  # A lower order wins if its error is within this of the best,
 _EXACT = 1e-8  # or if both are round-off.
@@ -134,3 +136,22 @@ def sparse_fitter(data: Measurements, terms: Sequence[Term], kept: int = 0) -> F
         chosen = Regression(values[:, :-n], values[:, i - n], degrees, 1e-8).select()
         equations.append((*terms[:kept], *(terms[kept + j] for j in chosen)) or ((),))
     return functools.cache(lambda records: fit_equations(records, equations))
+
+
+def one_step_fits(
+    judge: Judge, arx_order: int, lead: bool, delays: int | None, degree: int | None
+) -> Iterator[Fitter]:
+    """One-step fits suit exact sensors, chaos and closed loops; simulation suits the rest."""
+    data, n = judge.data, len(judge.data.state_names)
+    sample, columns = judge.training.thinned(_SPARSE_STEPS), judge.data.table.shape[1]
+    room = min(_MOST_TERMS, len(sample.steps) // 5)
+    deepest = min(judge.history, 3 if delays is None else delays + 1)
+    for order in dict.fromkeys([min(2, deepest), deepest]):
+        samples = [sample_of(data, c, lag) for lag in range(order) for c in range(columns)]
+        samples += [sample_of(data, c, -1) for c in range(n, columns) if lead]
+        if not (pool := nonlinear_terms(data, samples, [], degree, room - len(samples))):
+            continue
+        yield sparse_fitter(sample, [*linear_terms(data, order, lead), *pool])
+        if arx_order > order == deepest:
+            linear = linear_terms(data, arx_order, lead)
+            yield sparse_fitter(sample, [*linear, *pool], kept=len(linear))
