@@ -66,7 +66,8 @@ def fitters(judge: Judge, lead: bool, **options: Any) -> list[Fitter]:
         choices.append(replace((*best.parts, best)[0], polish_steps=0))
     if not options.keys() & {"lifting", "degree", "delays"}:
         choices.append(Choice(plain_dictionary(judge.data), (), options.get("regularisation", 0)))
-    return [_fitter(judge, choice, undelayed) for choice in choices]
+    first, *others = (_fitter(judge, choice, undelayed) for choice in choices)
+    return [first, *map(judge.cheaply, others)]
 
 
 def _fitter(judge: Judge, choice: Choice, undelayed: Choice) -> Fitter:

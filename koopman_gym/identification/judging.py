@@ -79,7 +79,7 @@ class Judge:
         return replace(self, horizon=min(self.horizon, _SEARCH_HORIZON))
 
     def cheaply(self, fit: Fitter) -> Fitter:
-        """For a model that is only tested."""
+        """For a model that is unlikely to be kept."""
         return lambda records: fit(self._affordable(records))
 
     def _affordable(self, records: Measurements) -> Measurements:
