@@ -27,7 +27,8 @@ class NMPC(Agent):
     """Options: `horizon`, in steps; `max_iterations` of a solve. Attributes: `failed_solves`.
 
     By default it looks a whole episode ahead, which costs little once the plan has settled.
-    Where the end matters, as with Qf, it counts the steps since `reset` and plans up to the end.
+    Where the end matters, it counts the steps since `reset` and plans up to the end: with Qf, or
+    where an episode is too short for a move from another steady state to the target to pay.
     An episode begins with a search among many guesses. It solves again, from the last plan,
     whenever the state is not where that plan led.
     If that and a new search fail, the agent follows its last good plan, and LQR once that runs out.
@@ -53,12 +54,12 @@ class NMPC(Agent):
             )
         self._gain, terminal = design.local_regulator(system)
         iterations = design.check_whole_number(max_iterations, "max_iterations")
-        self._end_matters = bool(system.Qf.any()) or not system.rests
-        self._last_planner = self._planner = Planner(
-            system, self.horizon, system.Qf if self._end_matters else terminal, iterations
+        self._last_planner = self._planner = Planner(system, self.horizon, terminal, iterations)
+        self._end_matters = (
+            bool(system.Qf.any()) or not system.rests or self._planner.would_rather_stay()
         )
-        if self._end_matters and self.horizon < system.steps:
-            self._planner = Planner(system, self.horizon, terminal, iterations)
+        if self._end_matters:
+            self._last_planner = Planner(system, self.horizon, system.Qf, iterations)
         self.failed_solves = 0
         self.reset()
 

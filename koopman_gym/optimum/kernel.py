@@ -9,6 +9,7 @@ from koopman_gym.optimum.layout import (
     Bellman,
     Box,
     Linearisation,
+    Pieces,
     Policy,
     Rollout,
     Task,
@@ -25,6 +26,7 @@ LEAST_DAMPING = 0.1  # Then a swing across the limits at every step costs this s
 MOST_DAMPING = 1e6
 HOPE = 10.0  # A plan may go on gaining this many times what its last iteration did.
 FAIR_TRIAL = 3  # Iterations before a plan is given up
+SCREENING_TOLERANCE = 1e-2  # Of a step. Such a rollout only has to rank candidates.
 
 
 @inner
@@ -51,6 +53,35 @@ def try_pace(
 
 
 @inner
+def copy_inputs(source: Any, destination: Any, length: int) -> None:
+    for k in range(length):
+        for j in range(M):
+            destination[k, j] = source[k, j]
+
+
+@inner
+def screen(
+    task: Task, request: Any, report: Any, pieces: Pieces, policy: Policy, trial: Rollout
+) -> None:
+    """Write each candidate over the policy's inputs, and keep it if no rollout has been cheaper."""
+    step_tolerance = request.step_tolerance
+    request.step_tolerance = SCREENING_TOLERANCE
+    for candidate in range(request.candidates):
+        switches = pieces.switches[candidate]
+        for piece in range(len(switches) - 1):
+            for k in range(switches[piece], switches[piece + 1]):
+                for j in range(M):
+                    policy.inputs[k, j] = pieces.levels[candidate, piece, j]
+        cost = follow(task, request, policy, trial, 0.0, report)[0]
+        if candidate == 0 or cost < report.cost:
+            report.cost = cost
+            copy_inputs(policy.inputs, trial.screened, report.length)
+        else:
+            copy_inputs(trial.screened, policy.inputs, report.length)
+    request.step_tolerance, report.cost = step_tolerance, np.inf
+
+
+@inner
 def next_damping(damping: float, pace: float) -> Any:
     """After a line search that ended at this pace, which is 0 if it failed."""
     if pace == PACES[0]:
@@ -65,6 +96,7 @@ def improve(
     requests: Any,
     reports: Any,
     task: Task,
+    pieces: Pieces,
     policy: Policy,
     trial: Rollout,
     at: Linearisation,
@@ -74,6 +106,8 @@ def improve(
     """Turn the guess in `policy` into a locally optimal plan, and fill in the report."""
     request, report = requests[0], reports[0]
     report.cost, report.remaining, report.iterations = np.inf, np.inf, 0
+    if request.candidates:
+        screen(task, request, report, pieces, policy, trial)
     report.failed = not try_pace(task, request, report, policy, trial, 0.0)
     curvature_share, damping, gain = 0.0, 0.0, np.inf
     while report.iterations < request.iterations and not (report.failed or task.stop[0]):

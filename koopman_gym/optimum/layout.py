@@ -9,6 +9,8 @@ import numpy as np
 
 from koopman_gym.values import Array
 
+MOST_CANDIDATES, PIECES = 300, 8
+
 # Each is an array of one record, which the kernel reads or writes.
 REQUEST = np.dtype(
     [
@@ -26,6 +28,7 @@ REQUEST = np.dtype(
         # As in Guess
         ("rigidity", "f8"),
         ("approach_steps", "i8"),
+        ("candidates", "i8"),  # How many of the pieces' rows to screen
         ("opening_budget", "f8"),  # A guess's opening ends once it has cost this much.
         ("to_beat", "f8"),  # A plan that will clearly cost more is given up.
         ("penalty", "f8"),  # The augmented Lagrangian's
@@ -82,10 +85,18 @@ class Policy(NamedTuple):
     multipliers: Array  # (T + 1, n), of the bounds: positive for an upper one
 
 
+class Pieces(NamedTuple):
+    """Piecewise-constant inputs. Candidate c holds levels[c, p] from step switches[c, p] on."""
+
+    levels: Array  # (candidates, pieces, m)
+    switches: Any  # (candidates, pieces + 1), in rising order; the last ends the last piece.
+
+
 class Rollout(NamedTuple):
     states: Array  # (T + 1, n)
     inputs: Array  # (T, m)
     jumps: Array  # (T, n)
+    screened: Array  # (T, m): the best inputs so far
     point: Array  # (n + m + 1,) and
     result: Array  # (n + 2,), the arguments of a substep
 

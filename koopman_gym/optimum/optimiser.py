@@ -131,6 +131,10 @@ class TrajectoryOptimiser:
             policy.inputs[0] += guess.gains[0] @ self.system.difference(start, guess.states[0])
         policy.states[0] = start
         policy.corrections.fill(0)
+        request["candidates"] = 0
+        if isinstance(guess, Guess) and guess.pieces is not None:
+            count = request["candidates"] = len(guess.pieces.levels)
+            self._work.pieces.levels[:count], self._work.pieces.switches[:count] = guess.pieces
         self._bounds.begin(guess if isinstance(guess, Plan) else None)
 
         opening = guess if isinstance(guess, Guess) and not guess.is_path else None
@@ -151,7 +155,7 @@ class TrajectoryOptimiser:
         request = self._work.request
         request["cost_tolerance"] = accuracy.cost_tolerance
         request["opening_budget"] = np.inf
-        request["approach_steps"] = 0
+        request["approach_steps"] = request["candidates"] = 0
         self._work.policy.drift_gains.fill(0)
 
 

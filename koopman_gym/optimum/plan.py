@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from koopman_gym.optimum.layout import Pieces
 from koopman_gym.values import Array
 
 
@@ -36,6 +37,8 @@ class Guess:
     With a `rigidity` the state may jump, at that charge at first. The guess then either `is_path`,
     and passes through its `states` whatever the equations say, or it jumps to the target over
     `approach_steps` after the opening.
+
+    `pieces` are candidates for a stretch of the inputs. The one with the cheapest rollout is taken.
     """
 
     states: Array
@@ -44,6 +47,7 @@ class Guess:
     rigidity: float = 0.0
     approach_steps: int = 0
     is_path: bool = False
+    pieces: Pieces | None = None
 
     @classmethod
     def path(cls, states: Array, inputs: Array, rigidity: float) -> "Guess":

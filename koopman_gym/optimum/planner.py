@@ -6,6 +6,7 @@ from typing import Any
 from koopman_gym.optimum.optimiser import TrajectoryOptimiser
 from koopman_gym.optimum.plan import Plan
 from koopman_gym.optimum.regulator import finite_horizon_regulator
+from koopman_gym.optimum.rest_points import rest_points
 from koopman_gym.optimum.search import FINE, Search
 from koopman_gym.optimum.survey import Survey
 from koopman_gym.systems.system import System
@@ -42,6 +43,12 @@ class Planner:
         """The best plan near an earlier one."""
         self._shorten(steps_left)
         return Search(self._optimiser, start).polish(earlier, self._accuracy)
+
+    def would_rather_stay(self) -> bool:
+        """Whether a whole episode at another equilibrium is cheaper than the plan from there."""
+        system = self._optimiser.system
+        plans = ((point, self.search(point.state)) for point in system.derived(rest_points))
+        return any(plan and system.steps * point.cost < plan.cost for point, plan in plans)
 
     @property
     def iterations(self) -> int:

@@ -1,17 +1,19 @@
 """The search for the best of many local optima from one start.
 
-A few unlike guesses are solved roughly. If they agree, that is the answer. If not, the search goes
-on, the longer the more rival optima it has seen, until the best has been found several times.
+Guesses are solved roughly. The more local optima they have led to, and the fewer of them led to the
+best, the likelier it is that a better one is still unseen. A search ends when the best has stood
+for a number of tries that grows with both. If its effort is spent first, the result is in doubt.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from koopman_gym.optimum.guesses import along, variations
+from koopman_gym.optimum.guesses import along
 from koopman_gym.optimum.optimiser import TrajectoryOptimiser
 from koopman_gym.optimum.plan import Accuracy, Guess, Plan
+from koopman_gym.optimum.variations import variation
 from koopman_gym.values import Array
 
 ROUGH = Accuracy(
@@ -34,15 +36,11 @@ FINE = Accuracy(
 )
 CONVERGED = 1e-5  # A polished plan may have this share of its cost left to gain.
 
-# Numbers of guesses
-_IF_ALL_AGREE = 6
-_IF_THEY_DISAGREE = 24  # Each kind has then had a few turns.
-_MORE_FOR_A_RIVAL = 4
-_IF_IT_NEVER_ARRIVES = 32
-_CONFIRMATIONS = 3
-_MOST_GUESSES = 256
-_MOST_ITERATIONS = 4000
-_COSTLY = 5e7  # In iterations x steps x (states + inputs)^3: about half a second
+_TRIES_A_RIVAL = 8
+_CONFIRMATIONS = 4  # So many guesses should lead to the best cost,
+_TRIES_A_MISSING_ONE = 16  # or it has to stand for longer.
+_MOST_TRIES = 300
+_MOST_ITERATIONS = 6000
 
 # Factors on the best cost
 _SAME_COST = 1.001  # Rough solves of one optimum differ by less.
@@ -50,8 +48,6 @@ _CONTENDING = 1.005  # Such a rough cost may yet turn out the lowest.
 _RIVAL = 1.5
 
 _SAME_PATH = 0.15  # Of the range that each state covers
-_ARRIVED = 0.05  # The last state's cost, as a share of the mean
-_ROUNDS_OF_VARIATION = 3
 _PATIENCE = 25  # Times the usual number of substeps
 
 
@@ -76,8 +72,9 @@ class Search:
     basins: list[Basin] = field(default_factory=list)
     nearest: Plan | None = None
     tried: int = 0
-    extra: int = 0  # Of those tried: they are no reason to try fewer of the usual guesses.
+    varied: int = 0
     iterations: int = 0
+    unbeaten_for: int = 0  # Guesses and variations since the best cost last fell
 
     @property
     def best_cost(self) -> float:
@@ -96,29 +93,26 @@ class Search:
     def unanimous(self) -> bool:
         return self.confirmations == self.tried
 
-    def is_best(self, plan: Plan | None) -> bool:
-        return plan is not None and plan.feasible and plan.cost <= _SAME_COST * self.best_cost
+    @property
+    def doubt(self) -> str | None:
+        """Why a better optimum may well exist; it completes "The optimum ..."."""
+        if sum(basin.finds for basin in self._within(_CONTENDING)) < 2:
+            return "was found by only one guess of many"
+        return None if self._has_stood() else "is only the best of very many local optima"
 
-    def attempt(self, guess: Guess) -> Plan | None:
+    def attempt(self, guess: Guess) -> None:
         self.tried += 1
-        return self._solve(guess, finds=1)
+        self._solve(guess, finds=1)
 
-    def run(self, guesses: Iterable[Guess]) -> "Search":
-        """Try guesses until the best optimum can be trusted, or the effort is spent."""
-        for guess in guesses:
-            if self._is_trusted() or self._is_spent():
-                break
-            self.attempt(guess)
-        return self.vary_the_best()
-
-    def vary_the_best(self) -> "Search":
-        """Where there are several optima, the best has neighbours that differ only in timing."""
-        for _ in range(_ROUNDS_OF_VARIATION if self.basins and not self.unanimous else 0):
-            best = self.basins[0].plan
-            for guess in variations(best, self.optimiser.system.limits, self.optimiser.horizon):
-                self._solve(guess, finds=0)
-            if self.best_cost > (1 - 2 * ROUGH.cost_tolerance) * best.cost:
-                break
+    def run(self, guesses: Iterator[Guess]) -> "Search":
+        """Try guesses, and variations of the best plan, until it has stood or effort is spent."""
+        optimiser = self.optimiser
+        while not (self._has_stood() or self._is_spent()):
+            if self.basins and not self.unanimous:
+                best = self.basins[0].plan
+                self._solve(variation(optimiser.system, best, optimiser.horizon, self.varied), 0)
+                self.varied += 1
+            self.attempt(next(guesses))
         return self
 
     def polish(self, plan: Plan, accuracy: Accuracy) -> Plan | None:
@@ -133,16 +127,16 @@ class Search:
     def _within(self, factor: float) -> list[Basin]:
         return [basin for basin in self.basins if basin.plan.cost <= factor * self.best_cost]
 
-    def _solve(self, guess: Guess, finds: int) -> Plan | None:
+    def _solve(self, guess: Guess, finds: int) -> None:
         accuracy = replace(ROUGH, trials=_PATIENCE * ROUGH.trials) if self.patient else ROUGH
-        before = self.optimiser.iterations
-        plan = self.optimiser.solve(self.start, self._in_own_units(guess), accuracy, self.best_cost)
+        to_beat, before = self.best_cost, self.optimiser.iterations
+        plan = self.optimiser.solve(self.start, self._in_own_units(guess), accuracy, to_beat)
         self.iterations += self.optimiser.iterations - before
         if plan is not None and plan.feasible:
             self._record(plan, finds)
         else:
             self.nearest = self.nearest or plan
-        return plan
+        self.unbeaten_for = 0 if _SAME_COST * self.best_cost < to_beat else self.unbeaten_for + 1
 
     def _record(self, plan: Plan, finds: int) -> None:
         basin = next((basin for basin in self.basins if _same_optimum(basin.plan, plan)), None)
@@ -165,37 +159,18 @@ class Search:
         charge = self.optimiser.jump_charge(self.start)
         return replace(guess, rigidity=guess.rigidity * (cost / charge if cost and charge else 1.0))
 
+    def _has_stood(self) -> bool:
+        """Guesses that were given up count as one rival between them."""
+        rivals = len(self._within(_RIVAL)) - len(self._within(_SAME_COST)) + (not self.unanimous)
+        missing = max(_CONFIRMATIONS - self.confirmations, 0)
+        return self.unbeaten_for >= _TRIES_A_RIVAL * rivals + _TRIES_A_MISSING_ONE * missing
+
     def _is_spent(self) -> bool:
-        if self.optimiser.stop[0]:
-            return True
-        if not self.basins:
-            return self.tried >= _IF_THEY_DISAGREE
-        return self.tried >= _MOST_GUESSES or self.iterations >= _MOST_ITERATIONS
-
-    def _is_trusted(self) -> bool:
-        if self.confirmations < _CONFIRMATIONS:
-            return False
-        needed = _IF_ALL_AGREE
-        if not (self.unanimous or self._is_unrivalled_and_costly()):
-            needed = _IF_THEY_DISAGREE + _MORE_FOR_A_RIVAL * (len(self._within(_RIVAL)) - 1)
-        needed += self.extra
-        if self.tried >= needed and not self._arrives(self.basins[0].plan):
-            needed = max(needed, _IF_IT_NEVER_ARRIVES)
-        return self.tried >= needed
-
-    def _is_unrivalled_and_costly(self) -> bool:
-        """On a large plant, guesses that were only given up are no reason for many more."""
-        system = self.optimiser.system
-        work = self.iterations * self.optimiser.horizon * (system.n + system.m) ** 3
-        finds = sum(basin.finds for basin in self.basins)
-        return work > _COSTLY and finds == self.confirmations >= _IF_ALL_AGREE
-
-    def _arrives(self, plan: Plan) -> bool:
-        """A plan that ends far from the target may be stuck where a longer swing would get past."""
-        if len(plan.inputs) < self.optimiser.horizon:
-            return True
-        costs = self.optimiser.system.state_costs(plan.states)
-        return bool(costs[-1] <= _ARRIVED * costs.mean())
+        return (
+            self.tried + self.varied >= _MOST_TRIES
+            or self.iterations >= _MOST_ITERATIONS
+            or bool(self.optimiser.stop[0])
+        )
 
 
 def _same_optimum(plan: Plan, other: Plan) -> bool:

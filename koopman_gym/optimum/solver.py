@@ -1,5 +1,6 @@
 """From a start to its Solution: search, polish, replay, and IPOPT for what is still unsettled."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -45,11 +46,11 @@ class _Shared:
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A plan and its replay. `confirmed` says that more than one guess led there."""
+    """A plan and its replay. `doubt` is that of the search behind it."""
 
     plan: Plan | None
     episode: Trajectory
-    confirmed: bool = True
+    doubt: str | None = None
 
     @property
     def cost(self) -> float:
@@ -82,7 +83,9 @@ class Solver:
         if best.faithful or self._optimiser.stop[0]:
             return best
         # Jumps too small to notice may have cheated, or the plant may be stiff along the way.
-        guesses = (guess for guess in survey.guesses.in_order(start) if not guess.rigidity)
+        screened = survey.guesses.screened(self._system.steps)
+        without_jumps = (guess for guess in screened if not guess.rigidity)
+        guesses = itertools.chain([survey.guesses.regulator()], without_jumps)
         again = Search(self._stiff_optimiser, start, patient=True).run(guesses)
         return _cheapest(best, self._best_of(again))
 
@@ -93,11 +96,7 @@ class Solver:
             candidate, settled = self._with_ipopt(candidate)
         if candidate.episode.diverged:
             return Solution(failure=self._failure(candidate.episode))
-        doubt = None
-        if not settled:
-            doubt = "did not converge"
-        elif not candidate.confirmed:
-            doubt = "was found by only one guess of many"
+        doubt = candidate.doubt if settled else "did not converge"
         return Solution(candidate.cost, self._shaping(candidate), doubt, None, candidate.episode)
 
     def from_episode(self, episode: Trajectory) -> Solution:
@@ -123,7 +122,7 @@ class Solver:
         if not candidates:
             plan = search.nearest or self._shared.survey.guesses.regulator()
             return Candidate(None, self._shared.replayer.replay(search.start, plan))
-        return replace(_cheapest(*candidates), confirmed=search.confirmations > 1)
+        return replace(_cheapest(*candidates), doubt=search.doubt)
 
     def _replayed(self, search: Search, plan: Plan) -> Candidate:
         attempts = []
@@ -146,7 +145,7 @@ class Solver:
         system, episode = self._system, candidate.episode
         states, inputs = episode.states, episode.inputs
         if episode.diverged:
-            line = self._shared.survey.guesses.straight_line(states[0])
+            line = self._shared.survey.guesses.to_target(states[0], system.steps)
             rest = ((0, system.steps - len(line.inputs)), (0, 0))
             states, inputs = np.pad(line.states, rest, "edge"), np.pad(line.inputs, rest, "edge")
         answer = system.derived(Collocation).solve(states, inputs)
@@ -157,7 +156,7 @@ class Solver:
             states[0], Guess(states, inputs, self._shared.regulator.gains)
         )
         others = [*self._from_path(states, inputs), Candidate(None, tracked)]
-        best = _cheapest(candidate, *others)
+        best = replace(_cheapest(candidate, *others), doubt=candidate.doubt)
         return best, best.settled or best.cost <= cost * (1 + _AGREED)
 
     def _shaping(self, candidate: Candidate) -> tuple[str, ...]:

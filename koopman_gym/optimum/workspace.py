@@ -36,7 +36,11 @@ class Workspace:
         self.policy, self.trial, *rest = _arrays(
             system, len(regulator.gains), derivatives.residual_count
         )
-        arguments = (requests, reports, self.task, self.policy, self.trial, *rest)
+        self.pieces = layout.Pieces(
+            levels=np.zeros((layout.MOST_CANDIDATES, layout.PIECES, system.m)),
+            switches=np.zeros((layout.MOST_CANDIDATES, layout.PIECES + 1), dtype=np.int64),
+        )
+        arguments = (requests, reports, self.task, self.pieces, self.policy, self.trial, *rest)
         self.run = functools.partial(_kernel(system, arguments), *arguments)
 
 
@@ -91,6 +95,7 @@ def _arrays(system: System, steps: int, residuals: int) -> tuple[Any, ...]:
             states=zeros(steps + 1, n),
             inputs=zeros(steps, m),
             jumps=zeros(steps, n),
+            screened=zeros(steps, m),
             point=zeros(n + m + 1),
             result=zeros(n + 2),
         ),

@@ -62,7 +62,7 @@ class Equilibria:
         u = self.best_input(guess)
         if not (free.any() and np.isfinite(self._miss(guess, u))):
             return None
-        input_units = self._input_units(guess, u)
+        input_units = self.input_units(guess, u)
         origin = np.append((guess if centre is None else centre)[free], u)
         steps = np.append(units[free], input_units)
         rates = np.maximum(self._rate_sizes(guess, u), self._rate_sizes(guess, u + input_units))
@@ -122,7 +122,7 @@ class Equilibria:
     def _miss(self, x: Array, u: Array) -> float:
         return float(self._shares(x, u).max())
 
-    def _input_units(self, x: Array, u: Array) -> Array:
+    def input_units(self, x: Array, u: Array) -> Array:
         """For each input, the change that matters as much as the states do, or its whole range."""
         widths = np.diff(self._system.limits)[:, 0]
         rates = self._rate_sizes(x, u)

@@ -10,6 +10,7 @@ from koopman_gym.errors import InputError
 from koopman_gym.expressions.functions import Expr
 from koopman_gym.systems import fields
 from koopman_gym.systems.equilibrium import Equilibria
+from koopman_gym.systems.steady_states import affordable_guesses, steady_states
 from koopman_gym.values import Array, Mask
 
 if TYPE_CHECKING:
@@ -19,6 +20,13 @@ _MOST_ROUNDING = 0.15  # Of a value. A target of 1 is more likely meant than rou
 _GUESSES = 8  # For "auto", across the box of starts
 _FREE = 1e-20  # Of a typical step's cost: what round-off leaves of a term that is zero
 _MOST_STATES = 100  # The searches take dense derivatives by differences.
+
+# The search for other solutions of "auto". Distances are in the states' sizes.
+_FARTHEST = 10.0
+_ZOOM = 1e-6  # The least share of the limits that guesses cover
+_DISTINCT = 1e-3
+_ZERO = 1e-9
+_MOST_OTHERS = 3
 
 
 class OperatingPoint(NamedTuple):
@@ -63,7 +71,8 @@ def operating_point(system: "System", given: Array, auto: Mask, bounds: Array) -
         units = np.where(auto, equilibria.sizes(target), slack)
         for guess in _guesses(system, target, auto):
             if (found := equilibria.nearest(guess, box, units)) is not None:
-                return OperatingPoint(*found, _note(system, given, found[0], auto))
+                others = _other_solutions(system, *found, auto, bounds)
+                return OperatingPoint(*found, _note(system, given, found[0], auto, others))
     raise InputError(_refusal(system, equilibria, target, u, auto, bounds))
 
 
@@ -85,13 +94,48 @@ def _guesses(system: "System", target: Array, auto: Mask) -> list[Array]:
     return [target, *np.where(auto, others, target)]
 
 
-def _note(system: "System", given: Array, target: Array, auto: Mask) -> str:
-    def listed(chosen: Mask) -> str:
-        return ", ".join(f"{system.states[i]} = {target[i]:.7g}" for i in np.flatnonzero(chosen))
+def _other_solutions(
+    system: "System", target: Array, u: Array, auto: Mask, bounds: Array
+) -> list[Array]:
+    """A few other targets that "auto" could stand for, the nearest first."""
+    if not auto.any() or system.n > _MOST_STATES:
+        return []
+    rng, resting = np.random.default_rng(0), ~system.references | auto
+    count = affordable_guesses(system)
+    equilibria = Equilibria(system, resting)
+    sizes = equilibria.sizes(target)
+    reach = sizes * _FARTHEST ** rng.uniform(-1, 1, (count, 1))
+    states = target + reach * rng.uniform(-1, 1, (count, system.n))
+    # Limits may be far wider than any input that holds the plant.
+    zoom = np.where(rng.random((count, 1)) < 0.5, 1.0, _ZOOM ** rng.random((count, 1)))
+    low, high = system.limits.T
+    inputs = u + zoom * (rng.uniform(low, high, (count, system.m)) - u)
+    box = np.vstack([np.where(auto[:, None], bounds, target[:, None]), system.limits])
+    units = np.append(sizes, equilibria.input_units(target, u))
+    found = steady_states(system, np.hstack([states, inputs]), box, units, resting)[:, : system.n]
+
+    def distance(x: Array, other: Array) -> float:
+        return float(np.abs(system.difference(x, other) / sizes).max())
+
+    kept = [target]
+    for x in sorted(system.wrapped(found, target), key=lambda x: distance(x, target)):
+        if len(kept) <= _MOST_OTHERS and all(distance(x, one) > _DISTINCT for one in kept):
+            kept.append(np.where(np.abs(x) < _ZERO * sizes, 0.0, x))
+    return kept[1:]
+
+
+def _note(system: "System", given: Array, target: Array, auto: Mask, others: list[Array]) -> str:
+    def listed(chosen: Mask, x: Array = target) -> str:
+        return ", ".join(f"{system.states[i]} = {x[i]:.7g}" for i in np.flatnonzero(chosen))
 
     notes = []
     if auto.any():
         notes.append(f"The target was solved for: {listed(auto)}.")
+    if others:
+        notes.append(
+            f'"auto" has several solutions; it could also be '
+            f"{'; or '.join(listed(auto, x) for x in others)}. To choose, write one in its place."
+        )
     if (moved := (target != given) & ~auto).any():
         notes.append(
             "The target is an equilibrium only to within its printed digits, and was refined to "
