@@ -50,6 +50,13 @@ exec[lv][ep]? fork (dc?)?gettext NULL EXIT_(FAILURE|SUCCESS) (MB_CUR|RAND)_MAX
 W(IF)?(CONTINUED|EXITED|SIGNALED|STOPPED) W(EXITSTATUS|NOHANG|NOWAIT|STOPSIG|TERMSIG|UNTRACED)
 u_?(char|short|int|long) linux unix i386 WIN(32|64|NT)
 """
+# Each ends in _t.
+_TYPES = r"""
+u?_?int(_least|_fast)?\d+ u?int(max|ptr) w?char(8|16|32)? wint float double s?size ptrdiff nullptr
+max_align l{0,2}div (u_)?quad (blk|fsblk|fsfil)cnt(64)? blksize [cd]addr clock(id)? dev fsid [gpu]?id
+ino(64)? key l?off(64)? locale mode nlink register sigset s?useconds timer? pthread(_[a-z]+)?
+comparison_fn
+"""
 
 
 def _any_of(patterns: str) -> str:
@@ -60,7 +67,7 @@ _TAKEN = {
     "it is a word of C or C++": _any_of(_KEYWORDS),
     "<math.h> has that name": f"{_any_of(_MATHEMATICS)}{_PRECISION}|{_any_of(_REST_OF_MATH_H)}",
     "C's library has that name": _any_of(_LIBRARY),
-    "names that hold __ or end in _t are reserved": ".*__.*|.*_t",
+    "it is a type of C's library": f"{_any_of(_TYPES)}_t",
 }
 
 

@@ -18,8 +18,11 @@ _FORMS = {
     "or": "{} || {}",
     "not": "!{}",
     "where": "{} ? {} : {}",
+    # fmin and fmax would hide a NaN.
+    "min": "({0} < {1} || {0} != {0} ? {0} : {1}) + 0.0",
+    "max": "({0} > {1} || {0} != {0} ? {0} : {1}) + 0.0",
 }
-_FUNCTIONS = {"abs": "fabs", "min": "fmin", "max": "fmax"}  # Others keep their names.
+_FUNCTIONS = {"abs": "fabs"}  # Others keep their names.
 
 
 def c_statements(program: Program) -> list[str]:

@@ -106,7 +106,7 @@ def _json_keywords(keywords: Mapping[str, Any], system: System) -> dict[str, Any
     holder = "source" if "source" in keywords else "system"
     if not isinstance(keywords.get(holder), System | StoredSystem):
         return {key: _json_value(value) for key, value in keywords.items()}
-    # Stored settings are plain numbers that no longer follow a parameter, so store the outcome.
+    # The stored System has these keywords applied already.
     applied = {*system.parameters, *SETTINGS}
     others = {k: _json_value(v) for k, v in keywords.items() if k.rpartition(".")[2] not in applied}
     return others | {holder: StoredSystem.of(system)}

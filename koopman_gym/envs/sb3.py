@@ -13,7 +13,7 @@ from koopman_gym.envs.common import NEW_SYSTEM
 from koopman_gym.errors import InputError, brief, needs_extra
 from koopman_gym.systems.environments import nesting
 from koopman_gym.systems.system import SETTINGS, System
-from koopman_gym.values import Array, Mask
+from koopman_gym.values import Array, Mask, unmasked
 
 try:
     from stable_baselines3.common.monitor import Monitor
@@ -58,7 +58,7 @@ class SB3VecEnv(VecEnv):
 
     def inputs(self, actions: Any) -> Array:
         """What the vector environment is given for these actions."""
-        return self._centre + self._half_width * np.asarray(actions, dtype=np.float64)
+        return self._centre + self._half_width * np.asarray(unmasked(actions), dtype=np.float64)
 
     def reset(self) -> Any:
         if len(self._options) != self.num_envs:

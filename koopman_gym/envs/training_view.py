@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from koopman_gym.envs.reach import reach
 from koopman_gym.systems.scales import usual_inputs
 from koopman_gym.systems.system import System
-from koopman_gym.values import Array
+from koopman_gym.values import Array, unmasked
 
 Lifted = bool | int | Sequence[str]
 
@@ -80,5 +80,5 @@ class TrainingView:
 
     def inputs(self, actions: Any) -> Array:
         """The plant's inputs (..., m) for actions (..., m), which are clipped to [-1, 1]."""
-        clipped = np.minimum(np.maximum(np.asarray(actions, dtype=np.float64), -1.0), 1.0)
+        clipped = np.minimum(np.maximum(np.asarray(unmasked(actions), dtype=np.float64), -1.0), 1.0)
         return np.asarray(self._middle + self._half_width * clipped)

@@ -2,16 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from koopman_gym.compiler.jit import compile_for, header, module_text
 
 _FUNCTIONS: dict[str, Any] = {}
 
 
 def call_kernel(name: str, *arguments: Any) -> None:
-    """Arrays must be C-contiguous, and of the same types each time: numba does not check."""
-    assert all(a.flags.c_contiguous for a in arguments if isinstance(a, np.ndarray))
     if name not in _FUNCTIONS:
         source = header(fused=False) + module_text("koopman_gym.identification", "kernel")
         _FUNCTIONS[name] = compile_for(source, name, arguments)

@@ -57,7 +57,7 @@ class StudyFolder:
     def begin(self, study: Study, stand_ins: Mapping[str, str], outdated: Collection[str]) -> None:
         """`stand_ins` maps a job's key to the one that its result is under. The results under
         the keys `outdated` stay on disk, in case the change is undone, but are not reported."""
-        systems = {env: job.system for (env, _, _), job in study.jobs.items()}
+        systems = dict(study.systems)
         keys = {place: stand_ins.get(job.key, job.key) for place, job in study.jobs.items()}
         for place, result in study.published.items():
             systems.setdefault(place[0], result["job"]["system"])

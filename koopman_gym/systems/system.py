@@ -185,7 +185,7 @@ class System:
         return self._rates(self._points(x, u))
 
     def _points(self, x: ArrayLike, u: ArrayLike) -> Array:
-        x, u = np.atleast_1d(x), np.atleast_1d(u)
+        x, u = np.atleast_1d(values.unmasked(x)), np.atleast_1d(values.unmasked(u))
         if x.shape[-1] != self.n or u.shape[-1] != self.m:
             raise InputError(
                 f"f takes shapes (..., {self.n}) and (..., {self.m}), got {x.shape} and {u.shape}."

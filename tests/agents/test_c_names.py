@@ -14,7 +14,7 @@ LANGUAGES = [("cc", "-xc", "-std=c99"), ("cc", "-xc", "-D_GNU_SOURCE"), ("c++", 
 BUILT_IN = """asm typeof xor and_eq export mutable typeid thread_local main printf exit abs index
 strlen malloc fork isdigit conj cexpf fegetround"""
 ORDINARY = """control law pump_control x u step steps table t0 y2 gain filter stabilise torque
-isolate follow Round sine log_law expert round_trip new_law M f PID2"""
+isolate follow Round sine log_law expert round_trip new_law M f PID2 gain_t a__b"""
 
 
 def compiler(language, source, *flags):
@@ -54,7 +54,7 @@ def test_every_name_in_the_headers_is_refused_or_compiles(language):
         ("new", "word of C or C\\+\\+"),
         ("y1", "<math.h> has"),
         ("time", "library has"),
-        ("size_t", "reserved"),
+        ("size_t", "type of"),
         ("r\u00e9gler", "ASCII"),
         ("law\n", "ASCII"),
     ],

@@ -115,6 +115,8 @@ def _from_table(table: Table, columns: Columns) -> Content:
         {name: cells.numbers(table, name, mark) for name in group}
         for group in (columns.states, columns.inputs)
     )
+    if columns.episode:
+        cells.check_calculated(table, columns.episode)
     labels = np.strings.lower(table.columns[columns.episode]) if columns.episode else None
     content = Content(states, inputs, labels=labels)
     if time is not None:
