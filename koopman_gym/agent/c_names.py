@@ -53,9 +53,9 @@ u_?(char|short|int|long) linux unix i386 WIN(32|64|NT)
 # Each ends in _t.
 _TYPES = r"""
 u?_?int(_least|_fast)?\d+ u?int(max|ptr) w?char(8|16|32)? wint float double s?size ptrdiff nullptr
-max_align l{0,2}div (u_)?quad (blk|fsblk|fsfil)cnt(64)? blksize [cd]addr clock(id)? dev fsid [gpu]?id
+max_align l{0,2}div (u_)?quad (blk|fsblk|fsfil)cnt(64)? blksize [cd]addr clock(id)? dev fsid
 ino(64)? key l?off(64)? locale mode nlink register sigset s?useconds timer? pthread(_[a-z]+)?
-comparison_fn
+comparison_fn [gpu]?id
 """
 
 

@@ -4,6 +4,7 @@ A plant may reach the same weighted states with other inputs, or find it dearer 
 than to stay in it. The optimal episode then spends most of its time at such a point.
 """
 
+import itertools
 from typing import NamedTuple
 
 import casadi
@@ -13,6 +14,7 @@ from koopman_gym import streams
 from koopman_gym.optimum.roots import ContinuedRoots
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.symbolic import SymbolicModel
+from koopman_gym.systems.equilibrium import Equilibria
 from koopman_gym.systems.scales import usual_inputs
 from koopman_gym.systems.steady_states import affordable_guesses, steady_states
 from koopman_gym.systems.system import System
@@ -20,6 +22,7 @@ from koopman_gym.values import Array
 
 _SPREAD = 2.0  # In scales: how far from the target the guesses lie
 _APART = 0.3  # In scales. Nearer points are neighbours.
+_TOWARDS_HOME = 0.9
 _MOST = 6
 
 
@@ -52,8 +55,17 @@ def rest_points(system: System) -> list[RestPoint]:
     near = np.abs(apart / units).max(axis=-1) < _APART
     order = np.argsort(costs, kind="stable")
     outdone = np.tril(near[np.ix_(order, order)], -1).any(axis=1)
-    chosen = order[~outdone & np.isfinite(costs[order])][:_MOST]
-    return [RestPoint(x[i], u[i], float(costs[i])) for i in chosen]
+    chosen = order[~outdone & np.isfinite(costs[order])]
+    points = (RestPoint(x[i], u[i], float(costs[i])) for i in chosen)
+    return list(itertools.islice((one for one in points if not _leads_home(system, one)), _MOST))
+
+
+def _leads_home(system: System, point: RestPoint) -> bool:
+    """Whether it is just a dearer place on a line of equilibria, as a vehicle at rest is."""
+    x = system.target + _TOWARDS_HOME * (point.state - system.target)
+    u = system.holding_input + _TOWARDS_HOME * (point.inputs - system.holding_input)
+    is_cheaper = _step_costs(system, x, u)[0] < point.cost
+    return bool(is_cheaper) and Equilibria(system, ~system.references).holds(x, u)
 
 
 def _step_costs(system: System, x: Array, u: Array) -> Array:

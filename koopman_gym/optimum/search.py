@@ -82,7 +82,9 @@ class Search:
 
     @property
     def contenders(self) -> list[Plan]:
-        return [basin.plan for basin in self._within(_CONTENDING)]
+        """A rollout that the optimiser could not even begin on counts only if it is the best."""
+        plans = [basin.plan for basin in self._within(_CONTENDING)]
+        return plans[:1] + [plan for plan in plans[1:] if np.isfinite(plan.remaining)]
 
     @property
     def confirmations(self) -> int:
