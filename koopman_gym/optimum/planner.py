@@ -37,7 +37,8 @@ class Planner:
         self._shorten(steps_left)
         search = self._survey.search(Search(self._optimiser, start))
         plans = (search.polish(plan, self._accuracy) for plan in search.contenders)
-        return min(filter(None, plans), key=lambda plan: plan.cost, default=None)
+        best = min(filter(None, plans), key=lambda plan: plan.cost, default=None)
+        return best and search.retimed(best, self._accuracy)
 
     def improve(self, start: Array, earlier: Plan, steps_left: int | None = None) -> Plan | None:
         """The best plan near an earlier one."""

@@ -13,7 +13,7 @@ import numpy as np
 from koopman_gym.optimum.guesses import along
 from koopman_gym.optimum.optimiser import TrajectoryOptimiser
 from koopman_gym.optimum.plan import Accuracy, Guess, Plan
-from koopman_gym.optimum.variations import variation
+from koopman_gym.optimum.variations import switches_moved, variation
 from koopman_gym.values import Array
 
 ROUGH = Accuracy(
@@ -36,9 +36,10 @@ FINE = Accuracy(
 )
 CONVERGED = 1e-5  # A polished plan may have this share of its cost left to gain.
 
-_TRIES_A_RIVAL = 8
+_VARIATIONS_A_GUESS = 2  # They are cheaper, and improve a plan about as often.
+_TRIES_A_RIVAL = 6
 _CONFIRMATIONS = 4  # So many guesses should lead to the best cost,
-_TRIES_A_MISSING_ONE = 16  # or it has to stand for longer.
+_TRIES_A_MISSING_ONE = 12  # or it has to stand for longer.
 _MOST_TRIES = 300
 _MOST_ITERATIONS = 6000
 
@@ -46,6 +47,7 @@ _MOST_ITERATIONS = 6000
 _SAME_COST = 1.001  # Rough solves of one optimum differ by less.
 _CONTENDING = 1.005  # Such a rough cost may yet turn out the lowest.
 _RIVAL = 1.5
+_RETIMED = 1 - 3e-5  # A smaller gain may be round-off.
 
 _SAME_PATH = 0.15  # Of the range that each state covers
 _PATIENCE = 25  # Times the usual number of substeps
@@ -108,9 +110,9 @@ class Search:
 
     def run(self, guesses: Iterator[Guess]) -> "Search":
         """Try guesses, and variations of the best plan, until it has stood or effort is spent."""
-        optimiser = self.optimiser
+        optimiser, self.unbeaten_for = self.optimiser, 0
         while not (self._has_stood() or self._is_spent()):
-            if self.basins and not self.unanimous:
+            for _ in range(_VARIATIONS_A_GUESS if self.basins and not self.unanimous else 0):
                 best = self.basins[0].plan
                 self._solve(variation(optimiser.system, best, optimiser.horizon, self.varied), 0)
                 self.varied += 1
@@ -126,6 +128,20 @@ class Search:
         plans = (direct, self.optimiser.solve(self.start, guess, accuracy))
         return min((p for p in plans if p and p.feasible), key=lambda p: p.cost, default=None)
 
+    def retimed(self, plan: Plan, accuracy: Accuracy) -> Plan:
+        """A polished plan, or a better one whose switches are a step away from its own.
+
+        Such neighbours differ by less than a rough solve can tell.
+        """
+        quick = replace(accuracy, step_tolerance=ROUGH.step_tolerance, cost_tolerance=CONVERGED)
+        for guess in () if self.unanimous else switches_moved(plan, self.optimiser.system.limits):
+            other = self.optimiser.solve(self.start, guess, quick, plan.cost)
+            if other and other.cost < _RETIMED * plan.cost:
+                other = self.polish(other, accuracy)
+            if other and other.feasible and other.cost < _RETIMED * plan.cost:
+                return self.retimed(other, accuracy)
+        return plan
+
     def _within(self, factor: float) -> list[Basin]:
         return [basin for basin in self.basins if basin.plan.cost <= factor * self.best_cost]
 
@@ -138,7 +154,8 @@ class Search:
             self._record(plan, finds)
         else:
             self.nearest = self.nearest or plan
-        self.unbeaten_for = 0 if _SAME_COST * self.best_cost < to_beat else self.unbeaten_for + 1
+        is_beaten = self.best_cost < (1 - 2 * ROUGH.cost_tolerance) * to_beat
+        self.unbeaten_for = 0 if is_beaten else self.unbeaten_for + 1
 
     def _record(self, plan: Plan, finds: int) -> None:
         basin = next((basin for basin in self.basins if _same_optimum(basin.plan, plan)), None)
@@ -162,8 +179,10 @@ class Search:
         return replace(guess, rigidity=guess.rigidity * (cost / charge if cost and charge else 1.0))
 
     def _has_stood(self) -> bool:
-        """Guesses that were given up count as one rival between them."""
-        rivals = len(self._within(_RIVAL)) - len(self._within(_SAME_COST)) + (not self.unanimous)
+        """Only optima that were seldom found suggest unseen ones. Guesses that led elsewhere, or
+        were given up, count as one more rival between them."""
+        others = self._within(_RIVAL)[len(self._within(_SAME_COST)) :]
+        rivals = sum(basin.finds < _CONFIRMATIONS for basin in others) + (not self.unanimous)
         missing = max(_CONFIRMATIONS - self.confirmations, 0)
         return self.unbeaten_for >= _TRIES_A_RIVAL * rivals + _TRIES_A_MISSING_ONE * missing
 

@@ -120,9 +120,14 @@ class Solver:
     def _best_of(self, search: Search) -> Candidate:
         candidates = [self._replayed(search, plan) for plan in search.contenders]
         if not candidates:
-            plan = search.nearest or self._shared.survey.guesses.regulator()
-            return Candidate(None, self._shared.replayer.replay(search.start, plan))
-        return replace(_cheapest(*candidates), doubt=search.doubt)
+            nearest = search.nearest or self._shared.survey.guesses.regulator()
+            return Candidate(None, self._shared.replayer.replay(search.start, nearest))
+        best = _cheapest(*candidates)
+        if best.plan is not None and best.settled:
+            retimed = search.retimed(best.plan, FINE)
+            if retimed is not best.plan:
+                best = _cheapest(best, self._replayed(search, retimed))
+        return replace(best, doubt=search.doubt)
 
     def _replayed(self, search: Search, plan: Plan) -> Candidate:
         attempts = []

@@ -41,7 +41,7 @@ class Workspace:
             switches=np.zeros((layout.MOST_CANDIDATES, layout.PIECES + 1), dtype=np.int64),
         )
         arguments = (requests, reports, self.task, self.pieces, self.policy, self.trial, *rest)
-        self.run = functools.partial(_kernel(system, arguments), *arguments)
+        self.run = functools.partial(_kernel(system, arguments).unchecked, *arguments)
 
 
 def _task(system: System, regulator: Regulator, stop: Any) -> layout.Task:
