@@ -3,7 +3,7 @@
     python runs/benchmarks/optimum.py optimum|nmpc [COMMIT [NAME ...]]
 
 Each side works in a process of its own on one core, with its kernels compiled and no stored optima.
-The earlier commit takes up to 30 s a start, so on the plants it solves only the first 20 starts.
+A time includes its share of the survey of the plant, which is made once for all starts.
 """
 
 import json
@@ -23,9 +23,9 @@ SEED = 2026  # No tuning saw it.
 STARTS = 100
 NMPC_EPISODES = 3
 # The slowest come first, so that both cores finish together.
-PLANTS = "levitation quadrotor acrobot tanks cart-pole reactor planar-quadrotor wrapped-pendulum"
-PLANTS += " weak-pendulum servo piezo buck one-sided"
-ENVS = "Lorenz VanDerPol Duffing Pendulum FluidFlow BilinearManifold FiniteTimeBlowup LogisticMap"
+NAMES = """Burgers Quadrotor PlanarQuadrotor CartPole Acrobot Reactor Lorenz VanDerPol Duffing
+Pendulum FluidFlow BilinearManifold FiniteTimeBlowup LogisticMap"""
+FEWER_STARTS = {"Burgers": 20}
 
 
 def source(name):
@@ -88,17 +88,16 @@ def measured(tree, table, name, which):
 
 
 def optimum_row(name, earlier_tree):
-    fewer = STARTS if name[0].isupper() else 20
-    old = measured(earlier_tree, "optimum", name, fewer)
-    new = measured(ROOT, "optimum", name, STARTS)
-    old_costs, new_costs = np.array(old["costs"]), np.array(new["costs"])[:fewer]
+    count = FEWER_STARTS.get(name, STARTS)
+    old, new = (measured(tree, "optimum", name, count) for tree in (earlier_tree, ROOT))
+    old_costs, new_costs = np.array(old["costs"]), np.array(new["costs"])
     change = np.nan_to_num(new_costs / old_costs - 1)
     worse = (change > 1e-4) | (np.isnan(new_costs) & ~np.isnan(old_costs))
     better = (change < -1e-4) | (np.isnan(old_costs) & ~np.isnan(new_costs))
     return [
         f"{1e3 * new['seconds']:.3g}",
-        f"{old['seconds'] / new['seconds']:.0f}",
-        f"{worse.sum()}, {better.sum()} of {fewer} (at worst {change.max():.0e})",
+        f"{new['seconds'] / old['seconds']:.2f}",
+        f"{worse.sum()}, {better.sum()} of {count} (at worst {change.max():.0e})",
     ]
 
 
@@ -117,14 +116,14 @@ def nmpc_row(name, earlier_tree):
     return [
         ", ".join(f"{100 * (side['cost'] / optimum - 1):.2g}" for side in (new, old)),
         f"{1e3 * new['seconds']:.2g}",
-        f"{old['seconds'] / new['seconds']:.0f}",
+        f"{new['seconds'] / old['seconds']:.2f}",
     ]
 
 
 MEASUREMENTS = {"optimum": measure_optimum, "optima": measure_optima, "nmpc": measure_nmpc}
 TABLES = {
-    "optimum": (optimum_row, "ms a start | times quicker | worse, better"),
-    "nmpc": (nmpc_row, "gap now, before (%) | ms an action | times quicker"),
+    "optimum": (optimum_row, "ms a start | time, to the earlier one | worse, better"),
+    "nmpc": (nmpc_row, "gap now, before (%) | ms an action | time, to the earlier one"),
 }
 
 
@@ -135,13 +134,13 @@ def cold_compare(name, episodes):
     print(f"`compare {name}`, {episodes} starts, cold cache: {time.perf_counter() - began:.0f} s")
 
 
-def main(table="optimum", commit="33bcc3c", *names):
+def main(table="optimum", commit="529a381", *names):
     row, header = TABLES[table]
     if table == "optimum" and not names:
         for name, episodes in (("Duffing", 100), ("quadrotor", 100), ("rod", 10)):
             cold_compare(name, episodes)
     print(f"| plant | {header} |\n" + "| --- " * 4 + "|", flush=True)
-    names = names or f"{PLANTS} {ENVS}".split()
+    names = names or NAMES.split()
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as pool:
         archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)

@@ -50,6 +50,19 @@ def test_random_plants_against_a_dynamic_programme_and_ipopt(seed):
     assert result.optimal_costs == pytest.approx(brute_force(problem), rel=3e-3)
 
 
+@pytest.mark.parametrize(
+    ("name", "start", "achieved"),
+    [
+        # Most guesses agree on a route that costs 14 % more.
+        ("Lorenz", (16.25457401, -6.44216955, 40.49117529), 282.406),
+        # A switch one step off costs 0.2 % more.
+        ("CartPole", (-0.44248641, 0.12699867, -2.69959885, -0.08363036), 60.8557),
+    ],
+)
+def test_optima_that_only_a_variation_of_the_best_plan_finds(name, start, achieved):
+    assert optimal_cost(name, start) < achieved * (1 + 1e-4)
+
+
 def test_rest_points_are_the_cheapest_places_on_other_branches():
     # At rest, u = x^3 - x. The cost x^2 + 50 u^2 then has minima near x = -1 and 1.
     system = System({"x": "x - x^3 + u"}, start=2, limits={"u": 0.3}, R=50, dt=0.1)

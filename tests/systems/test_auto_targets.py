@@ -43,7 +43,7 @@ def test_a_full_turn_is_no_other_solution():
     assert [system.target[0], *others(system, "x")] == pytest.approx([math.pi / 6, 5 * math.pi / 6])
 
 
-@pytest.mark.parametrize("rate", ["y - x", "(x - 1)^3", "exp(-x) - y"])
+@pytest.mark.parametrize("rate", ["y - x", "x^3", "exp(-x) - y"])
 def test_one_solution_gets_no_such_note(rate):
     assert "several" not in with_rate(rate).note
 
