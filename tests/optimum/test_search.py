@@ -74,23 +74,19 @@ def test_rest_points_are_the_cheapest_places_on_other_branches():
         assert point.cost == pytest.approx(0.1 * least.fun, rel=0.03)
 
 
-def test_a_line_of_equilibria_through_the_target_has_no_rest_point():
-    assert not rest_points(System({"x": "v", "v": "u"}, start=1, limits={"u": 1}, dt=0.1))
+def test_hovering_beside_the_target_is_no_rest_point():
+    assert not rest_points(load_system("PlanarQuadrotor"))
 
 
-def test_an_unstable_rest_point_is_found_though_no_rollout_stays_there(monkeypatch):
-    """Going home costs far more than balancing near x = 3, where the plant is very unstable."""
-    equations = {"x": "4*x*(x - 2)*(x - 3)*(4 - x)*(x - 1)/(1 + x^4) + u"}
-    settings = {"start": (2.9, 3.1), "limits": {"u": 0.5}, "Q": 1e-3, "dt": 0.2, "steps": 50}
-    system = System(equations, terms={"odd": {"error": "sin(pi*x/3)"}}, **settings)
+def test_a_rest_point_leads_to_its_optimum_with_no_help_from_random_inputs(monkeypatch):
+    system = plant("van-de-vusse")
     monkeypatch.setattr(Guesses, "screened", lambda self, _: itertools.repeat(self.regulator()))
     monkeypatch.setattr("koopman_gym.optimum.search.variation", lambda *_: stay_home(system))
-    held = simulate(system, np.array([3.05]), lambda _, x: [3 * (3 - x[0])])
-    assert Solver(system).search(np.array([3.05])).cost <= held.cost < 0.1
+    assert Solver(system).search(REACTOR_START).cost == pytest.approx(0.28359, rel=1e-4)
 
 
 def stay_home(system):
-    return Guess(system.target[None], np.zeros((0, 1)), np.zeros((0, 1, 1)))
+    return Guess(system.target[None], np.zeros((0, system.m)), np.zeros((0, system.m, system.n)))
 
 
 def test_screening_keeps_the_cheapest_candidate_and_only_patches_that_help():
