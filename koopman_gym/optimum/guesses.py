@@ -26,6 +26,7 @@ _LINE = 0.1  # Of the horizon
 _LINE_RIGIDITY = 130.0
 _STAY = 0.3  # Of the horizon. A rest point where this long a stay is too dear is not tried.
 _SCREENED_STEPS = 12_000  # In all the rollouts behind one guess
+_FIRST_STEPS = 1200  # In the horizons of the screened guesses that every search tries
 _MOST_KEPT = 256  # Guesses. A planner asks for others at each horizon.
 
 # Ranges to draw from, uniformly in the logarithm
@@ -56,6 +57,12 @@ _SCREENINGS = (
     _Screening((1, 1), PIECES, effort=1, patches=0),
     _Screening((0.03, 0.6), 6, effort=0.3, patches=0, jumps=True),
 )
+
+
+def fewest_screened(horizon: int) -> int:
+    """Each kind gets a turn, if the horizon is short enough to afford that; else at least half."""
+    kinds = len(_SCREENINGS)
+    return min(max(_FIRST_STEPS // horizon, kinds // 2), kinds)
 
 
 class Guesses:

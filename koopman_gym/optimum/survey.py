@@ -10,14 +10,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from koopman_gym import streams
-from koopman_gym.optimum.guesses import PATH_RIGIDITY, Guesses
+from koopman_gym.optimum.guesses import PATH_RIGIDITY, Guesses, fewest_screened
 from koopman_gym.optimum.optimiser import TrajectoryOptimiser
 from koopman_gym.optimum.plan import Guess
 from koopman_gym.optimum.search import Search
 from koopman_gym.values import Array
 
 _STARTS = 5
-_FIRST_SCREENED = 3
 _SYMMETRIC = 1e-6  # Of the fastest motion: more than round-off leaves
 _FIRMEST = 6 * PATH_RIGIDITY  # Slower, but a narrow optimum is less apt to slide into a broad one.
 
@@ -46,7 +45,7 @@ class Survey:
             first,
             itertools.islice(borrowed, 1),
             self.guesses.direct(start, horizon),
-            itertools.islice(screened, _FIRST_SCREENED),
+            itertools.islice(screened, fewest_screened(horizon)),
         ):
             search.attempt(guess)
         for guess in self.guesses.to_rest_points(start, horizon, search.best_cost):

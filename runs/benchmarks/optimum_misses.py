@@ -17,7 +17,7 @@ from brute_force import brute_force
 from random_plants import random_plant
 
 HERE = Path(__file__).resolve().parent
-FIRST_SEED, PLANTS = 10_000, 200  # No tuning saw these.
+FIRST_SEED, PLANTS = 20_000, 200  # No tuning saw these.
 MISS = 1.01
 
 

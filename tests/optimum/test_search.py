@@ -63,6 +63,12 @@ def test_optima_that_only_a_variation_of_the_best_plan_finds(name, start, achiev
     assert optimal_cost(name, start) < achieved * (1 + 1e-4)
 
 
+def test_guesses_that_all_agree_are_not_trusted_until_each_kind_has_had_a_turn():
+    # IPOPT finds 17.06. Lines, borrowed plans and the first three screened guesses all give 28.15.
+    problem = random_plant(10130)
+    assert optimal_cost(problem.system(), problem.starts[2]) == pytest.approx(17.06, rel=2e-3)
+
+
 def test_rest_points_are_the_cheapest_places_on_other_branches():
     # At rest, u = x^3 - x. The cost x^2 + 50 u^2 then has minima near x = -1 and 1.
     system = System({"x": "x - x^3 + u"}, start=2, limits={"u": 0.3}, R=50, dt=0.1)
