@@ -94,6 +94,7 @@ def laws(monkeypatch, tmp_path):
 
 
 def test_the_command_makes_a_new_edition_and_so_a_new_release(laws, monkeypatch):
+    provenance.release()  # Or the name of the patched release would be cached for later tests.
     monkeypatch.setattr(provenance, "our_folders", lambda: [laws.parent])
     monkeypatch.setattr(choice, "TRIALS", 2)
     before = provenance.release.__wrapped__()
