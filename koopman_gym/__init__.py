@@ -10,18 +10,18 @@ from koopman_gym.envs.registration import register, register_catalogue
 from koopman_gym.errors import AgentError, DesignError, InputError, KoopmanGymError, SolverError
 
 if TYPE_CHECKING:
+    from koopman_gym.adapters.sb3_vec_env import SB3VecEnv as SB3VecEnv
     from koopman_gym.agent.interface import Agent
     from koopman_gym.agent.registry import make_agent
     from koopman_gym.analysis.analysis import Analysis, analyze
     from koopman_gym.envs.lifting import LiftObservation, VectorLiftObservation
-    from koopman_gym.envs.sb3 import SB3VecEnv as SB3VecEnv
     from koopman_gym.evaluation.callback import GapCallback as GapCallback
-    from koopman_gym.evaluation.gap_map import gap_map
     from koopman_gym.evaluation.harness import evaluate
     from koopman_gym.evaluation.result import Evaluation
     from koopman_gym.evaluation.validation import validate
     from koopman_gym.identification.identify import identify
     from koopman_gym.identification.model_file import load_model
+    from koopman_gym.plots.gap_map import gap_map
     from koopman_gym.reference.oracle import optimal_cost, oracle
     from koopman_gym.systems.lookup import load_system
     from koopman_gym.systems.system import System
@@ -59,12 +59,12 @@ _HOMES = {
     "Evaluation": "evaluation.result",
     "GapCallback": "evaluation.callback",
     "LiftObservation": "envs.lifting",
-    "SB3VecEnv": "envs.sb3",
+    "SB3VecEnv": "adapters.sb3_vec_env",
     "System": "systems.system",
     "VectorLiftObservation": "envs.lifting",
     "analyze": "analysis.analysis",
     "evaluate": "evaluation.harness",
-    "gap_map": "evaluation.gap_map",
+    "gap_map": "plots.gap_map",
     "identify": "identification.identify",
     "load_model": "identification.model_file",
     "load_system": "systems.lookup",

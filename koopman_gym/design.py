@@ -34,7 +34,7 @@ from koopman_gym.values import Array
 
 if TYPE_CHECKING:
     from koopman_gym.evaluation.learning import LearningAgent
-    from koopman_gym.optimum.plan import Plan
+    from koopman_gym.optimum.ddp.plan import Plan
     from koopman_gym.optimum.planner import Planner
     from koopman_gym.simulation.batched import BatchedFunction
 
@@ -69,7 +69,7 @@ __all__ = [
 
 _LOADED_ON_USE = {
     "LearningAgent": "koopman_gym.evaluation.learning",
-    "Plan": "koopman_gym.optimum.plan",
+    "Plan": "koopman_gym.optimum.ddp.plan",
     "Planner": "koopman_gym.optimum.planner",
 }
 

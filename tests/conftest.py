@@ -14,10 +14,10 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="session")
 def private_cache(tmp_path_factory):
-    """One fresh cache for the whole run, shared between its workers."""
+    """One cache for the run's workers: a fresh one, unless KOOPMAN_GYM_TEST_CACHE names one."""
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    os.environ["KOOPMAN_GYM_CACHE"] = str(shared / "cache")
+    os.environ["KOOPMAN_GYM_CACHE"] = os.environ.get("KOOPMAN_GYM_TEST_CACHE", f"{shared}/cache")
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from gymnasium.envs.classic_control import AcrobotEnv
 from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
-from koopman_gym.optimum.collocation import Collocation
+from koopman_gym.optimum.search.collocation import Collocation
 
 EXACT = [
     "UnstableManifold",

@@ -57,11 +57,11 @@ def compare_command(
             raise InputError(f"--option takes AGENT.KEY=VALUE. {unknown('agent', name, chosen)}")
         chosen[name][setting] = value
     if plot:
-        from koopman_gym.evaluation.plots import check_plot_path
+        from koopman_gym.plots.style import check_plot_path
 
         check_plot_path(plot)
     if animate:
-        from koopman_gym.evaluation.animation import check_animation_path
+        from koopman_gym.plots.animation import check_animation_path
 
         check_animation_path(animate)
     with strays_to_stderr():
@@ -147,8 +147,8 @@ def _fact(key: str, value: object) -> str:
 
 
 def _draw(comparison: "Comparison", plot: Path | None, animation: Path | None) -> None:
-    from koopman_gym.evaluation.animation import save_animation
-    from koopman_gym.evaluation.episode_plots import trajectory_figure
+    from koopman_gym.plots.animation import save_animation
+    from koopman_gym.plots.episodes import trajectory_figure
     from koopman_gym.reference.regret import first_episode_regrets
 
     trial = comparison.trial

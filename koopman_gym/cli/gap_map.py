@@ -17,8 +17,8 @@ def map_command(
     settings: arguments.Settings = None,
 ) -> None:
     """Draw each agent's gap over the starts of a two-state system."""
-    from koopman_gym.evaluation.gap_map import gap_map
-    from koopman_gym.evaluation.plots import check_plot_path
+    from koopman_gym.plots.gap_map import gap_map
+    from koopman_gym.plots.style import check_plot_path
 
     system = arguments.chosen_system(env, settings)
     check_plot_path(out)

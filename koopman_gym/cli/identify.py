@@ -38,9 +38,9 @@ def identify_command(
     as_json: arguments.Json = False,
 ) -> None:
     """Find a model in measurements."""
-    from koopman_gym.identification.files.reading import Columns, read_recording
     from koopman_gym.identification.identify import fit_model
-    from koopman_gym.identification.measurements import gather
+    from koopman_gym.logs.measurements import gather
+    from koopman_gym.logs.reading import Columns, read_recording
     from koopman_gym.values import positive_number
 
     dt = None if dt is None else positive_number(dt, "--dt")
@@ -76,7 +76,7 @@ def identify_command(
     else:
         _print(model, len(data.episode_lengths))
     if plot:
-        from koopman_gym.identification.plots import prediction_figure
+        from koopman_gym.plots.predictions import prediction_figure
 
         prediction_figure(model, data).savefig(plot, dpi=110)
         typer.echo(f"Plot: {plot}", err=as_json)
@@ -100,7 +100,7 @@ def _check_outputs(files: list[Path], out: Path | None, plot: Path | None) -> No
     if out and out.resolve() in [file.resolve() for file in files]:
         raise InputError(f"--out would overwrite the measurements in {out}. Name another file.")
     if plot:
-        from koopman_gym.evaluation.plots import check_plot_path
+        from koopman_gym.plots.style import check_plot_path
 
         check_plot_path(plot)
 

@@ -29,7 +29,7 @@ def train_command(
     from koopman_gym.agent.registry import find_agent
     from koopman_gym.agent.trained import RECORD, TrainedAgent
     from koopman_gym.evaluation.harness import design
-    from koopman_gym.evaluation.plots import learning_figure
+    from koopman_gym.plots.style import learning_figure
 
     system = arguments.chosen_system(env, settings)
     options: dict[str, object] = {"lifted": True} if lifted else {}

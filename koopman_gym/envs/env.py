@@ -14,7 +14,7 @@ from koopman_gym.systems.lookup import load_system
 from koopman_gym.values import Array, vector
 
 if TYPE_CHECKING:
-    from koopman_gym.envs.rendering import Renderer
+    from koopman_gym.rendering.renderer import Renderer
 
 _FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 
@@ -106,7 +106,7 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
             gymnasium.logger.warn("Pass render_mode='rgb_array' or 'human' to gym.make to render.")
             return None
         if self._renderer is None:
-            from koopman_gym.envs.rendering import Renderer  # matplotlib is slow to import.
+            from koopman_gym.rendering.renderer import Renderer  # matplotlib is slow to import.
 
             self._renderer = Renderer(self.system, window=self.render_mode == "human")
         return self._renderer.draw(np.array(self._trail) if self._trail else self.state[None])

@@ -15,7 +15,7 @@ from koopman_gym.systems.lookup import load_system
 from koopman_gym.values import Array, Mask, real_array, whole_number
 
 if TYPE_CHECKING:
-    from koopman_gym.envs.rendering import Renderer
+    from koopman_gym.rendering.renderer import Renderer
 
 MAX_ENVS = 10_000_000
 
@@ -103,7 +103,7 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
             return None
-        from koopman_gym.envs.rendering import Renderer  # matplotlib is slow to import.
+        from koopman_gym.rendering.renderer import Renderer  # matplotlib is slow to import.
 
         if self._observations is None:
             raise gymnasium.error.ResetNeeded("Call reset() before render().")

@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from koopman_gym.adapters.mismatch import mismatches
+from koopman_gym.adapters.route import Route, route_through
+from koopman_gym.adapters.stack import Stack, global_generator_kept, stack_of
 from koopman_gym.agent.interface import Agent
 from koopman_gym.agent.registry import find_agent, takes_seed
 from koopman_gym.errors import InputError, KoopmanGymError
 from koopman_gym.evaluation import statistics
-from koopman_gym.evaluation.mismatch import mismatches
 from koopman_gym.evaluation.policy import Policy, blame
 from koopman_gym.evaluation.result import Evaluation
 from koopman_gym.evaluation.rollouts import one_episode, roll_out
-from koopman_gym.evaluation.route import Route, route_through
-from koopman_gym.evaluation.stack import Stack, global_generator_kept, stack_of
 from koopman_gym.optimum.numerical import is_small_enough
 from koopman_gym.optimum.optimum import Optimum, solve_from_episode
-from koopman_gym.optimum.solution import Solution
+from koopman_gym.optimum.search.solution import Solution
 from koopman_gym.progress import progress_bar
 from koopman_gym.reference.scored import scored_optimum
 from koopman_gym.simulation.crashes import NO_CRASH, crash_cause

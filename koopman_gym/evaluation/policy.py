@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from koopman_gym.adapters.torch_policy import ModulePolicy, is_module, untracked
 from koopman_gym.agent.interface import Agent
 from koopman_gym.errors import AgentError, InputError, brief
-from koopman_gym.evaluation.torch_policy import ModulePolicy, is_module, untracked
 from koopman_gym.values import Array, finite_array
 
 _TIMED_CALLS = 100  # Enough to average out the clock's resolution.

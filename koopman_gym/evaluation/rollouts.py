@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from koopman_gym.adapters.route import Route
 from koopman_gym.agent.interface import FeedbackAgent
 from koopman_gym.evaluation.policy import Policy
-from koopman_gym.evaluation.route import Route
 from koopman_gym.evaluation.wrapped import takes_wrapped_batches, wrapped_episodes
 from koopman_gym.progress import Advance
 from koopman_gym.simulation.compiled import CompiledRollout

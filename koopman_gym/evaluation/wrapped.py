@@ -6,10 +6,10 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from koopman_gym.adapters.layers import Env, is_real
+from koopman_gym.adapters.route import Route
 from koopman_gym.errors import InputError
-from koopman_gym.evaluation.layers import Env, is_real
 from koopman_gym.evaluation.policy import Policy, blame, stacked
-from koopman_gym.evaluation.route import Route
 from koopman_gym.simulation.kicks import scored_seeds
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System

@@ -23,7 +23,6 @@ from koopman_gym.identification.judging import (
     moving_time,
     room_in,
 )
-from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.model import Model
 from koopman_gym.identification.narx.delay_map import DelayMap, Entry
 from koopman_gym.identification.narx.growth import SEARCH_STEPS
@@ -33,6 +32,7 @@ from koopman_gym.identification.narx.one_step import arx_fitter, one_step_fits, 
 from koopman_gym.identification.narx.output_error import Segments
 from koopman_gym.identification.narx.shapes import Found, best_of
 from koopman_gym.identification.narx.terms import Factor, Lags
+from koopman_gym.logs.measurements import Measurements
 from koopman_gym.values import Array
 
 _ORDERS = (1, 2, 3, 4, 5, 6)

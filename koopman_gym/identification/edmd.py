@@ -20,12 +20,12 @@ from koopman_gym.identification.lifted_fit import (
     solutions,
 )
 from koopman_gym.identification.lifted_model import Dictionary, LiftedModel
-from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.narx.model import exact_observer
 from koopman_gym.identification.narx.pool import sample_of
 from koopman_gym.identification.narx.terms import Factor, Lags, Term
 from koopman_gym.identification.polishing import blended, can_be_polished, polished
 from koopman_gym.identification.sparse import triangle
+from koopman_gym.logs.measurements import Measurements
 from koopman_gym.values import Array
 
 DEFAULT_SIZE = 100

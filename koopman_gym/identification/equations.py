@@ -9,12 +9,12 @@ import scipy.special
 from koopman_gym.identification import sindy
 from koopman_gym.identification.judging import FOLDS, Fold, Judge
 from koopman_gym.identification.library import Library
-from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.model import described
 from koopman_gym.identification.narx.one_step import solve
 from koopman_gym.identification.sindy_model import SindyModel
 from koopman_gym.identification.subspace import Subspace, find_subspace
 from koopman_gym.identification.weak_form import Noise, lagged
+from koopman_gym.logs.measurements import Measurements
 from koopman_gym.systems.observer import Observer
 from koopman_gym.values import Array
 

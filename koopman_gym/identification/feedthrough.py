@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from koopman_gym.identification.measurements import Indices, Measurements
 from koopman_gym.identification.narx.one_step import (
     arx_fitter,
     changes,
@@ -16,6 +15,7 @@ from koopman_gym.identification.narx.one_step import (
 )
 from koopman_gym.identification.narx.terms import Factor
 from koopman_gym.identification.weak_form import lagged
+from koopman_gym.logs.measurements import Indices, Measurements
 from koopman_gym.values import Array, Mask
 
 _STEPS = 10_000

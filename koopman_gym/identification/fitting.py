@@ -18,13 +18,13 @@ from koopman_gym.identification.equations import Equations
 from koopman_gym.identification.feedthrough import Timing, find_timing
 from koopman_gym.identification.judging import POOR_ERROR, Fitter, Judge
 from koopman_gym.identification.lifted_fit import fit_dmd
-from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.model import HeldOut, Model, described
 from koopman_gym.identification.narx.one_step import Arx, best_arx, slowest_time
 from koopman_gym.identification.sindy_model import SindyModel
 from koopman_gym.identification.step_test import StepTest, stepped_inputs
 from koopman_gym.identification.trials import Trial, first_as_good, held_out_error, trial_of
 from koopman_gym.identification.verdict import Verdict
+from koopman_gym.logs.measurements import Measurements
 
 _NO_FIT = 0.7  # A held-out error that guessing the mean would nearly match
 _DRIFTS = 1.0  # One that it would beat

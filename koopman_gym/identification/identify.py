@@ -8,8 +8,8 @@ import numpy as np
 from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.identification.fitting import fitted
 from koopman_gym.identification.library import MAX_TERMS
-from koopman_gym.identification.measurements import Measurements, gather
 from koopman_gym.identification.model import Model
+from koopman_gym.logs.measurements import Measurements, gather
 from koopman_gym.values import number, positive_number, whole_number
 
 _OPTIONS = {

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopman_gym.identification.measurements import MIN_STEPS, Indices, Measurements
 from koopman_gym.identification.model import Model
+from koopman_gym.logs.measurements import MIN_STEPS, Indices, Measurements
 from koopman_gym.values import Array, Mask
 
 FOLDS = 5

@@ -7,11 +7,11 @@ import numpy as np
 
 from koopman_gym.errors import InputError
 from koopman_gym.identification.lifted_model import Dictionary, LiftedModel
-from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.model import described
 from koopman_gym.identification.narx.terms import Lags, Term, TermTable
 from koopman_gym.identification.polishing import blended, polished
 from koopman_gym.identification.sparse import triangle
+from koopman_gym.logs.measurements import Measurements
 from koopman_gym.values import Array
 
 _NUMBERS_AT_ONCE = 4_000_000

@@ -15,9 +15,9 @@ from koopman_gym.errors import InputError, counted
 from koopman_gym.expressions.formatting import format_sum
 from koopman_gym.files.atomic import write_atomically
 from koopman_gym.identification.as_system import system_from_model
-from koopman_gym.identification.frames import in_order
-from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.narx.terms import Lags
+from koopman_gym.logs.frames import in_order
+from koopman_gym.logs.measurements import Measurements
 from koopman_gym.systems.observer import Observer
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask, finite_array, whole_number

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from koopman_gym.identification.lifted_model import LiftedModel
-from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.narx.delay_map import DelayMap
 from koopman_gym.identification.narx.output_error import Segments
 from koopman_gym.identification.narx.terms import Factor, Term
+from koopman_gym.logs.measurements import Measurements
 from koopman_gym.values import Array
 
 _STEPS = 12_000

@@ -10,9 +10,9 @@ import numpy as np
 
 from koopman_gym.errors import InputError
 from koopman_gym.identification.library import Combination, Library, highest_degree
-from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.sparse import DENSE, Regression, triangle
 from koopman_gym.identification.weak_form import Noise, WeakForm, factor_of, whiten
+from koopman_gym.logs.measurements import Measurements
 from koopman_gym.values import Array
 
 _DEFAULT_DEGREE, _DEFAULT_TERMS = 5, 130

@@ -12,13 +12,13 @@ from functools import cached_property
 import numpy as np
 
 from koopman_gym.identification.judging import FOLDS, LONGEST_HISTORY, Fold, Judge
-from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.narx.delay_map import MAX_LAG, DelayMap
 from koopman_gym.identification.narx.linear import Shape, guesses
 from koopman_gym.identification.narx.model import NarxModel, observer_of
 from koopman_gym.identification.narx.output_error import Segments
 from koopman_gym.identification.narx.shapes import Found, best_of
 from koopman_gym.identification.narx.terms import Lags
+from koopman_gym.logs.measurements import Measurements
 from koopman_gym.values import Array
 
 _MOST_SWITCHES = 3

@@ -18,10 +18,10 @@ from koopman_gym.errors import counted
 from koopman_gym.expressions.formatting import format_sum
 from koopman_gym.identification.kicks import kick_operator
 from koopman_gym.identification.library import Combination, Library, highest_degree
-from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.sindy import Fit, cleaned, search_part
 from koopman_gym.identification.sparse import Regression
 from koopman_gym.identification.weak_form import factor_of, likeliest_mix, whiten
+from koopman_gym.logs.measurements import Measurements
 from koopman_gym.systems.families import sum_text
 from koopman_gym.values import Array
 

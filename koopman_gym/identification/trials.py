@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from koopman_gym.identification.judging import POOR_ERROR, Fitter, Judge, root_mean_square
-from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.model import Model
+from koopman_gym.logs.measurements import Measurements
 
 _AS_GOOD = 1.05  # A model is no worse than another with up to this factor on its error,
 _IMMATERIAL = 3e-4  # and this much more.

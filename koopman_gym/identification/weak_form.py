@@ -19,7 +19,7 @@ import numpy as np
 import scipy.linalg
 
 from koopman_gym.identification.library import Combination
-from koopman_gym.identification.measurements import Measurements
+from koopman_gym.logs.measurements import Measurements
 from koopman_gym.simulation.schemes import CLASSICAL
 from koopman_gym.values import Array
 

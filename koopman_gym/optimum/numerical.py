@@ -8,6 +8,7 @@ from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from importlib import metadata
 from importlib.resources import files
+from importlib.resources.abc import Traversable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,14 +16,14 @@ import numpy as np
 from koopman_gym.cores import usable_cores
 from koopman_gym.errors import SolverError
 from koopman_gym.files import cache
-from koopman_gym.optimum.solution import Solution
+from koopman_gym.optimum.search.solution import Solution
 from koopman_gym.simulation.crashes import crash_cause, crossed_sides
 from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 if TYPE_CHECKING:
-    from koopman_gym.optimum.solver import Candidate
+    from koopman_gym.optimum.search.solver import Candidate
 
 MAX_SIZE = 200_000_000  # In steps x (states + inputs)^3, which the solver's work grows with.
 MAX_STEPS = 100_000
@@ -84,7 +85,7 @@ def is_small_enough(system: System) -> bool:
 
 def _search(system: System, starts: Array) -> Generator[Solution, None, None]:
     """Threads search. This one compiles and runs IPOPT, so that Ctrl-C can stop those too."""
-    from koopman_gym.optimum.solver import Solver  # numba and CasADi are slow to import.
+    from koopman_gym.optimum.search.solver import Solver  # numba and CasADi are slow to import.
 
     stop, own = np.zeros(1, dtype=np.uint8), threading.local()
     finisher, cores = Solver(system, stop), usable_cores()
@@ -117,10 +118,15 @@ def _search(system: System, starts: Array) -> Generator[Solution, None, None]:
 @functools.cache
 def _method() -> str:
     """A hash of all the code behind a Solution, so that no change to it can serve a stale one."""
-    modules = (
-        module
-        for package in _PACKAGES
-        for module in sorted(files("koopman_gym").joinpath(package).iterdir(), key=str)
-    )
-    sources = [module.read_bytes() for module in modules if module.name.endswith(".py")]
+    sources = [_sources(files("koopman_gym").joinpath(package)) for package in _PACKAGES]
     return cache.content_key(sources, [metadata.version(library) for library in _LIBRARIES])
+
+
+def _sources(folder: Traversable) -> list[bytes]:
+    found = []
+    for entry in sorted(folder.iterdir(), key=str):
+        if entry.is_dir():
+            found += _sources(entry)
+        elif entry.name.endswith(".py"):
+            found.append(entry.read_bytes())
+    return found

@@ -9,7 +9,7 @@ import numpy as np
 
 from koopman_gym.optimum.exact import ExactOptimum, has_exact_optimum
 from koopman_gym.optimum.numerical import numerical_optima, solve_afresh
-from koopman_gym.optimum.solution import Solution
+from koopman_gym.optimum.search.solution import Solution
 from koopman_gym.progress import progress_bar
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
@@ -119,6 +119,6 @@ def solve_optimum(system: System, starts: Array, progress: bool | None = None) -
 
 def solve_from_episode(system: System, episode: Trajectory) -> Solution:
     """The optimum near an agent's episode. It is never stored, so no later result depends on it."""
-    from koopman_gym.optimum.solver import Solver  # numba and CasADi are slow to import.
+    from koopman_gym.optimum.search.solver import Solver  # numba and CasADi are slow to import.
 
     return Solver(system).from_episode(episode)

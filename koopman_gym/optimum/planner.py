@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-from koopman_gym.optimum.optimiser import TrajectoryOptimiser
-from koopman_gym.optimum.plan import Plan
-from koopman_gym.optimum.regulator import finite_horizon_regulator
-from koopman_gym.optimum.rest_points import rest_points
-from koopman_gym.optimum.search import FINE, Search
-from koopman_gym.optimum.survey import Survey
+from koopman_gym.optimum.ddp.optimiser import TrajectoryOptimiser
+from koopman_gym.optimum.ddp.plan import Plan
+from koopman_gym.optimum.ddp.regulator import finite_horizon_regulator
+from koopman_gym.optimum.search.rest_points import rest_points
+from koopman_gym.optimum.search.search import FINE, Search
+from koopman_gym.optimum.search.survey import Survey
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, whole_number
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from koopman_gym.optimum.ddp.plan import Plan
 from koopman_gym.optimum.numerical import is_small_enough
-from koopman_gym.optimum.plan import Plan
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 

@@ -11,8 +11,8 @@ from matplotlib.patches import Patch
 
 from koopman_gym.analysis.analysis import analyze
 from koopman_gym.analysis.checks import free_motion
-from koopman_gym.evaluation.episode_plots import trajectory_figure
 from koopman_gym.paper import control_example
+from koopman_gym.plots.episodes import trajectory_figure
 from koopman_gym.systems.lookup import load_system
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array

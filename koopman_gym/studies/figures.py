@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from koopman_gym.evaluation.episode_plots import trajectory_figure
-from koopman_gym.evaluation.plots import (
+from koopman_gym.evaluation.units import RESOLUTION
+from koopman_gym.plots.episodes import trajectory_figure
+from koopman_gym.plots.style import (
     agent_colours,
     gap_axis,
     learning_figure,
     plain,
 )
-from koopman_gym.evaluation.units import RESOLUTION
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.studies.jobs import Result
 from koopman_gym.studies.results import EnvResults

@@ -38,8 +38,8 @@ def peer_cost(system, collocation, start):
 
 def row(name):
     import koopman_gym
-    from koopman_gym.optimum.collocation import Collocation
     from koopman_gym.optimum.numerical import solve_afresh
+    from koopman_gym.optimum.search.collocation import Collocation
 
     warnings.simplefilter("ignore")
     system = koopman_gym.load_system(name)

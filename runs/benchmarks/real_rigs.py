@@ -20,7 +20,7 @@ from peers import PAST, best_arx, error_of
 from rigs import RIGS
 
 import koopman_gym
-from koopman_gym.identification.files.reading import Columns, read_recording
+from koopman_gym.logs.reading import Columns, read_recording
 
 SEEDS = range(int(os.environ.get("SEEDS", 3)))  # The defaults were tuned on seeds from 100 up.
 FRESH = 50  # Added to a seed, for the log that a model is tested on

@@ -5,7 +5,7 @@ from PIL import Image
 from reference import env_id
 
 from koopman_gym import load_system
-from koopman_gym.envs.machines import machine_of
+from koopman_gym.rendering.machines import machine_of
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from koopman_gym import Agent, evaluate, load_system, validate
 from koopman_gym.evaluation import harness, rollouts, statistics
 from koopman_gym.evaluation.comparison import Entrant, compare
 from koopman_gym.optimum import optimum
-from koopman_gym.optimum.solution import Solution
+from koopman_gym.optimum.search.solution import Solution
 
 
 def halving(x):

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from koopman_gym import identify, make_agent
 from koopman_gym.identification.feedthrough import find_timing
-from koopman_gym.identification.measurements import gather
+from koopman_gym.logs.measurements import gather
 
 # The rates of (position, speed, input), the gains of a PD controller, and the kicks to the speed
 RIGS = {

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from measured import CONTROL_EXAMPLE, assert_equations, episodes
 
 from koopman_gym import InputError, load_system
-from koopman_gym.identification.files.reading import Columns, read_recording
-from koopman_gym.identification.files.sampling import find_sampling
+from koopman_gym.logs.reading import Columns, read_recording
+from koopman_gym.logs.sampling import find_sampling
 
 COLUMNS = Columns(["x1", "x2"], ["u"], "t", "run")
 FLAGS = ("--states", "x1,x2", "--inputs", "u", "--time", "t", "--episode", "run")

@@ -15,8 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from koopman_gym import InputError, identify
-from koopman_gym.identification.files import formats
-from koopman_gym.identification.files.reading import Columns, read_recording
+from koopman_gym.logs import formats
+from koopman_gym.logs.reading import Columns, read_recording
 
 
 def run(rows, seed):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from koopman_gym import InputError, identify
-from koopman_gym.identification.files.reading import Columns, read_recording
+from koopman_gym.logs.reading import Columns, read_recording
 
 
 def response(t, slow=130.0, fast=0.0):

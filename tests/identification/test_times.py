@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from koopman_gym.identification.files.reading import Columns, read_recording
+from koopman_gym.logs.reading import Columns, read_recording
 
 
 @pytest.fixture

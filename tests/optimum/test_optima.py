@@ -11,7 +11,7 @@ from koopman_gym import SolverError, System, evaluate, optimal_cost
 from koopman_gym.optimum import numerical
 from koopman_gym.optimum.exact import ExactOptimum
 from koopman_gym.optimum.optimum import Optimum, solve_optimum
-from koopman_gym.optimum.solution import Solution
+from koopman_gym.optimum.search.solution import Solution
 
 
 def test_a_solution_replaces_only_a_worse_or_missing_one():
@@ -42,7 +42,9 @@ def test_each_start_gets_its_own_optimum_from_a_partly_filled_cache():
         assert costs == pytest.approx(squares_optimum(starts[:, 0]), rel=1e-5, abs=0)
 
 
-@pytest.mark.parametrize("package", ["optimum", "simulation", "systems", "koopman", "compiler"])
+@pytest.mark.parametrize(
+    "package", ["optimum", "optimum/ddp", "simulation", "systems", "koopman", "compiler"]
+)
 def test_a_change_to_the_code_behind_an_optimum_changes_its_key(package, tmp_path, monkeypatch):
     code = shutil.ignore_patterns("__pycache__", "laws", "studies")
     copy = shutil.copytree(files("koopman_gym"), tmp_path / "copy", ignore=code)

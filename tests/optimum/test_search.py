@@ -12,15 +12,15 @@ from scipy.optimize import minimize_scalar
 from units import Units, plant
 
 from koopman_gym import System, evaluate, load_system, optimal_cost
-from koopman_gym.optimum.collocation import Collocation
-from koopman_gym.optimum.guesses import Guesses
-from koopman_gym.optimum.layout import PIECES, Pieces
-from koopman_gym.optimum.optimiser import TrajectoryOptimiser
-from koopman_gym.optimum.plan import Guess, Plan
-from koopman_gym.optimum.regulator import finite_horizon_regulator
-from koopman_gym.optimum.rest_points import rest_points
-from koopman_gym.optimum.search import ROUGH, Search
-from koopman_gym.optimum.solver import Candidate, Solver
+from koopman_gym.optimum.ddp.layout import PIECES, Pieces
+from koopman_gym.optimum.ddp.optimiser import TrajectoryOptimiser
+from koopman_gym.optimum.ddp.plan import Guess, Plan
+from koopman_gym.optimum.ddp.regulator import finite_horizon_regulator
+from koopman_gym.optimum.search.collocation import Collocation
+from koopman_gym.optimum.search.guesses import Guesses
+from koopman_gym.optimum.search.rest_points import rest_points
+from koopman_gym.optimum.search.search import ROUGH, Search
+from koopman_gym.optimum.search.solver import Candidate, Solver
 from koopman_gym.simulation.trajectory import simulate
 
 REACTOR_START = np.array([2.61, 0.98, 107.73, 104.29])
@@ -87,7 +87,7 @@ def test_hovering_beside_the_target_is_no_rest_point():
 def test_a_rest_point_leads_to_its_optimum_with_no_help_from_random_inputs(monkeypatch):
     system = plant("van-de-vusse")
     monkeypatch.setattr(Guesses, "screened", lambda self, _: itertools.repeat(self.regulator()))
-    monkeypatch.setattr("koopman_gym.optimum.search.variation", lambda *_: stay_home(system))
+    monkeypatch.setattr("koopman_gym.optimum.search.search.variation", lambda *_: stay_home(system))
     assert Solver(system).search(REACTOR_START).cost == pytest.approx(0.28359, rel=1e-4)
 
 

@@ -12,8 +12,8 @@ from units import plant
 
 from koopman_gym import evaluate, gap_map, load_system, optimal_cost
 from koopman_gym.optimum import optimum
-from koopman_gym.optimum.solution import Solution
-from koopman_gym.optimum.solver import Solver
+from koopman_gym.optimum.search.solution import Solution
+from koopman_gym.optimum.search.solver import Solver
 
 
 @pytest.fixture

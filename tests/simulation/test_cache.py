@@ -7,7 +7,7 @@ import pytest
 import koopman_gym
 from koopman_gym.files import cache
 from koopman_gym.optimum import numerical
-from koopman_gym.optimum.solver import Solver
+from koopman_gym.optimum.search.solver import Solver
 from koopman_gym.systems.lookup import load_system
 
 STEP = """

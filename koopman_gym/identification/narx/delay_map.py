@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from koopman_gym.identification.compiled import call_kernel
-from koopman_gym.identification.measurements import Indices
 from koopman_gym.identification.narx.terms import (
     SHAPES,
     Factor,
@@ -20,6 +19,7 @@ from koopman_gym.identification.narx.terms import (
     sample_name,
     term_text,
 )
+from koopman_gym.logs.measurements import Indices
 from koopman_gym.values import Array
 
 MAX_LAG = 1500

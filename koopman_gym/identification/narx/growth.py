@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from koopman_gym.identification.judging import Judge
-from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.narx.delay_map import DelayMap, Entry
 from koopman_gym.identification.narx.linear import Shape
 from koopman_gym.identification.narx.model import NarxModel, observer_of
@@ -16,6 +15,7 @@ from koopman_gym.identification.narx.pool import nonlinear_terms, sample_of
 from koopman_gym.identification.narx.selection import EXACT, price_of, pruned, schwarz, widened
 from koopman_gym.identification.narx.terms import Lags
 from koopman_gym.identification.weak_form import lagged
+from koopman_gym.logs.measurements import Measurements
 
 SEARCH_STEPS = 5000
 

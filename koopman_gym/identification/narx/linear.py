@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.narx.delay_map import DelayMap, tables_of
 from koopman_gym.identification.narx.one_step import changes
 from koopman_gym.identification.narx.output_error import Segments
 from koopman_gym.identification.narx.pool import sample_of
 from koopman_gym.identification.narx.terms import Factor, Lags, Term
+from koopman_gym.logs.measurements import Measurements
 from koopman_gym.values import Array
 
 _ORDERS = (1, 2, 3, 4, 6)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.model import Model, described
 from koopman_gym.identification.narx.delay_map import DelayMap
 from koopman_gym.identification.narx.terms import Lags, is_linear
 from koopman_gym.identification.subspace import Subspace
+from koopman_gym.logs.measurements import Measurements
 from koopman_gym.systems.observer import Observer
 from koopman_gym.values import Array, Mask
 

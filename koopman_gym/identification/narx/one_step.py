@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopman_gym.identification.judging import Fitter, Judge, room_in, root_mean_square
-from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.narx.delay_map import DelayMap
 from koopman_gym.identification.narx.model import NarxModel, exact_observer
 from koopman_gym.identification.narx.pool import nonlinear_terms, sample_of
 from koopman_gym.identification.narx.terms import Factor, Lags, Term, TermTable
 from koopman_gym.identification.sparse import Regression, triangle
+from koopman_gym.logs.measurements import Measurements
 from koopman_gym.values import Array
 
 _ORDERS = (1, 2, 3, 4, 6, 8, 10, 14, 20, 30, 50)

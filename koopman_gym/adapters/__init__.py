@@ -1,0 +1,1 @@
+"""All that knows another library's ways: wrappers, stable-baselines3 and torch."""

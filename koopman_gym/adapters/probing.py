@@ -1,0 +1,271 @@
+"""What a wrapper does, found by sending known observations and actions through a copy of it."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import gymnasium
+import numpy as np
+
+from koopman_gym import streams
+from koopman_gym.adapters.blueprint import Blueprint
+from koopman_gym.adapters.layers import Channel, Env, Layer, Spaces, is_real
+from koopman_gym.adapters.stack import Stack
+from koopman_gym.values import Array
+
+_SPARE_SAMPLES = 60  # Beyond twice the unknowns of a fit, so that an exact fit is no accident
+_HELD_POINTS = 4
+_HELD_STEPS = 100  # The second half is averaged, so a delay or a filter has 50 steps to settle.
+_WIDEST = 10.0  # Times a state's scale. A wrapper that clips should be seen to.
+_EXACT = 1e-5  # Of a signal's spread: round-off in float32, with a margin
+_NEAR = 0.02  # Of a signal's spread: a held value may be off by this much in the same units.
+_STANDARD_ERRORS = 5.0  # Noise alone all but never moves a mean so far.
+
+
+class Effect(Enum):
+    NONE = auto()
+    UNITS = auto()  # An affine change that the wrapper's space declares, and that loses nothing
+    DISTURBS = auto()  # Noise, delay or a filter: a held value comes through, on average.
+    UNCLEAR = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    matrix: Array
+    offset: Array
+
+    def __call__(self, value: Any) -> Array:
+        return flat(value) @ self.matrix + self.offset
+
+
+@dataclass(frozen=True, eq=False)
+class Behaviour:
+    """What a layer does to each signal. By default, nothing.
+
+    Attributes:
+        inner_observation: Recovers the observation beneath the layer, if only units change.
+        outer_action: Gives the action that has a wanted effect beneath it, if only units change.
+        drifts: What it shows depends on earlier episodes.
+        shows_reward: What it shows depends on the reward.
+    """
+
+    observation: Effect = Effect.NONE
+    action: Effect = Effect.NONE
+    inner_observation: Affine | None = None
+    outer_action: Affine | None = None
+    changes_reward: bool = False
+    drifts: bool = False
+    shows_reward: bool = False
+
+    @property
+    def is_idle(self) -> bool:
+        return self.observation is self.action is Effect.NONE and not self.changes_reward
+
+
+class _Signals(NamedTuple):
+    """An entry a step. The first `_HELD_POINTS * _HELD_STEPS` hold values; the rest jump about."""
+
+    observations: Sequence[Any]
+    actions: Sequence[Any]
+
+
+class _Passage(NamedTuple):
+    shown: list[Any]
+    applied: list[Any]
+    rewards: list[float]
+    wrapper: Any
+
+
+def flat(value: Any) -> Array:
+    """The numbers in an observation or action of any structure."""
+    if isinstance(value, Mapping):
+        return flat(tuple(value[key] for key in sorted(value)))
+    if isinstance(value, tuple):
+        return np.concatenate([flat(part) for part in value])
+    return np.asarray(value, dtype=np.float64).ravel()
+
+
+def behaviours(stack: Stack) -> list[Behaviour]:
+    """Of each layer, in the units that the layers beneath it give it."""
+    rng = streams.generator("wrapper probe")
+    widest = max(_size(layer.outer.observation) for layer in stack.layers)
+    count = 2 * max(widest, stack.system.m) + _SPARE_SAMPLES
+    signals = _Signals(_states(stack, count, rng), _actions(stack.system.limits, count, rng))
+    found = []
+    for layer in stack.layers:
+        behaviour = Behaviour(changes_reward=layer.channels is Channel.REWARD)
+        if layer.channels is not Channel.REWARD and not layer.exports:
+            signals = signals._replace(actions=_outer_actions(layer, signals.actions, count, rng))
+            try:
+                behaviour, shown = _probe(layer, stack, signals)
+                signals = signals._replace(observations=shown)
+            except Exception:  # It cannot be copied, or needs more of a plant than the puppet has.
+                behaviour = Behaviour(
+                    Effect.UNCLEAR if Channel.OBSERVATION in layer.channels else Effect.NONE,
+                    Effect.UNCLEAR if Channel.ACTION in layer.channels else Effect.NONE,
+                )
+        found.append(behaviour)
+    return found
+
+
+def _size(space: Any) -> int:
+    return gymnasium.spaces.flatdim(space) if space is not None else 0
+
+
+def _states(stack: Stack, count: int, rng: np.random.Generator) -> list[Array]:
+    system = stack.system
+    held = rng.uniform(-1, 1, (_HELD_POINTS, system.n)).repeat(_HELD_STEPS, axis=0)
+    moving = rng.uniform(-1, 1, (count, system.n)) * np.geomspace(1, _WIDEST, count)[:, None]
+    states = system.target + system.scales.states * np.vstack([held, moving])
+    return list(np.clip(states, *system.observation_box.T))
+
+
+def _actions(limits: Array, count: int, rng: np.random.Generator) -> list[Array]:
+    low, high = limits.T
+    held = rng.uniform(low, high, (_HELD_POINTS, len(low))).repeat(_HELD_STEPS, axis=0)
+    return [*held, *rng.uniform(low, high, (count, len(low)))]
+
+
+def _outer_actions(
+    layer: Layer, inner: Sequence[Any], count: int, rng: np.random.Generator
+) -> Sequence[Any]:
+    space = layer.outer.action
+    if space == layer.inner.action:
+        return inner
+    if not isinstance(space, gymnasium.spaces.Box):
+        space = copy.deepcopy(space)
+        space.seed(0)
+        return [space.sample() for _ in inner]
+    if not space.is_bounded():
+        return inner
+    limits = np.column_stack([space.low.ravel(), space.high.ravel()])
+    return [action.reshape(space.shape) for action in _actions(limits, count, rng)]
+
+
+def _probe(layer: Layer, stack: Stack, signals: _Signals) -> tuple[Behaviour, list[Any]]:
+    def fresh(reward: float) -> _Passage:
+        assert layer.build is not None
+        return _send(layer.build(_Puppet(stack.new_plant(), layer.inner, reward), 0), signals)
+
+    first = fresh(reward=-1.0)
+    given, shown = _rows(signals.observations), _rows(first.shown)
+    asked, applied = _rows(signals.actions), _rows(first.applied)
+    has_new_view = layer.converts or _declares(layer.inner.observation, layer.outer.observation)
+    seen_as, inner_observation = _effect(given, shown, has_new_view)
+    has_new_actions = _declares(layer.inner.action, layer.outer.action)
+    acted_as, outer_action = _effect(asked, applied, has_new_actions)
+    can_invert = is_real(layer.outer.action) and asked.shape == applied.shape
+    if acted_as is Effect.UNITS and not can_invert:
+        acted_as, outer_action = Effect.UNCLEAR, None
+
+    def differs(passage: _Passage) -> bool:
+        return not np.array_equal(_rows(passage.shown), shown, equal_nan=True)
+
+    # A layer that converts is frozen, and one that uses NumPy's global generator never repeats.
+    repeats = seen_as is not Effect.NONE and not layer.converts and not differs(fresh(-1.0))
+    behaviour = Behaviour(
+        seen_as,
+        acted_as,
+        inner_observation,
+        outer_action,
+        changes_reward=any(reward != -1.0 for reward in first.rewards),
+        drifts=repeats and differs(_send(_renewed(first.wrapper, stack, layer), signals)),
+        shows_reward=repeats and differs(fresh(reward=-2.0)),
+    )
+    return behaviour, first.shown
+
+
+def _renewed(used: Any, stack: Stack, layer: Layer) -> Env:
+    """A used wrapper with all that it remembers, but with its random numbers from the start."""
+    renewed: Env = Blueprint(used).build(_Puppet(stack.new_plant(), layer.inner, -1.0), 0)
+    return renewed
+
+
+class _Puppet(gymnasium.Wrapper[Any, Any, Any, Any]):
+    """Stands for everything beneath a wrapper: shows `observation`, and keeps the last action."""
+
+    def __init__(self, plant: Env, spaces: Spaces, reward: float) -> None:
+        super().__init__(plant)
+        self.observation_space, self.action_space = spaces
+        self.observation: Any = None
+        self.action: Any = None
+        self._reward = reward
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        self.env.reset(seed=seed)
+        return copy.deepcopy(self.observation), {}
+
+    def step(self, action: Any) -> Any:
+        self.action = copy.deepcopy(action)
+        return copy.deepcopy(self.observation), self._reward, False, False, {}
+
+
+def _send(wrapper: Any, signals: _Signals) -> _Passage:
+    puppet, passage = wrapper.env, _Passage([], [], [], wrapper)
+    puppet.observation, puppet.action = signals.observations[0], np.zeros(puppet.action_space.shape)
+    wrapper.reset(seed=0)
+    for observation, action in zip(*signals, strict=True):
+        puppet.observation = observation
+        shown, reward, *_ = wrapper.step(copy.deepcopy(action))
+        passage.shown.append(copy.deepcopy(shown))
+        passage.applied.append(puppet.action)
+        passage.rewards.append(float(reward))
+    return passage
+
+
+def _rows(values: Sequence[Any]) -> Array:
+    return np.array([flat(value) for value in values])
+
+
+def _declares(inner: Any, outer: Any) -> bool:
+    """Whether a wrapper's space tells of other units. An unbounded one tells nothing."""
+    if inner.shape != outer.shape or not isinstance(outer, gymnasium.spaces.Box):
+        return bool(inner != outer)
+    return bool(np.isfinite([outer.low, outer.high]).any()) and not same_box(inner, outer)
+
+
+def _effect(sent: Array, received: Array, is_declared: bool) -> tuple[Effect, Affine | None]:
+    """The effect on one signal and, for a change of units, the way back to what was sent."""
+    same_size = sent.shape == received.shape
+    round_off = _EXACT * sent.std(axis=0) + np.finfo(np.float32).eps * np.abs(sent)
+    if same_size and not is_declared and (np.abs(received - sent) <= round_off).all():
+        return Effect.NONE, None
+    if not np.isfinite(received).all():
+        return Effect.UNCLEAR, None
+    back = _fit(received, sent)
+    if (np.abs(received @ back.matrix + back.offset - sent) <= round_off).all():
+        # With its space unchanged, a factor may be other units or a faulty sensor or actuator.
+        return (Effect.UNITS, back) if is_declared else (Effect.UNCLEAR, None)
+    if same_size and _passes_held_values(sent, received):
+        return Effect.DISTURBS, None
+    return Effect.UNCLEAR, None
+
+
+def _fit(given: Array, wanted: Array) -> Affine:
+    centre, spread = given.mean(axis=0), given.std(axis=0)
+    spread[np.ptp(given, axis=0) == 0] = np.inf
+    scaled = (given - centre) / spread
+    matrix = np.linalg.lstsq(scaled, wanted - wanted.mean(axis=0))[0] / spread[:, None]
+    return Affine(matrix, wanted.mean(axis=0) - centre @ matrix)
+
+
+def _passes_held_values(sent: Array, received: Array) -> bool:
+    def settled(rows: Array) -> Array:
+        held = rows[: _HELD_POINTS * _HELD_STEPS].reshape(_HELD_POINTS, _HELD_STEPS, -1)
+        return held[:, _HELD_STEPS // 2 :]
+
+    errors = settled(received) - settled(sent)
+    standard_error = errors.std(axis=1) / np.sqrt(errors.shape[1])
+    allowed = _STANDARD_ERRORS * standard_error + _NEAR * sent.std(axis=0)
+    return bool((np.abs(errors.mean(axis=1)) <= allowed).all())
+
+
+def same_box(first: Any, second: Any) -> bool:
+    """Whether two spaces are equal, but for the precision of their numbers."""
+    if not isinstance(first, gymnasium.spaces.Box) or not isinstance(second, gymnasium.spaces.Box):
+        return bool(first == second)
+    if first.shape != second.shape:
+        return False
+    return np.allclose([first.low, first.high], [second.low, second.high], rtol=_EXACT, atol=0)

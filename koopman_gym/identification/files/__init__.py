@@ -1,1 +1,0 @@
-"""Measurement files, as people really save them."""

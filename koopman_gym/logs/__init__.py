@@ -1,0 +1,1 @@
+"""Measurement files and DataFrames, as people really save them, read as episodes."""

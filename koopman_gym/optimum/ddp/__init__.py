@@ -1,0 +1,1 @@
+"""The trajectory optimiser: differential dynamic programming with limits and bounds."""

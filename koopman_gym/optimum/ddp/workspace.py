@@ -1,0 +1,147 @@
+"""The optimiser's compiled kernel, with the arrays that it works in."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from koopman_gym.compiler.jit import compile_for, header, module_text
+from koopman_gym.optimum.ddp import layout
+from koopman_gym.optimum.ddp.derivatives import Derivatives, column_lanes
+from koopman_gym.optimum.ddp.regulator import Regulator
+from koopman_gym.optimum.ddp.roots import ContinuedRoots
+from koopman_gym.systems.scales import usual_inputs
+from koopman_gym.systems.system import System
+from koopman_gym.values import Array
+
+_SMALL_COLUMN = 0.1  # In scales. A derivative that has decayed below this needs no more digits.
+_LEAST_JUMP_COST = 0.01  # Of a typical step's cost, for a jump of one scale
+_LEAST_JUMP_SHARE = 1e-5  # Of the dearest state's
+_RIGID = 1e6  # References never jump. The backward pass learns that from such a charge.
+
+
+class Workspace:
+    """Fill in `request` and `policy`, call `run`, and read `report` and `policy`."""
+
+    def __init__(
+        self, system: System, regulator: Regulator, derivatives: Derivatives, stop: Any
+    ) -> None:
+        requests, reports = np.zeros(1, layout.REQUEST), np.zeros(1, layout.REPORT)
+        self.request, self.report = requests[0], reports[0]
+        self.request["midpoint"] = 0.0 if system.discrete else 0.5
+        for name in ("substep", "tangents", "curvature"):
+            self.request[name] = getattr(derivatives, name).address
+        self._derivatives = derivatives  # Keeps the machine code alive.
+        self.task = _task(system, regulator, stop)
+        self.policy, self.trial, *rest = _arrays(
+            system, len(regulator.gains), derivatives.residual_count
+        )
+        self.pieces = layout.Pieces(
+            levels=np.zeros((layout.MOST_CANDIDATES, layout.PIECES, system.m)),
+            switches=np.zeros((layout.MOST_CANDIDATES, layout.PIECES + 1), dtype=np.int64),
+        )
+        arguments = (requests, reports, self.task, self.pieces, self.policy, self.trial, *rest)
+        self.run = functools.partial(_kernel(system, arguments).unchecked, *arguments)
+
+
+def _task(system: System, regulator: Regulator, stop: Any) -> layout.Task:
+    scales = system.scales
+    bounds = system.derived(ContinuedRoots).bounds
+    nearer_bound = np.abs(bounds - system.target[:, None]).min(axis=1)
+    # A jump is charged by what it is worth to the regulator, but none is nearly free.
+    per_scale = regulator.costs[0].diagonal() * scales.states**2
+    least = max(_LEAST_JUMP_COST * scales.cost, _LEAST_JUMP_SHARE * per_scale.max())
+    rigid = np.where(system.references, _RIGID, 1.0)
+    return layout.Task(
+        target=system.target.copy(),
+        is_angle=system.angle.copy(),
+        may_jump=~system.references,
+        holding_input=system.holding_input.copy(),
+        limits=system.limits.copy(),
+        bounds=bounds.copy(),
+        bound_weights=np.maximum(nearer_bound, scales.states) ** -2.0,
+        jump_weights=rigid * np.maximum(per_scale, least) / scales.states**2,
+        damping_weights=np.diff(usual_inputs(system))[:, 0] ** -2.0,
+        settled=regulator.settled,
+        regulator_gains=regulator.gains,
+        regulator_costs=regulator.costs,
+        stop=stop,
+    )
+
+
+def _arrays(system: System, steps: int, residuals: int) -> tuple[Any, ...]:
+    n, m, width = system.n, system.m, column_lanes(system).stride or 1
+
+    def zeros(*shape: int) -> Array:
+        return np.zeros(shape)
+
+    seeds = np.eye(n + m + 1, width)
+    seeds[-1] = 1
+    seeds[-1, : n + m] = (
+        _SMALL_COLUMN / np.append(system.scales.states, system.scales.inputs)
+    ) ** 2
+    return (
+        layout.Policy(
+            states=zeros(steps + 1, n),
+            inputs=zeros(steps, m),
+            gains=zeros(steps, m, n),
+            corrections=zeros(steps, m),
+            jumps=zeros(steps, n),
+            shifts=zeros(steps, n),
+            drift_gains=zeros(steps, n, n),
+            multipliers=zeros(steps + 1, n),
+        ),
+        layout.Rollout(
+            states=zeros(steps + 1, n),
+            inputs=zeros(steps, m),
+            jumps=zeros(steps, n),
+            screened=zeros(steps, m),
+            point=zeros(n + m + 1),
+            result=zeros(n + 2),
+        ),
+        layout.Linearisation(
+            slopes=zeros(steps, n + 1, width),
+            hessians=zeros(steps, width, width),
+            seeds=seeds,
+            tangents=zeros(n + 2 + 2 * residuals, width),
+        ),
+        layout.Bellman(
+            value_gradient=zeros(n),
+            value_hessian=zeros(n, n),
+            q_gradient=zeros(width),
+            q_hessian=zeros(width, width),
+            product=zeros(n, width),
+            curvature_point=zeros(2 * n + m),
+            curvature=zeros(n + m, n + m),
+        ),
+        layout.Box(
+            change=zeros(m),
+            direction=zeros(n + m),
+            room=zeros(m, 2),
+            free=np.zeros(n + m, bool),
+            factor=zeros(n + m, n + m),
+        ),
+    )
+
+
+def _kernel(system: System, arguments: tuple[Any, ...]) -> Any:
+    lanes = column_lanes(system)
+    return compile_for(_source(system.n, system.m, lanes.stride, lanes.width), "improve", arguments)
+
+
+@functools.cache
+def _source(n: int, m: int, width: int, lanes: int) -> str:
+    return "\n".join(
+        [
+            header(fused=True),
+            f"N, M, W, LANES = {n}, {m}, {width}, {lanes}",
+            module_text("koopman_gym.simulation", "step_size"),
+            "from numpy import floor, sqrt",
+            "where = inner(lambda condition, then, otherwise: then if condition else otherwise)",
+            "next_share, even_share = inner(next_share), inner(even_share)",
+            *(
+                module_text("koopman_gym.optimum.ddp", part)
+                for part in ("kernel_forward", "kernel_backward", "kernel")
+            ),
+        ]
+    )

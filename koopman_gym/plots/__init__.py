@@ -1,0 +1,1 @@
+"""Figures of episodes, gaps, learning curves and predictions."""

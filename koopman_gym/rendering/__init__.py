@@ -1,0 +1,1 @@
+"""Pictures of an environment's state, as frames or in a window."""

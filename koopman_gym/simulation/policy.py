@@ -1,0 +1,16 @@
+"""What chooses an episode's actions."""
+
+from typing import Any, Protocol
+
+
+class Policy(Protocol):
+    """A function from a memory and an observation to the next memory and an action.
+
+    A step count, a warm start, an integrator and an estimator's belief are all memory. Whoever
+    drives a policy keeps one memory for each episode, so one policy serves many at once. A memory
+    is a value: `step` gives a new one, and leaves the old one as it was.
+    """
+
+    def first_memory(self) -> Any: ...
+
+    def step(self, memory: Any, observation: Any) -> tuple[Any, Any]: ...
