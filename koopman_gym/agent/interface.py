@@ -1,8 +1,9 @@
 """The base of named agents."""
 
+import math
 import os
 import warnings
-from abc import ABC, abstractmethod
+from abc import ABC
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,17 @@ from numpy.typing import ArrayLike
 from koopman_gym.agent.c_function import c_function
 from koopman_gym.errors import DesignError
 from koopman_gym.simulation.law import FeedbackLaw
+from koopman_gym.simulation.policy import Policy
 from koopman_gym.simulation.stepper import Stepper
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.values import Array, real_array, vector
 
 
-class Agent(ABC):
-    """A controller designed for one environment. Subclasses design in `__init__` and define `act`.
+class Agent(ABC):  # noqa: B024
+    """A controller designed for one environment.
+
+    A subclass designs in `__init__`. It then calls `set_policy`; or it defines `act`, and `reset`
+    if it keeps a memory in its attributes.
 
     Attributes:
         system: The environment's System.
@@ -28,16 +33,33 @@ class Agent(ABC):
 
     law: FeedbackLaw | None = None
     caveats: tuple[str, ...] = ()
+    # The prefix keeps these clear of a subclass's own attributes.
+    _agent_policy: Policy | None = None
+    _agent_memory: tuple[Any, ...] = ()  # Empty until an episode's first action
 
     def __init__(self, env: object) -> None:
         self.system = system_of(env)
 
-    @abstractmethod
+    def set_policy(self, policy: Policy) -> None:
+        """Act by `policy.step(memory, state) -> (memory, action)`, from `policy.first_memory()`.
+
+        The state is finite and of shape (n,). `step` leaves the memory that it is given as it was.
+        """
+        self._agent_policy, self._agent_memory = policy, ()
+
     def act(self, observation: ArrayLike) -> Array:
         """The action (m,) for one observation (n,)."""
+        policy, state = self._agent_policy, self.checked_state(observation)
+        if policy is None:
+            raise DesignError(f"{type(self).__name__} must define act, or call set_policy.")
+        (memory,) = self._agent_memory or (policy.first_memory(),)
+        memory, action = policy.step(memory, state)
+        self._agent_memory = (memory,)
+        return action  # type: ignore[no-any-return]
 
-    def reset(self) -> None:  # noqa: B027
+    def reset(self) -> None:
         """Called before each episode."""
+        self._agent_memory = ()
 
     def details(self) -> dict[str, Any]:
         """Facts to show beside the score: JSON-ready numbers and text."""
@@ -101,6 +123,7 @@ class Agent(ABC):
             type(observation) is np.ndarray
             and observation.shape == (self.system.n,)
             and observation.dtype.kind == "f"
+            and math.isfinite(sum(observation.tolist()))
         ):
             return observation
         return vector(observation, self.system.states, "The observation")
