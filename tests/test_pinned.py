@@ -26,7 +26,7 @@ def short_episode(name, vector=False):
     keywords = {"max_episode_steps": STEPS, "Qf": 2.0}
     env_id = f"KoopmanGym/{name}-v0"
     env = gym.make_vec(env_id, 1, **keywords) if vector else gym.make(env_id, **keywords)
-    system = env.unwrapped.system
+    system = koopman_gym.load_system(name, Qf=keywords["Qf"])
     pushes = np.random.default_rng(1).uniform(-1, 1, (STEPS, system.m)) * system.scales.inputs
     states, rewards = [env.reset(seed=7)[0]], []
     for action in system.holding_input + pushes:
