@@ -34,14 +34,19 @@ def library_versions() -> dict[str, str]:
 @functools.cache
 def release() -> str:
     """The version and a hash of our code and frozen laws, as releases can share a version."""
+    version = importlib.import_module("koopman_gym").__version__
+    return f"{version}+{code_digest(*our_folders())[:10]}"
+
+
+def code_digest(*folders: Path) -> str:
+    """A hash of the modules and frozen laws in these folders."""
     digest = hashlib.sha256()
-    for folder in our_folders():
+    for folder in folders:
         found = [*folder.rglob("*.py"), *folder.rglob("*.npz")]
         for name in sorted(file.relative_to(folder).as_posix() for file in found):
             with contextlib.suppress(FileNotFoundError):  # An editor's lock is a dangling link.
                 digest.update(f"{name} {file_digest(folder / name)}".encode())
-    version = importlib.import_module("koopman_gym").__version__
-    return f"{version}+{digest.hexdigest()[:10]}"
+    return digest.hexdigest()
 
 
 def our_folders() -> list[Path]:
