@@ -16,7 +16,7 @@ import numpy as np
 from koopman_gym.cores import usable_cores
 from koopman_gym.errors import SolverError
 from koopman_gym.files import cache
-from koopman_gym.optimum.search.solution import Solution
+from koopman_gym.optimum.search.solution import NumericalSolution
 from koopman_gym.simulation.crashes import crash_cause, crossed_sides
 from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
@@ -33,8 +33,10 @@ _PACKAGES = ("expressions", "compiler", "systems", "koopman", "simulation", "opt
 _LIBRARIES = ("casadi", "llvmlite", "numba", "numpy", "scipy", "sympy")
 
 
-def numerical_optima(system: System, starts: Array) -> Generator[tuple[int, Solution], None, None]:
-    """Each start's index with its Solution. One depends only on the System and its own start."""
+def numerical_optima(
+    system: System, starts: Array
+) -> Generator[tuple[int, NumericalSolution], None, None]:
+    """Each start's index with its solution. One depends only on the System and its own start."""
     problem = (system.fingerprint, system.start.tolist(), system.bounds_stated.tolist(), _method())
     keys = [cache.content_key(problem, start.tolist()) for start in starts]
     missing = []
@@ -42,15 +44,15 @@ def numerical_optima(system: System, starts: Array) -> Generator[tuple[int, Solu
         if (stored := cache.read("optima", key)) is None:
             missing.append(index)
         else:
-            yield index, Solution.from_bytes(stored)
+            yield index, NumericalSolution.from_bytes(stored)
     with contextlib.closing(solve_afresh(system, starts[missing])) as solutions:
         for index, solution in zip(missing, solutions, strict=True):
             cache.write("optima", keys[index], solution.to_bytes())
             yield index, solution.without_trajectory()
 
 
-def solve_afresh(system: System, starts: Array) -> Generator[Solution, None, None]:
-    """A Solution for each start in turn, with its trajectory."""
+def solve_afresh(system: System, starts: Array) -> Generator[NumericalSolution, None, None]:
+    """A solution for each start in turn, with its trajectory."""
     obvious = [_without_search(system, start) for start in starts]
     hard = np.array([solution is None for solution in obvious], dtype=bool)
     with contextlib.closing(_search(system, starts[hard])) as searched:
@@ -58,21 +60,21 @@ def solve_afresh(system: System, starts: Array) -> Generator[Solution, None, Non
             yield solution or next(searched)
 
 
-def _without_search(system: System, start: Array) -> Solution | None:
+def _without_search(system: System, start: Array) -> NumericalSolution | None:
     if np.array_equal(start, system.target) and system.rests:
         states = np.tile(start, (system.steps + 1, 1))
         inputs = np.tile(system.holding_input, (system.steps, 1))
-        return Solution(0.0, trajectory=Trajectory(states, inputs, np.zeros(system.steps)))
+        return NumericalSolution(0.0, trajectory=Trajectory(states, inputs, np.zeros(system.steps)))
     if system.m == 0:
         free = simulate(system, start, lambda *_: ())
         if not free.diverged:
-            return Solution(free.cost, trajectory=free)
+            return NumericalSolution(free.cost, trajectory=free)
         cause = crash_cause(system, int(crossed_sides(system, free.states[-1:])[0]))
-        return Solution(
+        return NumericalSolution(
             failure=f"There is no input, and from {start.tolist()} the episode ends {cause}."
         )
     if not is_small_enough(system):
-        return Solution(
+        return NumericalSolution(
             failure=f"{system.steps:,} steps of {system.n} states are too many to solve "
             "numerically. Use fewer steps, or limits so wide that an exact optimum holds."
         )
@@ -83,7 +85,7 @@ def is_small_enough(system: System) -> bool:
     return system.steps <= MAX_STEPS and system.steps * (system.n + system.m) ** 3 <= MAX_SIZE
 
 
-def _search(system: System, starts: Array) -> Generator[Solution, None, None]:
+def _search(system: System, starts: Array) -> Generator[NumericalSolution, None, None]:
     """Threads search. This one compiles and runs IPOPT, so that Ctrl-C can stop those too."""
     from koopman_gym.optimum.search.solver import Solver  # numba and CasADi are slow to import.
 
@@ -96,11 +98,11 @@ def _search(system: System, starts: Array) -> Generator[Solution, None, None]:
         solver: Solver = own.solver
         return solver.search(start)
 
-    def finish(future: "Future[Candidate]") -> Solution:
+    def finish(future: "Future[Candidate]") -> NumericalSolution:
         try:
             return finisher.finish(future.result())
         except SolverError as error:  # The environment itself could not take a step.
-            return Solution(failure=str(error))
+            return NumericalSolution(failure=str(error))
 
     pool, queued = ThreadPoolExecutor(cores), deque["Future[Candidate]"]()
     try:
@@ -117,7 +119,7 @@ def _search(system: System, starts: Array) -> Generator[Solution, None, None]:
 
 @functools.cache
 def _method() -> str:
-    """A hash of all the code behind a Solution, so that no change to it can serve a stale one."""
+    """A hash of all the code behind a solution, so that no change to it can serve a stale one."""
     sources = [_sources(files("koopman_gym").joinpath(package)) for package in _PACKAGES]
     return cache.content_key(sources, [metadata.version(library) for library in _LIBRARIES])
 

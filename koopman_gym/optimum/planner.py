@@ -6,8 +6,8 @@ from typing import Any
 from koopman_gym.optimum.ddp.optimiser import TrajectoryOptimiser
 from koopman_gym.optimum.ddp.plan import Plan
 from koopman_gym.optimum.ddp.regulator import finite_horizon_regulator
+from koopman_gym.optimum.search.multistart import FINE, Search
 from koopman_gym.optimum.search.rest_points import rest_points
-from koopman_gym.optimum.search.search import FINE, Search
 from koopman_gym.optimum.search.survey import Survey
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, whole_number

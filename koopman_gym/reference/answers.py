@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from koopman_gym.optimum.exact import ExactOptimum, has_exact_optimum
+from koopman_gym.optimum.exact.riccati import ExactOptimum, has_exact_optimum
 from koopman_gym.optimum.numerical import solve_afresh
-from koopman_gym.optimum.optimum import solve_optimum
 from koopman_gym.optimum.replanner import Replanner
+from koopman_gym.optimum.solve import solve_optimum
 from koopman_gym.reference.choice import trial_starts
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.stepper import Stepper

@@ -8,7 +8,7 @@ import numpy as np
 from koopman_gym import streams
 from koopman_gym.errors import DesignError
 from koopman_gym.files import cache
-from koopman_gym.optimum.exact import has_exact_optimum
+from koopman_gym.optimum.exact.riccati import has_exact_optimum
 from koopman_gym.optimum.numerical import is_small_enough
 from koopman_gym.progress import progress_bar
 from koopman_gym.provenance import library_versions

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from koopman_gym.agent.registry import make_agent
-from koopman_gym.optimum.exact import ExactOptimum
+from koopman_gym.optimum.exact.riccati import ExactOptimum
 from koopman_gym.optimum.replanner import Replanner
 from koopman_gym.simulation.compiled import CompiledRollout
 from koopman_gym.simulation.kicks import Keys

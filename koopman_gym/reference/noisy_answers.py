@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from koopman_gym.optimum.exact import ExactOptimum
+from koopman_gym.optimum.exact.riccati import ExactOptimum
 from koopman_gym.reference.answers import Answers, warn
 from koopman_gym.reference.choice import RARELY, TRIALS, best_controller, is_clear
 from koopman_gym.reference.controller import RICCATI

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopman_gym.errors import InputError, SolverError, brief
-from koopman_gym.optimum.optimum import solve_optimum
+from koopman_gym.optimum.solve import solve_optimum
 from koopman_gym.reference.answers import Answers, WithoutNoise
 from koopman_gym.reference.noisy_answers import UnderNoise
 from koopman_gym.simulation.law import FeedbackLaw

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopman_gym.files import cache
-from koopman_gym.optimum.optimum import Optimum, solve_optimum
+from koopman_gym.optimum.solve import Optimum, solve_optimum
 from koopman_gym.progress import progress_bar
 from koopman_gym.reference.choice import best_controller, is_clear, problem_key
 from koopman_gym.reference.controller import NO_INPUT, REPLANNING, RICCATI, Controller

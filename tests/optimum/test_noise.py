@@ -11,7 +11,7 @@ from units import Units
 
 import koopman_gym
 from koopman_gym import System, analyze, evaluate, load_system, make_agent, optimal_cost
-from koopman_gym.optimum.exact import has_exact_optimum
+from koopman_gym.optimum.exact.riccati import has_exact_optimum
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

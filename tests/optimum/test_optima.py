@@ -9,14 +9,19 @@ from by_hand import scalar_map, square, squares_optimum
 
 from koopman_gym import SolverError, System, evaluate, optimal_cost
 from koopman_gym.optimum import numerical
-from koopman_gym.optimum.exact import ExactOptimum
-from koopman_gym.optimum.optimum import Optimum, solve_optimum
-from koopman_gym.optimum.search.solution import Solution
+from koopman_gym.optimum.exact.riccati import ExactOptimum
+from koopman_gym.optimum.search.solution import NumericalSolution
+from koopman_gym.optimum.solve import Optimum, solve_optimum
 
 
 def test_a_solution_replaces_only_a_worse_or_missing_one():
-    first = {index: Solution(cost) for index, cost in enumerate([5, 5, 5, np.nan])}
-    found = [Solution(4), Solution(6, doubt="is poor"), Solution(failure="None."), Solution(7)]
+    first = {index: NumericalSolution(cost) for index, cost in enumerate([5, 5, 5, np.nan])}
+    found = [
+        NumericalSolution(4),
+        NumericalSolution(6, doubt="is poor"),
+        NumericalSolution(failure="None."),
+        NumericalSolution(7),
+    ]
     optimum = Optimum(np.array([5, 5, 5, np.nan]), np.zeros(4, bool), first)
     better = optimum.with_solutions(dict(enumerate(found)))
     assert better.costs.tolist() == [4, 5, 5, 7] and better.notes() == []
@@ -25,7 +30,9 @@ def test_a_solution_replaces_only_a_worse_or_missing_one():
 
 def test_a_doubt_is_shown_whether_the_optimum_is_solved_or_cached(monkeypatch):
     def doubted(_, starts):
-        yield from (Solution(1.0, doubt="is a guess" if x > 1 else None) for (x,) in starts)
+        yield from (
+            NumericalSolution(1.0, doubt="is a guess" if x > 1 else None) for (x,) in starts
+        )
 
     monkeypatch.setattr(numerical, "solve_afresh", doubted)
     system, starts = square(R=1.2345), np.array([[0.9], [1.1], [1.2]])

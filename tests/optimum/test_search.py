@@ -18,8 +18,8 @@ from koopman_gym.optimum.ddp.plan import Guess, Plan
 from koopman_gym.optimum.ddp.regulator import finite_horizon_regulator
 from koopman_gym.optimum.search.collocation import Collocation
 from koopman_gym.optimum.search.guesses import Guesses
+from koopman_gym.optimum.search.multistart import ROUGH, Search
 from koopman_gym.optimum.search.rest_points import rest_points
-from koopman_gym.optimum.search.search import ROUGH, Search
 from koopman_gym.optimum.search.solver import Candidate, Solver
 from koopman_gym.simulation.trajectory import simulate
 
@@ -87,7 +87,9 @@ def test_hovering_beside_the_target_is_no_rest_point():
 def test_a_rest_point_leads_to_its_optimum_with_no_help_from_random_inputs(monkeypatch):
     system = plant("van-de-vusse")
     monkeypatch.setattr(Guesses, "screened", lambda self, _: itertools.repeat(self.regulator()))
-    monkeypatch.setattr("koopman_gym.optimum.search.search.variation", lambda *_: stay_home(system))
+    monkeypatch.setattr(
+        "koopman_gym.optimum.search.multistart.variation", lambda *_: stay_home(system)
+    )
     assert Solver(system).search(REACTOR_START).cost == pytest.approx(0.28359, rel=1e-4)
 
 
@@ -119,7 +121,7 @@ def scripted_search(costs, variations=None):
         return cost and Plan(*arrays, cost, 0.0, True, np.zeros((3, 1)), 0.0, 0.0)
 
     optimiser = SimpleNamespace(system=system, horizon=2, iterations=0, stop=[0], solve=solve)
-    optimiser.jump_charge = lambda _: 1.0
+    optimiser.defect_cost_to_target = lambda _: 1.0
     return Search(optimiser, np.zeros(1)).run(itertools.repeat(stay_home(system)))
 
 

@@ -11,18 +11,18 @@ from reference import ipopt_cost
 from units import plant
 
 from koopman_gym import evaluate, gap_map, load_system, optimal_cost
-from koopman_gym.optimum import optimum
-from koopman_gym.optimum.search.solution import Solution
+from koopman_gym.optimum import solve
+from koopman_gym.optimum.search.solution import NumericalSolution
 from koopman_gym.optimum.search.solver import Solver
 
 
 @pytest.fixture
 def poor_search(monkeypatch):
     def poor(system, starts):
-        yield from enumerate([Solution(1e3)] * len(starts))
+        yield from enumerate([NumericalSolution(1e3)] * len(starts))
 
     true_cost = optimal_cost("Duffing", (2, 0))
-    monkeypatch.setattr(optimum, "numerical_optima", poor)
+    monkeypatch.setattr(solve, "numerical_optima", poor)
     return true_cost
 
 

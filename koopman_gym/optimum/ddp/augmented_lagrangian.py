@@ -16,7 +16,7 @@ _GOOD_PROGRESS = 0.1  # If a round shrinks the miss by this factor, the penalty 
 _NEGLIGIBLE_STAKE = 10.0  # In cost tolerances
 
 
-class Verdict(NamedTuple):
+class Feasibility(NamedTuple):
     """`met` also asks that the plan is not held farther inside than it need be."""
 
     inside: bool
@@ -24,7 +24,7 @@ class Verdict(NamedTuple):
     miss: float
 
 
-_UNTOUCHED = Verdict(inside=True, met=True, miss=0.0)
+_UNTOUCHED = Feasibility(inside=True, met=True, miss=0.0)
 
 
 class AugmentedLagrangian:
@@ -35,39 +35,42 @@ class AugmentedLagrangian:
         self._has_multipliers = False
 
     def keep_clear(self, margin: float) -> None:
-        self._work.task.bounds[:] = self._roots.bounds + margin * self._roots.bound_sizes * [1, -1]
+        self._work.problem.bounds[:] = self._roots.bounds + margin * self._roots.bound_sizes * [
+            1,
+            -1,
+        ]
 
     def begin(self, earlier: Plan | None) -> None:
         multipliers = self._work.policy.multipliers
         multipliers.fill(0)
-        self._work.request["penalty"] = self._first_penalty
+        self._work.request["bound_penalty"] = self._first_penalty
         self._last_miss = 0.0
         self._has_multipliers = earlier is not None and bool(earlier.multipliers.any())
         if earlier is not None and self._has_multipliers:
             multipliers[: len(earlier.multipliers)] = earlier.multipliers
-            self._work.request["penalty"] = earlier.penalty
+            self._work.request["bound_penalty"] = earlier.penalty
 
-    def judge(self, accuracy: Accuracy, cost: float) -> Verdict:
-        if not (self._has_multipliers or self._work.report["bounds_charge"]):
+    def judge(self, accuracy: Accuracy, cost: float) -> Feasibility:
+        if not (self._has_multipliers or self._work.report["bound_cost"]):
             return _UNTOUCHED
         states, multipliers = self._plan()
-        per_size, (low, high) = np.sqrt(self._work.task.bound_weights), self._roots.bounds.T
+        per_size, (low, high) = np.sqrt(self._work.problem.bound_weights), self._roots.bounds.T
         inside = (np.maximum(low - states, states - high) * per_size).max() <= accuracy.slack
         forces, allowed = self._forces()
         misses = np.abs(states - allowed)
         # To first order, this is what it would cost or save to end exactly on the bounds that bind.
         stake = (np.maximum(np.abs(forces), np.abs(multipliers)) * misses).sum()
         met = inside and stake <= _NEGLIGIBLE_STAKE * accuracy.cost_tolerance * cost
-        return Verdict(bool(inside), bool(met), float((misses * per_size).max()))
+        return Feasibility(bool(inside), bool(met), float((misses * per_size).max()))
 
-    def tighten(self, verdict: Verdict, cost: float) -> None:
+    def tighten(self, feasibility: Feasibility, cost: float) -> None:
         request, multipliers = self._work.request, self._work.policy.multipliers
         forces, _ = self._forces()
         multipliers.fill(0)
         multipliers[1 : len(forces) + 1] = forces
-        if verdict.miss > _GOOD_PROGRESS * self._last_miss:
-            request["penalty"] = max(request["penalty"] * _GROWTH, cost)
-        self._last_miss, self._has_multipliers = verdict.miss, True
+        if feasibility.miss > _GOOD_PROGRESS * self._last_miss:
+            request["bound_penalty"] = max(request["bound_penalty"] * _GROWTH, cost)
+        self._last_miss, self._has_multipliers = feasibility.miss, True
 
     def _plan(self) -> tuple[Array, Array]:
         """The states after the start, and their multipliers."""
@@ -76,8 +79,8 @@ class AugmentedLagrangian:
 
     def _forces(self) -> tuple[Array, Array]:
         """How hard the bounds push back now, and where they would have each state."""
-        task, (states, multipliers) = self._work.task, self._plan()
-        stiffness = self._work.request["penalty"] * task.bound_weights
+        problem, (states, multipliers) = self._work.problem, self._plan()
+        stiffness = self._work.request["bound_penalty"] * problem.bound_weights
         shifted = states + multipliers / stiffness
-        allowed = np.minimum(np.maximum(shifted, task.bounds[:, 0]), task.bounds[:, 1])
+        allowed = np.minimum(np.maximum(shifted, problem.bounds[:, 0]), problem.bounds[:, 1])
         return stiffness * (shifted - allowed), allowed

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from koopman_gym.optimum.ddp.layout import (
-    Bellman,
+    AffinePolicy,
     Box,
-    Linearisation,
+    ControlProblem,
     Pieces,
-    Policy,
+    QuadraticModel,
     Rollout,
-    Task,
+    StepDerivatives,
 )
 
 if TYPE_CHECKING:
@@ -21,34 +21,39 @@ if TYPE_CHECKING:
     from koopman_gym.optimum.ddp.kernel_forward import M, N, follow, linearise
 
 NEAR_OPTIMUM = 0.05  # Curvature helps once an iteration gains less than this share of the cost.
-PACES = (1.0, 0.3, 0.09, 0.027)  # Shares of the correction to try
+LINE_SEARCH_STEPS = (1.0, 0.3, 0.09, 0.027)  # Shares of the correction to try
 LEAST_DAMPING = 0.1  # Then a swing across the limits at every step costs this share of the plan.
 MOST_DAMPING = 1e6
-HOPE = 10.0  # A plan may go on gaining this many times what its last iteration did.
-FAIR_TRIAL = 3  # Iterations before a plan is given up
+EXPECTED_DECREASES = 10.0  # A plan's cost may yet fall by this many times one iteration's.
+LEAST_ITERATIONS = 3  # Before a plan is given up
 SCREENING_TOLERANCE = 1e-2  # Of a step. Such a rollout only has to rank candidates.
 
 
 @inner
-def try_pace(
-    task: Task, request: Any, report: Any, policy: Policy, trial: Rollout, pace: float
+def try_step_length(
+    problem: ControlProblem,
+    request: Any,
+    report: Any,
+    policy: AffinePolicy,
+    trial: Rollout,
+    alpha: float,
 ) -> bool:
     """Follow the policy. If that lowers the cost, the trial becomes the policy's own trajectory."""
-    cost, bounds_charge, jumps_charge, length = follow(task, request, policy, trial, pace, report)
+    cost, bound_cost, defect_cost, length = follow(problem, request, policy, trial, alpha, report)
     if not cost < report.cost:
         return False
     for k in range(length):
         for i in range(N):
             policy.states[k + 1, i] = trial.states[k + 1, i]
-            policy.jumps[k, i] = trial.jumps[k, i]
+            policy.defects[k, i] = trial.defects[k, i]
         for j in range(M):
             policy.inputs[k, j] = trial.inputs[k, j]
     for k in range(report.length, length):
         for j in range(M):
             for i in range(N):
-                policy.gains[k, j, i] = task.regulator_gains[request.elapsed + k, j, i]
+                policy.gains[k, j, i] = problem.regulator_gains[request.elapsed + k, j, i]
     report.cost, report.length = cost, length
-    report.bounds_charge, report.jumps_charge = bounds_charge, jumps_charge
+    report.bound_cost, report.defect_cost = bound_cost, defect_cost
     return True
 
 
@@ -61,7 +66,12 @@ def copy_inputs(source: Any, destination: Any, length: int) -> None:
 
 @inner
 def screen(
-    task: Task, request: Any, report: Any, pieces: Pieces, policy: Policy, trial: Rollout
+    problem: ControlProblem,
+    request: Any,
+    report: Any,
+    pieces: Pieces,
+    policy: AffinePolicy,
+    trial: Rollout,
 ) -> None:
     """Write each candidate over the policy's inputs, and keep it if no rollout has been cheaper."""
     step_tolerance = request.step_tolerance
@@ -72,7 +82,7 @@ def screen(
             for k in range(switches[piece], switches[piece + 1]):
                 for j in range(M):
                     policy.inputs[k, j] = pieces.levels[candidate, piece, j]
-        cost = follow(task, request, policy, trial, 0.0, report)[0]
+        cost = follow(problem, request, policy, trial, 0.0, report)[0]
         if candidate == 0 or cost < report.cost:
             report.cost = cost
             copy_inputs(policy.inputs, trial.screened, report.length)
@@ -82,46 +92,47 @@ def screen(
 
 
 @inner
-def next_damping(damping: float, pace: float) -> Any:
-    """After a line search that ended at this pace, which is 0 if it failed."""
-    if pace == PACES[0]:
+def next_damping(damping: float, alpha: float) -> Any:
+    """After a line search that ended at this step length, which is 0 if it failed."""
+    if alpha == LINE_SEARCH_STEPS[0]:
         return damping / 10.0 if damping > LEAST_DAMPING else 0.0
-    if pace == PACES[1]:
+    if alpha == LINE_SEARCH_STEPS[1]:
         return damping
-    return max((3.0 if pace else 10.0) * damping, LEAST_DAMPING)
+    growth = 3.0 if alpha else 10.0
+    return max(growth * damping, LEAST_DAMPING)
 
 
 @outer
 def improve(
     requests: Any,
     reports: Any,
-    task: Task,
+    problem: ControlProblem,
     pieces: Pieces,
-    policy: Policy,
+    policy: AffinePolicy,
     trial: Rollout,
-    at: Linearisation,
-    model: Bellman,
+    derivatives: StepDerivatives,
+    model: QuadraticModel,
     box: Box,
 ) -> None:
     """Turn the guess in `policy` into a locally optimal plan, and fill in the report."""
     request, report = requests[0], reports[0]
-    report.cost, report.remaining, report.iterations = np.inf, np.inf, 0
+    report.cost, report.expected_decrease, report.iterations = np.inf, np.inf, 0
     if request.candidates:
-        screen(task, request, report, pieces, policy, trial)
-    report.failed = not try_pace(task, request, report, policy, trial, 0.0)
-    curvature_share, damping, gain = 0.0, 0.0, np.inf
-    while report.iterations < request.iterations and not (report.failed or task.stop[0]):
+        screen(problem, request, report, pieces, policy, trial)
+    report.failed = not try_step_length(problem, request, report, policy, trial, 0.0)
+    curvature_share, damping, decrease = 0.0, 0.0, np.inf
+    while report.iterations < request.iterations and not (report.failed or problem.stop[0]):
         report.iterations += 1
         length, cost = report.length, report.cost
-        if gain > 0.0 and not linearise(request, policy, length, trial, at):
+        if decrease > 0.0 and not linearise(request, policy, length, trial, derivatives):
             return
         while True:
             expected = backward_pass(
-                task,
+                problem,
                 request,
                 policy,
                 length,
-                at,
+                derivatives,
                 model,
                 box,
                 curvature_share,
@@ -134,25 +145,25 @@ def improve(
             curvature_share = 0.5 * curvature_share if curvature_share > 0.3 else 0.0
         negligible = expected <= request.cost_tolerance * cost
         if damping == 0.0:
-            report.remaining = expected
+            report.expected_decrease = expected
             if negligible:
                 return
-        within_reach = cost - report.bounds_charge - HOPE * max(expected, gain)
-        if report.iterations > FAIR_TRIAL and within_reach > request.to_beat:
+        lowest_likely = cost - report.bound_cost - EXPECTED_DECREASES * max(expected, decrease)
+        if report.iterations > LEAST_ITERATIONS and lowest_likely > request.incumbent:
             report.failed = True
             return
 
         taken = 0.0
-        for pace in PACES:
-            if try_pace(task, request, report, policy, trial, pace):
-                taken = pace
+        for alpha in LINE_SEARCH_STEPS:
+            if try_step_length(problem, request, report, policy, trial, alpha):
+                taken = alpha
                 break
-        gain = cost - report.cost
+        decrease = cost - report.cost
         if taken == 0.0 and curvature_share > 0.0:
             curvature_share = 0.0
             continue
         if taken == 0.0 and (negligible or damping > MOST_DAMPING):
             return
         damping = next_damping(damping, taken)
-        near = 0.0 < gain < NEAR_OPTIMUM * cost
+        near = 0.0 < decrease < NEAR_OPTIMUM * cost
         curvature_share = min(1.0, curvature_share + 0.5) if near else 0.0

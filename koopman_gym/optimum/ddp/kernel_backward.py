@@ -4,11 +4,17 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from koopman_gym.compiler.native_call import call
-from koopman_gym.optimum.ddp.layout import Bellman, Box, Linearisation, Policy, Task
+from koopman_gym.optimum.ddp.layout import (
+    AffinePolicy,
+    Box,
+    ControlProblem,
+    QuadraticModel,
+    StepDerivatives,
+)
 
 if TYPE_CHECKING:
     from koopman_gym.compiler.jit import inner
-    from koopman_gym.optimum.ddp.kernel_forward import M, N, add_product, apart, bound_excess
+    from koopman_gym.optimum.ddp.kernel_forward import M, N, add_product, bound_excess, difference
 
 
 @inner
@@ -46,8 +52,15 @@ def newton_step(size: int, free: Any, factor: Any, gradient: Any) -> None:
 
 
 @inner
-def choose_jump(task: Task, request: Any, policy: Policy, k: int, model: Bellman, box: Box) -> Any:
-    """Take the value back across step k's jump. Gives the expected fall in cost, or NaN."""
+def choose_defect(
+    problem: ControlProblem,
+    request: Any,
+    policy: AffinePolicy,
+    k: int,
+    model: QuadraticModel,
+    box: Box,
+) -> Any:
+    """Take the value back across step k's defect. Gives the expected decrease, or NaN."""
     v, V, step, drift_gains = (
         model.value_gradient,
         model.value_hessian,
@@ -56,25 +69,25 @@ def choose_jump(task: Task, request: Any, policy: Policy, k: int, model: Bellman
     )
     for i in range(N):
         box.free[i] = True
-        V[i, i] += request.rigidity * task.jump_weights[i]
+        V[i, i] += request.defect_penalty * problem.defect_weights[i]
     if not factorise(V, 0, N, box.free, box.factor):
         return math.nan
     for j in range(N):
         for i in range(N):
-            step[i] = -request.rigidity * task.jump_weights[i] if i == j else 0.0
+            step[i] = -request.defect_penalty * problem.defect_weights[i] if i == j else 0.0
         newton_step(N, box.free, box.factor, step)
         for i in range(N):
             drift_gains[i, j] = step[i]
     for i in range(N):
-        v[i] += request.rigidity * task.jump_weights[i] * policy.jumps[k, i]
+        v[i] += request.defect_penalty * problem.defect_weights[i] * policy.defects[k, i]
         step[i] = v[i]
     newton_step(N, box.free, box.factor, step)
     expected = 0.0
     for i in range(N):
-        stiffness = request.rigidity * task.jump_weights[i]
+        stiffness = request.defect_penalty * problem.defect_weights[i]
         policy.shifts[k, i] = step[i]
         expected -= 0.5 * step[i] * v[i]
-        v[i] = -stiffness * (policy.jumps[k, i] + step[i])
+        v[i] = -stiffness * (policy.defects[k, i] + step[i])
         for j in range(N):
             V[i, j] = stiffness * ((1.0 if i == j else 0.0) - drift_gains[i, j])
     return expected
@@ -123,39 +136,39 @@ def minimise_in_box(gradient: Any, hessian: Any, box: Box) -> bool:
 
 @inner
 def backward_pass(
-    task: Task,
+    problem: ControlProblem,
     request: Any,
-    policy: Policy,
+    policy: AffinePolicy,
     length: int,
-    at: Linearisation,
-    model: Bellman,
+    derivatives: StepDerivatives,
+    model: QuadraticModel,
     box: Box,
     curvature_share: float,
     damping: float,
 ) -> Any:
-    """Set the policy's corrections and gains. Gives the fall in cost that the model expects, or
-    NaN where it is not convex.
+    """Set the policy's corrections and gains. Gives the expected decrease in cost, or NaN where
+    the model is not convex.
 
     With `curvature_share` 0 this is iLQR, and with 1 it is differential dynamic programming.
-    `damping` charges for changing the inputs, which shortens the corrections and the gains.
+    `damping` is a penalty on changing the inputs, which shortens the corrections and the gains.
     """
     v, V, q, Q = model.value_gradient, model.value_hessian, model.q_gradient, model.q_hessian
     expected = 0.0
     for i in range(N):
         v[i] = 0.0
         for j in range(N):
-            V[i, j] = 2.0 * task.regulator_costs[request.elapsed + length, i, j]
-            v[i] += V[i, j] * apart(task, j, policy.states[length, j], task.target[j])
+            V[i, j] = 2.0 * problem.regulator_costs[request.elapsed + length, i, j]
+            v[i] += V[i, j] * difference(problem, j, policy.states[length, j], problem.target[j])
     for k in range(length - 1, -1, -1):
-        slopes = at.slopes[k]
+        slopes = derivatives.slopes[k]
         for i in range(N):
             reached, multiplier = policy.states[k + 1, i], policy.multipliers[k + 1, i]
-            excess = bound_excess(task, request, i, reached, multiplier)
+            excess = bound_excess(problem, request, i, reached, multiplier)
             if excess != 0.0:
-                v[i] += request.penalty * task.bound_weights[i] * excess
-                V[i, i] += request.penalty * task.bound_weights[i]
-        if request.rigidity > 0.0:
-            expected += choose_jump(task, request, policy, k, model, box)
+                v[i] += request.bound_penalty * problem.bound_weights[i] * excess
+                V[i, i] += request.bound_penalty * problem.bound_weights[i]
+        if request.defect_penalty > 0.0:
+            expected += choose_defect(problem, request, policy, k, model, box)
 
         for j in range(N + M):
             q[j] = slopes[N, j]
@@ -164,9 +177,9 @@ def backward_pass(
                 model.product[i, j] = 0.0
         for i in range(N + M):
             for j in range(N + M):
-                Q[i, j] = 2.0 * at.hessians[k, i, j]
+                Q[i, j] = 2.0 * derivatives.hessians[k, i, j]
         for j in range(M):
-            Q[N + j, N + j] += damping * task.damping_weights[j]
+            Q[N + j, N + j] += damping * problem.damping_weights[j]
         add_product(model.product, V, slopes, 0, N, N)
         add_product(Q, slopes, model.product, 0, N, N + M)
         if curvature_share > 0.0:
@@ -182,8 +195,8 @@ def backward_pass(
                     Q[i, j] += curvature_share * model.curvature[i, j]
 
         for j in range(M):
-            box.room[j, 0] = task.limits[j, 0] - policy.inputs[k, j]
-            box.room[j, 1] = task.limits[j, 1] - policy.inputs[k, j]
+            box.room[j, 0] = problem.limits[j, 0] - policy.inputs[k, j]
+            box.room[j, 1] = problem.limits[j, 1] - policy.inputs[k, j]
         if not minimise_in_box(q, Q, box):
             return math.nan
         for j in range(M):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from koopman_gym.compiler.native_call import call
-from koopman_gym.optimum.ddp.layout import Linearisation, Policy, Rollout, Task
+from koopman_gym.optimum.ddp.layout import AffinePolicy, ControlProblem, Rollout, StepDerivatives
 
 if TYPE_CHECKING:
     from koopman_gym.compiler.jit import inner
@@ -21,12 +21,12 @@ PLANNED, APPROACHING, REGULATED = range(3)  # The phases of a rollout
 
 
 @inner
-def apart(task: Task, i: int, value: float, other: float) -> Any:
+def difference(problem: ControlProblem, i: int, value: float, other: float) -> Any:
     """value - other for state i; for an angle, the short way round."""
-    difference = value - other
-    if task.is_angle[i]:
-        difference -= 2.0 * np.pi * np.floor(0.5 + difference / (2.0 * np.pi))
-    return difference
+    apart = value - other
+    if problem.is_angle[i]:
+        apart -= 2.0 * np.pi * np.floor(0.5 + apart / (2.0 * np.pi))
+    return apart
 
 
 @inner
@@ -53,109 +53,135 @@ def take_step(request: Any, point: Any, result: Any, share: float, budget: float
 
 
 @inner
-def bound_excess(task: Task, request: Any, i: int, value: float, multiplier: float) -> Any:
+def bound_excess(
+    problem: ControlProblem, request: Any, i: int, value: float, multiplier: float
+) -> Any:
     """How far a state, shifted by its multiplier, is past its bounds (the augmented Lagrangian)."""
     if multiplier != 0.0:
-        value += multiplier / (request.penalty * task.bound_weights[i])
-    if value > task.bounds[i, 1]:
-        return value - task.bounds[i, 1]
-    if value < task.bounds[i, 0]:
-        return value - task.bounds[i, 0]
+        value += multiplier / (request.bound_penalty * problem.bound_weights[i])
+    if value > problem.bounds[i, 1]:
+        return value - problem.bounds[i, 1]
+    if value < problem.bounds[i, 0]:
+        return value - problem.bounds[i, 0]
     return 0.0
 
 
 @inner
-def tail_cost(task: Task, k: int, point: Any) -> Any:
+def tail_cost(problem: ControlProblem, k: int, point: Any) -> Any:
     """What the regulator costs from step k of the horizon to its end, on the linearised plant."""
     total = 0.0
     for i in range(N):
-        error = apart(task, i, point[i], task.target[i])
+        error = difference(problem, i, point[i], problem.target[i])
         for j in range(N):
             total += (
-                error * task.regulator_costs[k, i, j] * apart(task, j, point[j], task.target[j])
+                error
+                * problem.regulator_costs[k, i, j]
+                * difference(problem, j, point[j], problem.target[j])
             )
     return total
 
 
 @inner
 def choose_input(
-    task: Task, request: Any, policy: Policy, k: int, phase: int, pace: float, point: Any
+    problem: ControlProblem,
+    request: Any,
+    policy: AffinePolicy,
+    k: int,
+    phase: int,
+    alpha: float,
+    point: Any,
 ) -> None:
     for j in range(M):
-        u = task.holding_input[j]
+        u = problem.holding_input[j]
         if phase == PLANNED:
-            u = policy.inputs[k, j] + pace * policy.corrections[k, j]
+            u = policy.inputs[k, j] + alpha * policy.corrections[k, j]
             for i in range(N):
-                u += policy.gains[k, j, i] * apart(task, i, point[i], policy.states[k, i])
+                u += policy.gains[k, j, i] * difference(problem, i, point[i], policy.states[k, i])
         elif phase == REGULATED:
             for i in range(N):
-                error = apart(task, i, point[i], task.target[i])
-                u += task.regulator_gains[request.elapsed + k, j, i] * error
-        if u < task.limits[j, 0]:
-            u = task.limits[j, 0]
-        if u > task.limits[j, 1]:
-            u = task.limits[j, 1]
+                error = difference(problem, i, point[i], problem.target[i])
+                u += problem.regulator_gains[request.elapsed + k, j, i] * error
+        if u < problem.limits[j, 0]:
+            u = problem.limits[j, 0]
+        if u > problem.limits[j, 1]:
+            u = problem.limits[j, 1]
         point[N + j] = u
 
 
 @inner
-def planned_jump(task: Task, policy: Policy, k: int, pace: float, point: Any, i: int) -> Any:
-    state = policy.states[k + 1, i] + pace * policy.shifts[k, i]
+def planned_defect(
+    problem: ControlProblem, policy: AffinePolicy, k: int, alpha: float, point: Any, i: int
+) -> Any:
+    state = policy.states[k + 1, i] + alpha * policy.shifts[k, i]
     for j in range(N):
-        drift = apart(task, j, point[j] + policy.jumps[k, j], policy.states[k + 1, j])
+        drift = difference(problem, j, point[j] + policy.defects[k, j], policy.states[k + 1, j])
         state += policy.drift_gains[k, i, j] * drift
-    return apart(task, i, state, point[i])
+    return difference(problem, i, state, point[i])
 
 
 @inner
-def follow(task: Task, request: Any, policy: Policy, trial: Rollout, pace: float, best: Any) -> Any:
-    """Run the policy, with `pace` times its corrections, and then the regulator, into `trial`.
+def follow(
+    problem: ControlProblem,
+    request: Any,
+    policy: AffinePolicy,
+    trial: Rollout,
+    alpha: float,
+    best: Any,
+) -> Any:
+    """Run the policy, with `alpha` times its corrections, and then the regulator, into `trial`.
 
-    Gives the cost (infinite if it is no lower than `best`'s), the charges within it for bounds and
-    for jumps, and the steps taken before the state settled.
+    Gives the cost (infinite if it is no lower than `best`'s), its parts for bounds and for
+    defects, and the steps taken before the state settled.
     """
-    point, horizon = trial.point, len(task.regulator_gains) - request.elapsed
-    cost, bounds_charge, jumps_charge, share = 0.0, 0.0, 0.0, 1.0
-    length, is_guess = best.length, pace == 0.0
+    point, horizon = trial.point, len(problem.regulator_gains) - request.elapsed
+    cost, bound_cost, defect_cost, share = 0.0, 0.0, 0.0, 1.0
+    length, is_guess = best.length, alpha == 0.0
     approach = request.approach_steps if is_guess else 0
     for i in range(N):
         point[i] = policy.states[0, i]
     for k in range(horizon):
         if is_guess and cost > request.opening_budget:
             length = min(length, k)
-        phase = PLANNED if k < length else APPROACHING if k < length + approach else REGULATED
-        choose_input(task, request, policy, k, phase, pace, point)
+        phase = REGULATED
+        if k < length:
+            phase = PLANNED
+        elif k < length + approach:
+            phase = APPROACHING
+        choose_input(problem, request, policy, k, phase, alpha, point)
         for j in range(M):
             trial.inputs[k, j] = point[N + j]
-        budget = best.cost - cost - bounds_charge - jumps_charge
-        charge, share = take_step(request, point, trial.result, share, budget)
-        cost += charge
-        if request.rigidity > 0.0:
+        budget = best.cost - cost - bound_cost - defect_cost
+        step_cost, share = take_step(request, point, trial.result, share, budget)
+        cost += step_cost
+        if request.defect_penalty > 0.0:
             for i in range(N):
-                trial.jumps[k, i] = 0.0
-                if phase == PLANNED and task.may_jump[i]:
-                    trial.jumps[k, i] = planned_jump(task, policy, k, pace, point, i)
-                elif phase == APPROACHING and task.may_jump[i]:
-                    way = apart(task, i, task.target[i], point[i])
-                    trial.jumps[k, i] = way / (length + approach - k)
+                trial.defects[k, i] = 0.0
+                if phase == PLANNED and problem.has_defects[i]:
+                    trial.defects[k, i] = planned_defect(problem, policy, k, alpha, point, i)
+                elif phase == APPROACHING and problem.has_defects[i]:
+                    way = difference(problem, i, problem.target[i], point[i])
+                    trial.defects[k, i] = way / (length + approach - k)
             for i in range(N):
-                point[i] += trial.jumps[k, i]
-                jumps_charge += (
-                    0.5 * request.rigidity * task.jump_weights[i] * trial.jumps[k, i] ** 2
+                point[i] += trial.defects[k, i]
+                defect_cost += (
+                    0.5
+                    * request.defect_penalty
+                    * problem.defect_weights[i]
+                    * trial.defects[k, i] ** 2
                 )
         settled = True
         for i in range(N):
             trial.states[k + 1, i] = point[i]
-            excess = bound_excess(task, request, i, point[i], policy.multipliers[k + 1, i])
-            bounds_charge += 0.5 * request.penalty * task.bound_weights[i] * excess * excess
-            settled &= abs(apart(task, i, point[i], task.target[i])) < task.settled[i]
-        total = cost + bounds_charge + jumps_charge
+            excess = bound_excess(problem, request, i, point[i], policy.multipliers[k + 1, i])
+            bound_cost += 0.5 * request.bound_penalty * problem.bound_weights[i] * excess * excess
+            settled &= abs(difference(problem, i, point[i], problem.target[i])) < problem.settled[i]
+        total = cost + bound_cost + defect_cost
         if not total < best.cost:
             break
         if settled or k + 1 == horizon:
-            tail = tail_cost(task, request.elapsed + k + 1, point)
+            tail = tail_cost(problem, request.elapsed + k + 1, point)
             if tail <= request.negligible_tail * cost or k + 1 == horizon:
-                return total + tail, bounds_charge, jumps_charge, k + 1
+                return total + tail, bound_cost, defect_cost, k + 1
     return np.inf, 0.0, 0.0, 0
 
 
@@ -170,16 +196,23 @@ def add_product(total: Any, left: Any, right: Any, first: int, last: int, rows: 
 
 
 @inner
-def linearise(request: Any, policy: Policy, length: int, trial: Rollout, at: Linearisation) -> bool:
+def linearise(
+    request: Any, policy: AffinePolicy, length: int, trial: Rollout, derivatives: StepDerivatives
+) -> bool:
     """Differentiate each step of the policy's own trajectory. False if some step fails.
 
     The derivatives have an error estimate of their own. The state may rest while a fast mode is
     there to be excited, and substeps sized for the state alone would then be unstable.
     """
-    point, result, seeds, tangents = trial.point, trial.result, at.seeds, at.tangents
+    point, result, seeds, tangents = (
+        trial.point,
+        trial.result,
+        derivatives.seeds,
+        derivatives.tangents,
+    )
     share = 1.0
     for k in range(length):
-        slopes, hessian = at.slopes[k], at.hessians[k]
+        slopes, hessian = derivatives.slopes[k], derivatives.hessians[k]
         for i in range(N):
             point[i] = policy.states[k, i]
         for j in range(M):

@@ -26,12 +26,12 @@ REQUEST = np.dtype(
         ("cost_tolerance", "f8"),
         ("negligible_tail", "f8"),
         # As in Guess
-        ("rigidity", "f8"),
+        ("defect_penalty", "f8"),
         ("approach_steps", "i8"),
         ("candidates", "i8"),  # How many of the pieces' rows to screen
         ("opening_budget", "f8"),  # A guess's opening ends once it has cost this much.
-        ("to_beat", "f8"),  # A plan that will clearly cost more is given up.
-        ("penalty", "f8"),  # The augmented Lagrangian's
+        ("incumbent", "f8"),  # A plan that will clearly cost more is given up.
+        ("bound_penalty", "f8"),  # The augmented Lagrangian's
         ("elapsed", "i8"),  # Steps of the horizon that have passed
     ],
     align=True,
@@ -41,26 +41,26 @@ REPORT = np.dtype(
         ("failed", "?"),
         ("length", "i8"),  # Of the guess on entry, and of the plan on return
         ("iterations", "i8"),
-        ("cost", "f8"),  # With the two charges
-        ("bounds_charge", "f8"),
-        ("jumps_charge", "f8"),
-        ("remaining", "f8"),  # What the last undamped model expected still to gain
+        ("cost", "f8"),  # With the next two, which are the penalty terms
+        ("bound_cost", "f8"),
+        ("defect_cost", "f8"),
+        ("expected_decrease", "f8"),  # By the last undamped model
     ],
     align=True,
 )
 
 
-class Task(NamedTuple):
+class ControlProblem(NamedTuple):
     """Once the state is within `settled` of the target, the regulator takes over."""
 
     target: Array  # (n,)
     is_angle: Any  # (n,)
-    may_jump: Any  # (n,)
+    has_defects: Any  # (n,)
     holding_input: Array  # (m,)
     limits: Array  # (m, 2)
     bounds: Array  # (n, 2)
     bound_weights: Array  # (n,)
-    jump_weights: Array  # (n,)
+    defect_weights: Array  # (n,)
     damping_weights: Array  # (m,)
     settled: Array  # (n,)
     regulator_gains: Array  # (T, m, n)
@@ -68,18 +68,19 @@ class Task(NamedTuple):
     stop: Any  # (1,), set to end the work early
 
 
-class Policy(NamedTuple):
-    """At each step, u = inputs + pace * corrections + gains (x - states).
+class AffinePolicy(NamedTuple):
+    """At each step, u = inputs + alpha * corrections + gains (x - states).
 
-    Where the state may jump, its next value is states + pace * shifts + drift_gains drift. The
-    drift is where the step ends, less where it ended on the policy's own trajectory.
+    alpha is the line search's step length. A defect is the next state less where the step ends, as
+    in multiple shooting. With defects, the next state is states + alpha * shifts + drift_gains
+    drift. The drift is where the step ends, less where it ended on the policy's own trajectory.
     """
 
     states: Array  # (T + 1, n)
     inputs: Array  # (T, m)
     gains: Array  # (T, m, n)
     corrections: Array  # (T, m)
-    jumps: Array  # (T, n)
+    defects: Array  # (T, n)
     shifts: Array  # (T, n)
     drift_gains: Array  # (T, n, n)
     multipliers: Array  # (T + 1, n), of the bounds: positive for an upper one
@@ -95,20 +96,20 @@ class Pieces(NamedTuple):
 class Rollout(NamedTuple):
     states: Array  # (T + 1, n)
     inputs: Array  # (T, m)
-    jumps: Array  # (T, n)
+    defects: Array  # (T, n)
     screened: Array  # (T, m): the best inputs so far
     point: Array  # (n + m + 1,) and
     result: Array  # (n + 2,), the arguments of a substep
 
 
-class Linearisation(NamedTuple):
+class StepDerivatives(NamedTuple):
     slopes: Array  # (T, n + 1, W): of the next state, then of the cost
     hessians: Array  # (T, W, W): the cost's, by Gauss-Newton
     seeds: Array  # (n + m + 1, W) and
     tangents: Array  # (n + 2 + 2 residuals, W), the arguments of a substep's derivative
 
 
-class Bellman(NamedTuple):
+class QuadraticModel(NamedTuple):
     """Quadratic models of the value of the state, and of the Q-value of state and input."""
 
     value_gradient: Array  # (n,)
@@ -121,7 +122,7 @@ class Bellman(NamedTuple):
 
 
 class Box(NamedTuple):
-    """For the choice of one step's inputs within their limits, or of its jump."""
+    """For the choice of one step's inputs within their limits, or of its defect."""
 
     change: Array  # (m,)
     direction: Array  # (n + m,)

@@ -7,8 +7,8 @@ Limits are met exactly, by a small quadratic programme at each step, and bounds 
 Lagrangian. Once the state has settled at the target, the rest of the horizon is the regulator's, so
 the work does not grow with a long, quiet tail.
 
-A saturated input leaves an unstable plant without feedback, and the method then crawls. So the
-state may be allowed to jump after each step, at a charge that rises until the jumps vanish. That
+A saturated input leaves an unstable plant without feedback, and the method then crawls. So a
+plan may have defects, as in multiple shooting, under a penalty that rises until they vanish. That
 keeps a swing-up upright at its end while its beginning is reshaped.
 """
 
@@ -27,12 +27,12 @@ from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 _STIFF = 30.0  # A decay rate times dt, from which the implicit scheme is the quicker
-_ROUNDS = 30  # Of raising the charges for jumps and for crossing bounds
-_CLOSE = 1.01  # A plan within this factor of the cost to beat is worth finishing.
-_HOPELESS = 100.0  # Charges this many times the cost mean that no feasible plan is near.
-_FIRST_TOLERANCE = 1e-3  # The first round with jumps only has to find the plan's shape.
-_NEGLIGIBLE_JUMPS = 30.0  # In cost tolerances; the cost is corrected for what is left.
-_LARGE_JUMPS = 0.1  # Of the cost. Such jumps are squeezed gently, or the plan would lose its shape.
+_ROUNDS = 30  # Of raising the penalties on defects and on crossing bounds
+_CLOSE = 1.01  # A plan within this factor of the incumbent is worth finishing.
+_INFEASIBLE = 100.0  # Penalties this many times the cost mean that no feasible plan is near.
+_FIRST_TOLERANCE = 1e-3  # The first round with defects only has to find the plan's shape.
+_NEGLIGIBLE_DEFECTS = 30.0  # In cost tolerances; the cost is corrected for what is left.
+_LARGE_DEFECTS = 0.1  # Of the cost. These are closed slowly, or the plan would lose its shape.
 
 
 class TrajectoryOptimiser:
@@ -62,42 +62,41 @@ class TrajectoryOptimiser:
         self.horizon = steps_left
         self._work.request["elapsed"] = self._whole_horizon - steps_left
 
-    def jump_charge(self, start: Array) -> float:
-        """What it costs, at a rigidity of 1, to jump from here to the target."""
-        task = self._work.task
-        jump = self.system.difference(start, task.target) * task.may_jump
-        return float(0.5 * task.jump_weights @ jump**2)
+    def defect_cost_to_target(self, start: Array) -> float:
+        """The cost of one defect from here to the target, at a penalty of 1."""
+        problem = self._work.problem
+        defect = self.system.difference(start, problem.target) * problem.has_defects
+        return float(0.5 * problem.defect_weights @ defect**2)
 
     def solve(
-        self, start: Array, guess: Guess | Plan, accuracy: Accuracy, to_beat: float = np.inf
+        self, start: Array, guess: Guess | Plan, accuracy: Accuracy, incumbent: float = np.inf
     ) -> Plan | None:
         """The local optimum near a guess. None if the guess fails, or is clearly not going to come
-        near the cost `to_beat`."""
+        near the `incumbent`, which is the best cost so far."""
         request, report = self._work.request, self._work.report
         self._set_accuracy(accuracy)
-        self._load(start, guess, to_beat)
+        self._load(start, guess, incumbent)
         for turn in range(_ROUNDS):
             self._work.run()
-            failed, length, iterations, total, bounds_charge, jumps_charge, remaining = (
-                report.item()
-            )
+            failed, length, iterations, total, bound_cost, defect_cost, remaining = report.item()
             self.iterations += iterations
             if failed:
                 return None
-            # Removing the jumps would cost about as much again as they are charged.
-            cost = total - bounds_charge + jumps_charge
-            is_rigid = jumps_charge <= _NEGLIGIBLE_JUMPS * accuracy.cost_tolerance * cost
-            verdict = self._bounds.judge(accuracy, cost)
-            charges = bounds_charge + jumps_charge
-            hopeless = turn >= 2 and charges > _HOPELESS * (total - charges)
-            if (is_rigid and verdict.met) or hopeless or self.stop[0]:
+            # Closing the defects would cost about as much again as their penalty.
+            cost = total - bound_cost + defect_cost
+            is_continuous = defect_cost <= _NEGLIGIBLE_DEFECTS * accuracy.cost_tolerance * cost
+            feasibility = self._bounds.judge(accuracy, cost)
+            is_solved = is_continuous and feasibility.met
+            penalties = bound_cost + defect_cost
+            is_infeasible = turn >= 2 and penalties > _INFEASIBLE * (total - penalties)
+            if is_solved or is_infeasible or self.stop[0]:
                 break
-            if total - bounds_charge - 3 * remaining > _CLOSE * to_beat:
+            if total - bound_cost - 3 * remaining > _CLOSE * incumbent:
                 return None
-            if not verdict.met:
-                self._bounds.tighten(verdict, cost)
-            if not is_rigid:
-                request["rigidity"] *= 3 if jumps_charge > _LARGE_JUMPS * cost else 10
+            if not feasibility.met:
+                self._bounds.tighten(feasibility, cost)
+            if not is_continuous:
+                request["defect_penalty"] *= 3 if defect_cost > _LARGE_DEFECTS * cost else 10
             self._carry_on(accuracy)
         policy = self._work.policy
         return Plan(
@@ -106,10 +105,10 @@ class TrajectoryOptimiser:
             gains=policy.gains[:length].copy(),
             cost=cost,
             remaining=remaining / cost if cost else 0.0,
-            feasible=is_rigid and verdict.inside,
+            feasible=is_continuous and feasibility.inside,
             multipliers=policy.multipliers[: length + 1].copy(),
-            penalty=float(request["penalty"]),
-            rigidity=float(request["rigidity"]),
+            penalty=float(request["bound_penalty"]),
+            defect_penalty=float(request["defect_penalty"]),
         )
 
     def _set_accuracy(self, accuracy: Accuracy) -> None:
@@ -121,7 +120,7 @@ class TrajectoryOptimiser:
             self._bounds.keep_clear(accuracy.margin)
             self._accuracy = accuracy
 
-    def _load(self, start: Array, guess: Guess | Plan, to_beat: float) -> None:
+    def _load(self, start: Array, guess: Guess | Plan, incumbent: float) -> None:
         request, policy, length = self._work.request, self._work.policy, len(guess.inputs)
         self._work.report["length"] = length
         policy.states[: length + 1] = guess.states
@@ -138,13 +137,13 @@ class TrajectoryOptimiser:
         self._bounds.begin(guess if isinstance(guess, Plan) else None)
 
         opening = guess if isinstance(guess, Guess) and not guess.is_path else None
-        request["to_beat"] = _CLOSE * to_beat
-        request["rigidity"] = guess.rigidity
+        request["incumbent"] = _CLOSE * incumbent
+        request["defect_penalty"] = guess.defect_penalty
         # No better plan can share an opening that has already cost more than the best.
-        request["opening_budget"] = to_beat if opening else np.inf
+        request["opening_budget"] = incumbent if opening else np.inf
         request["approach_steps"] = opening.approach_steps if opening else 0
-        if guess.rigidity:
-            policy.jumps.fill(0)
+        if guess.defect_penalty:
+            policy.defects.fill(0)
             policy.shifts.fill(0)
             policy.drift_gains[:length] = self._identity if opening else 0
             if isinstance(guess, Guess):

@@ -15,7 +15,7 @@ class Accuracy:
     Attributes:
         negligible_tail: The regulator takes over once what is left is this share of the cost.
         margin, slack: A plan aims this far inside the bounds, and may end up this far outside.
-        iterations: The most for one level of the charges for bounds and jumps.
+        iterations: The most for one level of the penalties on bounds and defects.
         trials: The most substeps to try within one step.
     """
 
@@ -34,9 +34,9 @@ class Guess:
 
     Shapes are (k + 1, n), (k, m) and (k, m, n).
 
-    With a `rigidity` the state may jump, at that charge at first. The guess then either `is_path`,
-    and passes through its `states` whatever the equations say, or it jumps to the target over
-    `approach_steps` after the opening.
+    With a `defect_penalty`, which is that of the first round, it need not obey the equations. It
+    then either `is_path`, and passes through its `states`, or its defects take it to the target
+    over `approach_steps` after the opening.
 
     `pieces` are candidates for a stretch of the inputs. The one with the cheapest rollout is taken.
     """
@@ -44,15 +44,15 @@ class Guess:
     states: Array
     inputs: Array
     gains: Array
-    rigidity: float = 0.0
+    defect_penalty: float = 0.0
     approach_steps: int = 0
     is_path: bool = False
     pieces: Pieces | None = None
 
     @classmethod
-    def path(cls, states: Array, inputs: Array, rigidity: float) -> "Guess":
+    def path(cls, states: Array, inputs: Array, defect_penalty: float) -> "Guess":
         gains = np.zeros((*inputs.shape, states.shape[1]))
-        return cls(states, inputs, gains, rigidity, is_path=True)
+        return cls(states, inputs, gains, defect_penalty, is_path=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ class Plan:
     Attributes:
         remaining: What the optimiser still expected to gain when it stopped, as a share of `cost`.
         feasible: It obeys the equations and stays inside the bounds.
-        multipliers, penalty, rigidity: Where the optimiser left off, so that it can go on.
+        multipliers, penalty: Of the bounds. With `defect_penalty`, they let the optimiser go on.
     """
 
     states: Array
@@ -73,7 +73,7 @@ class Plan:
     feasible: bool
     multipliers: Array
     penalty: float
-    rigidity: float
+    defect_penalty: float
 
     def after_one_step(self) -> "Plan":
         """The rest of the plan. Its cost is still that of the whole, and so an upper bound."""
@@ -86,5 +86,5 @@ class Plan:
             self.feasible,
             self.multipliers[1:],
             self.penalty,
-            self.rigidity,
+            self.defect_penalty,
         )

@@ -15,9 +15,9 @@ from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 _SMALL_COLUMN = 0.1  # In scales. A derivative that has decayed below this needs no more digits.
-_LEAST_JUMP_COST = 0.01  # Of a typical step's cost, for a jump of one scale
-_LEAST_JUMP_SHARE = 1e-5  # Of the dearest state's
-_RIGID = 1e6  # References never jump. The backward pass learns that from such a charge.
+_LEAST_DEFECT_COST = 0.01  # Of a typical step's cost, for a defect of one scale
+_LEAST_DEFECT_SHARE = 1e-5  # Of the dearest state's
+_REFERENCE_WEIGHT = 1e6  # It tells the backward pass that references have no defects.
 
 
 class Workspace:
@@ -32,7 +32,7 @@ class Workspace:
         for name in ("substep", "tangents", "curvature"):
             self.request[name] = getattr(derivatives, name).address
         self._derivatives = derivatives  # Keeps the machine code alive.
-        self.task = _task(system, regulator, stop)
+        self.problem = _problem(system, regulator, stop)
         self.policy, self.trial, *rest = _arrays(
             system, len(regulator.gains), derivatives.residual_count
         )
@@ -40,27 +40,27 @@ class Workspace:
             levels=np.zeros((layout.MOST_CANDIDATES, layout.PIECES, system.m)),
             switches=np.zeros((layout.MOST_CANDIDATES, layout.PIECES + 1), dtype=np.int64),
         )
-        arguments = (requests, reports, self.task, self.pieces, self.policy, self.trial, *rest)
+        arguments = (requests, reports, self.problem, self.pieces, self.policy, self.trial, *rest)
         self.run = functools.partial(_kernel(system, arguments).unchecked, *arguments)
 
 
-def _task(system: System, regulator: Regulator, stop: Any) -> layout.Task:
+def _problem(system: System, regulator: Regulator, stop: Any) -> layout.ControlProblem:
     scales = system.scales
     bounds = system.derived(ContinuedRoots).bounds
     nearer_bound = np.abs(bounds - system.target[:, None]).min(axis=1)
-    # A jump is charged by what it is worth to the regulator, but none is nearly free.
+    # A defect is weighted by what it is worth to the regulator, but none is nearly free.
     per_scale = regulator.costs[0].diagonal() * scales.states**2
-    least = max(_LEAST_JUMP_COST * scales.cost, _LEAST_JUMP_SHARE * per_scale.max())
-    rigid = np.where(system.references, _RIGID, 1.0)
-    return layout.Task(
+    least = max(_LEAST_DEFECT_COST * scales.cost, _LEAST_DEFECT_SHARE * per_scale.max())
+    factors = np.where(system.references, _REFERENCE_WEIGHT, 1.0)
+    return layout.ControlProblem(
         target=system.target.copy(),
         is_angle=system.angle.copy(),
-        may_jump=~system.references,
+        has_defects=~system.references,
         holding_input=system.holding_input.copy(),
         limits=system.limits.copy(),
         bounds=bounds.copy(),
         bound_weights=np.maximum(nearer_bound, scales.states) ** -2.0,
-        jump_weights=rigid * np.maximum(per_scale, least) / scales.states**2,
+        defect_weights=factors * np.maximum(per_scale, least) / scales.states**2,
         damping_weights=np.diff(usual_inputs(system))[:, 0] ** -2.0,
         settled=regulator.settled,
         regulator_gains=regulator.gains,
@@ -81,12 +81,12 @@ def _arrays(system: System, steps: int, residuals: int) -> tuple[Any, ...]:
         _SMALL_COLUMN / np.append(system.scales.states, system.scales.inputs)
     ) ** 2
     return (
-        layout.Policy(
+        layout.AffinePolicy(
             states=zeros(steps + 1, n),
             inputs=zeros(steps, m),
             gains=zeros(steps, m, n),
             corrections=zeros(steps, m),
-            jumps=zeros(steps, n),
+            defects=zeros(steps, n),
             shifts=zeros(steps, n),
             drift_gains=zeros(steps, n, n),
             multipliers=zeros(steps + 1, n),
@@ -94,18 +94,18 @@ def _arrays(system: System, steps: int, residuals: int) -> tuple[Any, ...]:
         layout.Rollout(
             states=zeros(steps + 1, n),
             inputs=zeros(steps, m),
-            jumps=zeros(steps, n),
+            defects=zeros(steps, n),
             screened=zeros(steps, m),
             point=zeros(n + m + 1),
             result=zeros(n + 2),
         ),
-        layout.Linearisation(
+        layout.StepDerivatives(
             slopes=zeros(steps, n + 1, width),
             hessians=zeros(steps, width, width),
             seeds=seeds,
             tangents=zeros(n + 2 + 2 * residuals, width),
         ),
-        layout.Bellman(
+        layout.QuadraticModel(
             value_gradient=zeros(n),
             value_hessian=zeros(n, n),
             q_gradient=zeros(width),

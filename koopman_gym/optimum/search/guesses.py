@@ -1,8 +1,8 @@
 """First guesses for the optimiser. A System always gets the same ones.
 
 They have two sources: straight lines to the places where the plant can rest, and the cheapest of
-many inputs that cover the limits in a few pieces. A `rigidity` here is the penalty on a path's
-jumps, as a multiple of the best cost so far for one jump from the start to the target.
+many inputs that cover the limits in a few pieces. A `defect_penalty` here is relative: it is what
+one defect from the start to the target costs, as a multiple of the best cost so far.
 """
 
 import functools
@@ -20,10 +20,10 @@ from koopman_gym.optimum.search.rest_points import rest_points
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
-PATH_RIGIDITY = 1000.0
+PATH_PENALTY = 1000.0
 
 _LINE = 0.1  # Of the horizon
-_LINE_RIGIDITY = 130.0
+_LINE_PENALTY = 130.0
 _STAY = 0.3  # Of the horizon. A rest point where this long a stay is too dear is not tried.
 _SCREENED_STEPS = 12_000  # In all the rollouts behind one guess
 _FIRST_STEPS = 1200  # In the horizons of the screened guesses that every search tries
@@ -31,31 +31,31 @@ _MOST_KEPT = 256  # Guesses. A planner asks for others at each horizon.
 
 # Ranges to draw from, uniformly in the logarithm
 _APPROACH = (0.03, 0.3)  # Of the horizon
-_RIGIDITY = (200.0, 4000.0)  # Less forgets the opening; more cannot reshape it.
+_DEFECT_PENALTY = (200.0, 4000.0)  # Less forgets the opening; more cannot reshape it.
 
 
 class _Screening(NamedTuple):
     """The pieces cover an `opening`, a share of the horizon, and then the regulator takes over.
 
-    With `jumps` the state is first drawn to the target. `effort` is a share of the candidates that
-    could be afforded, and `patches` a share of those; see `random_pieces`.
+    With `defects` the state is first drawn to the target. `effort` is a share of the candidates
+    that could be afforded, and `patches` a share of those; see `random_pieces`.
     """
 
     opening: tuple[float, float]
     most_pieces: int
     effort: float
     patches: float
-    jumps: bool = False
+    defects: bool = False
 
 
 # Hard screening finds narrow optima. Light screening finds those that look bad until optimised.
 _SCREENINGS = (
     _Screening((1, 1), PIECES, effort=1, patches=0.6),
-    _Screening((0.03, 0.6), 6, effort=1, patches=0.3, jumps=True),
+    _Screening((0.03, 0.6), 6, effort=1, patches=0.3, defects=True),
     _Screening((1, 1), 2, effort=0.01, patches=0),
     _Screening((0.05, 0.7), PIECES, effort=1, patches=0.6),
     _Screening((1, 1), PIECES, effort=1, patches=0),
-    _Screening((0.03, 0.6), 6, effort=0.3, patches=0, jumps=True),
+    _Screening((0.03, 0.6), 6, effort=0.3, patches=0, defects=True),
 )
 
 
@@ -84,7 +84,7 @@ class Guesses:
         if long_way is not None:
             end[long_way] -= math.copysign(math.tau, end[long_way] - start[long_way])
         states = np.linspace(start, end, steps + 1)
-        return Guess.path(states, np.tile(system.holding_input, (steps, 1)), _LINE_RIGIDITY)
+        return Guess.path(states, np.tile(system.holding_input, (steps, 1)), _LINE_PENALTY)
 
     def direct(self, start: Array, horizon: int) -> Iterator[Guess]:
         """The ways to head straight for the target."""
@@ -93,13 +93,13 @@ class Guesses:
         for i in np.flatnonzero(self._system.angle & ~self._system.references).tolist():
             yield self.to_target(start, horizon, long_way=i)
 
-    def to_rest_points(self, start: Array, horizon: int, to_beat: float) -> Iterator[Guess]:
+    def to_rest_points(self, start: Array, horizon: int, incumbent: float) -> Iterator[Guess]:
         """Straight to another equilibrium, to stay there to the end."""
         way = np.minimum(np.arange(horizon + 1) / math.ceil(_LINE * horizon), 1)[:, None]
         for point in self._rest_points:
-            if _STAY * horizon * point.cost < to_beat:
+            if _STAY * horizon * point.cost < incumbent:
                 states = start + way * self._system.difference(point.state, start)
-                yield Guess.path(states, np.tile(point.inputs, (horizon, 1)), PATH_RIGIDITY)
+                yield Guess.path(states, np.tile(point.inputs, (horizon, 1)), PATH_PENALTY)
 
     def screened(self, horizon: int) -> Iterator[Guess]:
         """Endless. Neighbours in the order are unlike, so that a few already make a fair test."""
@@ -115,12 +115,12 @@ class Guesses:
             np.broadcast_to(system.target, (steps + 1, system.n)),
             np.broadcast_to(system.holding_input, (steps, system.m)),
             np.broadcast_to(0.0, (steps, system.m, system.n)),
-            rigidity=log_uniform(rng, _RIGIDITY) if kind.jumps else 0.0,
-            approach_steps=math.ceil(horizon * log_uniform(rng, _APPROACH)) if kind.jumps else 0,
+            defect_penalty=log_uniform(rng, _DEFECT_PENALTY) if kind.defects else 0.0,
+            approach_steps=math.ceil(horizon * log_uniform(rng, _APPROACH)) if kind.defects else 0,
             pieces=placed(pieces, 0, steps),
         )
 
 
 def along(states: Array, inputs: Array) -> Guess:
     """A path that is already nearly right, and should keep its shape."""
-    return Guess.path(states, inputs, PATH_RIGIDITY)
+    return Guess.path(states, inputs, PATH_PENALTY)

@@ -8,7 +8,7 @@ from koopman_gym.simulation.trajectory import Trajectory
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class NumericalSolution:
     """`cost` is that of an episode in the environment, or NaN with the reason in `failure`.
 
     Attributes:
@@ -23,13 +23,16 @@ class Solution:
     failure: str | None = None
     trajectory: Trajectory | None = field(default=None, repr=False)
 
-    def without_trajectory(self) -> "Solution":
+    def without_trajectory(self) -> "NumericalSolution":
         return replace(self, trajectory=None)
 
     def to_bytes(self) -> bytes:
         return json.dumps(asdict(self.without_trajectory())).encode()
 
     @classmethod
-    def from_bytes(cls, stored: bytes) -> "Solution":
+    def from_bytes(cls, stored: bytes) -> "NumericalSolution":
         fields = json.loads(stored)
         return cls(**fields | {"shaped_by": tuple(fields["shaped_by"])})
+
+
+Solution = NumericalSolution  # Its former name

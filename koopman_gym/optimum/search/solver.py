@@ -1,4 +1,4 @@
-"""From a start to its Solution: search, polish, replay, and IPOPT for what is still unsettled."""
+"""From a start to its optimum: search, polish, replay, and IPOPT for what has not converged."""
 
 import itertools
 import math
@@ -12,12 +12,12 @@ from koopman_gym.optimum.ddp.optimiser import TrajectoryOptimiser
 from koopman_gym.optimum.ddp.plan import Guess, Plan
 from koopman_gym.optimum.ddp.regulator import finite_horizon_regulator
 from koopman_gym.optimum.ddp.roots import ContinuedRoots
-from koopman_gym.optimum.exact import ExactOptimum, has_exact_optimum
+from koopman_gym.optimum.exact.riccati import ExactOptimum, has_exact_optimum
 from koopman_gym.optimum.search.collocation import Collocation
 from koopman_gym.optimum.search.guesses import along
+from koopman_gym.optimum.search.multistart import CONVERGED, FINE, Search
 from koopman_gym.optimum.search.replay import Replayer
-from koopman_gym.optimum.search.search import CONVERGED, FINE, Search
-from koopman_gym.optimum.search.solution import Solution
+from koopman_gym.optimum.search.solution import NumericalSolution
 from koopman_gym.optimum.search.survey import Survey
 from koopman_gym.simulation.crashes import crash_cause, crossed_sides
 from koopman_gym.simulation.trajectory import Trajectory
@@ -30,7 +30,7 @@ _ATTEMPTS = (
     replace(FINE, step_tolerance=1e-9, negligible_tail=1e-9, margin=2e-6),
     replace(FINE, step_tolerance=1e-9, negligible_tail=1e-9, margin=1e-4),
 )
-_FAITHFUL = 1e-5  # A replay may cost this much more than its plan.
+_REPLAY_TOLERANCE = 1e-5  # A replay may cost this much more than its plan.
 _AGREED = 1e-3  # With IPOPT, whose steps are coarser
 _SHAPING = 1e-4  # A bound shapes a plan if moving it by its size would save this share of the cost.
 
@@ -57,12 +57,12 @@ class Candidate:
         return math.inf if self.episode.diverged else self.episode.cost
 
     @property
-    def faithful(self) -> bool:
-        return self.plan is not None and self.cost <= self.plan.cost * (1 + _FAITHFUL)
+    def matches_replay(self) -> bool:
+        return self.plan is not None and self.cost <= self.plan.cost * (1 + _REPLAY_TOLERANCE)
 
     @property
-    def settled(self) -> bool:
-        return self.plan is not None and self.faithful and self.plan.remaining <= CONVERGED
+    def converged(self) -> bool:
+        return self.plan is not None and self.matches_replay and self.plan.remaining <= CONVERGED
 
 
 class Solver:
@@ -80,26 +80,28 @@ class Solver:
     def search(self, start: Array) -> Candidate:
         survey, first = self._shared.survey, self._riccati_guess(start)
         best = self._best_of(survey.search(Search(self._optimiser, start), first))
-        if best.faithful or self._optimiser.stop[0]:
+        if best.matches_replay or self._optimiser.stop[0]:
             return best
-        # Jumps too small to notice may have cheated, or the plant may be stiff along the way.
+        # Defects too small to notice may have lowered the cost, or the plant may be stiff.
         screened = survey.guesses.screened(self._system.steps)
-        without_jumps = (guess for guess in screened if not guess.rigidity)
-        guesses = itertools.chain([survey.guesses.regulator()], without_jumps)
-        again = Search(self._stiff_optimiser, start, patient=True).run(guesses)
+        without_defects = (guess for guess in screened if not guess.defect_penalty)
+        guesses = itertools.chain([survey.guesses.regulator()], without_defects)
+        again = Search(self._stiff_optimiser, start, stiff=True).run(guesses)
         return _cheapest(best, self._best_of(again))
 
-    def finish(self, candidate: Candidate) -> Solution:
-        """Let IPOPT try, if the candidate is not a settled optimum."""
-        settled = candidate.settled
-        if not settled:
-            candidate, settled = self._with_ipopt(candidate)
+    def finish(self, candidate: Candidate) -> NumericalSolution:
+        """Let IPOPT try, if the candidate is not a converged optimum."""
+        converged = candidate.converged
+        if not converged:
+            candidate, converged = self._with_ipopt(candidate)
         if candidate.episode.diverged:
-            return Solution(failure=self._failure(candidate.episode))
-        doubt = candidate.doubt if settled else "did not converge"
-        return Solution(candidate.cost, self._shaping(candidate), doubt, None, candidate.episode)
+            return NumericalSolution(failure=self._failure(candidate.episode))
+        doubt = candidate.doubt if converged else "did not converge"
+        return NumericalSolution(
+            candidate.cost, self._shaping(candidate), doubt, None, candidate.episode
+        )
 
-    def from_episode(self, episode: Trajectory) -> Solution:
+    def from_episode(self, episode: Trajectory) -> NumericalSolution:
         """The optimum near an episode, which is never worse than the episode itself."""
         polished = self._from_path(episode.states, episode.inputs)
         return self.finish(_cheapest(*polished, Candidate(None, episode)))
@@ -123,7 +125,7 @@ class Solver:
             nearest = search.nearest or self._shared.survey.guesses.regulator()
             return Candidate(None, self._shared.replayer.replay(search.start, nearest))
         best = _cheapest(*candidates)
-        if best.plan is not None and best.settled:
+        if best.plan is not None and best.converged:
             retimed = search.retimed(best.plan, FINE)
             if retimed is not best.plan:
                 best = _cheapest(best, self._replayed(search, retimed))
@@ -135,14 +137,14 @@ class Solver:
             polished = search.polish(plan, accuracy)
             episode = self._shared.replayer.replay(search.start, polished or plan)
             attempts.append(Candidate(polished, episode))
-            if polished is None or attempts[-1].faithful:
+            if polished is None or attempts[-1].matches_replay:
                 break
             plan = polished
         return _cheapest(*reversed(attempts))
 
     def _from_path(self, states: Array, inputs: Array) -> list[Candidate]:
-        search = Search(self._optimiser, states[0], patient=True)
-        search.attempt(along(states, inputs))
+        search = Search(self._optimiser, states[0], stiff=True)
+        search.attempt([along(states, inputs)])
         return [self._replayed(search, plan) for plan in search.contenders]
 
     def _with_ipopt(self, candidate: Candidate) -> tuple[Candidate, bool]:
@@ -162,7 +164,7 @@ class Solver:
         )
         others = [*self._from_path(states, inputs), Candidate(None, tracked)]
         best = replace(_cheapest(candidate, *others), doubt=candidate.doubt)
-        return best, best.settled or best.cost <= cost * (1 + _AGREED)
+        return best, best.converged or best.cost <= cost * (1 + _AGREED)
 
     def _shaping(self, candidate: Candidate) -> tuple[str, ...]:
         system, plan = self._system, candidate.plan
@@ -195,5 +197,7 @@ class Solver:
 
 
 def _cheapest(*candidates: Candidate) -> Candidate:
-    """The first among the cheapest, where a settled plan may cost a round-off more."""
-    return min(candidates, key=lambda one: one.cost * (1.0 if one.settled else 1 + _FAITHFUL))
+    """The first among the cheapest, where a converged plan may cost a round-off more."""
+    return min(
+        candidates, key=lambda one: one.cost * (1.0 if one.converged else 1 + _REPLAY_TOLERANCE)
+    )

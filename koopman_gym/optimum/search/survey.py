@@ -12,13 +12,13 @@ import numpy as np
 from koopman_gym import streams
 from koopman_gym.optimum.ddp.optimiser import TrajectoryOptimiser
 from koopman_gym.optimum.ddp.plan import Guess
-from koopman_gym.optimum.search.guesses import PATH_RIGIDITY, Guesses, fewest_screened
-from koopman_gym.optimum.search.search import Search
+from koopman_gym.optimum.search.guesses import PATH_PENALTY, Guesses, fewest_screened
+from koopman_gym.optimum.search.multistart import Search
 from koopman_gym.values import Array
 
 _STARTS = 5
 _SYMMETRIC = 1e-6  # Of the fastest motion: more than round-off leaves
-_FIRMEST = 6 * PATH_RIGIDITY  # Slower, but a narrow optimum is less apt to slide into a broad one.
+_HIGHEST_PENALTY = 6 * PATH_PENALTY  # Slower, but narrow optima less often slide into broad ones.
 
 Path = tuple[Array, Array]  # States and inputs
 
@@ -33,29 +33,25 @@ class Survey:
             searches.append(self.search(Search(optimiser, start)))
             self._paths = self._best_paths(searches)
         for search in searches:  # The earlier ones have not seen the later ones' plans.
-            for guess in () if search.unanimous else self._borrowed(search):
-                search.attempt(guess)
+            if not search.unanimous:
+                search.attempt(self._borrowed(search))
         self._paths = self._best_paths(searches)
 
     def search(self, search: Search, first: Sequence[Guess] = ()) -> Search:
         """Carry out a search, with `first` before the usual guesses."""
         start, horizon = search.start, search.optimiser.horizon
         screened, borrowed = self.guesses.screened(horizon), self._borrowed(search)
-        for guess in itertools.chain(
-            first,
-            itertools.islice(borrowed, 1),
-            self.guesses.direct(start, horizon),
-            itertools.islice(screened, fewest_screened(horizon)),
-        ):
-            search.attempt(guess)
-        for guess in self.guesses.to_rest_points(start, horizon, search.best_cost):
-            search.attempt(guess)
-        for guess in () if search.unanimous else borrowed:
-            search.attempt(guess)
+        search.attempt(first)
+        search.attempt(itertools.islice(borrowed, 1))
+        search.attempt(self.guesses.direct(start, horizon))
+        search.attempt(itertools.islice(screened, fewest_screened(horizon)))
+        search.attempt(self.guesses.to_rest_points(start, horizon, search.best_cost))
+        if not search.unanimous:
+            search.attempt(borrowed)
         return search.run(screened)
 
     def _borrowed(self, search: Search) -> Iterator[Guess]:
-        """The nearest first. Each has its own rigidity: paths that are alike would fail alike."""
+        """The nearest first. Each has its own penalty: paths that are alike would fail alike."""
         system, horizon = self._system, search.optimiser.horizon
 
         def distance(path: Path) -> float:
@@ -63,8 +59,8 @@ class Survey:
             return float(np.linalg.norm(apart / system.scales.states))
 
         for rank, (states, inputs) in enumerate(sorted(self._paths, key=distance)):
-            rigidity = PATH_RIGIDITY + (_FIRMEST - PATH_RIGIDITY) * rank / len(self._paths)
-            yield Guess.path(states[: horizon + 1], inputs[:horizon], rigidity)
+            penalty = PATH_PENALTY + (_HIGHEST_PENALTY - PATH_PENALTY) * rank / len(self._paths)
+            yield Guess.path(states[: horizon + 1], inputs[:horizon], penalty)
 
     def _best_paths(self, searches: list[Search]) -> list[Path]:
         """With their mirror images through the target, where those obey the equations too."""

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from koopman_gym.optimum.ddp.plan import Guess, Plan
-from koopman_gym.optimum.search.guesses import PATH_RIGIDITY, along
+from koopman_gym.optimum.search.guesses import PATH_PENALTY, along
 from koopman_gym.optimum.search.pieces import log_uniform, placed, random_pieces
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
-_LOOSE = (10.0, 100.0)  # Rigidities
-_PACE = (0.75, 1.33)
+_LOOSE = (10.0, 100.0)  # Defect penalties
+_TIME_SCALE = (0.75, 1.33)
 _SWITCH = 0.75  # Of the limits' width
 _SWITCHES = 3  # The first ones matter most.
 _SPENT = 0.99  # Of the plan's cost. What comes later is not worth varying.
@@ -36,20 +36,20 @@ def switches_moved(plan: Plan, limits: Array) -> Iterator[Guess]:
 
 
 def _relaxed(system: System, plan: Plan, horizon: int, rng: np.random.Generator) -> Guess:
-    """With cheap jumps, a path can cut across to another optimum."""
+    """With cheap defects, a path can cut across to another optimum."""
     return Guess.path(plan.states, plan.inputs, log_uniform(rng, _LOOSE))
 
 
-def _at_another_pace(system: System, plan: Plan, horizon: int, rng: np.random.Generator) -> Guess:
-    length, pace = len(plan.inputs), log_uniform(rng, _PACE)
-    steps = np.rint(pace * np.arange(min(math.ceil(length / pace), horizon) + 1)).astype(int)
+def _time_scaled(system: System, plan: Plan, horizon: int, rng: np.random.Generator) -> Guess:
+    length, scale = len(plan.inputs), log_uniform(rng, _TIME_SCALE)
+    steps = np.rint(scale * np.arange(min(math.ceil(length / scale), horizon) + 1)).astype(int)
     return along(plan.states[steps.clip(max=length)], plan.inputs[steps[:-1].clip(max=length - 1)])
 
 
 def _with_other_inputs(
     shares: tuple[float, float],
     candidates: int,
-    rigidity: float,
+    defect_penalty: float,
     system: System,
     plan: Plan,
     horizon: int,
@@ -63,13 +63,15 @@ def _with_other_inputs(
     gains = plan.gains.copy()
     gains[first:end] = 0
     pieces = placed(random_pieces(system, rng, candidates, 3, candidates // 2), first, end)
-    return Guess(plan.states, plan.inputs, gains, rigidity, is_path=rigidity > 0, pieces=pieces)
+    return Guess(
+        plan.states, plan.inputs, gains, defect_penalty, is_path=defect_penalty > 0, pieces=pieces
+    )
 
 
 _KINDS = (
     _relaxed,
-    _at_another_pace,
+    _time_scaled,
     functools.partial(_with_other_inputs, (0.05, 0.5), 8, 0.0),
     functools.partial(_with_other_inputs, (0.2, 1.0), 48, 0.0),
-    functools.partial(_with_other_inputs, (0.02, 0.4), 4, PATH_RIGIDITY),
+    functools.partial(_with_other_inputs, (0.02, 0.4), 4, PATH_PENALTY),
 )

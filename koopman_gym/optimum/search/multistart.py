@@ -5,7 +5,7 @@ best, the likelier it is that a better one is still unseen. A search ends when t
 for a number of tries that grows with both. If its effort is spent first, the result is in doubt.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -50,7 +50,7 @@ _RIVAL = 1.5
 _RETIMED = 1 - 3e-5  # A smaller gain may be round-off.
 
 _SAME_PATH = 0.15  # Of the range that each state covers
-_PATIENCE = 25  # Times the usual number of substeps
+_STIFF_TRIALS = 25  # Times the usual number of substeps
 
 
 @dataclass(eq=False)
@@ -65,12 +65,12 @@ class Basin:
 class Search:
     """`basins` has the cheapest first. `nearest` is the first plan that could not be made feasible.
 
-    A `patient` search takes as many substeps as a plant's stiffest moments need.
+    A `stiff` search takes as many substeps as a plant's stiffest moments need.
     """
 
     optimiser: TrajectoryOptimiser
     start: Array
-    patient: bool = False
+    stiff: bool = False
     basins: list[Basin] = field(default_factory=list)
     nearest: Plan | None = None
     tried: int = 0
@@ -104,27 +104,30 @@ class Search:
             return "was found by only one guess of many"
         return None if self._has_stood() else "is only the best of very many local optima"
 
-    def attempt(self, guess: Guess) -> None:
-        self.tried += 1
-        self._solve(guess, finds=1)
+    def attempt(self, guesses: Iterable[Guess]) -> None:
+        for guess in guesses:
+            self.tried += 1
+            self._solve(guess, finds=1)
 
     def run(self, guesses: Iterator[Guess]) -> "Search":
         """Try guesses, and variations of the best plan, until it has stood or effort is spent."""
-        optimiser, self.unbeaten_for = self.optimiser, 0
+        self.unbeaten_for = 0
         while not (self._has_stood() or self._is_spent()):
-            for _ in range(_VARIATIONS_A_GUESS if self.basins and not self.unanimous else 0):
-                best = self.basins[0].plan
-                self._solve(variation(optimiser.system, best, optimiser.horizon, self.varied), 0)
-                self.varied += 1
-            self.attempt(next(guesses))
+            if self.basins and not self.unanimous:
+                self._vary_best()
+            self.attempt([next(guesses)])
         return self
 
     def polish(self, plan: Plan, accuracy: Accuracy) -> Plan | None:
-        """The plan to full accuracy: with no jumps if that converges, and else with them."""
-        direct = self.optimiser.solve(self.start, replace(plan, rigidity=0.0), accuracy, plan.cost)
+        """The plan to full accuracy: with no defects if that converges, and else with them."""
+        direct = self.optimiser.solve(
+            self.start, replace(plan, defect_penalty=0.0), accuracy, plan.cost
+        )
         if direct is not None and direct.feasible and direct.remaining < CONVERGED:
             return direct
-        guess = plan if plan.rigidity else self._in_own_units(along(plan.states, plan.inputs))
+        guess = (
+            plan if plan.defect_penalty else self._scale_penalty(along(plan.states, plan.inputs))
+        )
         plans = (direct, self.optimiser.solve(self.start, guess, accuracy))
         return min((p for p in plans if p and p.feasible), key=lambda p: p.cost, default=None)
 
@@ -133,8 +136,10 @@ class Search:
 
         Such neighbours differ by less than a rough solve can tell.
         """
+        if self.unanimous:
+            return plan
         quick = replace(accuracy, step_tolerance=ROUGH.step_tolerance, cost_tolerance=CONVERGED)
-        for guess in () if self.unanimous else switches_moved(plan, self.optimiser.system.limits):
+        for guess in switches_moved(plan, self.optimiser.system.limits):
             other = self.optimiser.solve(self.start, guess, quick, plan.cost)
             if other and other.cost < _RETIMED * plan.cost:
                 other = self.polish(other, accuracy)
@@ -145,16 +150,22 @@ class Search:
     def _within(self, factor: float) -> list[Basin]:
         return [basin for basin in self.basins if basin.plan.cost <= factor * self.best_cost]
 
+    def _vary_best(self) -> None:
+        system, horizon = self.optimiser.system, self.optimiser.horizon
+        for _ in range(_VARIATIONS_A_GUESS):
+            self._solve(variation(system, self.basins[0].plan, horizon, self.varied), finds=0)
+            self.varied += 1
+
     def _solve(self, guess: Guess, finds: int) -> None:
-        accuracy = replace(ROUGH, trials=_PATIENCE * ROUGH.trials) if self.patient else ROUGH
-        to_beat, before = self.best_cost, self.optimiser.iterations
-        plan = self.optimiser.solve(self.start, self._in_own_units(guess), accuracy, to_beat)
-        self.iterations += self.optimiser.iterations - before
+        accuracy = replace(ROUGH, trials=_STIFF_TRIALS * ROUGH.trials) if self.stiff else ROUGH
+        incumbent, iterations = self.best_cost, self.optimiser.iterations
+        plan = self.optimiser.solve(self.start, self._scale_penalty(guess), accuracy, incumbent)
+        self.iterations += self.optimiser.iterations - iterations
         if plan is not None and plan.feasible:
             self._record(plan, finds)
         else:
             self.nearest = self.nearest or plan
-        is_beaten = self.best_cost < (1 - 2 * ROUGH.cost_tolerance) * to_beat
+        is_beaten = self.best_cost < (1 - 2 * ROUGH.cost_tolerance) * incumbent
         self.unbeaten_for = 0 if is_beaten else self.unbeaten_for + 1
 
     def _record(self, plan: Plan, finds: int) -> None:
@@ -166,17 +177,19 @@ class Search:
             basin.plan = min(basin.plan, plan, key=lambda plan: plan.cost)
         self.basins.sort(key=lambda basin: basin.plan.cost)
 
-    def _in_own_units(self, guess: Guess) -> Guess:
-        """A guess's rigidity says how many times a good plan's cost it is to jump to the target."""
-        if not guess.rigidity:
+    def _scale_penalty(self, guess: Guess) -> Guess:
+        """Guesses state their defect penalty as a multiple of the best cost so far."""
+        if not guess.defect_penalty:
             return guess
         system = self.optimiser.system
         cost = self.best_cost
         if not self.basins:
             staying = system.state_costs(self.start) * self.optimiser.horizon
             cost = float(staying / 4 + system.terminal_costs(self.start)) or system.scales.cost
-        charge = self.optimiser.jump_charge(self.start)
-        return replace(guess, rigidity=guess.rigidity * (cost / charge if cost and charge else 1.0))
+        defect_cost = self.optimiser.defect_cost_to_target(self.start)
+        if not (cost and defect_cost):
+            return guess
+        return replace(guess, defect_penalty=guess.defect_penalty * (cost / defect_cost))
 
     def _has_stood(self) -> bool:
         """Only optima that were seldom found suggest unseen ones. Guesses that led elsewhere, or
