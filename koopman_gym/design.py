@@ -252,7 +252,7 @@ def gap(system: System, starts: ArrayLike, costs: ArrayLike) -> float:
     costs must be those of `simulate`.
     """
     from koopman_gym.evaluation import statistics
-    from koopman_gym.optimum.optimum import solve_optimum
+    from koopman_gym.optimum.solve import solve_optimum
     from koopman_gym.reference.scored import noisy_optimum
 
     starts, costs = system.check_starts(starts), values.real_array(costs, "costs")
