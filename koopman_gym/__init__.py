@@ -15,12 +15,12 @@ if TYPE_CHECKING:
     from koopman_gym.agent.registry import make_agent
     from koopman_gym.analysis.analysis import Analysis, analyze
     from koopman_gym.envs.lifting import LiftObservation, VectorLiftObservation
-    from koopman_gym.evaluation.callback import GapCallback as GapCallback
     from koopman_gym.evaluation.harness import evaluate
     from koopman_gym.evaluation.result import Evaluation
-    from koopman_gym.evaluation.validation import validate
     from koopman_gym.identification.identify import identify
     from koopman_gym.identification.model_file import load_model
+    from koopman_gym.learning.callback import GapCallback as GapCallback
+    from koopman_gym.learning.validation import validate
     from koopman_gym.plots.gap_map import gap_map
     from koopman_gym.reference.oracle import optimal_cost, oracle
     from koopman_gym.systems.lookup import load_system
@@ -57,7 +57,7 @@ _HOMES = {
     "Agent": "agent.interface",
     "Analysis": "analysis.analysis",
     "Evaluation": "evaluation.result",
-    "GapCallback": "evaluation.callback",
+    "GapCallback": "learning.callback",
     "LiftObservation": "envs.lifting",
     "SB3VecEnv": "adapters.sb3_vec_env",
     "System": "systems.system",
@@ -71,7 +71,7 @@ _HOMES = {
     "make_agent": "agent.registry",
     "optimal_cost": "reference.oracle",
     "oracle": "reference.oracle",
-    "validate": "evaluation.validation",
+    "validate": "learning.validation",
 }
 
 if not TYPE_CHECKING:  # Type checkers would take any misspelt name for a valid one.

@@ -33,7 +33,7 @@ from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 if TYPE_CHECKING:
-    from koopman_gym.evaluation.learning import LearningAgent
+    from koopman_gym.learning.agent import LearningAgent
     from koopman_gym.optimum.ddp.plan import Plan
     from koopman_gym.optimum.planner import Planner
     from koopman_gym.simulation.batched import BatchedFunction
@@ -68,7 +68,7 @@ __all__ = [
 ]
 
 _LOADED_ON_USE = {
-    "LearningAgent": "koopman_gym.evaluation.learning",
+    "LearningAgent": "koopman_gym.learning.agent",
     "Plan": "koopman_gym.optimum.ddp.plan",
     "Planner": "koopman_gym.optimum.planner",
 }

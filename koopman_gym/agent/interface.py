@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopman_gym.agent.c_function import c_function
+from koopman_gym.agent.folder import write_law
 from koopman_gym.errors import DesignError
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.policy import Policy
@@ -67,9 +68,7 @@ class Agent(ABC):  # noqa: B024
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write a folder of plain data, which stands wherever an agent's name may."""
-        from koopman_gym.agent.saved_law import save_law
-
-        save_law(self, self._whole_law(), Path(folder))
+        write_law(Path(folder), self.system, self._whole_law(), self.details(), self.caveats)
 
     def to_c(self, name: str = "control") -> str:
         """The source of `void name(const double x[n], long step, double u[m])`, in C99."""

@@ -1,22 +1,17 @@
-"""A feedback law in a folder: version 2 of a trained agent's. Version 1 holds a network."""
+"""The agent that a saved folder gives."""
 
-import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from koopman_gym.agent.folder import LAW_VERSION, damage_reported, read_folder
 from koopman_gym.agent.interface import Agent, FeedbackAgent
-from koopman_gym.agent.trained import RECORD, WEIGHTS, damage_reported, load_trained, read_folder
+from koopman_gym.agent.trained import load_trained
 from koopman_gym.compiler import stored
 from koopman_gym.errors import DesignError
-from koopman_gym.files.archives import write_arrays
-from koopman_gym.files.atomic import write_atomically
-from koopman_gym.provenance import library_versions
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.systems.system import System
 from koopman_gym.values import finite_array
-
-VERSION = 2
 
 
 class SavedLaw(FeedbackAgent):
@@ -34,28 +29,10 @@ class SavedLaw(FeedbackAgent):
         return str(self._details.get("law", "a saved law"))
 
 
-def save_law(agent: Agent, law: FeedbackLaw, folder: Path) -> None:
-    system = agent.system
-    record = {
-        "version": VERSION,
-        "env": system.name,
-        "fingerprint": system.fingerprint,
-        "states": system.states,
-        "inputs": system.inputs,
-        "details": agent.details(),
-        "caveats": agent.caveats,
-        "libraries": library_versions(),
-        "program": stored.to_data(law.program),
-    }
-    text = json.dumps(record, separators=(",", ":"))
-    write_arrays(folder / WEIGHTS, {"table": law.table})
-    write_atomically(folder / RECORD, text)
-
-
 def load_folder(folder: Path) -> Callable[[System], Agent]:
     """Reads either version now, and gives a function that sets the agent to a System."""
-    record, arrays = read_folder(folder, VERSION)
-    if record["version"] < VERSION:
+    record, arrays = read_folder(folder)
+    if record["version"] < LAW_VERSION:
         return load_trained(folder, record, arrays)
     with damage_reported(folder):
         states, inputs = tuple(record["states"]), tuple(record["inputs"])

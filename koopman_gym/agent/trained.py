@@ -2,8 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,23 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from koopman_gym.agent.folder import NETWORK_VERSION, damage_reported, write_folder
 from koopman_gym.agent.interface import Agent
 from koopman_gym.compiler import traced
 from koopman_gym.envs.lifting import Lifting
-from koopman_gym.errors import DesignError, InputError, brief
+from koopman_gym.errors import DesignError
 from koopman_gym.expressions.codegen import as_function
-from koopman_gym.files.archives import read_arrays, write_arrays
-from koopman_gym.files.atomic import write_atomically
-from koopman_gym.files.text import read_text
-from koopman_gym.files.toml import blaming, check_version
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.values import Array, real_array
-
-VERSION = 1
-RECORD = "agent.json"
-WEIGHTS = "weights.npz"
-
-_MAX_RECORD = 50_000_000  # Bytes; a law of a million operations
 
 # Each takes its functions from NumPy, or from `_TRACED`.
 ACTIVATIONS: dict[str, Callable[[Any, Any], Any]] = {
@@ -44,20 +34,20 @@ _TRACED = SimpleNamespace(
 )
 
 
-class Layer(NamedTuple):
+class DenseLayer(NamedTuple):
     weights: Array  # (out, in)
     biases: Array
     activation: str
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class TrainedNetwork:
     """Observables, less `centre` and over `scale`, pass the layers; [-1, 1] spans `limits`."""
 
     observables: Sequence[str]
     centre: Array
     scale: Array
-    layers: Sequence[Layer]
+    layers: Sequence[DenseLayer]
     limits: Array
 
     def __call__(self, observed: Array, functions: Any = np) -> Array:
@@ -73,7 +63,7 @@ class TrainedAgent(Agent):
 
     batched = True
 
-    def __init__(self, env: object, network: Network, training: dict[str, Any]) -> None:
+    def __init__(self, env: object, network: TrainedNetwork, training: dict[str, Any]) -> None:
         super().__init__(env)
         self.network, self.training = network, training
         self._lifting = Lifting(self.system, list(network.observables))
@@ -112,40 +102,13 @@ class TrainedAgent(Agent):
         for index, (weights, biases, _) in enumerate(network.layers):
             arrays |= {f"weights{index}": weights, f"biases{index}": biases}
         record = {
-            "version": VERSION,
+            "version": NETWORK_VERSION,
             "states": self.system.states,
             "observables": list(network.observables),
             "activations": [layer.activation for layer in network.layers],
             "training": self.training,
         }
-        write_arrays(Path(folder, WEIGHTS), arrays)
-        write_atomically(Path(folder, RECORD), json.dumps(record, indent=1))
-
-
-@contextmanager
-def damage_reported(folder: Path) -> Iterator[None]:
-    with blaming(folder):
-        try:
-            yield
-        except InputError:
-            raise
-        except (ValueError, LookupError, TypeError, ArithmeticError, RecursionError) as error:
-            raise InputError(
-                f"The agent is damaged ({brief(error)}). Restore it, or make it again."
-            ) from None
-
-
-def read_folder(folder: Path, newest: int) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The record, of a version up to `newest`, and the arrays."""
-    if not (folder / RECORD).is_file():
-        raise InputError(
-            f"{folder} has no {RECORD}. Name a folder that `koopman-gym train` or `export` wrote."
-        )
-    text, arrays = read_text(folder / RECORD, _MAX_RECORD), read_arrays(folder / WEIGHTS)
-    with damage_reported(folder):
-        record = json.loads(text)
-        check_version(record["version"], newest)
-    return record, arrays
+        write_folder(Path(folder), json.dumps(record, indent=1), arrays)
 
 
 def load_trained(
@@ -154,11 +117,11 @@ def load_trained(
     """Checks what was read now, and gives a function that sets the agent to a System."""
     with damage_reported(folder):
         layers = [
-            Layer(arrays[f"weights{index}"], arrays[f"biases{index}"], activation)
+            DenseLayer(arrays[f"weights{index}"], arrays[f"biases{index}"], activation)
             for index, activation in enumerate(record["activations"])
         ]
         names, states = record["observables"], tuple(record["states"])
-        network = Network(names, arrays["centre"], arrays["scale"], layers, arrays["limits"])
+        network = TrainedNetwork(names, arrays["centre"], arrays["scale"], layers, arrays["limits"])
         network(np.zeros(len(names)))  # Raises if the shapes do not fit.
         training = record["training"]
         for key in ("samples", "fingerprint", "env"):

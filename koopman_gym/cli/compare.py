@@ -94,7 +94,7 @@ def _kooc_has_no_law(system: "System") -> bool:
 
 
 def _print(comparison: "Comparison") -> None:
-    system, count = comparison.trial.system, len(comparison.trial.starts)
+    system, count = comparison.scorer.system, len(comparison.scorer.starts)
     timing = "a map" if system.discrete else f"dt = {system.dt:g}"
     print(
         f"{system.name}: {counted(count, 'episode')} of {counted(system.steps, 'step')}, {timing}\n"
@@ -111,7 +111,7 @@ def _print(comparison: "Comparison") -> None:
         "design",
         "action",
     ]
-    optimum = comparison.trial.optimum
+    optimum = comparison.scorer.optimum
     kind = optimum.kind + (", in doubt" if optimum.doubtful else "")
     rows = [
         [f"optimum ({kind})", f"{comparison.mean_optimal_cost:.7g}".replace("nan", "not found")]
@@ -151,13 +151,13 @@ def _draw(comparison: "Comparison", plot: Path | None, animation: Path | None) -
     from koopman_gym.plots.episodes import trajectory_figure
     from koopman_gym.reference.regret import first_episode_regrets
 
-    trial = comparison.trial
-    best = trial.optimum.trajectory(trial.system, trial.starts, 0)
+    scorer = comparison.scorer
+    best = scorer.optimum.trajectory(scorer.system, scorer.starts, 0)
     episodes = {name: result.trajectories[0] for name, result in comparison.scored.items()}
-    kind = "exact" if trial.optimum.exact[0] else "numerical"
+    kind = "exact" if scorer.optimum.exact[0] else "numerical"
     if plot:
-        regrets = first_episode_regrets(trial.system, episodes, trial.seed) if best else None
-        figure = trajectory_figure(trial.system, episodes, best, kind, regrets=regrets)
+        regrets = first_episode_regrets(scorer.system, episodes, scorer.seed) if best else None
+        figure = trajectory_figure(scorer.system, episodes, best, kind, regrets=regrets)
         figure.savefig(plot, dpi=110)
     if animation:
-        save_animation(animation, trial.system, episodes, best)
+        save_animation(animation, scorer.system, episodes, best)

@@ -25,8 +25,8 @@ def export_command(
 ) -> None:
     """Design a controller, and save it or write it as a C function."""
     from koopman_gym.agent.c_names import check_function_name
+    from koopman_gym.agent.folder import RECORD
     from koopman_gym.agent.interface import Agent
-    from koopman_gym.agent.trained import RECORD
     from koopman_gym.evaluation.harness import design
     from koopman_gym.files.atomic import write_atomically
 

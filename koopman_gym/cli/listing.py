@@ -7,7 +7,7 @@ from koopman_gym.cli.output import print_json, print_table
 def list_command(as_json: arguments.Json = False) -> None:
     """List the environments and the agents."""
     from koopman_gym.agent.registry import registered_agents
-    from koopman_gym.optimum.exact import has_exact_optimum
+    from koopman_gym.optimum.exact.riccati import has_exact_optimum
     from koopman_gym.systems.catalogue import CATALOGUE
     from koopman_gym.systems.lookup import load_system
 

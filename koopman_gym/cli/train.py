@@ -26,10 +26,11 @@ def train_command(
     settings: arguments.Settings = None,
 ) -> None:
     """Train an RL agent, and save it with its learning curve."""
+    from koopman_gym.agent.folder import RECORD
     from koopman_gym.agent.registry import find_agent
-    from koopman_gym.agent.trained import RECORD, TrainedAgent
+    from koopman_gym.agent.trained import TrainedAgent
     from koopman_gym.evaluation.harness import design
-    from koopman_gym.plots.style import learning_figure
+    from koopman_gym.plots.learning import learning_figure
 
     system = arguments.chosen_system(env, settings)
     options: dict[str, object] = {"lifted": True} if lifted else {}

@@ -1,1 +1,1 @@
-"""The optimum, and the harness that scores agents against it."""
+"""The harness that scores agents against the optimum, and its statistics."""

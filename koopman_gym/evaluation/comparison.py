@@ -9,7 +9,7 @@ import numpy as np
 
 from koopman_gym.agent.registry import find_agent
 from koopman_gym.errors import KoopmanGymError
-from koopman_gym.evaluation.harness import Trial, design
+from koopman_gym.evaluation.harness import Scorer, design
 from koopman_gym.evaluation.result import Evaluation
 from koopman_gym.reference.scored import scored_optimum
 from koopman_gym.systems.lookup import system_of
@@ -20,7 +20,7 @@ from koopman_gym.values import Array
 class Comparison:
     """`results` holds each agent's Evaluation, or the reason why it has none."""
 
-    trial: Trial
+    scorer: Scorer
     results: dict[str, Evaluation | str]
 
     @property
@@ -29,7 +29,7 @@ class Comparison:
 
     @property
     def mean_optimal_cost(self) -> float:
-        optimum = self.trial.optimum
+        optimum = self.scorer.optimum
         return (
             math.nan if optimum.unsolved == len(optimum.costs) else float(np.nanmean(optimum.costs))
         )
@@ -37,29 +37,30 @@ class Comparison:
     def caveats(self) -> list[str]:
         """The notes that call for a warning."""
         own = [caveat for result in self.scored.values() for caveat in result.caveats()]
-        return self.trial.optimum.doubts() + own
+        return self.scorer.optimum.doubts() + own
 
     def notes(self) -> list[str]:
         """What a reader of the scores must know."""
-        notes = [self.trial.system.note] if self.trial.system.note else []
-        notes += self.trial.optimum.notes()
+        system = self.scorer.system
+        notes = [system.note] if system.note else []
+        notes += self.scorer.optimum.notes()
         notes += [note for result in self.scored.values() for note in result.own_notes()]
         if any(result.diverged.any() for result in self.scored.values()):
-            notes.append(f"An episode that diverges is charged {self.trial.system.crash_cost:.3g}.")
+            notes.append(f"An episode that diverges is charged {system.crash_cost:.3g}.")
         return notes
 
     def summary(self) -> dict[str, Any]:
-        trial = self.trial
+        scorer = self.scorer
         return {
             "version": 1,
-            "env": trial.system.name,
-            "episodes": len(trial.starts),
-            "seed": trial.seed,
+            "env": scorer.system.name,
+            "episodes": len(scorer.starts),
+            "seed": scorer.seed,
             "optimum": {
-                "kind": trial.optimum.kind,
+                "kind": scorer.optimum.kind,
                 "mean_cost": self.mean_optimal_cost,
-                "unsolved": trial.optimum.unsolved,
-                "doubtful": trial.optimum.doubtful,
+                "unsolved": scorer.optimum.unsolved,
+                "doubtful": scorer.optimum.doubtful,
             },
             "agents": {name: _summary(result) for name, result in self.results.items()},
             "notes": self.notes(),
@@ -81,20 +82,20 @@ def compare(
     for agent, options in entrants.values():  # A misspelt name should not wait for the optimum.
         if isinstance(agent, str):
             find_agent(agent, options)
-    trial = Trial(env, system, starts, scored_optimum(system, starts, seed), seed)
-    best = trial.optimum
+    scorer = Scorer(env, system, starts, scored_optimum(system, starts, seed), seed)
+    best = scorer.optimum
     results: dict[str, Evaluation | str] = {}
     for name, (agent, options) in entrants.items():
         try:
             policy = design(system, agent, seed, options, env)
-            results[name] = score = trial.score(policy, keep)
-            best = best.with_solutions(trial.challenge(policy, score))
+            results[name] = score = scorer.score(policy, keep)
+            best = best.with_solutions(scorer.challenge(policy, score))
         except KoopmanGymError as error:
             results[name] = str(error)
     for name, result in results.items():
         if isinstance(result, Evaluation):
             results[name] = replace(result, _optimum=best)
-    return Comparison(replace(trial, optimum=best), results)
+    return Comparison(replace(scorer, optimum=best), results)
 
 
 def _summary(result: Evaluation | str) -> dict[str, Any]:

@@ -12,18 +12,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopman_gym.adapters.mismatch import mismatches
+from koopman_gym.adapters.models import blame
 from koopman_gym.adapters.route import Route, route_through
 from koopman_gym.adapters.stack import Stack, global_generator_kept, stack_of
 from koopman_gym.agent.interface import Agent
 from koopman_gym.agent.registry import find_agent, takes_seed
 from koopman_gym.errors import InputError, KoopmanGymError
 from koopman_gym.evaluation import statistics
-from koopman_gym.evaluation.policy import Policy, blame
+from koopman_gym.evaluation.policy import ScoredPolicy
 from koopman_gym.evaluation.result import Evaluation
 from koopman_gym.evaluation.rollouts import one_episode, roll_out
 from koopman_gym.optimum.numerical import is_small_enough
-from koopman_gym.optimum.optimum import Optimum, solve_from_episode
-from koopman_gym.optimum.search.solution import Solution
+from koopman_gym.optimum.search.solution import NumericalSolution
+from koopman_gym.optimum.solve import Optimum, solve_from_episode
 from koopman_gym.progress import progress_bar
 from koopman_gym.reference.scored import scored_optimum
 from koopman_gym.simulation.crashes import NO_CRASH, crash_cause
@@ -74,11 +75,11 @@ def evaluate(
     best = (
         scored_optimum(system, starts, seed, progress) if optimum else Optimum.unknown(len(starts))
     )
-    trial = Trial(env, system, starts, best, seed, progress)
+    scorer = Scorer(env, system, starts, best, seed, progress)
     with global_generator_kept(env):
-        result = trial.score(policy, keep)
+        result = scorer.score(policy, keep)
         if optimum:
-            best = best.with_solutions(trial.challenge(policy, result))
+            best = best.with_solutions(scorer.challenge(policy, result))
     caveats = [*(best.doubts() if optimum else ()), *result.caveats()]
     for caveat in caveats:
         warnings.warn(caveat, RuntimeWarning, stacklevel=2)
@@ -104,12 +105,12 @@ def design(
     seed: int,
     options: Mapping[str, Any] | None = None,
     env: object = None,
-) -> Policy:
+) -> ScoredPolicy:
     """The agent ready to act; designed now if it is a name."""
     if not isinstance(agent, str):
         if options:
             raise InputError("options are for an agent given by name. Leave them out.")
-        return Policy(agent)
+        return ScoredPolicy(agent)
     factory = find_agent(agent, options)
     keywords = dict(options or {})
     if takes_seed(factory):
@@ -126,11 +127,11 @@ def design(
             raise
         except Exception as error:
             raise blame(agent, error) from error
-    return Policy(designed, agent, time.perf_counter() - began)
+    return ScoredPolicy(designed, agent, time.perf_counter() - began)
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class Scorer:
     """What every agent in a comparison shares: the plant, the starts and their optimum."""
 
     env: object
@@ -140,7 +141,7 @@ class Trial:
     seed: int = 0
     progress: bool | None = None
 
-    def score(self, policy: Policy, keep: int = 0) -> Evaluation:
+    def score(self, policy: ScoredPolicy, keep: int = 0) -> Evaluation:
         """Run the agent from every start, keeping the first `keep` trajectories."""
         system, starts, route = self.system, self.starts, self._route(policy)
         caveats = policy.agent.caveats if isinstance(policy.agent, Agent) else ()
@@ -170,10 +171,10 @@ class Trial:
             doubts=(*doubts, *self._beaten_on_average(costs)),
         )
 
-    def challenge(self, policy: Policy, result: Evaluation) -> dict[int, Solution]:
+    def challenge(self, policy: ScoredPolicy, result: Evaluation) -> dict[int, NumericalSolution]:
         """Better optima, solved from the episodes in which the agent beat the optimum or finished
         where none was found. Under noise there are none: a lucky episode is not a policy."""
-        system, found = self.system, dict[int, Solution]()
+        system, found = self.system, dict[int, NumericalSolution]()
         if system.is_noisy:
             return found
         unsolved = np.isnan(self.optimum.costs) & ~result.diverged & is_small_enough(system)
@@ -186,7 +187,9 @@ class Trial:
                 found[index] = solve_from_episode(system, episode)
                 if not found[index].cost <= result.costs[index] * (1 + statistics.BEATEN):
                     # A random agent does not repeat its episode, but its cost was achieved.
-                    found[index] = Solution(result.costs[index], doubt="is an agent's own episode")
+                    found[index] = NumericalSolution(
+                        result.costs[index], doubt="is an agent's own episode"
+                    )
                 advance(1)
         return found
 
@@ -202,10 +205,10 @@ class Trial:
     def _through_everything(self) -> Route:
         return route_through(self._stack, plant_units=False)
 
-    def _route(self, policy: Policy) -> Route:
+    def _route(self, policy: ScoredPolicy) -> Route:
         return self._in_plant_units if isinstance(policy.agent, Agent) else self._through_everything
 
-    def _agent_doubts(self, policy: Policy) -> list[str]:
+    def _agent_doubts(self, policy: ScoredPolicy) -> list[str]:
         agent = policy.agent
         if not isinstance(agent, Agent):
             return mismatches(agent, self.env, self._stack)

@@ -7,20 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from koopman_gym.adapters.torch_policy import ModulePolicy, is_module, untracked
+from koopman_gym.adapters.models import blame
+from koopman_gym.adapters.torch_module import ModulePolicy, is_module, untracked
 from koopman_gym.agent.interface import Agent
 from koopman_gym.errors import AgentError, InputError, brief
 from koopman_gym.values import Array, finite_array
 
 _TIMED_CALLS = 100  # Enough to average out the clock's resolution.
 _TIMED_SECONDS = 0.02  # A slow agent needs fewer calls, and should not hold up its score.
-
-
-def blame(name: str, error: Exception) -> AgentError:
-    cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-    if "Double" in cause and "Float" in cause:  # torch's names for the two precisions
-        cause += ". Observations are float64: pass the module itself, or call .float() on them."
-    return AgentError(f"Agent {name!r} failed. {cause}")
 
 
 def stacked(observations: Sequence[Any]) -> Any:
@@ -33,7 +27,7 @@ def stacked(observations: Sequence[Any]) -> Any:
     return np.array(observations)
 
 
-class Policy:
+class ScoredPolicy:
     def __init__(self, agent: Any, name: str | None = None, design_seconds: float = 0.0) -> None:
         self.agent, self.design_seconds = agent, design_seconds
         self.is_named = name is not None

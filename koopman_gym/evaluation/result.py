@@ -9,7 +9,7 @@ import numpy as np
 
 from koopman_gym.errors import counted
 from koopman_gym.evaluation import statistics, units
-from koopman_gym.optimum.optimum import Optimum
+from koopman_gym.optimum.solve import Optimum
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.values import Array, Mask
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from koopman_gym.adapters.route import Route
 from koopman_gym.agent.interface import FeedbackAgent
-from koopman_gym.evaluation.policy import Policy
+from koopman_gym.evaluation.policy import ScoredPolicy
 from koopman_gym.evaluation.wrapped import takes_wrapped_batches, wrapped_episodes
 from koopman_gym.progress import Advance
 from koopman_gym.simulation.compiled import CompiledRollout
@@ -32,7 +32,7 @@ class Rollouts:
 
 
 def roll_out(
-    route: Route, policy: Policy, starts: Array, seed: int, keep: int, advance: Advance
+    route: Route, policy: ScoredPolicy, starts: Array, seed: int, keep: int, advance: Advance
 ) -> Rollouts:
     """Run every start, and keep the trajectories of the first `keep`."""
     system = route.stack.system
@@ -73,7 +73,9 @@ def roll_out(
     return Rollouts(outcomes, tuple(trajectories))
 
 
-def one_episode(route: Route, policy: Policy, start: Array, seed: int, index: int) -> Trajectory:
+def one_episode(
+    route: Route, policy: ScoredPolicy, start: Array, seed: int, index: int
+) -> Trajectory:
     """The episode that has this index in a score with this seed."""
     if route.needs_environments:
         return wrapped_episodes(route, policy, start[None], seed, index)[0]
@@ -81,7 +83,7 @@ def one_episode(route: Route, policy: Policy, start: Array, seed: int, index: in
 
 
 def _batch_runner(
-    route: Route, policy: Policy, starts: Array
+    route: Route, policy: ScoredPolicy, starts: Array
 ) -> tuple[Callable[[Array, Keys | None], Outcomes] | None, int]:
     """A function that runs many starts at once, if the agent allows one, and how many it takes."""
     system = route.stack.system
@@ -104,7 +106,7 @@ def _is_plain_law(agent: Any, system: System) -> bool:
     )
 
 
-def _episode(route: Route, policy: Policy, start: Array, key: int) -> Trajectory:
+def _episode(route: Route, policy: ScoredPolicy, start: Array, key: int) -> Trajectory:
     system = route.stack.system
 
     def control(_: int, state: State) -> Sequence[float]:
@@ -117,7 +119,7 @@ def _episode(route: Route, policy: Policy, start: Array, key: int) -> Trajectory
 
 
 def _in_lockstep(
-    route: Route, policy: Policy, starts: Array, keys: Keys | None, compiled: bool
+    route: Route, policy: ScoredPolicy, starts: Array, keys: Keys | None, compiled: bool
 ) -> Outcomes:
     system = route.stack.system
 

@@ -7,9 +7,10 @@ import gymnasium
 import numpy as np
 
 from koopman_gym.adapters.layers import Env, is_real
+from koopman_gym.adapters.models import blame
 from koopman_gym.adapters.route import Route
 from koopman_gym.errors import InputError
-from koopman_gym.evaluation.policy import Policy, blame, stacked
+from koopman_gym.evaluation.policy import ScoredPolicy, stacked
 from koopman_gym.simulation.kicks import scored_seeds
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
@@ -19,7 +20,7 @@ _IDLE_CALLS = 1000  # No wrapper that delays actions holds back this many.
 _TRIED_STARTS = 4
 
 
-def takes_wrapped_batches(route: Route, policy: Policy, starts: Array) -> bool:
+def takes_wrapped_batches(route: Route, policy: ScoredPolicy, starts: Array) -> bool:
     if route.is_borrowed:
         return False
     with ExitStack() as exits:
@@ -29,7 +30,7 @@ def takes_wrapped_batches(route: Route, policy: Policy, starts: Array) -> bool:
 
 
 def wrapped_episodes(
-    route: Route, policy: Policy, starts: Array, seed: int, first: int
+    route: Route, policy: ScoredPolicy, starts: Array, seed: int, first: int
 ) -> list[Trajectory]:
     """Each start has its own copy of the wrappers. Several are run with one call a step.
 

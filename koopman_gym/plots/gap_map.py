@@ -66,6 +66,6 @@ def gap_map(
         axes.remove()
     gap_axis(figure.colorbar(mesh, ax=panels[:count], extend="both", label="gap").ax.yaxis)
     figure.suptitle(
-        f"{plain(system.name)}: gap to the {comparison.trial.optimum.kind} optimum, by start"
+        f"{plain(system.name)}: gap to the {comparison.scorer.optimum.kind} optimum, by start"
     )
     return figure

@@ -9,9 +9,9 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
+from koopman_gym.agent.folder import damage_reported
 from koopman_gym.agent.interface import Agent
 from koopman_gym.agent.saved_law import load_folder
-from koopman_gym.agent.trained import damage_reported
 from koopman_gym.files.atomic import write_atomically
 from koopman_gym.files.text import read_text
 from koopman_gym.files.toml import check_version

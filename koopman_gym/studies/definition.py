@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from koopman_gym.agent.folder import RECORD, WEIGHTS
 from koopman_gym.agent.registry import find_agent, module_of, registered_agents
-from koopman_gym.agent.trained import RECORD, WEIGHTS
 from koopman_gym.agent.user_modules import search_beside, source_file
 from koopman_gym.envs.lifting import Lifting
 from koopman_gym.errors import InputError, brief, unknown

@@ -8,12 +8,8 @@ from matplotlib.figure import Figure
 
 from koopman_gym.evaluation.units import RESOLUTION
 from koopman_gym.plots.episodes import trajectory_figure
-from koopman_gym.plots.style import (
-    agent_colours,
-    gap_axis,
-    learning_figure,
-    plain,
-)
+from koopman_gym.plots.learning import learning_figure
+from koopman_gym.plots.style import agent_colours, gap_axis, plain
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.studies.jobs import Result
 from koopman_gym.studies.results import EnvResults

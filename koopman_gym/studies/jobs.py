@@ -15,12 +15,13 @@ from typing import Any
 
 import numpy as np
 
+from koopman_gym.agent.folder import RECORD, WEIGHTS
 from koopman_gym.agent.registry import module_of
-from koopman_gym.agent.trained import RECORD, WEIGHTS, TrainedAgent
+from koopman_gym.agent.trained import TrainedAgent
 from koopman_gym.agent.user_modules import top_level
 from koopman_gym.errors import DesignError, KoopmanGymError
-from koopman_gym.evaluation.harness import Trial, choose_starts, design
-from koopman_gym.evaluation.policy import Policy
+from koopman_gym.evaluation.harness import Scorer, choose_starts, design
+from koopman_gym.evaluation.policy import ScoredPolicy
 from koopman_gym.optimum.optimum import Optimum
 from koopman_gym.provenance import OUR_PACKAGES, library_versions
 from koopman_gym.reference.scored import scored_optimum
@@ -134,12 +135,12 @@ def _score(
             optimum = scored_optimum(system, starts, seed, progress=False)
         else:
             optimum = replace(Optimum.unknown(len(starts)), costs=np.array(known, dtype=float))
-        trial = Trial(env, system, starts, optimum, seed, progress=False)
-        score = trial.score(policy, keep=1)
+        scorer = Scorer(env, system, starts, optimum, seed, progress=False)
+        score = scorer.score(policy, keep=1)
         result: Result = {
             "costs": score.costs.tolist(),
             "diverged": np.flatnonzero(score.diverged).tolist(),
-            "better_optima": [[i, one.cost] for i, one in trial.challenge(policy, score).items()],
+            "better_optima": [[i, one.cost] for i, one in scorer.challenge(policy, score).items()],
             "notes": score.own_notes(),
             "saturation": score.saturation,
             "design_seconds": score.design_seconds,
@@ -161,12 +162,12 @@ def _score(
     return result
 
 
-def _common_start_cost(env: object, system: System, policy: Policy) -> float | None:
+def _common_start_cost(env: object, system: System, policy: ScoredPolicy) -> float | None:
     """From a start that all seeds share, which shows whether they gave the same controller."""
     start = choose_starts(system, 1, 0, None)
-    trial = Trial(env, system, start, Optimum.unknown(1), progress=False)
+    scorer = Scorer(env, system, start, Optimum.unknown(1), progress=False)
     try:
-        return float(trial.score(policy).costs[0])
+        return float(scorer.score(policy).costs[0])
     except KoopmanGymError:  # This start is not part of the score, so it cannot fail the job.
         return None
 

@@ -21,7 +21,7 @@ from typing import Any
 
 import filelock
 
-from koopman_gym.agent.trained import RECORD, WEIGHTS
+from koopman_gym.agent.folder import RECORD, WEIGHTS
 from koopman_gym.errors import InputError
 from koopman_gym.files.atomic import write_atomically
 from koopman_gym.files.cache import content_key

@@ -10,8 +10,8 @@ from koopman_agents.lqr import LQR
 from koopman_gym import Agent, evaluate, load_system, validate
 from koopman_gym.evaluation import harness, rollouts, statistics
 from koopman_gym.evaluation.comparison import Entrant, compare
-from koopman_gym.optimum import optimum
-from koopman_gym.optimum.search.solution import Solution
+from koopman_gym.optimum import solve
+from koopman_gym.optimum.search.solution import NumericalSolution
 
 
 def halving(x):
@@ -120,12 +120,14 @@ def first_found(monkeypatch):
         def search(_, starts):
             yield from enumerate([solution] * len(starts))
 
-        monkeypatch.setattr(optimum, "numerical_optima", search)
+        monkeypatch.setattr(solve, "numerical_optima", search)
 
     return find
 
 
-@pytest.mark.parametrize("found", [Solution(1.5 * 1.0001), Solution(failure="None was found.")])
+@pytest.mark.parametrize(
+    "found", [NumericalSolution(1.5 * 1.0001), NumericalSolution(failure="None was found.")]
+)
 def test_an_agent_that_finishes_below_the_optimum_or_without_one_mends_it(first_found, found):
     first_found(found)
     starts = np.ones((1, 1))
@@ -138,8 +140,8 @@ def test_an_agent_that_finishes_below_the_optimum_or_without_one_mends_it(first_
 def test_the_least_cost_of_any_agent_stands_where_the_solver_gets_no_lower(
     first_found, monkeypatch, order
 ):
-    first_found(Solution(9.0))
-    monkeypatch.setattr(harness, "solve_from_episode", lambda *_: Solution(8.0))
+    first_found(NumericalSolution(9.0))
+    monkeypatch.setattr(harness, "solve_from_episode", lambda *_: NumericalSolution(8.0))
     entrants = [("good", Entrant(halving, {})), ("idle", Entrant("zero", {}))][::order]
     comparison = compare(square(), dict(entrants), np.ones((1, 1)), 0)
     good = 1 + 0.5**2 + 0.5**2 + 0.25**2

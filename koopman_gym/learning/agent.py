@@ -6,11 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from koopman_gym.agent.trained import Layer, Network, TrainedAgent
+from koopman_gym.agent.trained import DenseLayer, TrainedAgent, TrainedNetwork
 from koopman_gym.errors import DesignError
-from koopman_gym.evaluation.harness import Trial
-from koopman_gym.evaluation.policy import Policy
-from koopman_gym.evaluation.validation import validation_seed, validation_starts
+from koopman_gym.evaluation.harness import Scorer
+from koopman_gym.evaluation.policy import ScoredPolicy
+from koopman_gym.learning.validation import validation_seed, validation_starts
 from koopman_gym.progress import Advance, progress_bar
 from koopman_gym.provenance import library_versions
 from koopman_gym.reference.scored import scored_optimum
@@ -38,8 +38,8 @@ class LearningAgent(TrainedAgent):
         system = self.system
         starts, kick_seed = validation_starts(system), validation_seed(system)
         optimum = scored_optimum(system, starts, kick_seed)
-        self._validation = Trial(system, system, starts, optimum, kick_seed, progress=False)
-        self._best: Network | None = None
+        self._validation = Scorer(system, system, starts, optimum, kick_seed, progress=False)
+        self._best: TrainedNetwork | None = None
         self._best_cost = math.inf
         began = time.process_time()
         self.training = {
@@ -76,11 +76,11 @@ class LearningAgent(TrainedAgent):
         or "silu".
         """
         system, record = self.system, self.training
-        named_layers = [Layer(*layer) for layer in layers]
+        named_layers = [DenseLayer(*layer) for layer in layers]
         spanned = system.limits if limits is None else limits
-        network = Network(observables, centre, scale, named_layers, spanned)
+        network = TrainedNetwork(observables, centre, scale, named_layers, spanned)
         candidate = TrainedAgent(system, network, record)
-        score = self._validation.score(Policy(candidate, record["agent"]))
+        score = self._validation.score(ScoredPolicy(candidate, record["agent"]))
         gap = score.gap if math.isfinite(score.gap) else None
         record["samples"] = samples
         record["curve"].append({"samples": samples, "gap": gap})

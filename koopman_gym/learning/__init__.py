@@ -1,0 +1,1 @@
+"""The gap during training: validation, a callback, and the base of agents that learn."""
