@@ -39,8 +39,8 @@ def identify_command(
 ) -> None:
     """Find a model in measurements."""
     from koopman_gym.identification.identify import fit_model
-    from koopman_gym.logs.measurements import gather
-    from koopman_gym.logs.reading import Columns, read_recording
+    from koopman_gym.identification.measurements import Measurements
+    from koopman_gym.logs.reading import Columns, read_episodes
     from koopman_gym.values import positive_number
 
     dt = None if dt is None else positive_number(dt, "--dt")
@@ -53,20 +53,12 @@ def identify_command(
     )
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         try:
-            found = read_recording(files, columns)
-            dt = found.dt
-            if dt is None and not discrete:
+            found = read_episodes(files, columns)
+            if found.dt is None and not discrete:
                 warnings.warn(
                     "With no --time or --dt, the rows are taken as steps of a map.", stacklevel=1
                 )
-            data = gather(
-                found.states,
-                found.inputs,
-                dt,
-                discrete or dt is None,
-                found.state_names,
-                found.input_names,
-            )
+            data = Measurements.of(found, discrete)
         finally:
             cautions = [str(warning.message) for warning in caught or ()]
             sys.stderr.writelines(f"Warning: {caution}\n" for caution in cautions)

@@ -10,21 +10,19 @@ import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from koopman_gym.errors import InputError, unknown
 from koopman_gym.expressions.parser import NAME
-from koopman_gym.identification.rest import Rest
+from koopman_gym.identification.equilibria import Equilibria, Terms
+from koopman_gym.identification.terms import Lags
 from koopman_gym.systems import cost, fields
 from koopman_gym.systems.families import sum_text
 from koopman_gym.systems.observer import Observer
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
-
-if TYPE_CHECKING:
-    from koopman_gym.identification.model import Model
 
 _SAMPLE = re.compile(rf"(?<![\w.])({NAME.pattern})(?:\[([-+]\d+)\])?(?![\w(])")
 _LONGEST_SUM = 15_000  # Characters, which keeps below the parser's limit
@@ -32,6 +30,30 @@ _NOTE = (
     "These equations were identified from measurements, so scores are scores on the model, not on "
     "the real plant."
 )
+
+
+@dataclass(frozen=True, eq=False)
+class ModelEquations:
+    """All that a model tells of itself, to become a System.
+
+    `terms` has the weights and the text of each equation: those of the measured `states`, and then
+    those of any hidden ones. The `caveats` go into the System's note.
+    """
+
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    terms: Mapping[str, Terms]
+    lags: Lags
+    dt: float
+    discrete: bool
+    ranges: Array | None
+    observer: Observer | None
+    episode_steps: int
+    caveats: tuple[str, ...]
+
+    @property
+    def hidden(self) -> tuple[str, ...]:
+        return tuple(self.terms)[len(self.states) :]
 
 
 @dataclass
@@ -74,19 +96,25 @@ class _Layout:
         return " + ".join(parts)
 
 
-def system_from_model(model: "Model", name: str, settings: Mapping[str, Any]) -> System:
+def with_hidden(rows: Array, measured: int, hidden: int) -> Array:
+    """From a row for each measured state and each input: those, and between them one for each
+    hidden state, which is that of its input."""
+    return np.vstack([rows[: measured + hidden], rows[measured:]])
+
+
+def system_from_model(model: ModelEquations, name: str, settings: Mapping[str, Any]) -> System:
     settings, n = dict(settings), len(model.states)
     box = _box(model, settings.pop("start", None), settings.pop("limits", None))
     ranges = box if model.ranges is None else model.ranges
     at_rest, dt = _terms(model, lambda column, _: column), None if model.discrete else model.dt
     names = (*model.states, *model.hidden, *model.inputs)
-    rest = Rest(names, n, at_rest, dt, model.with_hidden(ranges), box[n:])
-    target, resting = rest.choose(settings.pop("target", None))
+    all_ranges = with_hidden(ranges, n, len(model.hidden))
+    equilibria = Equilibria(names, n, at_rest, dt, all_ranges, box[n:])
+    target, resting = equilibria.choose(settings.pop("target", None))
     layout = _layout(model)
     unmeasured = list(layout.equations)[n:]
-    settled = {x: resting[x] for x in model.hidden} | {
-        x: resting[u] for x, u in layout.held.items()
-    }
+    settled = {x: resting[x] for x in model.hidden}
+    settled |= {x: resting[u] for x, u in layout.held.items()}
     arguments: dict[str, Any] = {
         "equations": layout.equations,
         "definitions": layout.definitions | dict(settings.pop("definitions", None) or {}),
@@ -98,7 +126,7 @@ def system_from_model(model: "Model", name: str, settings: Mapping[str, Any]) ->
         "dt": model.dt,
         "steps": int(np.clip(model.episode_steps, 100, 500)),
         "name": name,
-        "note": _note(model, rest.outside(target)),
+        "note": _note(model, equilibria.outside(target)),
     }
     if unmeasured:
         arguments["observer"] = _observer(model, ranges).plain()
@@ -113,7 +141,7 @@ def system_from_model(model: "Model", name: str, settings: Mapping[str, Any]) ->
     return System(**arguments | settings)
 
 
-def _box(model: "Model", start: Any, limits: Any) -> Array:
+def _box(model: ModelEquations, start: Any, limits: Any) -> Array:
     """(n + m, 2): the starts and the limits, which are the data's ranges unless given."""
     given = fields.by_name(start, model.states, "start", depth=1)
     given |= fields.by_name(limits, model.inputs, "limits", depth=1)
@@ -127,23 +155,23 @@ def _box(model: "Model", start: Any, limits: Any) -> Array:
     return np.array([fields.interval((known | given)[c], {}, c, wide=False) for c in columns])
 
 
-def _terms(model: "Model", sample: Callable[[str, int], str]) -> list[list[tuple[float, str]]]:
+def _terms(
+    model: ModelEquations, sample: Callable[[str, int], str]
+) -> list[list[tuple[float, str]]]:
     """Each equation's terms, with `sample(column, lag)` in place of each sample."""
-
-    equations = model.equations | model.hidden
-    columns = {*equations, *model.inputs}
+    columns = {*model.terms, *model.inputs}
 
     def written(match: re.Match[str]) -> str:
         is_column = match[1] in columns
         return sample(match[1], -int(match[2] or 0)) if is_column else match[0]
 
     return [
-        [(weight, _SAMPLE.sub(written, model.expression(term))) for term, weight in terms.items()]
-        for terms in equations.values()
+        [(weight, _SAMPLE.sub(written, text)) for weight, text in terms]
+        for terms in model.terms.values()
     ]
 
 
-def _layout(model: "Model") -> _Layout:
+def _layout(model: ModelEquations) -> _Layout:
     """An input that acts within its own sample is the action that leads to that sample."""
     outputs = (*model.states, *model.hidden)
     lags, layout = model.lags, _Layout({*outputs, *model.inputs})
@@ -152,10 +180,10 @@ def _layout(model: "Model") -> _Layout:
     following = {y: layout.fresh(f"{y}_next") for y in outputs}
     layout.equations |= following
     layout.remember(following, 0, lags.outputs - 1)
-    for u in model.inputs if remembered else ():
-        last = layout.samples[u, 1 - lags.lead] = layout.fresh(f"last_{u}")
-        layout.equations[last] = layout.held[last] = u
     if remembered:
+        for u in model.inputs:
+            last = layout.samples[u, 1 - lags.lead] = layout.fresh(f"last_{u}")
+            layout.equations[last] = layout.held[last] = u
         layout.remember({u: u for u in model.inputs}, 1 - lags.lead, remembered - 1)
     for y, terms in zip(outputs, _terms(model, lambda *key: layout.samples[key]), strict=True):
         if lags.outputs > 1:
@@ -165,7 +193,7 @@ def _layout(model: "Model") -> _Layout:
     return layout
 
 
-def _observer(model: "Model", ranges: Array) -> Observer:
+def _observer(model: ModelEquations, ranges: Array) -> Observer:
     """The model's own, in changes from sample to sample."""
     n, count = len(model.states) + len(model.hidden), model.lags.outputs
     observer = model.observer
@@ -181,8 +209,7 @@ def _observer(model: "Model", ranges: Array) -> Observer:
     )
 
 
-def _note(model: "Model", outside: str) -> str:
+def _note(model: ModelEquations, outside: str) -> str:
     if outside:
         warnings.warn(outside, stacklevel=4)
-    doubts = [re.split(r"(?<=[a-z])\. ", note)[0].rstrip(".") + "." for note in model.notes]
-    return " ".join(filter(None, [_NOTE, *doubts, model.system_caveat, outside]))
+    return " ".join(filter(None, [_NOTE, *model.caveats, outside]))

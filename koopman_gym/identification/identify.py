@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from koopman_gym.errors import InputError, brief, unknown
-from koopman_gym.identification.fitting import fitted
-from koopman_gym.identification.library import MAX_TERMS
+from koopman_gym.identification.choice import best_model
+from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.model import Model
-from koopman_gym.logs.measurements import Measurements, gather
+from koopman_gym.identification.sindy.library import MAX_TERMS
+from koopman_gym.logs.arrays import episodes_from
 from koopman_gym.values import number, positive_number, whole_number
 
 _OPTIONS = {
@@ -59,12 +60,12 @@ def identify(
     if dt is None and discrete is False:
         raise InputError("A flow needs dt, the time between samples.")
     step = None if dt is None else positive_number(dt, "dt")
-    data = gather(states, inputs, step, bool(discrete) or dt is None, state_names, input_names)
-    return fit_model(data, method, options)
+    episodes = episodes_from(states, inputs, step, state_names, input_names)
+    return fit_model(Measurements.of(episodes, bool(discrete)), method, options)
 
 
 def fit_model(data: Measurements, method: str, options: dict[str, Any]) -> Model:
-    return fitted(data, *_checked(str(method).lower(), options))
+    return best_model(data, *_checked(str(method).lower(), options))
 
 
 def _checked(method: str, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:

@@ -92,9 +92,9 @@ def run(
 
 
 @outer
-def respond(jacobians: Any, pushes: Any, equations: Any, lengths: Any, out: Any) -> None:
-    """The linearised response (rows, lags + steps, n, columns) to each column of `pushes`, added to
-    its equation. The first `lags` times of `out` are given."""
+def respond(jacobians: Any, forcing: Any, equations: Any, lengths: Any, out: Any) -> None:
+    """The linearised response (rows, lags + steps, n, columns) to each column of `forcing`, added
+    to its equation. The first `lags` times of `out` are given."""
     n, lags = jacobians.shape[2], jacobians.shape[3]
     for b in range(len(out)):
         for step in range(lengths[b]):
@@ -108,7 +108,7 @@ def respond(jacobians: Any, pushes: Any, equations: Any, lengths: Any, out: Any)
                             for column in range(len(now)):
                                 now[column] += slope * earlier[column]
             for p in range(len(equations)):
-                out[b, lags + step, equations[p], p] += pushes[b, step, p]
+                out[b, lags + step, equations[p], p] += forcing[b, step, p]
 
 
 @outer

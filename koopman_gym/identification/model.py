@@ -1,12 +1,18 @@
-"""What every identified model offers."""
+"""What every identified model offers: it runs freely, becomes a System and is saved.
+
+A kind of model defines `equations`, `spectrum`, `forecast`, `stored` and `restored`; and `lags`, if
+it reads past samples. The rest is shared.
+"""
 
 import json
 import os
+import re
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,10 +20,10 @@ from numpy.typing import ArrayLike
 from koopman_gym.errors import InputError, counted
 from koopman_gym.expressions.formatting import format_sum
 from koopman_gym.files.atomic import write_atomically
-from koopman_gym.identification.as_system import system_from_model
-from koopman_gym.identification.narx.terms import Lags
+from koopman_gym.identification.as_system import ModelEquations, system_from_model
+from koopman_gym.identification.measurements import Measurements
+from koopman_gym.identification.terms import Lags
 from koopman_gym.logs.frames import in_order
-from koopman_gym.logs.measurements import Measurements
 from koopman_gym.systems.observer import Observer
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask, finite_array, whole_number
@@ -74,11 +80,16 @@ class Model(ABC):
         """Like `equations`, for any states that are not measured. Each is a lagged input."""
         return {}
 
-    def with_hidden(self, rows: Array) -> Array:
-        """From a row for each state and input: those, and between them one for each hidden state,
-        which is that of its input."""
-        n = len(self.states)
-        return np.vstack([rows[: n + len(self.hidden)], rows[n:]])
+    @property
+    @abstractmethod
+    def spectrum(self) -> Any:
+        """The eigenvalues of the model's linear part; for a model on past or lifted samples, those
+        of one step, the largest first."""
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether `spectrum` alone decides how errors grow."""
+        return False
 
     @property
     def lags(self) -> Lags:
@@ -108,7 +119,11 @@ class Model(ABC):
             predicted = self.forecast(x[None], u[None])[0]
         for lost, what, advice in (
             (self.runaways(x, predicted), "runs away", "Do not trust it from there on."),
-            (self._guesses(predicted), "leaves the data", "Its nonlinear terms are a guess there."),
+            (
+                self._extrapolations(predicted),
+                "leaves the data",
+                "Its nonlinear terms are a guess there.",
+            ),
         ):
             if lost.any():
                 step, i = np.argwhere(lost)[0]
@@ -140,8 +155,8 @@ class Model(ABC):
         low, high = np.minimum(low, past.min(axis=0)), np.maximum(high, past.max(axis=0))
         return np.asarray(~(np.abs(predicted - (low + high) / 2) <= _RUNAWAY * (high - low)))
 
-    def _guesses(self, predicted: Array) -> Mask:
-        """Where predictions (h, n) rest on terms that only the data's range vouches for."""
+    def _extrapolations(self, predicted: Array) -> Mask:
+        """Where predictions (h, n) take a nonlinear term well outside the data."""
         return np.zeros(predicted.shape, dtype=bool)
 
     def to_system(self, name: str = "Identified", **settings: Any) -> System:
@@ -150,7 +165,24 @@ class Model(ABC):
         `target`, `start`, `bounds`, `Q` and `Qf` refer to the measured columns. An agent that is
         made for the System takes their plain measurement, and keeps any history itself.
         """
-        return system_from_model(self, name, settings)
+        terms = {
+            state: [(weight, self.expression(term)) for term, weight in equation.items()]
+            for state, equation in (self.equations | self.hidden).items()
+        }
+        doubts = [_first_sentence(note) for note in self.notes]
+        equations = ModelEquations(
+            states=self.states,
+            inputs=self.inputs,
+            terms=terms,
+            lags=self.lags,
+            dt=self.dt,
+            discrete=self.discrete,
+            ranges=self.ranges,
+            observer=self.observer,
+            episode_steps=self.episode_steps,
+            caveats=(*doubts, self.system_caveat),
+        )
+        return system_from_model(equations, name, settings)
 
     def expression(self, term: str) -> str:
         """A term of `equations`, as a factor that the parser reads once its lags have names."""
@@ -167,11 +199,17 @@ class Model(ABC):
         content = {"format": "koopman-gym model", "version": VERSION}
         content |= {name: getattr(self, name) for name in (*shared, "episode_steps")}
         content |= {"observer": self.observer and self.observer.plain()}
-        content |= {"held_out": asdict(self.held_out), **self._stored()}
+        content |= {"held_out": asdict(self.held_out), **self.stored()}
         write_atomically(Path(path), json.dumps(content, default=np.ndarray.tolist))
 
     @abstractmethod
-    def _stored(self) -> dict[str, Any]: ...
+    def stored(self) -> dict[str, Any]:
+        """What a file holds of this kind of model, beside the fields that all share."""
+
+    @classmethod
+    @abstractmethod
+    def restored(cls, content: dict[str, Any], shared: dict[str, Any]) -> Self:
+        """From a file's `content`, and the `shared` fields. Any error counts as a damaged file."""
 
     def _checked(self, past: Any, inputs: Any, steps: int | None) -> tuple[Array, Array]:
         """The past (k, n), and an input for each of k + h samples."""
@@ -214,6 +252,18 @@ class Model(ABC):
         return "\n".join(lines)
 
 
+Fitter = Callable[[Measurements], Model]  # Fits one structure of model to any part of a log
+
+
+def growth_rate(model: Model) -> float:
+    """The logarithm of how much a map's fastest growing mode grows in a step."""
+    return float(np.log(np.abs(model.spectrum[0]) + 1e-300))
+
+
+def largest_first(eigenvalues: Any) -> Any:
+    return eigenvalues[np.argsort(-np.abs(eigenvalues), kind="stable")]
+
+
 def described(data: Measurements, method: str) -> dict[str, Any]:
     """The fields of a Model that come straight from its data."""
     return {
@@ -225,6 +275,10 @@ def described(data: Measurements, method: str) -> dict[str, Any]:
         "ranges": data.ranges,
         "episode_steps": int(np.median(data.episode_lengths)),
     }
+
+
+def _first_sentence(note: str) -> str:
+    return re.split(r"(?<=[a-z])\. ", note)[0].rstrip(".") + "."
 
 
 def _with_last_held(inputs: Array) -> Array:

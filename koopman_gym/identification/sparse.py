@@ -2,7 +2,7 @@
 
 A term must lower the squared residual by more than chance would: the extended Bayesian information
 criterion, which asks more of a term from a larger pool, here that of its degree. All the work is
-done on the triangular factor of the regression, which is small and does not square its condition.
+done on the regression's R factor.
 """
 
 from collections.abc import Iterator
@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 
+from koopman_gym.identification.regression import r_factor
 from koopman_gym.koopman.observables import Powers
 from koopman_gym.values import Array
 
@@ -20,18 +21,11 @@ _SMALL = 1e-3  # Of the response. So small a term is kept only if it explains mo
 _MOST_PRUNED = 140
 
 
-def triangle(rows: Array, earlier: Array | None = None) -> Array:
-    """The R of a QR factorisation, of these rows together with those behind an `earlier` R."""
-    stacked = rows if earlier is None else np.vstack([earlier, rows])
-    R = np.asarray(np.linalg.qr(stacked, mode="r"))
-    return np.pad(R, ((0, R.shape[1] - len(R)), (0, 0)))
-
-
-class Regression:
+class SparseRegression:
     """response = terms @ weights + white noise. Relative errors below `accuracy` mean nothing."""
 
     def __init__(self, terms: Array, response: Array, degrees: Powers, accuracy: float) -> None:
-        R = triangle(np.column_stack([terms, response]))
+        R = r_factor(np.column_stack([terms, response]))
         self._norms: Array = np.sqrt(np.sum(R**2, axis=0)) + 1e-300
         self._R: Array = R[:, :-1] / self._norms[:-1]
         self._y: Array = R[:, -1] / self._norms[-1]
@@ -41,15 +35,14 @@ class Regression:
         residual = response - terms @ self.weights(self.usable)
         left = self.misfit(self.usable)
         # Residuals that move together, as a model's own errors do, count as fewer samples.
-        echo = float(
-            np.clip(residual[1:] @ residual[:-1] / (residual @ residual + 1e-300), 0, 0.99)
-        )
-        samples = max((len(response) - len(self.usable)) * (1 - echo) / (1 + echo), 2.0)
+        autocorrelation = residual[1:] @ residual[:-1] / (residual @ residual + 1e-300)
+        rho = float(np.clip(autocorrelation, 0, 0.99))
+        samples = max((len(response) - len(self.usable)) * (1 - rho) / (1 + rho), 2.0)
         pools = np.array([(degrees <= max(degree, 1)).sum() for degree in degrees])
         self._chance = left / samples
         self._floor = max(accuracy**2, min(_SMALL**2, 10 * left))
         evidence = np.log(max(samples, 100)) + 2 * np.log(pools)
-        self._prices = self._chance * evidence + self._floor * (1 + degrees / 10)
+        self._penalties = self._chance * evidence + self._floor * (1 + degrees / 10)
 
     def weights(self, chosen: list[int]) -> Array:
         weights = np.zeros(len(self._degrees))
@@ -68,7 +61,7 @@ class Regression:
         return self.misfit(chosen) - self.misfit(self.usable) <= allowed
 
     def select(self) -> list[int]:
-        """The cheapest set of terms that a local search finds, from several starting sets."""
+        """The best set of terms that a local search finds, from several starting sets."""
         best = min(map(self._improve, self._starts()), key=self._cost)
         return sorted(best)
 
@@ -80,18 +73,18 @@ class Regression:
                 yield self._prune(chosen)
 
     def _cost(self, chosen: list[int]) -> float:
-        return self.misfit(chosen) + float(self._prices[chosen].sum())
+        return self.misfit(chosen) + float(self._penalties[chosen].sum())
 
     def _prune(self, chosen: list[int]) -> list[int]:
-        """Without the terms that do not pay, dropped the weakest first."""
+        """Without the terms that explain less than their penalty, dropped the weakest first."""
         chosen = list(chosen)
         while chosen:
-            R = triangle(np.column_stack([self._R[:, chosen], self._y]))
+            R = r_factor(np.column_stack([self._R[:, chosen], self._y]))
             inverse = scipy.linalg.lapack.dtrtri(R[:-1, :-1])[0]
             # Dropping a term projects its row out of the others; round-off limits how often.
             for _ in range(1 + len(chosen) // 8):
                 sizes = np.sum(inverse**2, axis=1)
-                worth = (inverse @ R[:-1, -1]) ** 2 / sizes / self._prices[chosen]
+                worth = (inverse @ R[:-1, -1]) ** 2 / sizes / self._penalties[chosen]
                 weakest = int(np.argmin(worth))
                 if worth[weakest] > 1:
                     return chosen
@@ -101,14 +94,14 @@ class Regression:
         return chosen
 
     def _extend(self, chosen: list[int]) -> list[int]:
-        """With the one further term that pays best."""
+        """With the one further term that lowers the criterion most."""
         others = [i for i in self.usable if i not in chosen]
         if not others:
             return chosen
         Q, rest = np.linalg.qr(self._R[:, chosen])[0], self._R[:, others]
         rest = rest - Q @ (Q.T @ rest)
         gains = (rest.T @ (self._y - Q @ (Q.T @ self._y))) ** 2 / np.sum(rest**2, axis=0)
-        return [*chosen, others[int(np.argmax(gains - self._prices[others]))]]
+        return [*chosen, others[int(np.argmax(gains - self._penalties[others]))]]
 
     def _improve(self, chosen: list[int]) -> list[int]:
         while len(chosen) <= DENSE:

@@ -6,20 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopman_gym.errors import counted
-from koopman_gym.identification.closed_loop import Loop
 from koopman_gym.identification.feedthrough import TIGHT, Timing, explained_inputs, held_inputs
-from koopman_gym.identification.judging import POOR_ERROR, Judge, moving_time
-from koopman_gym.identification.lifted_model import LiftedModel
-from koopman_gym.identification.model import Model
-from koopman_gym.identification.narx.model import NarxModel
-from koopman_gym.identification.sindy_model import SindyModel
-from koopman_gym.identification.step_notes import step_notes
-from koopman_gym.identification.step_test import StepTest
-from koopman_gym.identification.trials import steps_to_runaway
+from koopman_gym.identification.model import Model, growth_rate
+from koopman_gym.identification.narx.closed_loop import ClosedLoop
+from koopman_gym.identification.narx.step_notes import step_notes
+from koopman_gym.identification.narx.step_test import StepTest
+from koopman_gym.identification.sindy.model import SindyModel
+from koopman_gym.identification.validation import (
+    AFFORDABLE_STEPS,
+    POOR_ERROR,
+    Validator,
+    moving_time,
+)
 
 _WORSE = 1.1  # Times ARX's error; less is within the luck of one held-out stretch,
 _NOTICEABLE = 0.005  # and so is less than this, in spreads.
-_SAMPLE_STEPS = 50_000
 _STILL = 0.05  # In spreads. Even equations that leave only noise need more motion.
 _EXACT = 1e-6
 _TOO_FAST = 1.2  # A rate times dt. Such a motion is 70 % over within one sample.
@@ -33,12 +34,12 @@ class Verdict:
     feedback kept the plant in bounds."""
 
     model: Model
-    judge: Judge
+    validator: Validator
     timing: Timing
     stepped: dict[str, int]
     is_complete: bool = False
     step_test: StepTest | None = None
-    loop: Loop | None = None
+    loop: ClosedLoop | None = None
 
     def notes(self) -> tuple[str, ...]:
         free_runs = (self._accuracy, self._support, self._stability)
@@ -47,16 +48,8 @@ class Verdict:
         return tuple(note for check in checks for note in check())
 
     def _accuracy(self) -> Iterator[str]:
-        model, held = self.model, self.model.held_out
+        held = self.model.held_out
         assert held.arx_error is not None
-        delays = isinstance(model, NarxModel)
-        hidden = "A state may be too well hidden" if delays else "States may be unmeasured"
-        remedy = "" if delays else " (the method narx uses delays in their place)"
-        as_map = " If the samples are steps of a map, say so with discrete." * (not model.discrete)
-        causes = (
-            f"{hidden}{remedy}; the plant may be noisy, or the input excite it too little; or the "
-            f"data may be closed-loop, which hides the input's own effect.{as_map}"
-        )
         if held.error > POOR_ERROR and self.is_complete:
             yield (
                 f"Predictions over {counted(held.steps, 'step')} are uncertain, although the "
@@ -64,20 +57,44 @@ class Verdict:
                 "noisy, or the plant magnifies small errors."
             )
         elif held.error > POOR_ERROR:
-            yield f"The fit is poor: it does not predict held-out data. {causes}"
+            yield f"The fit is poor: it does not predict held-out data. {self._causes()}"
         # With nothing held out, ARX has fitted the noise too.
         is_comparable = not (self.is_complete or self.step_test)
         if held.error > _WORSE * held.arx_error + _NOTICEABLE and is_comparable:
-            advice = "Record more, to tell them apart." if delays else causes
-            yield (
+            note = (
                 f"The model is worse than a linear ARX model on held-out data, {held.error:.3g} "
-                f"against {held.arx_error:.3g}. {advice * (held.error <= POOR_ERROR)}"
-            ).strip()
+                f"against {held.arx_error:.3g}."
+            )
+            if held.error > POOR_ERROR:  # The note above has the causes.
+                yield note
+            elif self._is_narx:
+                yield f"{note} Record more, to tell them apart."
+            else:
+                yield f"{note} {self._causes()}"
+
+    @property
+    def _is_narx(self) -> bool:
+        return self.model.method == "narx"
+
+    def _causes(self) -> str:
+        """Of a poor fit."""
+        hidden = "States may be unmeasured (the method narx uses delays in their place)"
+        if self._is_narx:
+            hidden = "A state may be too well hidden"
+        causes = (
+            f"{hidden}; the plant may be noisy, or the input excite it too little; or the data may "
+            "be closed-loop, which hides the input's own effect."
+        )
+        if self.model.discrete:
+            return causes
+        return f"{causes} If the samples are steps of a map, say so with discrete."
 
     def _support(self) -> Iterator[str]:
         """Whether a good error says anything: a model in which nothing moves has to fail."""
-        model, held, moved = self.model, self.model.held_out, self.judge.standstill_errors()
-        if held.error > POOR_ERROR or self.step_test or (self.is_complete and moved.max() > _STILL):
+        model, held, moved = self.model, self.model.held_out, self.validator.standstill_errors()
+        if held.error > POOR_ERROR or self.step_test:
+            return
+        if self.is_complete and moved.max() > _STILL:
             return
         if POOR_ERROR * moved.mean() < held.error:
             yield (
@@ -93,13 +110,13 @@ class Verdict:
 
     def _unstable_plant(self) -> Iterator[str]:
         assert self.loop is not None
-        loop, data = self.loop, self.judge.data
+        loop, data = self.loop, self.validator.data
         what = (
             f"is unstable: a mode doubles every {np.log(2) / loop.growth:.3g} steps"
             if loop.is_unstable
             else "drifts without feedback"
         )
-        own, best = (loop.judge.error(model, data) for model in (self.model, loop.fit(data)))
+        own, best = (loop.validator.error(model, data) for model in (self.model, loop.fit(data)))
         if own > best and not loop.agrees_with(self.model):
             yield (
                 "The fit is poor: a linear model with delays predicts each step better than "
@@ -114,37 +131,37 @@ class Verdict:
         )
 
     def _inputs(self) -> Iterator[str]:
-        for name in self.judge.data.constant_inputs:
+        for name in self.validator.data.constant_inputs:
             yield f"The effect of {name} is unknown: it is constant, so the model leaves it out."
         if self.step_test is not None:
             yield from step_notes(self.step_test)
             return
+        advice = " The default method fits a step test's gain and time constants."
         for name, count in self.stepped.items():
-            advice = " The default method fits a step test's gain and time constants."
             yield (
                 f"The effect of {name} is unknown: it steps only {counted(count, 'time')}, which "
                 f"neither fixes nor tests this model's terms in it. Record more steps, of several "
-                f"sizes.{advice * (not isinstance(self.model, NarxModel))}"
+                f"sizes.{'' if self._is_narx else advice}"
             )
 
     def _stability(self) -> Iterator[str]:
         model = self.model
         remedy = "Unless the plant is unstable too, trust it only over short horizons."
-        if steps := steps_to_runaway(self.judge, model):
+        if steps := self.validator.steps_to_runaway(model):
             yield (
                 "The model is unstable: run freely on the recorded inputs, it runs away after "
                 f"{counted(steps, 'step')}. {remedy}"
             )
-        elif isinstance(model, NarxModel | LiftedModel) and model.is_linear:
-            growth = np.log(np.abs(model.spectrum[0]) + 1e-300)
-            if growth * len(self.judge.data.steps) > 1:
+        elif model.is_linear:
+            growth = growth_rate(model)
+            if growth * len(self.validator.data.steps) > 1:
                 yield (
                     "The model is unstable: a mode doubles every "
                     f"{np.log(2) / growth:.3g} steps. {remedy}"
                 )
 
     def _sampling(self) -> Iterator[str]:
-        model, data = self.model, self.judge.data
+        model, data = self.model, self.validator.data
         remedy = "The model says little about the time between samples. Sample faster."
         if data.discrete or model.held_out.error > 2 * POOR_ERROR:
             return
@@ -158,7 +175,6 @@ class Verdict:
                     "discrete."
                 )
             return
-        assert isinstance(model, NarxModel | LiftedModel)
         poles = model.spectrum[np.abs(model.spectrum - 1) > 1e-6]  # The constant's is 1.
         if not len(poles) or moving_time(data) > 50:
             return
@@ -176,8 +192,8 @@ class Verdict:
                 yield f"No term explains how {state} changes: it is at rest, or only noise."
 
     def _closed_loop(self) -> Iterator[str]:
-        data = self.judge.data
-        sample = data.thinned(_SAMPLE_STEPS)
+        data = self.validator.data
+        sample = data.thinned(AFFORDABLE_STEPS)
         shares, held = explained_inputs(sample), held_inputs(sample)
         for name, share, is_held in zip(data.input_names, shares, held, strict=True):
             if name in self.stepped:

@@ -106,9 +106,9 @@ def unpacked(stored: Any, attributes: Mapping[str, Any], name: str) -> Any:
     for mark in marks:
         is_missing |= np.isin(raw, as_stored(mark))
     for key, sides in (("valid_min", [-1]), ("valid_max", [1]), ("valid_range", [-1, 1])):
-        for side, end in (
-            zip(sides, numbers(key, len(sides)), strict=True) if key in attributes else ()
-        ):
+        if key not in attributes:
+            continue
+        for side, end in zip(sides, numbers(key, len(sides)), strict=True):
             # The range of packed whole numbers is meant to be packed too, but often is not.
             is_unpacked = end.dtype.kind == "f" and stored.dtype.kind != "f"
             seen, limit = (values, end) if is_unpacked else (raw, as_stored(end))

@@ -15,21 +15,8 @@ from koopman_gym.values import Array
 
 UNCALCULATED = "(a formula with no stored value)"  # Stands for such a cell of a workbook
 
-_MISSING = {
-    "",
-    "-",
-    "--",
-    "?",
-    "na",
-    "n/a",
-    "#n/a",
-    "nan",
-    "nat",
-    "null",
-    "none",
-    "\u2014",
-    "\u2013",
-}
+_DASHES = {"-", "--", "\u2013", "\u2014"}
+_MISSING = {"", "?", "na", "n/a", "#n/a", "nan", "nat", "null", "none", *_DASHES}
 _SPELLING = str.maketrans(
     {"\u2212": "-", "\u2013": "-"} | dict.fromkeys("\u00a0\u202f\u2009\u200b'\u2019")
 )
@@ -120,7 +107,7 @@ def holds_dates(cells: Any) -> bool:
 def seconds(table: Table, name: str) -> Array:
     """Since the first stamp. 01/02 is read whichever way gives the more regular steps."""
     check_calculated(table, name)
-    parts = [_parts(cell) for cell in table.columns[name]]
+    parts = [_stamp(cell) for cell in table.columns[name]]
     days, clocks = [part.day for part in parts], np.array([part.clock for part in parts])
     readings: list[Array] = []
     failure = 0
@@ -141,7 +128,7 @@ def seconds(table: Table, name: str) -> Array:
     return _without_clock_changes(times, parts)
 
 
-class _Parts(NamedTuple):
+class _Stamp(NamedTuple):
     """`clock` is in seconds, less any offset. `zone` is a name that came with no offset."""
 
     day: str | None
@@ -149,23 +136,23 @@ class _Parts(NamedTuple):
     zone: str = ""
 
 
-def _parts(cell: str) -> _Parts:
+def _stamp(cell: str) -> _Stamp:
     if cell.lower() in _MISSING:
-        return _Parts(None)
+        return _Stamp(None)
     if len(cell) > 100 or (clock := _CLOCK.search(cell)) is None:
-        return _Parts(cell)
+        return _Stamp(cell)
     hours, minutes, rest, half = clock.groups()
     hour = int(hours) % 12 + 12 * (half.lower() == "p") if half else int(hours)
     time = _HOUR * hour + 60 * int(minutes) + float((rest or "0").replace(",", "."))
     zone = _ZONE.match(cell, clock.end())
     day = f"{cell[: clock.start()]} 00:00 {cell[(zone or clock).end() :]}"
     if not (zone and zone["sign"]):
-        return _Parts(day, time, zone[0].strip() if zone else "")
+        return _Stamp(day, time, zone[0].strip() if zone else "")
     offset = _HOUR * int(zone["hours"]) + 60 * int(zone["minutes"] or 0)
-    return _Parts(day, time - offset if zone["sign"] == "+" else time + offset)
+    return _Stamp(day, time - offset if zone["sign"] == "+" else time + offset)
 
 
-def _without_clock_changes(times: Array, parts: list[_Parts]) -> Array:
+def _without_clock_changes(times: Array, parts: list[_Stamp]) -> Array:
     """Zones' names are ambiguous, so a change of zone is known by its jump of whole half hours.
     A clock with no date starts again at midnight."""
     steps, zones = np.diff(times), np.array([part.zone for part in parts])

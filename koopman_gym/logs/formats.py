@@ -92,10 +92,6 @@ def _opening(path: Path) -> bytes:
         return file.read(16)
 
 
-def _past_text_limit() -> InputError:
-    return InputError(f"It unpacks past the limit of {MAX_TEXT / 1e6:g} MB. Split it.")
-
-
 def _gunzipped(path: Path) -> bytes:
     packed, blocks = read_bytes(path, MAX_TEXT), list[bytes]()
     try:
@@ -103,7 +99,7 @@ def _gunzipped(path: Path) -> bytes:
             while block := file.read(_BLOCK):
                 blocks.append(block)
                 if sum(map(len, blocks)) > MAX_TEXT:
-                    raise _past_text_limit()
+                    raise too_large(MAX_TEXT)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"This is not a usable gzip file ({error}). Pack it again.") from None
     return b"".join(blocks)
@@ -116,7 +112,7 @@ def _sheets(path: Path) -> dict[str, str]:
     packed, texts, room = io.BytesIO(read_bytes(path, MAX_TEXT)), {}, MAX_TEXT
     with _damage("Excel"):
         if sum(member.file_size for member in zipfile.ZipFile(packed).infolist()) > MAX_TEXT:
-            raise _past_text_limit()
+            raise too_large(MAX_TEXT)
         for title, rows in sheet_rows(packed):
             text, width = io.StringIO(), 0
             writer = csv.writer(text, delimiter="\t", lineterminator="\n")
@@ -126,7 +122,7 @@ def _sheets(path: Path) -> dict[str, str]:
                 width = max(width, len(row))
                 room -= writer.writerow(row)
                 if room < 0:
-                    raise _past_text_limit()
+                    raise too_large(MAX_TEXT)
             # The header gets the sheet's width, as a remark beside the table is no stray separator.
             texts[title] = text.getvalue().replace("\n", "\t" * width + "\n", _TOP_ROWS)
     return texts

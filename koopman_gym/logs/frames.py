@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from koopman_gym.errors import InputError
+from koopman_gym.logs.episodes import Clock
 
 
 def identifier(header: str) -> str:
@@ -66,6 +67,20 @@ def matched(value: Any, given: Sequence[str] | None, label: str) -> tuple[Any, l
             )
         parts[index] = in_order(part, names, place)
     return parts if is_list else parts[0], names
+
+
+def index_clock(value: Any) -> Clock | None:
+    """A pandas index of times or numbers; None for any other, and for one that labels groups."""
+    if not hasattr(value, "iloc") or len(value) < 3:
+        return None
+    index, kind = value.index, getattr(value.index.dtype, "kind", "O")
+    if kind in "mM":
+        seconds = np.asarray((index - index.min()).total_seconds(), dtype=float)
+        return Clock(seconds, "seconds", is_index=True)
+    if kind not in "iuf":
+        return None
+    stamps = index.to_numpy(dtype=float, na_value=np.nan)
+    return None if (np.diff(stamps) == 0).mean() > 0.5 else Clock(stamps, is_index=True)
 
 
 def _numbers(column: Any) -> Any:

@@ -13,7 +13,15 @@ from koopman_gym.errors import InputError, counted
 from koopman_gym.files.toml import blaming
 from koopman_gym.logs import cells, formats
 from koopman_gym.logs.delimited import TEXT, NoHeaderError, Table, read_table
-from koopman_gym.logs.episodes import Content, cut, is_same_period
+from koopman_gym.logs.episodes import (
+    Clock,
+    Episodes,
+    Log,
+    check_columns,
+    cut,
+    is_same_period,
+    joined,
+)
 from koopman_gym.logs.frames import identifier
 from koopman_gym.logs.times import stated_unit
 from koopman_gym.logs.variables import Variables
@@ -33,18 +41,7 @@ class Columns:
     dt: float | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Recording:
-    """The arguments of `identify`. `dt` is None if there was no time column."""
-
-    states: list[Array]
-    inputs: list[Array]
-    dt: float | None
-    state_names: list[str]
-    input_names: list[str]
-
-
-def read_recording(paths: Sequence[Path], columns: Columns) -> Recording:
+def read_episodes(paths: Sequence[Path], columns: Columns) -> Episodes:
     wanted = [*columns.states, *columns.inputs, *filter(None, (columns.time, columns.episode))]
     if not columns.states or len(set(wanted)) < len(wanted):
         raise InputError("Name at least one state, and no column twice.")
@@ -56,38 +53,43 @@ def read_recording(paths: Sequence[Path], columns: Columns) -> Recording:
                 f"The sampling period is {first.dt or 'not given'} in {first_place} but "
                 f"{part.dt or 'not given'} in {place}. Resample them to one period."
             )
-    longest = max((part for _, part in parts), key=lambda part: sum(map(len, part.states)))
-    return replace(
-        longest,
-        states=[x for _, part in parts for x in part.states],
-        inputs=[u for _, part in parts for u in part.inputs],
-    )
+    return joined([part for _, part in parts])
 
 
-def _read_file(path: Path, columns: Columns, wanted: list[str]) -> list[tuple[str, Recording]]:
+def _read_file(path: Path, columns: Columns, wanted: list[str]) -> list[tuple[str, Episodes]]:
+    """For each of the file's logs, what to call it and its episodes."""
     with blaming(path):
         if formats.holds_variables(path):
             with formats.open_variables(path) as variables:
                 found = list(_from_variables(variables, columns))
-            contents = {f"episode {number}": one for number, one in enumerate(found, 1)}
+            logs = {f"episode {number}": log for number, log in enumerate(found, 1)}
         else:
-            contents = _from_texts(formats.read_texts(path), columns, wanted)
-    if len(contents) > 1 and not formats.holds_variables(path):
-        warnings.warn(f"{path}: each is read as an episode: {', '.join(contents)}.", stacklevel=3)
-    recordings = []
-    for part, content in contents.items():
-        place = f"{path}, {part}" if len(contents) > 1 else str(path)
+            logs = _from_texts(formats.read_texts(path), columns, wanted)
+            if len(logs) > 1:
+                warnings.warn(
+                    f"{path}: each is read as an episode: {', '.join(logs)}.", stacklevel=3
+                )
+    parts = []
+    for title, log in logs.items():
+        place = f"{path}, {title}" if len(logs) > 1 else str(path)
         with blaming(place):
-            pieces, dt = cut(content, columns.dt, place)
-        n, names = len(content.states), [identifier(x) for x in (*content.states, *content.inputs)]
-        halves = [piece[:, :n] for piece in pieces], [piece[:, n:] for piece in pieces]
-        recordings.append((place, Recording(*halves, dt, names[:n], names[n:])))
-    return recordings
+            if len(log.values) < 2:
+                raise InputError(
+                    f"Too few samples: {counted(len(log.values), 'row')}. Record more."
+                )
+            parts.append((place, cut(log, columns.dt, f"{place}: the time")))
+    return parts
 
 
-def _from_texts(texts: dict[str, str], columns: Columns, wanted: list[str]) -> dict[str, Content]:
+def _log(states: dict[str, Array], inputs: dict[str, Array], labels: Any) -> Log:
+    check_columns(len(states), len(inputs))
+    values = np.column_stack([*states.values(), *inputs.values()])
+    return Log(values, list(map(identifier, states)), list(map(identifier, inputs)), labels=labels)
+
+
+def _from_texts(texts: dict[str, str], columns: Columns, wanted: list[str]) -> dict[str, Log]:
     """Every sheet that has the columns."""
-    contents, failures = {}, []
+    logs, failures = {}, []
     guesses = columns.guess_time and columns.time is None
     for sheet, text in texts.items():
         try:
@@ -96,13 +98,13 @@ def _from_texts(texts: dict[str, str], columns: Columns, wanted: list[str]) -> d
             failures.append((len(text), str(error)))
             continue
         with blaming(f"Sheet {sheet}") if len(texts) > 1 else contextlib.nullcontext():
-            contents[f"sheet {sheet}"] = _from_table(table, columns)
-    if not contents:
+            logs[f"sheet {sheet}"] = _from_table(table, columns)
+    if not logs:
         raise InputError(max(failures)[1] if failures else "It has no sheet of cells.")
-    return contents
+    return logs
 
 
-def _from_table(table: Table, columns: Columns) -> Content:
+def _from_table(table: Table, columns: Columns) -> Log:
     measured, time, below = [*columns.states, *columns.inputs], columns.time or table.time, ""
     first = [column[:1] for name, column in table.columns.items() if name != columns.episode]
     if cells.is_units_row(np.concatenate(first)):
@@ -115,16 +117,17 @@ def _from_table(table: Table, columns: Columns) -> Content:
         {name: cells.numbers(table, name, mark) for name in group}
         for group in (columns.states, columns.inputs)
     )
+    labels = None
     if columns.episode:
         cells.check_calculated(table, columns.episode)
-    labels = np.strings.lower(table.columns[columns.episode]) if columns.episode else None
-    content = Content(states, inputs, labels=labels)
+        labels = np.strings.lower(table.columns[columns.episode])
+    log = _log(states, inputs, labels)
     if time is not None:
         with _unless_overruled(columns):
             stamps = cells.seconds(table, time) if dated else cells.numbers(table, time, mark)
             unit = "seconds" if dated else stated_unit(table.titles[time], below)
-            content = replace(content, stamps=stamps, unit=unit)
-    return content
+            log = replace(log, clock=Clock(stamps, unit))
+    return log
 
 
 @contextlib.contextmanager
@@ -138,7 +141,7 @@ def _unless_overruled(columns: Columns) -> Iterator[None]:
         warnings.warn(f"The time is not used, so any gaps go unseen. {error}", stacklevel=3)
 
 
-def _from_variables(variables: Variables, columns: Columns) -> Iterator[Content]:
+def _from_variables(variables: Variables, columns: Columns) -> Iterator[Log]:
     names = [*columns.states, *columns.inputs, *filter(None, [columns.episode])]
     # train.x is called x, unless that is another's name too.
     endings = [name.rpartition(".")[2] for name in names]
@@ -165,16 +168,14 @@ def _from_variables(variables: Variables, columns: Columns) -> Iterator[Content]
         labels = read[columns.episode][episode] if columns.episode else {}
         for name, column in (states | inputs | labels).items():
             _check_length(name, column, rows)
-        content = Content(states, inputs, labels=next(iter(labels.values()), None))
+        log = _log(states, inputs, next(iter(labels.values()), None))
         if columns.time or columns.guess_time:
             with _unless_overruled(columns):
-                content = _timed(content, variables, columns, episode, count)
-        yield content
+                log = _timed(log, variables, columns, episode, count)
+        yield log
 
 
-def _timed(
-    content: Content, variables: Variables, columns: Columns, episode: int, count: int
-) -> Content:
+def _timed(log: Log, variables: Variables, columns: Columns, episode: int, count: int) -> Log:
     """With the time of its variables, each of which may have one of its own."""
     paths = [variables.locate(name)[0] for name in (*columns.states, *columns.inputs)]
     nearest = (variables.time_of(path, paths, columns.time) for path in paths)
@@ -183,25 +184,27 @@ def _timed(
         arrays = variables.arrays(path)
         if len(arrays) not in (1, count):
             raise InputError(f"{path} has {len(arrays)} episodes, not {count}. Name another time.")
-        stamps, unit = _stamps(arrays[episode % len(arrays)], path)
-        _check_length(path, stamps, len(next(iter(content.states.values()))))
-        if content.stamps is None:
-            first, content = path, replace(content, stamps=stamps, unit=unit)
-        elif not np.allclose(stamps, content.stamps, 0, 1e-9 * np.nanmax(np.abs(stamps)), True):
+        clock = _clock(arrays[episode % len(arrays)], path)
+        stamps = clock.stamps
+        _check_length(path, stamps, len(log.values))
+        if log.clock is None:
+            first, log = path, replace(log, clock=clock)
+        elif not np.allclose(stamps, log.clock.stamps, 0, 1e-9 * np.nanmax(abs(stamps)), True):
             raise InputError(f"{first} and {path} differ. Resample the signals to one time.")
-    return content
+    return log
 
 
-def _stamps(array: Any, path: str) -> tuple[Array, str | None]:
+def _clock(array: Any, path: str) -> Clock:
     if array.ndim != 1:
         raise InputError(f"{path} has shape {array.shape}. Save the time as a vector.")
     if array.dtype.kind in "Mm":
-        return (array - array[np.argmin(np.isnat(array))]) / np.timedelta64(1, "s"), "seconds"
-    if array.dtype.kind in "OSU" and cells.holds_dates(
-        (table := _as_text(array, path)).columns[path]
-    ):
-        return cells.seconds(table, path), "seconds"
-    return _numbers(array, path), stated_unit(path.rpartition(".")[2])
+        first = array[np.argmin(np.isnat(array))]
+        return Clock((array - first) / np.timedelta64(1, "s"), "seconds")
+    if array.dtype.kind in "OSU":
+        table = _as_text(array, path)
+        if cells.holds_dates(table.columns[path]):
+            return Clock(cells.seconds(table, path), "seconds")
+    return Clock(_numbers(array, path), stated_unit(path.rpartition(".")[2]))
 
 
 def _numbers(array: Any, name: str) -> Array:

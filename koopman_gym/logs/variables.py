@@ -52,8 +52,8 @@ class MatlabObject:
         )
 
 
-def too_large() -> InputError:
-    return InputError(f"It unpacks past the limit of {MAX_BYTES / 1e6:g} MB. Split it.")
+def too_large(limit: int = MAX_BYTES) -> InputError:
+    return InputError(f"It unpacks past the limit of {limit / 1e6:g} MB. Split it.")
 
 
 def check_nesting(depth: int, parts: int) -> None:

@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from koopman_gym.identification.judging import Judge, room_in
+from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.model import Model
-from koopman_gym.logs.measurements import Measurements
+from koopman_gym.identification.validation import Validator, longest_window
 
 _MOST_WINDOWS = 6
 _STATES_SHOWN = 6
@@ -14,10 +14,12 @@ _MARKED_STEPS = 200  # Up to so many, each sample gets a dot.
 
 def prediction_figure(model: Model, data: Measurements) -> Figure:
     """Predictions from all through the log, each as long as those of the held-out error."""
-    judge = Judge(data, model.held_out.steps, max(room_in(data)[0], model.history))
+    validator = Validator(data, model.held_out.steps, max(longest_window(data)[0], model.history))
     n = min(len(model.states), _STATES_SHOWN)
-    rows = judge.windows(data, int(np.clip(len(data.steps) // judge.horizon, 1, _MOST_WINDOWS)))
-    history, predicted = judge.forecast(model, data, rows)
+    rows = validator.windows(
+        data, int(np.clip(len(data.steps) // validator.horizon, 1, _MOST_WINDOWS))
+    )
+    history, predicted = validator.forecast(model, data, rows)
     figure = Figure(figsize=(13, 1.4 + 2 * n), layout="constrained")
     grid = figure.subplots(n, len(rows), sharex=True, sharey="row", squeeze=False)
     times = model.dt * np.arange(predicted.shape[1] + 1)

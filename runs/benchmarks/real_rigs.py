@@ -20,7 +20,7 @@ from peers import PAST, best_arx, error_of
 from rigs import RIGS
 
 import koopman_gym
-from koopman_gym.logs.reading import Columns, read_recording
+from koopman_gym.logs.reading import Columns, read_episodes
 
 SEEDS = range(int(os.environ.get("SEEDS", 3)))  # The defaults were tuned on seeds from 100 up.
 FRESH = 50  # Added to a seed, for the log that a model is tested on
@@ -96,7 +96,7 @@ def edmd():
         log, fresh = RIGS["arm"].log(seed), RIGS["arm"].log(seed + FRESH)
         cases.append(("arm", log, fresh, np.arange(10, 4970, 100), 25))
     for path in sys.argv[2:]:
-        recording = read_recording([Path(path)], Columns(["y", "d"], ["u"], "t"))
+        recording = read_episodes([Path(path)], Columns(["y", "d"], ["u"], "t"))
         (y,), (u,) = recording.states, recording.inputs
         half = len(y) // 2
         starts = np.linspace(half + 10, len(y) - 51, 20).astype(int)

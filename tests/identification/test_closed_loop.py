@@ -9,7 +9,8 @@ from scipy.signal import lfilter
 
 from koopman_gym import identify, make_agent
 from koopman_gym.identification.feedthrough import find_timing
-from koopman_gym.logs.measurements import gather
+from koopman_gym.identification.measurements import Measurements
+from koopman_gym.logs.arrays import episodes_from
 
 # The rates of (position, speed, input), the gains of a PD controller, and the kicks to the speed
 RIGS = {
@@ -76,7 +77,7 @@ def test_a_growing_mode_that_the_log_does_not_need_is_not_believed():
 
 
 def timing(y, u):
-    return find_timing(gather(y, u, None, True, None, None))
+    return find_timing(Measurements.of(episodes_from(y, u)))
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from measured import CONTROL_EXAMPLE, assert_equations, episodes
 
 from koopman_gym import InputError, load_system
-from koopman_gym.logs.reading import Columns, read_recording
+from koopman_gym.logs.reading import Columns, read_episodes
 from koopman_gym.logs.sampling import find_sampling
 
 COLUMNS = Columns(["x1", "x2"], ["u"], "t", "run")
@@ -71,7 +71,7 @@ def assert_is_the_data(recording):
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_files_as_people_save_them(tmp_path, form):
     (tmp_path / "a.csv").write_bytes(SAVED_AS[form](clean_text()))
-    assert_is_the_data(read_recording([tmp_path / "a.csv"], COLUMNS))
+    assert_is_the_data(read_episodes([tmp_path / "a.csv"], COLUMNS))
 
 
 def test_npz_mat_and_several_files(tmp_path):
@@ -79,8 +79,8 @@ def test_npz_mat_and_several_files(tmp_path):
     np.savez(tmp_path / "a.npz", run=run, t=t, x=np.column_stack([x1, x2]), u=u[:-1])
     scipy.io.savemat(tmp_path / "a.mat", {"log": {"run": run, "t": t, "x1": x1, "x2": x2, "u": u}})
     for name in ("a.npz", "a.mat"):
-        assert_is_the_data(read_recording([tmp_path / name], COLUMNS))
-    both = read_recording([tmp_path / "a.npz", tmp_path / "a.mat"], COLUMNS)
+        assert_is_the_data(read_episodes([tmp_path / name], COLUMNS))
+    both = read_episodes([tmp_path / "a.npz", tmp_path / "a.mat"], COLUMNS)
     assert len(both.states) == 40
 
 
@@ -137,4 +137,4 @@ def test_bad_files_name_the_cause(cli, tmp_path, old, new, message):
 def test_a_pickled_npz_is_never_opened(tmp_path):
     np.savez(tmp_path / "a.npz", x1=np.array([{}], dtype=object))
     with pytest.raises(InputError, match="pickled"):
-        read_recording([tmp_path / "a.npz"], COLUMNS)
+        read_episodes([tmp_path / "a.npz"], COLUMNS)

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from koopman_gym import InputError, identify
 from koopman_gym.logs import formats
-from koopman_gym.logs.reading import Columns, read_recording
+from koopman_gym.logs.reading import Columns, read_episodes
 
 
 def run(rows, seed):
@@ -36,7 +36,7 @@ FRAME = pd.DataFrame(
 
 def read(path, states="x1,x2", inputs="u"):
     names = (list(filter(None, text.split(","))) for text in (states, inputs))
-    return read_recording([path], Columns(*names, guess_time=True))
+    return read_episodes([path], Columns(*names, guess_time=True))
 
 
 def assert_holds(recording, *runs):
@@ -172,7 +172,7 @@ def test_limits_cover_what_is_nested_or_packed(tmp_path, monkeypatch):
 
 def test_a_plain_npy_is_x_and_a_pickled_one_is_never_opened(tmp_path):
     np.save(path := tmp_path / "a.npy", FRAME.to_numpy())
-    assert_holds(read_recording([path], Columns(["x2", "x3"], ["x4"], dt=0.05)), A)
+    assert_holds(read_episodes([path], Columns(["x2", "x3"], ["x4"], dt=0.05)), A)
     np.save(path, np.array([{}], dtype=object))
     with pytest.raises(InputError, match="pickled"):
         read(path)

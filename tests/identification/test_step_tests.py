@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from koopman_gym import InputError, identify
-from koopman_gym.logs.reading import Columns, read_recording
+from koopman_gym.logs.reading import Columns, read_episodes
 
 
 def response(t, slow=130.0, fast=0.0):
@@ -75,7 +75,7 @@ def test_the_two_rows_of_a_step_may_share_a_stamp(before, cli, tmp_path):
 def test_many_steps_with_shared_stamps_leave_one_even_episode(tmp_path):
     rows = [(10 * i + k, 10 * i + k, i % 2) for i in range(12) for k in range(11)]
     np.savetxt(path := tmp_path / "a.csv", rows, "%g", ",", header="t,y,u", comments="")
-    found = read_recording([path], Columns(["y"], ["u"], "t"))
+    found = read_episodes([path], Columns(["y"], ["u"], "t"))
     assert found.dt == 1
     np.testing.assert_array_equal(found.states, [np.c_[0:121]])
     np.testing.assert_array_equal(found.inputs[0][:-1, 0], np.arange(120) // 10 % 2)

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from koopman_gym.logs.reading import Columns, read_recording
+from koopman_gym.logs.reading import Columns, read_episodes
 
 
 @pytest.fixture
@@ -19,9 +19,7 @@ def read(tmp_path):
         lines = [f"{title};y;u", *[f"{unit};m;V"] * bool(unit), *rows]
         (tmp_path / "a.csv").write_text("\n".join(lines), encoding="utf-8")
         with warnings.catch_warnings(record=True, action="always") as caught:
-            found = read_recording(
-                [tmp_path / "a.csv"], Columns(["y"], ["u"], None, None, True, dt)
-            )
+            found = read_episodes([tmp_path / "a.csv"], Columns(["y"], ["u"], None, None, True, dt))
         return found, " ".join(str(warning.message) for warning in caught)
 
     return run

@@ -7,10 +7,11 @@ import pytest
 from scipy.signal import lfilter
 
 from koopman_gym import identify
-from koopman_gym.identification import edmd, lifted_fit
-from koopman_gym.identification.equations import Equations
-from koopman_gym.identification.library import Combination
-from koopman_gym.identification.narx.growth import Simulated
+from koopman_gym.identification.edmd import fit as lifted_fit
+from koopman_gym.identification.edmd import method as edmd
+from koopman_gym.identification.narx.growth import OutputErrorFitter
+from koopman_gym.identification.sindy.library import Combination
+from koopman_gym.identification.sindy.method import Sindy
 
 RNG = np.random.default_rng(8)
 U = RNG.uniform(-1, 1, 30).repeat(20)
@@ -78,10 +79,10 @@ def spoiled(model):
 @pytest.mark.parametrize(
     ("method", "owner", "name"),
     [
-        ("dmd", lifted_fit, "fit_lifted"),
+        ("dmd", edmd, "fit_lifted"),
         ("edmd", edmd, "fit_lifted"),
-        ("sindy", Equations, "__call__"),
-        ("narx", Simulated, "__call__"),
+        ("sindy", Sindy, "__call__"),
+        ("narx", OutputErrorFitter, "__call__"),
     ],
 )
 def test_a_refit_that_goes_astray_is_not_returned(method, owner, name, monkeypatch):
@@ -100,13 +101,13 @@ def test_a_refit_that_goes_astray_is_not_returned(method, owner, name, monkeypat
     assert model.predict(x[:50], U[:-1])[:, 0] == pytest.approx(x[50:], abs=0.03)
 
 
-def test_a_polish_that_does_harm_is_not_returned(monkeypatch):
-    choose = edmd._choose
+def test_a_multi_step_refit_that_does_harm_is_not_returned(monkeypatch):
+    choose = edmd.Edmd._best_settings
 
-    def with_a_polish(*arguments, **options):
-        return [replace(choice, polish_steps=5) for choice in choose(*arguments, **options)]
+    def with_a_refit(*arguments, **options):
+        return [replace(choice, refit_steps=5) for choice in choose(*arguments, **options)]
 
-    monkeypatch.setattr(edmd, "_choose", with_a_polish)
-    monkeypatch.setattr(lifted_fit, "polished", lambda model, *_: spoiled(model))
+    monkeypatch.setattr(edmd.Edmd, "_best_settings", with_a_refit)
+    monkeypatch.setattr(lifted_fit, "refitted", lambda model, *_: spoiled(model))
     model = identify(lfilter([0, 0.1], [1, -0.9], U), U, method="edmd", delays=0, degree=1)
     assert model.equations["x1"]["u"] == pytest.approx(0.1)

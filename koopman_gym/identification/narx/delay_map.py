@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from koopman_gym.identification.compiled import call_kernel
-from koopman_gym.identification.narx.terms import (
+from koopman_gym.identification.measurements import Indices
+from koopman_gym.identification.terms import (
     SHAPES,
     Factor,
     Lags,
@@ -19,7 +20,6 @@ from koopman_gym.identification.narx.terms import (
     sample_name,
     term_text,
 )
-from koopman_gym.logs.measurements import Indices
 from koopman_gym.values import Array
 
 MAX_LAG = 1500
@@ -102,16 +102,6 @@ class DelayMap:
             name: {text: weight for text, weight in terms.items() if weight}
             for name, terms in zip(names, sums, strict=False)
         }
-
-    def stored(self) -> dict[str, Any]:
-        return {"entries": self.entries, "weights": self.weights}
-
-    @classmethod
-    def restored(cls, content: dict[str, Any], n: int, m: int) -> "DelayMap":
-        entries = tuple(
-            (range(n).index(i), restored_term(term, n, m)) for i, term in content["entries"]
-        )
-        return cls(n, entries, np.array(content["weights"], dtype=float).reshape(len(entries)))
 
 
 def tables_of(entries: Sequence[Entry]) -> tuple[TermTable, Indices]:

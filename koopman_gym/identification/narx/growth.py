@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from koopman_gym.identification.judging import Judge
+from koopman_gym.identification.banded import low_passed
+from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.narx.delay_map import DelayMap, Entry
-from koopman_gym.identification.narx.linear import Shape
+from koopman_gym.identification.narx.linear import Structure
 from koopman_gym.identification.narx.model import NarxModel, observer_of
 from koopman_gym.identification.narx.output_error import Segments, Simulation
 from koopman_gym.identification.narx.pool import nonlinear_terms, sample_of
-from koopman_gym.identification.narx.selection import EXACT, price_of, pruned, schwarz, widened
-from koopman_gym.identification.narx.terms import Lags
-from koopman_gym.identification.weak_form import lagged
-from koopman_gym.logs.measurements import Measurements
+from koopman_gym.identification.narx.stepwise import EXACT, pruned, schwarz, term_penalty, widened
+from koopman_gym.identification.terms import Lags
+from koopman_gym.identification.validation import Validator
 
 SEARCH_STEPS = 5000
 
@@ -30,7 +30,7 @@ _LOOSELY = 300.0  # A hidden state may stray so many times farther than an outpu
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class SearchSpace:
     """What all the maps of a search share. `history` limits how far back their terms reach.
 
     With a `pole`, each input also feeds a hidden state. That state is fitted like an output whose
@@ -38,7 +38,7 @@ class Setting:
     scale.
     """
 
-    judge: Judge
+    validator: Validator
     lead: bool
     history: int
     degree: int | None
@@ -47,18 +47,18 @@ class Setting:
     @property
     def length(self) -> int:
         """A segment's. In short ones, fitted starts could tell a bad map what it needs to know."""
-        length = self.judge.horizon * (_HORIZONS if self.judge.data.input_names else 1)
+        length = self.validator.horizon * (_HORIZONS if self.validator.data.input_names else 1)
         return int(np.clip(length, _SHORTEST_SEGMENT, _LONGEST_SEGMENT))
 
     @cached_property
     def data(self) -> Measurements:
-        return self.with_hidden(self.judge.data)
+        return self.with_hidden(self.validator.data)
 
     def with_hidden(self, records: Measurements) -> Measurements:
         if self.pole is None:
             return records
         first = records.inputs[0]
-        hidden = first + lagged(records.inputs - first, self.pole)
+        hidden = first + low_passed(records.inputs - first, self.pole)
         names = records.state_names + records.input_names
         return replace(records, states=np.hstack([records.states, hidden]), state_names=names)
 
@@ -70,16 +70,16 @@ class Setting:
 
 
 @dataclass(frozen=True, eq=False)
-class Simulated:
+class OutputErrorFitter:
     """Fits a map's terms to the records that it is called with. `map` has the weights for `sample`,
     and grew from the linear map `seed` in so many `rounds`.
 
     `criterion` is Schwarz's.
     """
 
-    setting: Setting
+    space: SearchSpace
     sample: Measurements
-    shape: Shape
+    structure: Structure
     seed: DelayMap
     map: DelayMap
     rounds: int = 0
@@ -91,11 +91,11 @@ class Simulated:
             self._models[records] = self._fit(records)
         return self._models[records]
 
-    def grown(self, records: Measurements) -> Iterator["Simulated"]:
+    def grown(self, records: Measurements) -> Iterator["OutputErrorFitter"]:
         """Ever larger maps of these records, from the seed."""
         linear, n = self._nearby_entries(), len(records.state_names)
         lags = Lags.of((term for _, term in (*linear, *self.seed.entries)), self.seed.n)
-        segments = self.setting.segments(records, lags)
+        segments = self.space.segments(records, lags)
         simulation = segments.refined(segments.settled(self.seed), 5)
         pool = [*linear, *self._nonlinear_entries(segments, simulation)]
         for rounds, count in enumerate(_ROUNDS, 1):
@@ -104,7 +104,7 @@ class Simulated:
             if is_full or before.cost < EXACT * segments.count:
                 return
             simulation = pruned(segments, widened(segments, before, pool, count * n))
-            if simulation.cost > before.cost - price_of(segments, before):
+            if simulation.cost > before.cost - term_penalty(segments, before):
                 return
             criterion = schwarz(segments, simulation)
             yield replace(
@@ -112,37 +112,37 @@ class Simulated:
             )
 
     def _fit(self, records: Measurements) -> NarxModel:
-        judge, n = self.setting.judge, len(records.state_names)
-        most = _FINAL_STEPS if records is judge.data else SEARCH_STEPS
-        segments = self.setting.segments(records, self.map.lags, most)
+        validator, n = self.space.validator, len(records.state_names)
+        most = _FINAL_STEPS if records is validator.data else SEARCH_STEPS
+        segments = self.space.segments(records, self.map.lags, most)
         simulation = segments.settled(self.map)
         if records is not self.sample:
             simulation = segments.refined(simulation, 15)
         sensors, kicks = segments.noise(simulation)
         kicks[n:] = 0
         observer = observer_of(segments.visited(simulation), sensors[:n], kicks)
-        return NarxModel.of(records, simulation.map, observer, judge.history)
+        return NarxModel.of(records, simulation.map, observer, validator.history)
 
     def _nearby_entries(self) -> list[Entry]:
         """The seed's linear terms, and those of a slightly different dead time."""
-        setting, (order, dead_time, _) = self.setting, self.shape
-        nearby = (max(dead_time - 2, -setting.lead), dead_time, dead_time + 1)
-        terms = sorted({term for lag in nearby for term in Shape(order, lag).terms(setting.data)})
-        terms = [term for term in terms if Lags.of([term], self.seed.n).depth < setting.history]
-        return [(i, term) for term in terms for i in range(len(setting.judge.data.state_names))]
+        space, (order, dead_time, _) = self.space, self.structure
+        nearby = (max(dead_time - 2, -space.lead), dead_time, dead_time + 1)
+        terms = sorted({term for lag in nearby for term in Structure(order, lag).terms(space.data)})
+        terms = [term for term in terms if Lags.of([term], self.seed.n).depth < space.history]
+        return [(i, term) for term in terms for i in range(len(space.validator.data.state_names))]
 
     def _nonlinear_entries(self, segments: Segments, simulation: Simulation) -> list[Entry]:
-        setting, data, (order, dead_time, _) = self.setting, self.setting.data, self.shape
-        n = len(setting.judge.data.state_names)
-        samples = [term[0] for term in Shape(min(order, 3), dead_time).terms(data)[1:]]
+        space, data, (order, dead_time, _) = self.space, self.space.data, self.structure
+        n = len(space.validator.data.state_names)
+        samples = [term[0] for term in Structure(min(order, 3), dead_time).terms(data)[1:]]
         speeds: list[float] = []
         if order > 1:
             samples += [sample_of(data, i, 1) for i in range(n)]
             steps = np.diff(segments.visited(simulation)[:, -2:], axis=1)[:, 0]
             speeds = np.maximum(steps.std(axis=0), 1e-9 * data.spread)[:n].tolist()
-        terms = nonlinear_terms(data, samples, speeds, setting.degree, _MOST_TRIED // n)
+        terms = nonlinear_terms(data, samples, speeds, space.degree, _MOST_TRIED // n)
         entries = [(i, term) for term in terms for i in range(n)]
         for hidden in range(n, segments.n):
             own = [sample_of(data, hidden), sample_of(data, hidden + segments.n - n, dead_time)]
-            entries += [(hidden, t) for t in nonlinear_terms(data, own, [], setting.degree, 80)]
+            entries += [(hidden, t) for t in nonlinear_terms(data, own, [], space.degree, 80)]
         return entries

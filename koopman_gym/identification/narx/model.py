@@ -2,19 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from koopman_gym.identification.model import Model, described
-from koopman_gym.identification.narx.delay_map import DelayMap
-from koopman_gym.identification.narx.terms import Lags, is_linear
-from koopman_gym.identification.subspace import Subspace
-from koopman_gym.logs.measurements import Measurements
+from koopman_gym.identification.as_system import with_hidden
+from koopman_gym.identification.measurements import Measurements
+from koopman_gym.identification.model import Model, described, largest_first
+from koopman_gym.identification.narx.delay_map import MAX_LAG, DelayMap, restored_term
+from koopman_gym.identification.sindy.subspace import Subspace
+from koopman_gym.identification.terms import Lags, is_linear
 from koopman_gym.systems.observer import Observer
-from koopman_gym.values import Array, Mask
+from koopman_gym.values import Array, Mask, whole_number
 
-_VOUCHED = 0.75  # In widths of the data's range, from its middle
+_NEAR_THE_DATA = 0.75  # In widths of the data's range, from its middle
 _NO_SUBSPACE = "it is only sought for equations in the measured columns alone"
 
 
@@ -67,8 +68,8 @@ class NarxModel(Model):
     def spectrum(self) -> Any:
         """The poles of the linearisation in the middle of the data, the largest first."""
         assert self.ranges is not None
-        values = self.map.poles(self.with_hidden(self.ranges).mean(axis=1))
-        return values[np.argsort(-np.abs(values), kind="stable")]
+        ranges = with_hidden(self.ranges, len(self.states), len(self.hidden))
+        return largest_first(self.map.poles(ranges.mean(axis=1)))
 
     @property
     def is_linear(self) -> bool:
@@ -96,15 +97,29 @@ class NarxModel(Model):
         latest = self.observer.estimate(past[:, unused:], step).reshape(rows, -1, n)
         return self.map.predict(latest[:, ::-1], inputs[:, k - 1 :])[..., :measured]
 
-    def _guesses(self, predicted: Array) -> Mask:
+    def _extrapolations(self, predicted: Array) -> Mask:
         assert self.ranges is not None
         (low, high), n = self.ranges[: len(self.states)].T, len(self.states)
         terms = (term for _, term in self.map.entries if not is_linear(term))
-        bent = np.isin(range(n), [f.column for term in terms for f in term if not f.order])
-        return np.asarray(bent & (np.abs(predicted - (low + high) / 2) > _VOUCHED * (high - low)))
+        is_nonlinear = np.isin(range(n), [f.column for term in terms for f in term if not f.order])
+        is_far = np.abs(predicted - (low + high) / 2) > _NEAR_THE_DATA * (high - low)
+        return np.asarray(is_nonlinear & is_far)
 
-    def _stored(self) -> dict[str, Any]:
-        return {"map": self.map.stored(), "hidden": len(self.hidden), "memory": self.memory}
+    def stored(self) -> dict[str, Any]:
+        delay_map = {"entries": self.map.entries, "weights": self.map.weights}
+        return {"map": delay_map, "hidden": len(self.hidden), "memory": self.memory}
+
+    @classmethod
+    def restored(cls, content: dict[str, Any], shared: dict[str, Any]) -> Self:
+        m, stored = len(shared["inputs"]), content["map"]
+        n = len(shared["states"]) + (m if content["hidden"] else 0)
+        entries = tuple(
+            (range(n).index(i), restored_term(term, n, m)) for i, term in stored["entries"]
+        )
+        weights = np.array(stored["weights"], dtype=float).reshape(len(entries))
+        delay_map = DelayMap(n, entries, weights)
+        memory = whole_number(content["memory"], "memory", delay_map.lags.depth + 1, 2 * MAX_LAG)
+        return cls(**shared, map=delay_map, memory=memory)
 
 
 def observer_of(windows: Array, noise: Array, kicks: Array) -> Observer:
@@ -117,9 +132,9 @@ def observer_of(windows: Array, noise: Array, kicks: Array) -> Observer:
     motions = (windows[:, ::-1] - latest[:, None]).reshape(count, -1)
     root = np.linalg.qr(np.vstack([levels, motions, np.zeros((n * lags,) * 2)]), mode="r")
     least = 1e-9 * latest.std(axis=0)  # Even an exact model is rounded.
-    pushes = np.eye(n, n * lags) * np.maximum(kicks, least)[:, None]
+    forcing = np.eye(n, n * lags) * np.maximum(kicks, least)[:, None]
     hidden = np.quantile(latest[:, len(noise) :], [0.002, 0.998], axis=0).T.reshape(-1, 2)
-    return Observer(noise, np.tile(mean, lags), root / np.sqrt(count), pushes, hidden)
+    return Observer(noise, np.tile(mean, lags), root / np.sqrt(count), forcing, hidden)
 
 
 def exact_observer(data: Measurements, samples: int, kicks: Array) -> Observer:

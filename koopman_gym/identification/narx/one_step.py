@@ -3,37 +3,28 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from koopman_gym.identification.judging import Fitter, Judge, room_in, root_mean_square
+from koopman_gym.identification.measurements import Measurements
+from koopman_gym.identification.method import Arx
+from koopman_gym.identification.model import Fitter
 from koopman_gym.identification.narx.delay_map import DelayMap
 from koopman_gym.identification.narx.model import NarxModel, exact_observer
 from koopman_gym.identification.narx.pool import nonlinear_terms, sample_of
-from koopman_gym.identification.narx.terms import Factor, Lags, Term, TermTable
-from koopman_gym.identification.sparse import Regression, triangle
-from koopman_gym.logs.measurements import Measurements
+from koopman_gym.identification.regression import blockwise_r_factor, least_squares
+from koopman_gym.identification.selection import simplest
+from koopman_gym.identification.sparse import SparseRegression
+from koopman_gym.identification.terms import Factor, Lags, Term, TermTable
+from koopman_gym.identification.validation import Validator, longest_window, root_mean_square
 from koopman_gym.values import Array
 
-_ORDERS = (1, 2, 3, 4, 6, 8, 10, 14, 20, 30, 50)
+_ORDERS = (2, 3, 4, 6, 8, 10, 14, 20, 30, 50)  # After the first
 _MOST_TERMS = 200
 _SAMPLES_A_TERM = 4
-_NUMBERS_AT_ONCE = 4_000_000
 _SEARCH_STEPS = 10_000
 _SPARSE_STEPS = 4000
 _PILOT_ORDER = 8
-_AS_GOOD = 1.01  # A lower order wins if its error is within this of the best,
-_EXACT = 1e-8  # or if both are round-off.
-
-
-@dataclass(frozen=True, eq=False)
-class Arx:
-    """The best order, with its error on each of the judge's folds."""
-
-    order: int
-    fit: Fitter
-    errors: list[float]
 
 
 def linear_terms(data: Measurements, order: int, lead: bool = False) -> list[Term]:
@@ -49,32 +40,23 @@ def changes(n: int) -> list[Term]:
     return [(Factor(i, lag=-1, order=1),) for i in range(n)]
 
 
-def factor_of(data: Measurements, terms: Sequence[Term]) -> tuple[Array, int]:
-    """The triangular factor of the terms' values at every step that has them, and how many."""
+def r_factor_of(data: Measurements, terms: Sequence[Term]) -> tuple[Array, int]:
+    """The R factor of the terms' values at every step that has them, and how many."""
     lags, table = Lags.of(terms, len(data.state_names)), TermTable.of(terms)
     rows = data.runs(lags.depth + 1 + lags.lead) + lags.depth
-    R, count = np.zeros((len(terms), len(terms))), _NUMBERS_AT_ONCE // len(terms)
-    for first in range(0, len(rows), count):
-        R = triangle(table.at(data.table, rows[first : first + count]), R)
-    return R, len(rows)
-
-
-def solve(terms: Array, responses: Array) -> Array:
-    """Least squares, whatever the columns' units."""
-    norms = np.linalg.norm(terms, axis=0)[:, None] + 1e-300
-    return np.asarray(np.linalg.lstsq(terms / norms.T, responses, rcond=1e-12)[0] / norms)
+    return blockwise_r_factor(lambda k: table.at(data.table, k), rows, len(terms)), len(rows)
 
 
 def fit_equations(data: Measurements, equations: Sequence[tuple[Term, ...]]) -> NarxModel:
     """With these terms for each output."""
     n, lists = len(equations), dict.fromkeys(equations)
     places = {term: place for place, term in enumerate(dict.fromkeys(itertools.chain(*lists)))}
-    R, count = factor_of(data, [*places, *changes(n)])
+    R, count = r_factor_of(data, [*places, *changes(n)])
     weights, kicks = dict[int, Array](), np.zeros(n)
     for own in lists:  # Outputs with the same terms are solved together.
         outputs = [i for i in range(n) if equations[i] == own]
         terms, responses = R[:, [places[term] for term in own]], R[:, -n:][:, outputs]
-        solution = solve(terms, responses)
+        solution = least_squares(terms, responses)
         weights |= dict(zip(outputs, solution.T, strict=True))
         kicks[outputs] = np.linalg.norm(responses - terms @ solution, axis=0) / max(count, 1) ** 0.5
     entries = tuple((i, term) for i in range(n) for term in equations[i])
@@ -90,19 +72,16 @@ def arx_fitter(data: Measurements, order: int, lead: bool) -> Callable[[Measurem
 def orders_for(training: Measurements, most: int) -> list[int]:
     """Those up to `most` that these data can support; always the first."""
     columns = training.table.shape[1]
-    return [
-        order
-        for order in _ORDERS
-        if order == 1
-        or (
-            order <= most
-            and order * columns <= min(_MOST_TERMS, len(training.runs(order)) / _SAMPLES_A_TERM)
-        )
-    ]
+
+    def is_supported(order: int) -> bool:
+        room = min(_MOST_TERMS, len(training.runs(order)) / _SAMPLES_A_TERM)
+        return bool(order * columns <= room)
+
+    return [1, *(order for order in _ORDERS if order <= most and is_supported(order))]
 
 
 def pilot_order(data: Measurements) -> int:
-    return orders_for(data, min(room_in(data)[0], _PILOT_ORDER))[-1]
+    return orders_for(data, min(longest_window(data)[0], _PILOT_ORDER))[-1]
 
 
 def slowest_time(data: Measurements) -> float:
@@ -112,13 +91,13 @@ def slowest_time(data: Measurements) -> float:
     return float(-1 / np.log(max(radius, 1e-9))) if radius < 1 else np.inf
 
 
-def best_arx(judge: Judge, lead: bool, most: int | None = None) -> Arx:
+def best_arx(validator: Validator, lead: bool, most: int | None = None) -> Arx:
     tried = []
-    for order in orders_for(judge.training, min(judge.history, most or judge.history)):
-        fit = arx_fitter(judge.data, order, lead)
-        tried.append(Arx(order, fit, list(judge.errors(fit))))
-    good = _AS_GOOD * min(root_mean_square(arx.errors) for arx in tried) + _EXACT
-    return next(arx for arx in tried if root_mean_square(arx.errors) <= good)
+    for order in orders_for(validator.training, min(validator.history, most or validator.history)):
+        fit = arx_fitter(validator.data, order, lead)
+        tried.append(Arx(order, fit, list(validator.errors(fit))))
+    # The model to beat gives up less for simplicity than its rivals do.
+    return simplest(tried, [root_mean_square(arx.errors) for arx in tried], 1.01, floor=1e-8)
 
 
 def sparse_fitter(data: Measurements, terms: Sequence[Term], kept: int = 0) -> Fitter:
@@ -129,29 +108,29 @@ def sparse_fitter(data: Measurements, terms: Sequence[Term], kept: int = 0) -> F
     values = TermTable.of([*terms, *changes(n)]).at(data.table, rows)
     given, values = values[:, :kept], values[:, kept:]
     if kept:
-        values = values - given @ solve(given, values)
+        values = values - given @ least_squares(given, values)
     degrees = np.array([sum(1 + (f.shape != "plain") for f in term) for term in terms[kept:]])
     equations = []
     for i in range(n):
-        chosen = Regression(values[:, :-n], values[:, i - n], degrees, 1e-8).select()
+        chosen = SparseRegression(values[:, :-n], values[:, i - n], degrees, 1e-8).select()
         equations.append((*terms[:kept], *(terms[kept + j] for j in chosen)) or ((),))
     return functools.cache(lambda records: fit_equations(records, equations))
 
 
 def one_step_fits(
-    judge: Judge, arx_order: int, lead: bool, delays: int | None, degree: int | None
+    validator: Validator, arx_order: int, lead: bool, delays: int | None, degree: int | None
 ) -> Iterator[Fitter]:
     """One-step fits suit exact sensors, chaos and closed loops; simulation suits the rest."""
-    data, n = judge.data, len(judge.data.state_names)
-    sample, columns = judge.training.thinned(_SPARSE_STEPS), judge.data.table.shape[1]
+    data, n = validator.data, len(validator.data.state_names)
+    sample, columns = validator.training.thinned(_SPARSE_STEPS), validator.data.table.shape[1]
     room = min(_MOST_TERMS, len(sample.steps) // 5)
-    deepest = min(judge.history, 3 if delays is None else delays + 1)
+    deepest = min(validator.history, 3 if delays is None else delays + 1)
     for order in dict.fromkeys([min(2, deepest), deepest]):
         samples = [sample_of(data, c, lag) for lag in range(order) for c in range(columns)]
         samples += [sample_of(data, c, -1) for c in range(n, columns) if lead]
         if not (pool := nonlinear_terms(data, samples, [], degree, room - len(samples))):
             continue
         yield sparse_fitter(sample, [*linear_terms(data, order, lead), *pool])
-        if arx_order > order == deepest:
+        if order == deepest and arx_order > order:
             linear = linear_terms(data, arx_order, lead)
             yield sparse_fitter(sample, [*linear, *pool], kept=len(linear))

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from koopman_gym.identification.compiled import call_kernel
+from koopman_gym.identification.measurements import Indices, Measurements
 from koopman_gym.identification.narx.delay_map import DelayMap, Entry, tables_of
-from koopman_gym.identification.narx.terms import Lags
-from koopman_gym.logs.measurements import Indices, Measurements
+from koopman_gym.identification.terms import Lags
 from koopman_gym.values import Array
 
 _LEAST_DAMPING = 1e-12  # Round-off leaves no more of a Gram matrix with a unit diagonal.
@@ -53,8 +53,8 @@ class Linearisation(NamedTuple):
 class Segments:
     """Stretches of up to `length` steps. `measured` is a series, padded with zeros.
 
-    Without `fits_starts`, a fit leaves the starts as they are. `trust` weights each row's miss;
-    a row with less than 1 is assumed, not measured.
+    Without `fits_starts`, a fit leaves the starts as they are. `row_weights` weight each row's
+    miss; a row with less than 1 is assumed, not measured.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Segments:
         length: int,
         spread: Array,
         fits_starts: bool = True,
-        trust: Array | None = None,
+        row_weights: Array | None = None,
     ) -> None:
         self._free = np.eye(lags.outputs * len(spread), lags.outputs * len(spread) * fits_starts)
         self.lags, self.spread, self.n, self.first = lags, spread, len(spread), lags.depth
@@ -74,7 +74,7 @@ class Segments:
         places = (rows[:, None] + times) * inside
         self.measured = data.table[places] * inside[..., None]
         self._opening = slice(self.first + 1 - lags.outputs, self.first + 1)
-        weights = np.ones((1, len(times))) if trust is None else trust[places]
+        weights = np.ones((1, len(times))) if row_weights is None else row_weights[places]
         self._weights = weights[:, self._opening.start :, None] / spread
         self._scored = (inside & (weights == 1))[:, self._opening.start :]
         self.count = int(self._scored[:, lags.outputs :].sum()) * self.n
@@ -148,19 +148,19 @@ class Segments:
         table, equations = (
             simulation.map.tables if entries is simulation.map.entries else (tables_of(entries))
         )
-        pushes = table.values(simulation.series, self.first, self.lengths)
-        return self.normal_equations(simulation.jacobians, pushes, equations, simulation.misses)
+        forcing = table.values(simulation.series, self.first, self.lengths)
+        return self.normal_equations(simulation.jacobians, forcing, equations, simulation.misses)
 
     def normal_equations(
-        self, jacobians: Array, pushes: Array, equations: Indices, misses: Array
+        self, jacobians: Array, forcing: Array, equations: Indices, misses: Array
     ) -> Linearisation | None:
-        """For `misses` as a mix of the responses to `pushes` (rows, steps, p) and to the starts."""
-        count, p, size = len(pushes), len(equations), self._free.shape[1]
+        """For `misses` as a mix of the responses to `forcing` (rows, steps, p) and the starts."""
+        count, p, size = len(forcing), len(equations), self._free.shape[1]
         responses = np.zeros((*misses.shape, p + size))
         responses[:, : self.lags.outputs, :, p:] = self._free.reshape(
             self.lags.outputs, self.n, size
         )
-        call_kernel("respond", jacobians, pushes, equations, self.lengths, responses)
+        call_kernel("respond", jacobians, forcing, equations, self.lengths, responses)
         with np.errstate(all="ignore"):
             responses *= self._weights[..., None]
             responses, misses = responses.reshape(count, -1, p + size), misses.reshape(count, -1, 1)
@@ -200,8 +200,11 @@ class Segments:
         """How many independent samples the misses are worth, as neighbours move together."""
         misses = np.nan_to_num(simulation.misses[self._scored]).clip(-_LOST, _LOST)
         power = np.sum(np.abs(np.fft.rfft(misses, 2 * len(misses), axis=0)) ** 2, axis=1)
-        echoes = np.fft.irfft(power)[: len(misses)]
-        span = 2 * echoes[: np.argmax(echoes < 0) or None].sum() / (echoes[0] + 1e-300) - 1
+        covariances = np.fft.irfft(power)[: len(misses)]
+        span = (
+            2 * covariances[: np.argmax(covariances < 0) or None].sum() / (covariances[0] + 1e-300)
+            - 1
+        )
         return max(len(misses) / max(float(span), 1.0), 10.0)
 
     def visited(self, simulation: Simulation) -> Array:

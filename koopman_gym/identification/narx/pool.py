@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from koopman_gym.identification.narx.terms import Factor, Term
-from koopman_gym.logs.measurements import Measurements, rounded
+from koopman_gym.identification.measurements import Measurements, rounded
+from koopman_gym.identification.terms import Factor, Term
 
 _KNOTS = (0.02, 0.12, 0.3, 0.5, 0.7, 0.88, 0.98)  # Of a column's range
 _STEEPNESS = (2, 6, 20, 60)  # Over an output's typical speed

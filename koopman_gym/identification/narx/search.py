@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from koopman_gym.identification.narx.delay_map import DelayMap
-from koopman_gym.identification.narx.growth import SEARCH_STEPS, Setting, Simulated
-from koopman_gym.identification.narx.linear import Shape, linear_maps
+from koopman_gym.identification.narx.growth import SEARCH_STEPS, OutputErrorFitter, SearchSpace
+from koopman_gym.identification.narx.linear import Structure, linear_maps
 from koopman_gym.identification.narx.pool import sample_of
+from koopman_gym.identification.selection import simplest
 
 _SIMPLER = 1.1  # A higher order has to divide the held-out error by this.
 _PATIENCE = 4  # Rounds in which the held-out error does not fall by this share:
@@ -17,69 +18,75 @@ _BEHIND = 1.3  # A path ends where its error is this many times another's, after
 _MOST_COLUMNS = 4  # Of a plant that is tried with hidden states
 
 
-def simulated_candidates(setting: Setting, hidden: bool) -> Iterator[tuple[Simulated, float]]:
-    """Ever larger models of the judge's training data, each with its held-out error."""
-    judge, training = setting.judge, setting.judge.training
-    sample = training.thinned(SEARCH_STEPS, setting.length)
-    maps = linear_maps(judge.data, sample, setting.length, setting.history, setting.lead)
-    linear = [Simulated(setting, training, shape, found, found) for shape, found in maps]
-    errors = {fit: judge.error(fit(training)) for fit in linear}
+def output_error_candidates(
+    space: SearchSpace, hidden: bool
+) -> Iterator[tuple[OutputErrorFitter, float]]:
+    """Ever larger models of the validator's training data, each with its held-out error."""
+    validator, training = space.validator, space.validator.training
+    sample = training.thinned(SEARCH_STEPS, space.length)
+    maps = linear_maps(validator.data, sample, space.length, space.history, space.lead)
+    linear = [
+        OutputErrorFitter(space, training, structure, found, found) for structure, found in maps
+    ]
+    errors = {fit: validator.error(fit(training)) for fit in linear}
     yield from errors.items()
-    if not linear or setting.degree == 1:
+    if not linear or space.degree == 1:
         return
-    simplest = next(fit for fit in linear if errors[fit] <= _SIMPLER * min(errors.values()))
+    lowest_order = simplest(linear, list(errors.values()), _SIMPLER, floor=0)
     # A nonlinear plant's best linear model can have the wrong order, and a false dead time.
-    second, third = (min(linear, key=lambda fit: abs(fit.shape.order - o)) for o in (2.1, 2.9))
-    seeds = list(dict.fromkeys([second, simplest, third]))[:2]
-    if hidden and judge.data.input_names and judge.data.table.shape[1] <= _MOST_COLUMNS:
+    second, third = (min(linear, key=lambda fit: abs(fit.structure.order - o)) for o in (2.1, 2.9))
+    seeds = list(dict.fromkeys([second, lowest_order, third]))[:2]
+    if hidden and validator.data.input_names and validator.data.table.shape[1] <= _MOST_COLUMNS:
         seeds += _with_hidden_states(second)
-    pace: list[float] = []
+    first_path: list[float] = []
     for seed in seeds:
-        lowest = [judge.error(seed(training))]
+        lowest = [validator.error(seed(training))]
         for fit in seed.grown(training):
-            error = judge.error(fit(training))
+            error = validator.error(fit(training))
             yield fit, error
             lowest.append(min(error, lowest[-1]))
-            if _is_hopeless(lowest, pace):
+            if _is_hopeless(lowest, first_path):
                 break
-        pace = pace or lowest
+        first_path = first_path or lowest
 
 
-def _is_hopeless(lowest: list[float], pace: list[float]) -> bool:
+def _is_hopeless(lowest: list[float], first_path: list[float]) -> bool:
     """From a path's lowest error after each round, and the first path's."""
-    is_stuck = len(lowest) > _PATIENCE and lowest[-1] > (1 - _PROGRESS) * lowest[-1 - _PATIENCE]
-    is_behind = bool(pace) and len(lowest) > 3 and lowest[-1] > _BEHIND * pace[: len(lowest)][-1]
-    return is_stuck or is_behind
+    if len(lowest) > _PATIENCE and lowest[-1] > (1 - _PROGRESS) * lowest[-1 - _PATIENCE]:
+        return True
+    if not first_path or len(lowest) <= 3:
+        return False
+    return lowest[-1] > _BEHIND * first_path[: len(lowest)][-1]
 
 
-def _with_hidden_states(linear: Simulated) -> Iterator[Simulated]:
+def _with_hidden_states(linear: OutputErrorFitter) -> Iterator[OutputErrorFitter]:
     """The map with one of its poles moved into a lag of each input.
 
     Delays stand in for a state only while the outputs follow it. They cannot for the upper of two
     tanks once either overflows, or for any actuator that saturates behind its own lag.
     """
-    data, (order, dead_time, _) = linear.setting.judge.data, linear.shape
+    data, (order, dead_time, _) = linear.space.validator.data, linear.structure
     poles = linear.map.poles(data.table.mean(axis=0))
     lags = np.abs(poles[(np.abs(poles.imag) < 1.5 * (1 - poles.real)) & (poles.real > 0)])
     if order < 2 or not len(lags):
         return
-    setting = replace(linear.setting, pole=float(lags.min()))
-    assert setting.pole is not None
-    n, m, training = len(data.state_names), len(data.input_names), setting.judge.training
+    space = replace(linear.space, pole=float(lags.min()))
+    assert space.pole is not None
+    n, m, training = len(data.state_names), len(data.input_names), space.validator.training
     # As inputs, the hidden states have the columns that they will have as outputs.
     whole, sample = (
-        replace(records, inputs=setting.with_hidden(records).states[:, n:])
-        for records in (data, training.thinned(SEARCH_STEPS, setting.length))
+        replace(records, inputs=space.with_hidden(records).states[:, n:])
+        for records in (data, training.thinned(SEARCH_STEPS, space.length))
     )
-    found = dict(linear_maps(whole, sample, setting.length, order - 1, lead=False))
-    if (outputs := found.get(Shape(order - 1, 0))) is None:
+    found = dict(linear_maps(whole, sample, space.length, order - 1, lead=False))
+    if (outputs := found.get(Structure(order - 1, 0))) is None:
         return
     entries, weights = list(outputs.entries), outputs.weights.tolist()
     for column in range(n, n + m):
-        own, fed = sample_of(setting.data, column), sample_of(setting.data, column + m, dead_time)
+        own, fed = sample_of(space.data, column), sample_of(space.data, column + m, dead_time)
         entries += [(column, ()), (column, (own,)), (column, (fed,))]
-        weights += [(1 - setting.pole) * w for w in (fed.offset - own.offset, -1, 1)]
+        weights += [(1 - space.pole) * w for w in (fed.offset - own.offset, -1, 1)]
     guess = DelayMap(n + m, tuple(entries), np.array(weights))
-    segments = setting.segments(training, guess.lags)
+    segments = space.segments(training, guess.lags)
     seed = segments.refined(segments.settled(guess), 15).map
-    yield Simulated(setting, training, Shape(order - 1, dead_time), seed, seed)
+    yield OutputErrorFitter(space, training, Structure(order - 1, dead_time), seed, seed)

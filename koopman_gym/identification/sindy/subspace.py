@@ -16,12 +16,13 @@ import scipy.linalg
 
 from koopman_gym.errors import counted
 from koopman_gym.expressions.formatting import format_sum
-from koopman_gym.identification.kicks import kick_operator
-from koopman_gym.identification.library import Combination, Library, highest_degree
-from koopman_gym.identification.sindy import Fit, cleaned, search_part
-from koopman_gym.identification.sparse import Regression
-from koopman_gym.identification.weak_form import factor_of, likeliest_mix, whiten
-from koopman_gym.logs.measurements import Measurements
+from koopman_gym.identification.banded import tridiagonal_cholesky, whiten
+from koopman_gym.identification.measurements import Measurements
+from koopman_gym.identification.sindy.fit import SindyFit, cleaned, search_part
+from koopman_gym.identification.sindy.kicks import kick_operator
+from koopman_gym.identification.sindy.library import Combination, Library, highest_degree
+from koopman_gym.identification.sindy.weak_form import likeliest_mix
+from koopman_gym.identification.sparse import SparseRegression
 from koopman_gym.systems.families import sum_text
 from koopman_gym.values import Array
 
@@ -69,7 +70,7 @@ class Subspace:
         )
 
 
-def find_subspace(data: Measurements, fit: Fit, sparse: bool) -> Subspace:
+def find_subspace(data: Measurements, fit: SindyFit, sparse: bool) -> Subspace:
     iteration = _Iteration(data, fit, sparse)
     by_terms = iteration.run(whole_functions=not sparse)
     if by_terms.converged or not sparse:
@@ -81,7 +82,7 @@ def find_subspace(data: Measurements, fit: Fit, sparse: bool) -> Subspace:
 class _Iteration:
     """A function is a row of weights on the library's terms."""
 
-    def __init__(self, data: Measurements, fit: Fit, sparse: bool) -> None:
+    def __init__(self, data: Measurements, fit: SindyFit, sparse: bool) -> None:
         found, self._sparse = fit.field.library, sparse
         variables, degree = found.variables, int(found.degrees.max(initial=1))
         room = min(_MOST_TERMS, len(data.steps) // 3)
@@ -144,12 +145,14 @@ class _Iteration:
             needs_constant = (function @ self._kicks).any() and span[:, 1:].any(axis=1).all()
             given = np.vstack([span, self._unit[self._inputs], self._unit[: int(needs_constant)]])
             degrees = np.concatenate([np.zeros(len(given), dtype=int), library.degrees + 1])
-            problem = Regression(np.hstack([terms @ given.T, terms]), response, degrees, accuracy)
+            problem = SparseRegression(
+                np.hstack([terms @ given.T, terms]), response, degrees, accuracy
+            )
             if problem.suffices(inside := list(range(len(given)))):
                 return np.asarray(problem.weights(inside)[: len(given)] @ given)
         if self._fit.is_kicked:
             accuracy = _NEGLIGIBLE
-        problem = Regression(terms, response, library.degrees, accuracy)
+        problem = SparseRegression(terms, response, library.degrees, accuracy)
         if self._sparse:
             return problem.weights(problem.select())
         ladder = (
@@ -171,7 +174,9 @@ class _Iteration:
         beside = (not data.discrete) * -variances[k[1:]] * form.joined
         scaled = self._terms / self._sizes
         residual = response - scaled @ np.linalg.lstsq(scaled, response)[0]
-        factor = factor_of(diagonal + likeliest_mix(diagonal, beside, residual)[1], beside)
+        factor = tridiagonal_cholesky(
+            diagonal + likeliest_mix(diagonal, beside, residual)[1], beside
+        )
         response = whiten(factor, response[:, None])[:, 0]
         return whiten(factor, self._terms), response, 10 * form.accuracy()
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from koopman_gym.identification.library import Library
+from koopman_gym.identification.sindy.library import Library
 from koopman_gym.values import Array
 
 

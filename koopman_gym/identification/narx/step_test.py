@@ -11,14 +11,16 @@ from functools import cached_property
 
 import numpy as np
 
-from koopman_gym.identification.judging import FOLDS, LONGEST_HISTORY, Fold, Judge
+from koopman_gym.identification.measurements import Measurements
+from koopman_gym.identification.method import Arx
+from koopman_gym.identification.model import Fitter
+from koopman_gym.identification.narx.dead_time import LinearFit, best_of
 from koopman_gym.identification.narx.delay_map import MAX_LAG, DelayMap
-from koopman_gym.identification.narx.linear import Shape, guesses
+from koopman_gym.identification.narx.linear import Structure, guesses
 from koopman_gym.identification.narx.model import NarxModel, observer_of
 from koopman_gym.identification.narx.output_error import Segments
-from koopman_gym.identification.narx.shapes import Found, best_of
-from koopman_gym.identification.narx.terms import Lags
-from koopman_gym.logs.measurements import Measurements
+from koopman_gym.identification.terms import Lags
+from koopman_gym.identification.validation import FOLDS, LONGEST_HISTORY, Fold, Validator
 from koopman_gym.values import Array
 
 _MOST_SWITCHES = 3
@@ -37,21 +39,21 @@ _RESOLUTION = 1e-4  # In spreads: no sensor is taken to be better.
 
 def stepped_inputs(data: Measurements) -> dict[str, int]:
     """The inputs that only step, each with how often."""
-    stepped = {}
-    for j, name in enumerate(data.input_names):
-        counts = []
-        for part in _episodes(data):
-            counts.append(len(_switches(part.inputs[:-1, j], _limits(data)[j])))
-            if max(counts) > _MOST_SWITCHES or np.count_nonzero(counts) >= FOLDS:
-                break
-        else:
-            # Episodes at different levels show an input's effect without any switch.
-            has_levels = len(counts) >= FOLDS and len(np.unique(data.inputs[:, j])) > 1 + sum(
-                counts
-            )
-            if sum(counts) and not has_levels:
-                stepped[name] = sum(counts)
-    return stepped
+    counts = {name: _switch_count(data, j) for j, name in enumerate(data.input_names)}
+    return {name: count for name, count in counts.items() if count}
+
+
+def _switch_count(data: Measurements, j: int) -> int:
+    """How often input j steps; 0 if it moves enough for a part of the log to be held out."""
+    counts = []
+    for part in _episodes(data):
+        counts.append(len(_switches(part.inputs[:-1, j], _limits(data)[j])))
+        if counts[-1] > _MOST_SWITCHES or np.count_nonzero(counts) >= FOLDS:
+            return 0
+    # Episodes at different levels show an input's effect without any switch.
+    if len(counts) >= FOLDS and len(np.unique(data.inputs[:, j])) > 1 + sum(counts):
+        return 0
+    return sum(counts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,15 +66,21 @@ class StepTest:
     may_lead: bool
     delays: int | None = None
 
+    def candidates(self, validator: Validator, arx: Arx) -> list[Fitter]:
+        return [lambda _: self.model]
+
     @cached_property
-    def found(self) -> Found | None:
+    def found(self) -> LinearFit | None:
         """None if the log is too short or too long for such a fit, or has too many columns."""
         data, (n, columns) = self.data, (len(self.data.spread), self.data.table.shape[1])
+        if len(data.steps) > _LONGEST:
+            return None
         room = min(_MOST_WEIGHTS, n * len(data.steps) // _STEPS_A_WEIGHT)
         orders = [o for o in _ORDERS if n * o * columns <= room and o <= self._reach + 1]
-        shapes = [Shape(o, 0, zeros) for o in orders for zeros in (False, True)[: 1 + (o > 1)]]
-        fits = filter(None, map(self._fit, shapes if len(data.steps) <= _LONGEST else []))
-        return min(fits, key=self._criterion, default=None)
+        structures = [
+            Structure(o, 0, zeros) for o in orders for zeros in (False, True) if o > 1 or not zeros
+        ]
+        return min(filter(None, map(self._fit, structures)), key=self._criterion, default=None)
 
     @cached_property
     def model(self) -> NarxModel:
@@ -85,10 +93,10 @@ class StepTest:
     def is_explained(self) -> bool:
         """Whether the model leaves little more than the sensors' noise."""
         noise = np.mean(self.model.observer.noise / self.data.spread)
-        return bool(self.judge.error(self.model) <= np.hypot(_EXPLAINED, 1.2 * noise))
+        return bool(self.validator.error(self.model) <= np.hypot(_EXPLAINED, 1.2 * noise))
 
     @cached_property
-    def judge(self) -> Judge:
+    def validator(self) -> Validator:
         """It runs a model from the rest before each step, to the end of the episode."""
         history, parts = self.model.history, list(_episodes(self.data))
         padded = [self._preceded(part, history * self._begins_at_rest(part)) for part in parts]
@@ -96,7 +104,7 @@ class StepTest:
         steps, data = min(len(part.steps) for part in stepping), _joined(padded)
         history = min(history, max(steps // 2, self.model.lags.depth + 1))
         horizon = max(steps + 1 - history, 1)
-        return Judge(data, horizon, history, (Fold(data, data),), units=self.data.spread)
+        return Validator(data, horizon, history, (Fold(data, data),), units=self.data.spread)
 
     @cached_property
     def likely_maps(self) -> list[DelayMap]:
@@ -132,14 +140,15 @@ class StepTest:
     def _padded(self) -> tuple[Measurements, Array]:
         """The log with rows before each episode, for the terms to reach back to, and each row's
         weight. Where the plant was at rest, there are many more, worth one sample together."""
-        parts, trust = [], []
+        parts, row_weights = [], []
         for part in _episodes(self.data):
             rest = len(self.data.steps) * self._begins_at_rest(part)
             parts.append(self._preceded(part, self._reach + rest))
-            trust += [np.full(self._reach + rest, rest and rest**-0.5), np.ones(len(part.states))]
-        return _joined(parts), np.concatenate(trust)
+            weight = rest**-0.5 if rest else 0.0
+            row_weights += [np.full(self._reach + rest, weight), np.ones(len(part.states))]
+        return _joined(parts), np.concatenate(row_weights)
 
-    def _criterion(self, found: Found) -> float:
+    def _criterion(self, found: LinearFit) -> float:
         """A mode that only follows the rounding of the readings is none of the plant's, and
         neither, as a rule, is one that grows."""
         digits = np.array([np.diff(np.unique(x)).min() for x in self.data.states.T])
@@ -147,26 +156,26 @@ class StepTest:
         grows = np.abs(found.simulation.map.poles(self.data.table[0])).max() > 1
         return found.criterion(rounding) + _GROWING * bool(grows)
 
-    def _fit(self, like: Shape) -> Found | None:
-        (data, trust), n = self._padded, len(self.data.spread)
+    def _fit(self, like: Structure) -> LinearFit | None:
+        (data, row_weights), n = self._padded, len(self.data.spread)
         lags = Lags(like.order, self._reach, self.may_lead)
-        segments = Segments(data, lags, len(trust), self.data.spread, trust=trust)
+        segments = Segments(data, lags, len(row_weights), self.data.spread, row_weights=row_weights)
         dead_times = range(-self.may_lead, self._reach + 2 - like.order)
         grid = {0, *dead_times[:1], *np.geomspace(1, dead_times.stop, 20).astype(int).tolist()}
-        shapes = [
+        structures = [
             like._replace(dead_time=lag) for lag in sorted(grid, key=abs) if lag in dead_times
         ]
 
-        def moved(found: Found, dead_time: int) -> Found:
-            shape, before = like._replace(dead_time=dead_time), found.simulation
-            entries = tuple((i, term) for term in shape.terms(self.data) for i in range(n))
+        def moved(found: LinearFit, dead_time: int) -> LinearFit:
+            structure, before = like._replace(dead_time=dead_time), found.simulation
+            entries = tuple((i, term) for term in structure.terms(self.data) for i in range(n))
             weights = np.pad(before.map.weights, (0, len(entries)))[: len(entries)]
             guess = segments.simulate(DelayMap(n, entries, weights), segments.starts(before.series))
-            return Found(shape, segments, guess)
+            return LinearFit(structure, segments, guess)
 
         first = (
-            Found(shape, segments, segments.settled(guess, 1))
-            for shape, guess in guesses(self.data, segments, shapes)
+            LinearFit(structure, segments, segments.settled(guess, 1))
+            for structure, guess in guesses(self.data, segments, structures)
         )
         return best_of(first, dead_times, moved)
 

@@ -2,14 +2,14 @@
 
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from koopman_gym.identification.compiled import call_kernel
-from koopman_gym.identification.library import Combination
 from koopman_gym.identification.model import Model
-from koopman_gym.identification.subspace import Subspace
+from koopman_gym.identification.sindy.library import Combination, Library
+from koopman_gym.identification.sindy.subspace import Subspace
 from koopman_gym.simulation.schemes import CLASSICAL
 from koopman_gym.values import Array
 
@@ -88,10 +88,20 @@ class SindyModel(Model):
         wanted = np.ceil(rate * self.dt / _TURN_A_SUBSTEP)
         return int(max(min(wanted, _MOST_SUBSTEPS, affordable), 1))
 
-    def _stored(self) -> dict[str, Any]:
+    def stored(self) -> dict[str, Any]:
         return {
             "powers": self.field.library.powers,
             "functions": self.field.library.functions,
             "weights": self.field.weights,
             "subspace": self.subspace and asdict(self.subspace),
         }
+
+    @classmethod
+    def restored(cls, content: dict[str, Any], shared: dict[str, Any]) -> Self:
+        variables, found = shared["states"] + shared["inputs"], content["subspace"]
+        powers = np.array(content["powers"], dtype=np.int64).reshape(-1, len(variables))
+        library = Library(variables, powers, tuple(content["functions"]))
+        weights = np.array(content["weights"], dtype=float).reshape(len(shared["states"]), -1)
+        found |= {name: tuple(found[name]) for name in ("observables", "sizes")}
+        found |= {name: np.array(found[name], dtype=float) for name in "KB"}
+        return cls(**shared, field=Combination(library, weights), subspace=Subspace(**found))

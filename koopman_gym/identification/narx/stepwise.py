@@ -10,7 +10,7 @@ import numpy as np
 
 from koopman_gym.identification.narx.delay_map import DelayMap, Entry
 from koopman_gym.identification.narx.output_error import Linearisation, Segments, Simulation
-from koopman_gym.identification.narx.terms import is_linear
+from koopman_gym.identification.terms import is_linear
 from koopman_gym.values import Array
 
 EXACT = 1e-16  # A mean squared miss that is round-off
@@ -20,7 +20,7 @@ _ALIKE = 0.9  # A correlation above which two terms are the same opening
 _NEW = 1e-7  # The share of a term's response that the others must leave, for it to count
 
 
-def price_of(segments: Segments, simulation: Simulation) -> float:
+def term_penalty(segments: Segments, simulation: Simulation) -> float:
     """What a term must take off the cost: more than the best of many would by chance."""
     return simulation.cost * max(12 / segments.count, 0.003) + EXACT * segments.count
 
@@ -44,7 +44,7 @@ def widened(
         return simulation
     # Of two terms that explain as much, the simpler is likelier to hold outside the data.
     merits = np.array([1.0 if is_linear(term) else 0.9 ** len(term) for _, term in entries])
-    choices = _choices(linear, len(own), merits, price_of(segments, simulation), count)
+    choices = _choices(linear, len(own), merits, term_penalty(segments, simulation), count)
     tried = [simulation]
     for chosen in choices:
         weights = np.pad(simulation.map.weights, (0, len(chosen)))
@@ -55,7 +55,7 @@ def widened(
 
 
 def _choices(
-    linear: Linearisation, given: int, merits: Array, price: float, count: int
+    linear: Linearisation, given: int, merits: Array, penalty: float, count: int
 ) -> Iterator[list[int]]:
     """Sets of columns by forward selection after the first `given`, each from another opening.
 
@@ -72,11 +72,11 @@ def _choices(
 
     openings, sizes = gains(rest), np.abs(rest.diagonal())
     for _ in range(_OPENINGS):
-        if openings.max() < price:
+        if openings.max() < penalty:
             return
         chosen, left = [int(openings.argmax())], rest
         openings[rest[chosen[0], :-1] ** 2 >= _ALIKE**2 * sizes * sizes[chosen[0]]] = 0
-        while len(chosen) < count and gains(left := _without(left, chosen[-1])).max() > price:
+        while len(chosen) < count and gains(left := _without(left, chosen[-1])).max() > penalty:
             chosen.append(int(gains(left).argmax()))
         yield chosen
 
@@ -90,7 +90,7 @@ def _without(gram: Array, index: int) -> Array:
 
 def pruned(segments: Segments, simulation: Simulation) -> Simulation:
     """Without the entries that no longer pay, if a new fit confirms that."""
-    entries, price = simulation.map.entries, price_of(segments, simulation)
+    entries, penalty = simulation.map.entries, term_penalty(segments, simulation)
     if (linear := segments.linearise(simulation, entries)) is None:
         return simulation
     weights = simulation.map.weights * np.nan_to_num(linear.norms, posinf=0)
@@ -99,7 +99,7 @@ def pruned(segments: Segments, simulation: Simulation) -> Simulation:
     while kept.sum() > 1:
         losses = np.where(kept, (weights + step) ** 2 / np.abs(inverse.diagonal() + ~kept), np.inf)
         weakest = int(np.argmin(losses))
-        if losses[weakest] > price / 2:
+        if losses[weakest] > penalty / 2:
             break
         shares = inverse[:, weakest] / inverse[weakest, weakest]
         step -= shares * (weights + step)[weakest]
@@ -112,4 +112,4 @@ def pruned(segments: Segments, simulation: Simulation) -> Simulation:
         segments.n, tuple(itertools.compress(entries, kept)), moved.map.weights[kept]
     )
     result = segments.refined(segments.simulate(smaller, segments.starts(moved.series)), 4)
-    return result if result.cost < simulation.cost + price * (~kept).sum() else simulation
+    return result if result.cost < simulation.cost + penalty * (~kept).sum() else simulation

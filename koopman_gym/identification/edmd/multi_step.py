@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from koopman_gym.identification.lifted_model import LiftedModel
+from koopman_gym.identification.edmd.model import LiftedModel
+from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.narx.delay_map import DelayMap
 from koopman_gym.identification.narx.output_error import Segments
-from koopman_gym.identification.narx.terms import Factor, Term
-from koopman_gym.logs.measurements import Measurements
+from koopman_gym.identification.terms import Factor, Term
 from koopman_gym.values import Array
 
 _STEPS = 12_000
@@ -21,7 +21,7 @@ _ITERATIONS = 2
 _DAMPING = 1e-3  # With so few steps, this keeps near least squares where the data say little.
 
 
-def can_be_polished(model: LiftedModel) -> bool:
+def can_be_refitted(model: LiftedModel) -> bool:
     """Whether those rows alone decide its predictions, through monomials, and are not too long."""
     is_lifted = len(model.dictionary.powers) > 1
     weights = len(model.states) * (len(model.K) + model.N.shape[1])
@@ -29,7 +29,7 @@ def can_be_polished(model: LiftedModel) -> bool:
     return is_polynomial and (model.relift or not is_lifted) and weights <= _MOST_WEIGHTS
 
 
-def polished(model: LiftedModel, data: Measurements, horizon: int) -> LiftedModel:
+def refitted(model: LiftedModel, data: Measurements, horizon: int) -> LiftedModel:
     rows, n = _state_rows(model), len(model.states)
     own = np.eye(*rows.shape)  # A map's weights are those of each step's change.
     entries = tuple((i, term) for i in range(n) for term in _terms(model))
@@ -41,7 +41,7 @@ def polished(model: LiftedModel, data: Measurements, horizon: int) -> LiftedMode
     return _with_state_rows(model, own + weights.reshape(n, -1))
 
 
-def blended(whole: LiftedModel, parts: Sequence[LiftedModel]) -> LiftedModel:
+def averaged(whole: LiftedModel, parts: Sequence[LiftedModel]) -> LiftedModel:
     """The mean of several models, in one that has all their terms."""
     places = {term: place for place, term in enumerate(_terms(whole))}
     rows = np.zeros_like(_state_rows(whole))

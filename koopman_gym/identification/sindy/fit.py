@@ -9,10 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from koopman_gym.errors import InputError
-from koopman_gym.identification.library import Combination, Library, highest_degree
-from koopman_gym.identification.sparse import DENSE, Regression, triangle
-from koopman_gym.identification.weak_form import Noise, WeakForm, factor_of, whiten
-from koopman_gym.logs.measurements import Measurements
+from koopman_gym.identification.banded import tridiagonal_cholesky, whiten
+from koopman_gym.identification.measurements import Measurements
+from koopman_gym.identification.regression import r_factor
+from koopman_gym.identification.sindy.library import Combination, Library, highest_degree
+from koopman_gym.identification.sindy.weak_form import Noise, WeakForm
+from koopman_gym.identification.sparse import DENSE, SparseRegression
 from koopman_gym.values import Array
 
 _DEFAULT_DEGREE, _DEFAULT_TERMS = 5, 130
@@ -26,7 +28,7 @@ _STEPS_FOR_KICKS = 100  # Fewer cannot tell kicks from the sensors' noise.
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class SindyFit:
     """`is_kicked` says that the plant has noise of its own, or seems to."""
 
     field: Combination
@@ -67,7 +69,9 @@ def search_part(data: Measurements, library: Library) -> Measurements:
     return data.thinned(max(min(_SEARCH_STEPS, _NUMBERS_AT_ONCE // width), 2 * len(library.names)))
 
 
-def fit_sindy(data: Measurements, library: Library, threshold: float | None, scale: Array) -> Fit:
+def fit_sindy(
+    data: Measurements, library: Library, threshold: float | None, scale: Array
+) -> SindyFit:
     """Terms are chosen on a part of a long record; their coefficients use all of it."""
     part = search_part(data, library)
     nothing = Combination.of(library, np.zeros((len(scale), len(library.names))))
@@ -87,17 +91,17 @@ def fit_sindy(data: Measurements, library: Library, threshold: float | None, sca
     return fit
 
 
-def _rounds(form: WeakForm, noise: Noise, library: Library, threshold: float | None) -> Fit:
+def _rounds(form: WeakForm, noise: Noise, library: Library, threshold: float | None) -> SindyFit:
     weights = np.zeros((len(form.scale), len(library.names)))
     least = 1 if form.causal else 2  # The causal form starts from equations already.
     for count in range(_ROUNDS):
         terms, accuracy, earlier = form.integral(library), form.accuracy(), weights != 0
         for i in range(len(weights)):
             diagonal, beside = form.bands(i, noise.measurement)
-            factor = factor_of(diagonal + form.widened(noise).process[i], beside)
+            factor = tridiagonal_cholesky(diagonal + form.widened(noise).process[i], beside)
             response = whiten(factor, form.response[:, [i]])[:, 0]
             unsure = max(accuracy, _PATH_ERROR * form.causal / (np.linalg.norm(response) + 1e-300))
-            problem = Regression(whiten(factor, terms), response, library.degrees, unsure)
+            problem = SparseRegression(whiten(factor, terms), response, library.degrees, unsure)
             chosen = problem.select() if threshold is None else _above(problem, threshold)
             weights[i] = problem.weights(chosen)
         field = Combination.of(library, weights)
@@ -106,28 +110,28 @@ def _rounds(form: WeakForm, noise: Noise, library: Library, threshold: float | N
         form = form.denoised(noise, field)
         if count >= least and (np.array_equal(earlier, weights != 0) or not is_sparse(field)):
             break
-    return Fit(field, noise, form.causal)
+    return SindyFit(field, noise, form.causal)
 
 
 def is_sparse(field: Combination) -> bool:
     return bool(np.count_nonzero(field.weights, axis=1).max() <= DENSE // 2)
 
 
-def cleaned(data: Measurements, fit: Fit, scale: Array) -> WeakForm:
+def cleaned(data: Measurements, fit: SindyFit, scale: Array) -> WeakForm:
     form = WeakForm(data, fit.field, data.states, scale, fit.is_kicked)
     return form.denoised(fit.noise, fit.field).denoised(fit.noise, fit.field)
 
 
-def innovations(data: Measurements, fit: Fit, scale: Array) -> Array:
+def innovations(data: Measurements, fit: SindyFit, scale: Array) -> Array:
     """(steps, n): each step's errors, less what the noise of earlier samples explains."""
     form = cleaned(data, fit, scale)
     residuals, factor = form.response - form.integral(fit.field), form.joint_factor(fit.noise)
     sureness = factor[0] / form.joint_factor(form.widened(fit.noise))[0]
-    surprises: Array = whiten(factor, residuals.reshape(-1, 1))[:, 0] * sureness
-    return surprises.reshape(residuals.shape)
+    innovations: Array = whiten(factor, residuals.reshape(-1, 1))[:, 0] * sureness
+    return innovations.reshape(residuals.shape)
 
 
-def _above(problem: Regression, threshold: float) -> list[int]:
+def _above(problem: SparseRegression, threshold: float) -> list[int]:
     """Sequentially thresholded least squares."""
     chosen = problem.usable
     while True:
@@ -138,7 +142,7 @@ def _above(problem: Regression, threshold: float) -> list[int]:
         chosen = kept
 
 
-def _refit(data: Measurements, fit: Fit, scale: Array) -> Fit:
+def _refit(data: Measurements, fit: SindyFit, scale: Array) -> SindyFit:
     """One Gauss-Newton step on all equations at once, towards the likeliest coefficients."""
     library, n = fit.field.library, len(scale)
     equations, columns = np.nonzero(fit.field.weights)
@@ -150,7 +154,7 @@ def _refit(data: Measurements, fit: Fit, scale: Array) -> Fit:
         rows = np.zeros((len(chunk.steps), n, size + 1))
         rows[:, equations, np.arange(size)] = form.integral(library)[:, columns]
         rows[:, :, size] = form.response
-        R = triangle(whiten(form.joint_factor(fit.noise), rows.reshape(-1, size + 1)), R)
+        R = r_factor(whiten(form.joint_factor(fit.noise), rows.reshape(-1, size + 1)), R)
     assert R is not None
     norms, weights = np.linalg.norm(R[:, :-1], axis=0), np.zeros_like(fit.field.weights)
     weights[equations, columns] = (

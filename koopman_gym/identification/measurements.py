@@ -1,23 +1,19 @@
-"""Measured episodes. Samples never pair across the end of one."""
+"""Episodes as the data of a fit. Samples never pair across the end of one."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from koopman_gym.errors import InputError, counted
-from koopman_gym.logs.frame_index import index_of, leads_on
-from koopman_gym.logs.frames import matched
+from koopman_gym.logs.episodes import Episodes
 from koopman_gym.systems import fields
-from koopman_gym.systems.families import default_names
-from koopman_gym.values import Array, Mask, real_array, whole_number
+from koopman_gym.values import Array, Mask
 
-MAX_COLUMNS = 500
 MIN_STEPS = 10
 
 _LARGEST = 1e30  # Its fifth power, squared, is still a float.
@@ -42,6 +38,22 @@ class Measurements:
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     constant_inputs: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, episodes: Episodes, discrete: bool = False) -> "Measurements":
+        """Checked, and split at each missing value. With no period, they are those of a map."""
+        x, u = np.vstack(episodes.states), np.vstack(episodes.inputs)
+        inside = np.concatenate([np.arange(len(e)) < len(e) - 1 for e in episodes.states])
+        has_state, has_input = np.isfinite(x).all(axis=1), np.isfinite(u).all(axis=1)
+        if missing := int((~has_state | (inside & ~has_input)).sum()):
+            warnings.warn(
+                f"{counted(missing, 'row')} with a missing value split the episodes.", stacklevel=3
+            )
+        linked = inside & has_state & has_input & np.roll(has_state, -1)
+        u[~has_input] = np.roll(u, 1, axis=0)[~has_input]  # An episode's last input is still held.
+        is_map = discrete or episodes.dt is None
+        data = cls(x, u, linked, episodes.dt or 1.0, is_map, *_checked_names(episodes))
+        return _usable(data.select(data.steps))
 
     @cached_property
     def steps(self) -> Indices:
@@ -111,17 +123,17 @@ class Measurements:
         return self.select(np.concatenate([block[:length] for block in blocks]))
 
     def split(
-        self, fold: int, folds: int, counted: Mask | None = None, stretches: int = 1
+        self, fold: int, folds: int, moving: Mask | None = None, stretches: int = 1
     ) -> tuple["Measurements", "Measurements"]:
         """The rest and the held-out part: whole episodes if there are many, else so many
-        stretches. Each fold gets an equal share of the steps that are `counted`."""
-        counted = np.ones(len(self.steps), dtype=bool) if counted is None else counted
-        lengths, count = self.episode_lengths, int(counted.sum())
-        sizes = np.add.reduceat(counted.astype(int), np.cumsum(lengths) - lengths)
+        stretches. Each fold gets an equal share of the steps that are `moving`."""
+        moving = np.ones(len(self.steps), dtype=bool) if moving is None else moving
+        lengths, count = self.episode_lengths, int(moving.sum())
+        sizes = np.add.reduceat(moving.astype(int), np.cumsum(lengths) - lengths)
         if sizes.max() <= count / folds:
             places = np.repeat(np.cumsum(sizes > 0) - 1, lengths)
         else:
-            places = np.maximum(np.cumsum(counted) - 1, 0) * folds * stretches // count
+            places = np.maximum(np.cumsum(moving) - 1, 0) * folds * stretches // count
         held = places % folds == fold
         return self.select(self.steps[~held]), self.select(self.steps[held])
 
@@ -131,95 +143,13 @@ def rounded(value: float, size: float) -> float:
     return round(float(value), 2 - int(np.floor(np.log10(size))))
 
 
-def gather(
-    states: Any,
-    inputs: Any,
-    dt: float | None,
-    discrete: bool,
-    state_names: Sequence[str] | None,
-    input_names: Sequence[str] | None,
-) -> Measurements:
-    """Checked measurements from one array, or a list of arrays, for each of states and inputs."""
-    indices = [
-        index_of(part) for part in (states if isinstance(states, list | tuple) else [states])
-    ]
-    states, own_states = matched(states, state_names, "states")
-    inputs, own_inputs = matched(inputs, input_names, "inputs")
-    if own_states and own_inputs and len({*own_states, *own_inputs}) < len(own_states + own_inputs):
-        own_states = own_inputs = None  # Names such as "value" tell nothing apart.
-    state_names = own_states if state_names is None else state_names
-    input_names = own_inputs if input_names is None else input_names
-    xs = _episodes(states, "states")
-    inputs = None if isinstance(inputs, list | tuple) and not inputs else inputs
-    us = (
-        [np.zeros((len(x), 0)) for x in xs]
-        if inputs is None
-        else _episodes(inputs, "inputs", len(xs))
-    )
-    if len(us) != len(xs):
-        raise InputError(
-            f"There are {counted(len(xs), 'episode')} of states but {len(us)} of inputs."
-        )
-    n = whole_number(
-        xs[0].shape[1], "The number of states (columns; a row is a sample)", most=MAX_COLUMNS
-    )
-    m = whole_number(
-        us[0].shape[1], "The number of inputs (columns; a row is a sample)", 0, MAX_COLUMNS
-    )
-    for index, (x, u) in enumerate(zip(xs, us, strict=True)):
-        if x.shape[1] != n or u.shape[1] != m or len(x) - len(u) not in (0, 1):
-            raise InputError(
-                f"Episode {index} must have states (k, {n}) and inputs (k, {m}) or (k - 1, {m}), a "
-                f"row a sample; got {x.shape} and {u.shape}."
-            )
-    x = np.vstack(xs)
-    u = np.vstack(
-        [np.vstack([u, np.full((len(x) - len(u), m), np.nan)]) for x, u in zip(xs, us, strict=True)]
-    )
-    indices = indices if len(indices) == len(xs) else [None] * len(xs)
-    inside = np.concatenate(
-        [leads_on(index, len(part), dt) for index, part in zip(indices, xs, strict=True)]
-    )
-    has_state, has_input = np.isfinite(x).all(axis=1), np.isfinite(u).all(axis=1)
-    if missing := int((~has_state | (inside & ~has_input)).sum()):
-        warnings.warn(
-            f"{counted(missing, 'row')} with a missing value split the episodes.", stacklevel=3
-        )
-    linked = inside & has_state & has_input & np.roll(has_state, -1)
-    u[~has_input] = np.roll(u, 1, axis=0)[~has_input]  # An episode's last input is still held.
-    names = _names(state_names, "x", n, "state_names"), _names(input_names, "u", m, "input_names")
-    if len({*names[0], *names[1]}) < n + m:
-        raise InputError(f"A name is used twice in {', '.join(names[0] + names[1])}. Rename one.")
-    data = Measurements(x, u, linked, dt or 1.0, discrete, *names).select(np.flatnonzero(linked))
-    return _usable(data)
-
-
-def _episodes(value: Any, label: str, expected: int | None = None) -> list[Array]:
-    if not isinstance(value, list | tuple) or not value or np.isscalar(value[0]):
-        array = real_array(value, label)
-        parts = list(array) if array.ndim == 3 else [array]
-    else:
-        parts = [real_array(part, f"{label}[{index}]") for index, part in enumerate(value)]
-        flat = all(part.shape == parts[0].shape and part.ndim == 1 for part in parts)
-        if flat and expected == 1 < len(parts):
-            parts = [np.array(parts)]
-        elif flat and expected is None and len(parts[0]) < min(len(parts), MIN_STEPS):
-            raise InputError(
-                f"{label} may be {len(parts)} samples, or {len(parts)} short episodes of one "
-                "state. "
-                f"Pass [np.array({label})] for the first, or arrays of shape (k, 1) for the second."
-            )
-    if not parts or any(part.ndim not in (1, 2) for part in parts):
-        raise InputError(f"{label} must be a list of arrays, one an episode, with a row a sample.")
-    return [part[:, None] if part.ndim == 1 else part for part in parts]
-
-
-def _names(given: Sequence[str] | None, prefix: str, count: int, label: str) -> tuple[str, ...]:
-    names = default_names(prefix, count) if given is None else given
-    if isinstance(names, str) or len(names) != count:
-        raise InputError(f"{label} must be a list of {counted(count, 'name')}, got {names!r}.")
-    fields.named(dict.fromkeys(names), label, "")
-    return tuple(map(str, names))
+def _checked_names(episodes: Episodes) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    fields.named(dict.fromkeys(episodes.state_names), "state_names", "")
+    fields.named(dict.fromkeys(episodes.input_names), "input_names", "")
+    states, inputs = tuple(map(str, episodes.state_names)), tuple(map(str, episodes.input_names))
+    if len({*states, *inputs}) < len(states + inputs):
+        raise InputError(f"A name is used twice in {', '.join(states + inputs)}. Rename one.")
+    return states, inputs
 
 
 def _usable(data: Measurements) -> Measurements:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from koopman_gym.identification.compiled import call_kernel
-from koopman_gym.logs.measurements import Indices
+from koopman_gym.identification.measurements import Indices
 from koopman_gym.values import Array
 
 SHAPES = ("plain", "tanh", "hinge")

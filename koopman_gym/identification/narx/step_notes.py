@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from koopman_gym.identification.narx.delay_map import DelayMap
-from koopman_gym.identification.step_test import StepTest
+from koopman_gym.identification.narx.step_test import StepTest
 from koopman_gym.values import Array
 
 _UNSURE = 0.05  # Of a gain: a standard error that is too large
@@ -54,8 +54,8 @@ def step_notes(test: StepTest) -> Iterator[str]:
         assert test.found is not None
         lags = ", ".join(map(_with_error, times, time_errors))
         shown.append(f"The time constant{'s are' if len(times) > 1 else ' is'} {lags}.")
-        if test.found.shape.dead_time > 0:
-            shown.append(f"The dead time is {test.found.shape.dead_time * data.dt:.3g}.")
+        if test.found.structure.dead_time > 0:
+            shown.append(f"The dead time is {test.found.structure.dead_time * data.dt:.3g}.")
     kind = "This is a step test, so the error is that of a linear fit, with nothing held out."
     limits = "Other sizes of step, or a plant that was not at rest before, may give another gain."
     yield " ".join([kind, *shown, limits])

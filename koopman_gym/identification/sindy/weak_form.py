@@ -18,8 +18,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from koopman_gym.identification.library import Combination
-from koopman_gym.logs.measurements import Measurements
+from koopman_gym.identification.banded import tridiagonal_cholesky, whiten
+from koopman_gym.identification.measurements import Measurements
+from koopman_gym.identification.sindy.library import Combination
 from koopman_gym.simulation.schemes import CLASSICAL
 from koopman_gym.values import Array
 
@@ -89,9 +90,8 @@ class WeakForm:
         if not self.data.discrete:
             values = values + function(self._last, self._u)
             middle = function(self._middle, self._u)
-            values = (values + 4 * np.where(np.isfinite(middle), middle, values / 2)) * (
-                self.data.dt / 6
-            )
+            middle = np.where(np.isfinite(middle), middle, values / 2)
+            values = (values + 4 * middle) * (self.data.dt / 6)
         return values
 
     def accuracy(self) -> float:
@@ -107,9 +107,8 @@ class WeakForm:
     def bands(self, i: int, variances: Array) -> tuple[Array, Array]:
         """The variance of equation i's residuals, and the covariance of each with the next."""
         before, after = self._before[:, i], self._after[:, i]
-        return (before**2 + after**2) @ variances, -(
-            after[:-1] * before[1:]
-        ) @ variances * self.joined
+        diagonal = (before**2 + after**2) @ variances
+        return diagonal, -(after[:-1] * before[1:]) @ variances * self.joined
 
     def estimate_noise(self) -> Noise:
         """The likeliest variances, given the residuals."""
@@ -120,10 +119,8 @@ class WeakForm:
             for i, residual in enumerate(residuals.T):
                 diagonal, beside = self.bands(i, measurement)
                 factor, own = likeliest_mix(diagonal, beside, residual)
-                measurement[i], process[i] = (
-                    factor * measurement[i] + floor[i],
-                    factor * own + floor[i],
-                )
+                measurement[i] = factor * measurement[i] + floor[i]
+                process[i] = factor * own + floor[i]
         return Noise(measurement, process)
 
     def joint_factor(self, noise: Noise) -> Array:
@@ -145,8 +142,8 @@ class WeakForm:
         residuals, factor = self.response - self.integral(field), self.joint_factor(noise)
         k, errors = self.data.steps, np.zeros_like(self.states)
         if self.causal:
-            surprises = whiten(factor, residuals.reshape(-1, 1)).reshape(*residuals.shape, 1)
-            pull = np.linalg.solve(_diagonal_blocks(factor).mT, surprises)[..., 0].astype(float)
+            innovations = whiten(factor, residuals.reshape(-1, 1)).reshape(*residuals.shape, 1)
+            pull = np.linalg.solve(_diagonal_blocks(factor).mT, innovations)[..., 0].astype(float)
             errors[k + 1] = _times(self._after.mT, pull)
         else:
             pull = scipy.linalg.cho_solve_banded((factor, True), residuals.ravel())
@@ -154,11 +151,8 @@ class WeakForm:
             errors[k] -= _times(self._before.mT, pull.reshape(residuals.shape))
         states = self.data.states - errors * noise.measurement
         # A correction must not leave the range in which the terms are known to be defined.
-        states = (
-            np.clip(states, self.data.states.min(axis=0), self.data.states.max(axis=0))
-            if field.library.functions
-            else states
-        )
+        if field.library.functions:
+            states = np.clip(states, self.data.states.min(axis=0), self.data.states.max(axis=0))
         return WeakForm(self.data, field, states, self.scale, self.causal)
 
     def widened(self, noise: Noise) -> Noise:
@@ -185,29 +179,12 @@ def _diagonal_blocks(factor: Array) -> Array:
     return blocks
 
 
-def factor_of(diagonal: Array, beside: Array) -> Array:
-    """The Cholesky factor of a tridiagonal covariance."""
-    bands = np.array([diagonal * (1 + 1e-10) + 1e-300, np.append(beside, 0)])
-    return np.asarray(scipy.linalg.cholesky_banded(bands, lower=True))
-
-
-def whiten(factor: Array, values: Array) -> Array:
-    """Solve factor @ result = values, for a banded factor and values (rows, columns)."""
-    return np.asarray(scipy.linalg.lapack.dtbtrs(factor, values, uplo="L")[0])
-
-
-def lagged(values: Array, pole: float) -> Array:
-    """Columns (rows, columns) after a first-order lag with a gain of 1, which starts from zero."""
-    earlier = np.vstack([np.zeros_like(values[:1]), values[:-1]])
-    return whiten(np.tile([[1.0], [-pole]], len(values)), (1 - pole) * earlier)
-
-
 def likeliest_mix(diagonal: Array, beside: Array, residual: Array) -> tuple[float, float]:
     """(s, own) such that s times (this covariance + own I) best explains the residual."""
     fits = []
     for ratio in _RATIOS:
         own = float(ratio * diagonal.mean())
-        factor = factor_of(diagonal + own, beside)
+        factor = tridiagonal_cholesky(diagonal + own, beside)
         size = float(np.mean(whiten(factor, residual[:, None]) ** 2)) + 1e-300
         fits.append((np.log(size) + 2 * np.log(factor[0]).mean(), size, own))
     return min(fits)[1:]

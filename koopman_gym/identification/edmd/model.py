@@ -5,13 +5,14 @@ The products w, if there are any, are terms that are no function of the present 
 
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from koopman_gym.expressions.formatting import monomial_name
-from koopman_gym.identification.model import Model
-from koopman_gym.identification.narx.terms import Lags, Term, TermTable, term_text
+from koopman_gym.identification.model import Model, largest_first
+from koopman_gym.identification.narx.delay_map import restored_term
+from koopman_gym.identification.terms import Lags, Term, TermTable, term_text
 from koopman_gym.koopman.observables import Powers, monomial_values
 from koopman_gym.values import Array
 
@@ -94,8 +95,7 @@ class LiftedModel(Model):
     @cached_property
     def spectrum(self) -> Any:
         """The eigenvalues of K, for one step of dt, the largest first."""
-        values = np.linalg.eigvals(self.K)
-        return values[np.argsort(-np.abs(values), kind="stable")]
+        return largest_first(np.linalg.eigvals(self.K))
 
     @property
     def lags(self) -> Lags:
@@ -104,7 +104,6 @@ class LiftedModel(Model):
 
     @property
     def is_linear(self) -> bool:
-        """Whether K alone decides how errors grow."""
         columns = {factor.column for term in self.product_terms for factor in term}
         return not self.relift and columns.isdisjoint(range(len(self.states)))
 
@@ -150,7 +149,7 @@ class LiftedModel(Model):
             z = following
         return series[:, k:, :n]
 
-    def _stored(self) -> dict[str, Any]:
+    def stored(self) -> dict[str, Any]:
         return {
             "dictionary": asdict(self.dictionary),
             "K": self.K,
@@ -160,5 +159,30 @@ class LiftedModel(Model):
             "regularisation": self.regularisation,
             "relift": self.relift,
             "relifted_error": self.relifted_error,
-            "memoryless": self.memoryless and self.memoryless._stored(),
+            "memoryless": self.memoryless and self.memoryless.stored(),
         }
+
+    @classmethod
+    def restored(cls, content: dict[str, Any], shared: dict[str, Any]) -> Self:
+        stored, n, m = content["dictionary"], len(shared["states"]), len(shared["inputs"])
+        powers = np.array(stored["powers"], dtype=np.int64).reshape(-1, n)
+        centres = np.array(stored["centres"], dtype=float).reshape(-1, n)
+        dictionary = Dictionary(powers, centres, np.array(stored["width"]), stored["delays"])
+        K, B = np.array(content["K"], dtype=float), np.array(content["B"], dtype=float)
+        if dictionary.size(m) != len(K):
+            raise ValueError("K does not match the dictionary")
+        products = tuple(restored_term(term, n, m) for term in content.get("products", ()))
+        if Lags.of(products, n).depth > dictionary.delays:
+            raise ValueError("a product is older than the delays")
+        return cls(
+            **shared,
+            dictionary=dictionary,
+            K=K,
+            B=B,
+            N=np.array(content.get("N", ()), dtype=float).reshape(len(K), len(products)),
+            product_terms=products,
+            relifted_error=content.get("relifted_error"),
+            regularisation=content["regularisation"],
+            relift=content["relift"],
+            memoryless=content["memoryless"] and cls.restored(content["memoryless"], shared),
+        )

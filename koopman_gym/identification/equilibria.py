@@ -22,7 +22,7 @@ _AT_REST = 1e-11  # A step's motion, in half ranges
 Terms = Sequence[tuple[float, str]]
 
 
-class Rest:
+class Equilibria:
     """`equations` are the terms of each state's next value, or with `dt` its derivative, when every
     sample is the same. The first states are `measured`. `ranges` (n + m, 2) are the data's, and
     `limits` (m, 2) the inputs'."""

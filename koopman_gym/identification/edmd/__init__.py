@@ -1,0 +1,1 @@
+"""Linear models on a lifted state: DMD and extended DMD."""
