@@ -1,9 +1,9 @@
 """Experiments on an unknown, perhaps unstable plant, through `reset` and `step` alone.
 
-They are short, the input starts gentle, and each stops before the state can get far: well inside
-the observation space, and within a few times the spread of the starts. A state that starts at
-rest has no spread, so only the observation space holds it back. Where the plant's own noise drowns
-the input, the input grows.
+Episodes are short, the input starts gentle, and each stops before the state can get far: well
+inside the observation space, and within a few times the spread of the starts. A state that starts
+at rest has no spread, so only the observation space holds it back. Where the plant's own noise
+hides the input's effect, the input grows.
 """
 
 import math
@@ -14,25 +14,25 @@ import numpy as np
 
 from koopman_agents.arrays import Array, Mask
 
-_LOOKS = 30  # Resets, which show where episodes start and cost no steps
+_RESETS = 30  # They show where episodes start, and cost no steps
 _REACH = 5.0  # In spreads of the starts: far enough for the nonlinear terms to show.
 _AT_REST = 1e-3  # Starts within this share of a first step's motion say nothing of a state's size.
 _USEFUL = 10.0  # Inputs this many times what costs as much as the starts are of no use to a law.
-_FLOW_LENGTH = 40  # Steps an experiment
+_FLOW_LENGTH = 40  # Steps an episode
 _MAP_LENGTH = 15  # A map forgets its start sooner than a sampled flow.
 _KEEPS_ACTION = 0.7  # The chance at each step; an input held a while moves the slow states too.
 
-# Pushes are shares of the way to the ends of the useful inputs.
-_LEAST_PUSH = 1e-3  # Any less would drown in a measurement's noise.
-_FIRST_PUSH = 0.03  # Gentle, as the plant may be unstable.
-_LARGEST_PUSH = 0.5
-_PUSH_GROWTH = 1.3  # After an experiment that ran for over half its length
-_PUSH_DECAY = 0.85  # After one that had to stop sooner
-_REVIEWS = 10  # How often it looks whether the inputs can be heard
+# Amplitudes are shares of the way to the ends of the useful inputs.
+_LEAST_AMPLITUDE = 1e-3  # Any less would be lost in a measurement's noise.
+_FIRST_AMPLITUDE = 0.03  # Gentle, as the plant may be unstable.
+_LARGEST_AMPLITUDE = 0.5
+_GROWTH = 1.3  # After an episode that ran for over half its length
+_DECAY = 0.85  # After one that had to stop sooner
+_REVIEWS = 10  # How often it looks whether the inputs' effects show
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class PriorKnowledge:
     """All that the agent is told besides `reset`, `step` and the spaces.
 
     `discrete` says whether the cost is a sum or an integral, of e'Qe + 2 e'Sv + v'Rv.
@@ -57,57 +57,75 @@ class Experiment:
     crashes: int
 
 
-def explore(plant: Any, task: Task, budget: int, rng: np.random.Generator) -> Experiment:
-    plant.reset(seed=int(rng.integers(2**31)))
-    starts = np.array([plant.reset()[0] for _ in range(_LOOKS)], dtype=float)
-    spread = np.abs(starts - task.target).max(axis=0)
-    reach = _REACH * spread
-    low = np.where(task.angle, -np.inf, (plant.observation_space.low + starts.min(axis=0)) / 2)
-    high = np.where(task.angle, np.inf, (plant.observation_space.high + starts.max(axis=0)) / 2)
-    length = _MAP_LENGTH if task.discrete else _FLOW_LENGTH
-    floor, ceiling = _useful_inputs(plant.action_space, task, spread)
-    rest = np.where((floor < 0) & (ceiling > 0), 0.0, (floor + ceiling) / 2)
-
+def explore(plant: Any, prior: PriorKnowledge, budget: int, rng: np.random.Generator) -> Experiment:
+    explorer = _Explorer(plant, prior, rng)
+    length = _MAP_LENGTH if prior.discrete else _FLOW_LENGTH
     states, inputs = [], []
     steps, crashes, reviews = 0, 0, 0
-    push, least_push = _FIRST_PUSH, _LEAST_PUSH
+    amplitude, least = _FIRST_AMPLITUDE, _LEAST_AMPLITUDE
     while steps < budget:
-        path, actions = [np.array(plant.reset()[0], dtype=float)], list[Array]()
-        going = True
-        while going and steps < budget and len(actions) < length:
-            fresh = rest + push * (rng.uniform(floor, ceiling) - rest)
-            action = actions[-1] if actions and rng.random() < _KEEPS_ACTION else fresh
-            observation, _, crashed, truncated, _ = plant.step(action)
-            steps += 1
-            crashes += bool(crashed)
-            if crashed:  # Its last observation is clipped, so it is no measurement.
-                push, least_push = push / 2, max(least_push / 2, _LEAST_PUSH)
-                break
-            turns = np.rint((observation - path[-1]) / math.tau) * task.angle
-            observation = observation - math.tau * turns  # A model cannot follow a jump.
-            motion = observation - path[-1]
-            if not actions:
-                reach[spread <= _AT_REST * np.abs(motion)] = np.inf
-            ahead = observation + 2 * motion
-            safe = (low < ahead) & (ahead < high) & (np.abs(ahead - task.target) <= reach)
-            going = not truncated and bool(safe.all())
-            path.append(np.array(observation, dtype=float))
-            actions.append(action)
+        path, actions, crashed = explorer.episode(amplitude, min(length, budget - steps))
+        steps += len(actions) + crashed
+        crashes += crashed
+        if crashed:
+            amplitude, least = amplitude / 2, max(least / 2, _LEAST_AMPLITUDE)
         if len(actions) > length / 2:
-            push = min(push * _PUSH_GROWTH, _LARGEST_PUSH)
+            amplitude = min(amplitude * _GROWTH, _LARGEST_AMPLITUDE)
         else:
-            push = max(push * _PUSH_DECAY, least_push)
+            amplitude = max(amplitude * _DECAY, least)
         if actions:
             states.append(np.array(path))
             inputs.append(np.array(actions))
         if states and steps * _REVIEWS // budget > reviews:
             reviews += 1
-            if _is_drowned(states, inputs):
-                push = least_push = min(2 * push, _LARGEST_PUSH)
+            if _is_too_weak(states, inputs):
+                amplitude = least = min(2 * amplitude, _LARGEST_AMPLITUDE)
     return Experiment(states, inputs, steps, crashes)
 
 
-def _is_drowned(states: list[Array], inputs: list[Array]) -> bool:
+class _Explorer:
+    """It knows the safe region and the useful inputs, from where the plant's episodes start."""
+
+    def __init__(self, plant: Any, prior: PriorKnowledge, rng: np.random.Generator) -> None:
+        self._plant, self._prior, self._rng = plant, prior, rng
+        plant.reset(seed=int(rng.integers(2**31)))
+        starts = np.array([plant.reset()[0] for _ in range(_RESETS)], dtype=float)
+        self._spread = np.abs(starts - prior.target).max(axis=0)
+        self._reach = _REACH * self._spread
+        space = plant.observation_space
+        self._low = np.where(prior.angle, -np.inf, (space.low + starts.min(axis=0)) / 2)
+        self._high = np.where(prior.angle, np.inf, (space.high + starts.max(axis=0)) / 2)
+        low, high = self._inputs = _useful_inputs(plant.action_space, prior, self._spread)
+        self._centre = np.where((low < 0) & (high > 0), 0.0, (low + high) / 2)
+
+    def episode(self, amplitude: float, steps: int) -> tuple[list[Array], list[Array], bool]:
+        """Its states and inputs, and whether one further step crashed."""
+        path, actions = [np.array(self._plant.reset()[0], dtype=float)], list[Array]()
+        for _ in range(steps):
+            action = self._centre + amplitude * (self._rng.uniform(*self._inputs) - self._centre)
+            if actions and self._rng.random() < _KEEPS_ACTION:
+                action = actions[-1]
+            observation, _, crashed, truncated, _ = self._plant.step(action)
+            if crashed:  # Its last observation is clipped, so it is no measurement.
+                return path, actions, True
+            turns = np.rint((observation - path[-1]) / math.tau) * self._prior.angle
+            state = observation - math.tau * turns  # A model cannot follow a jump.
+            motion = state - path[-1]
+            if not actions:
+                self._reach[self._spread <= _AT_REST * np.abs(motion)] = np.inf
+            path.append(np.array(state, dtype=float))
+            actions.append(action)
+            if truncated or not self._is_safe(state + 2 * motion):
+                break
+        return path, actions, False
+
+    def _is_safe(self, x: Array) -> bool:
+        is_inside = (self._low < x) & (x < self._high)
+        is_near = np.abs(x - self._prior.target) <= self._reach
+        return bool((is_inside & is_near).all())
+
+
+def _is_too_weak(states: list[Array], inputs: list[Array]) -> bool:
     """Whether some input moves every state by less than what a rough model leaves unexplained."""
     x, u = np.vstack([path[:-1] for path in states]), np.vstack(inputs)
     moves = np.vstack([np.diff(path, axis=0) for path in states])
@@ -118,9 +136,9 @@ def _is_drowned(states: list[Array], inputs: list[Array]) -> bool:
     return bool((np.abs(weights[: u.shape[1]]) < unexplained).all(axis=1).any())
 
 
-def _useful_inputs(space: Any, task: Task, spread: Array) -> tuple[Array, Array]:
+def _useful_inputs(space: Any, prior: PriorKnowledge, spread: Array) -> tuple[Array, Array]:
     """The input's limits, drawn in towards zero where they are far wider than the cost allows."""
-    useful = _USEFUL * np.sqrt(task.Q.diagonal() @ spread**2 / task.R.diagonal())
+    useful = _USEFUL * np.sqrt(prior.Q.diagonal() @ spread**2 / prior.R.diagonal())
     narrowed = (space.low <= 0) & (space.high >= 0) & (useful > 0)
     useful = np.where(narrowed, useful, np.inf)
     return np.maximum(space.low, -useful), np.minimum(space.high, useful)

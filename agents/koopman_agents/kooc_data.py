@@ -9,7 +9,7 @@ import numpy as np
 
 from koopman_agents import caveats
 from koopman_agents.arrays import Array, Mask
-from koopman_agents.exploration import Experiment, Task, explore
+from koopman_agents.exploration import Experiment, PriorKnowledge, explore
 from koopman_agents.linear_feedback import LinearFeedback
 from koopman_agents.options import check_whole_numbers
 from koopman_agents.plain_env import plain_env
@@ -29,16 +29,16 @@ class DataKOOC(LinearFeedback):
     ) -> None:
         super().__init__(env)
         known = self.system
-        task = _task(known)
+        prior = _prior_knowledge(known)
         plant = env if isinstance(env, gymnasium.Env) else plain_env(known)
         if known.m == 0 or plant.observation_space.shape != (known.n,):
             raise DesignError("kooc-data needs an input, and observations that are the state.")
         self.check_options({"budget": budget, "noise": noise})
         rng = design.random_stream("kooc-data exploration", seed)
-        self._experiment = explore(plant, task, budget, rng)
+        self._experiment = explore(plant, prior, budget, rng)
         self.steps_used = self._experiment.steps
-        self.model = _identify(self._experiment, task, noise, rng)
-        self._design(task)
+        self.model = _identify(self._experiment, prior, noise, rng)
+        self._design(prior)
         self.caveats += (*caveats.linearised_terms(known), *caveats.target_at_rest(known))
 
     @staticmethod
@@ -51,28 +51,28 @@ class DataKOOC(LinearFeedback):
         facts = {"samples": self.steps_used, "crashes_while_exploring": self._experiment.crashes}
         return super().details() | facts
 
-    def _design(self, task: Task) -> None:
+    def _design(self, prior: PriorKnowledge) -> None:
         subspace = self.model.subspace
         assert subspace is not None
         if not subspace.converged:
             raise DesignError(f"{subspace} KOOC needs one that does. Try koopman-hjb, nmpc or lqr.")
         lift = LiftObservation(plain_env(self.system), subspace.observables).observation
-        n = len(task.states)
-        centre = lift(task.target)
+        n = len(prior.states)
+        centre = lift(prior.target)
         names = [name for name in subspace.observables if name != "1"]  # The constant comes last.
         size = len(names)
-        scales = _observed_scales(self._experiment, lambda x: (lift(x) - centre)[:, :size], task)
+        scales = _observed_scales(self._experiment, lambda x: (lift(x) - centre)[:, :size], prior)
         # The holding input is the one that best cancels the model's drift at the target.
         motion = subspace.K @ centre
-        if task.discrete:
+        if prior.discrete:
             motion -= centre
         drift = motion[:n] / scales.states[:n]
-        pushes = subspace.B[:n] * scales.inputs / scales.states[:n, None]
-        holding_input = np.linalg.lstsq(pushes, -drift)[0] * scales.inputs
+        input_effects = subspace.B[:n] * scales.inputs / scales.states[:n, None]
+        holding_input = np.linalg.lstsq(input_effects, -drift)[0] * scales.inputs
         problem = design.LinearQuadratic.on_state(
-            subspace.K[:size, :size], subspace.B[:size], task.Q, task.R, task.discrete
+            subspace.K[:size, :size], subspace.B[:size], prior.Q, prior.R, prior.discrete
         )
-        problem = replace(problem, S=np.pad(task.S, ((0, size - n), (0, 0))))
+        problem = replace(problem, S=np.pad(prior.S, ((0, size - n), (0, 0))))
         # An input that multiplies states reaches more than the linear part shows.
         if subspace.input_is_linear:
             if size < len(centre):  # Noise, for one, makes a square grow even at the target.
@@ -88,9 +88,9 @@ class DataKOOC(LinearFeedback):
         self.set_gain(gain, names, holding_input)
 
 
-def _task(system: System) -> Task:
+def _prior_knowledge(system: System) -> PriorKnowledge:
     cost = design.linearise(system).without_constant()  # Its A and B stay unseen.
-    return Task(
+    return PriorKnowledge(
         dt=system.dt,
         Q=cost.Q,
         R=cost.R,
@@ -120,23 +120,25 @@ def _unreached(problem: design.LinearQuadratic) -> Mask:
 
 
 def _observed_scales(
-    experiment: Experiment, centred: Callable[[Array], Array], task: Task
+    experiment: Experiment, centred: Callable[[Array], Array], prior: PriorKnowledge
 ) -> design.Scales:
     """The observables' sizes in the experiment, and the inputs that cost as much as its states."""
     sizes = np.abs(centred(np.vstack(experiment.states))).max(axis=0)
     sizes[sizes == 0] = 1  # It never moved, so any size will do.
-    state_cost = task.Q.diagonal() @ sizes[: len(task.Q)] ** 2
-    cost = state_cost or task.R.diagonal() @ np.vstack(experiment.inputs).var(axis=0)
-    return design.Scales(sizes, np.sqrt(cost / task.R.diagonal()), float(cost))
+    state_cost = prior.Q.diagonal() @ sizes[: len(prior.Q)] ** 2
+    cost = state_cost or prior.R.diagonal() @ np.vstack(experiment.inputs).var(axis=0)
+    return design.Scales(sizes, np.sqrt(cost / prior.R.diagonal()), float(cost))
 
 
-def _identify(experiment: Experiment, task: Task, noise: float, rng: np.random.Generator) -> Any:
+def _identify(
+    experiment: Experiment, prior: PriorKnowledge, noise: float, rng: np.random.Generator
+) -> Any:
     spread = noise * np.vstack(experiment.states).std(axis=0)
     states = [x + spread * rng.standard_normal(x.shape) for x in experiment.states]
-    names: dict[str, Any] = {"state_names": task.states, "input_names": task.inputs}
+    names: dict[str, Any] = {"state_names": prior.states, "input_names": prior.inputs}
     try:
         return identify(
-            states, experiment.inputs, task.dt, "sindy", discrete=task.discrete, **names
+            states, experiment.inputs, prior.dt, "sindy", discrete=prior.discrete, **names
         )
     except InputError as error:
         raise DesignError(f"The experiments give no model. {error}") from None

@@ -1,35 +1,31 @@
 """Koopman MPC, after Korda and Mezic (2018): linear MPC on a lifted predictor.
 
-The states are eliminated from the problem, so the QP's size does not depend on the lifting:
-
-    minimise  v'Hv / 2 + (G z)'v   over the horizon's inputs v, within their limits.
-
-The solver's tolerances are absolute, so v counts in widths of each input's working range.
+The predictor is fitted by EDMD to simulated steps. Its lifting, the weights of those steps and the
+horizon are chosen by the cost of a few simulated episodes.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-import casadi
 import numpy as np
-from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
+from scipy.special import xlogy
 
 from koopman_agents import caveats
 from koopman_agents.arrays import Array
-from koopman_agents.lifted_predictor import (
-    Predictor,
-    ThinPlate,
-    fit_predictor,
-    random_steps,
-    spreads,
-)
+from koopman_agents.lifted_mpc import LiftedMPC, Predictor
 from koopman_agents.options import check_whole_numbers
 from koopman_agents.subspace import invariant_lifting, lifts_exactly
-from koopman_agents.working_range import working_limits
+from koopman_agents.working_range import working_limits, working_range
 from koopman_gym import Agent, DesignError, System, design
 
 MAX_VARIABLES = 400
 
+_EPISODES = 500
+_STEPS = 40  # An episode; short, so that the data stay spread over the starts.
+_NEAR = 0.1  # In spreads of the data. Weights level off this near the target.
+_REACH = 2.0  # Steps that end farther out than this many times the working range are left out.
 _CENTRES = (0, 20, 100)  # The numbers of splines to try
 _LOCALITIES = (0.0, 0.5, 1.0)  # How strongly a fit favours the target's neighbourhood; 0 is not.
 _HORIZON_DIVISORS = (10, 25, 5)  # Of an episode's length. Predictors are compared on the first.
@@ -37,8 +33,15 @@ _SHORTEST_HORIZON = 2
 _LONGEST_HORIZON = 80  # A dense QP grows as its cube.
 _CANDIDATE_STARTS = 100
 _TRIAL_RANKS = [0, 1, 4, 15, 40, 80]  # Among those, the farthest first
-_SOLVED = 1e-4  # Of an input's working range: a smaller error does not show in the cost.
-_QUIET = {"print_iter": False, "print_header": False, "print_info": False, "error_on_fail": False}
+
+
+@dataclass(frozen=True, eq=False)
+class _Transitions:
+    """A row a step."""
+
+    states: Array
+    inputs: Array
+    next_states: Array
 
 
 class KoopmanMPC(Agent):
@@ -58,26 +61,26 @@ class KoopmanMPC(Agent):
             )
         horizons = _horizons(system, horizon)
         rng = design.random_stream("koopman-mpc data", seed)
-        steps = random_steps(system, rng)
+        steps = _random_steps(system, rng)
         starts = _trial_starts(system, rng)
         is_exact = centres is None and lifts_exactly(system)
         localities = (0.0,) if is_exact else _LOCALITIES
         predictors = (
-            fit_predictor(system, lifting, steps, locality)
+            _predictor(system, lifting, steps, locality)
             for lifting in _liftings(system, centres, steps.states, rng)
             for locality in localities
         )
-        by_predictor = (_Planner(system, predictor, horizons[0]) for predictor in predictors)
+        by_predictor = (LiftedMPC(system, predictor, horizons[0]) for predictor in predictors)
         predictor = _best(system, by_predictor, starts).predictor
-        by_horizon = (_Planner(system, predictor, length) for length in horizons)
-        self._planner = _best(system, by_horizon, starts)
-        self._planner.failures = 0
+        by_horizon = (LiftedMPC(system, predictor, length) for length in horizons)
+        self._mpc = _best(system, by_horizon, starts)
+        self._mpc.failures = 0
+        self.set_policy(self._mpc)
         self.caveats = (
             *caveats.linearised_terms(system),
             *caveats.target_at_rest(system),
             *caveats.ignored_terminal_cost(system, "its horizon recedes"),
         )
-        self.reset()
 
     @staticmethod
     def check_options(options: Mapping[str, Any]) -> None:
@@ -85,16 +88,10 @@ class KoopmanMPC(Agent):
 
     @property
     def failed_solves(self) -> int:
-        return self._planner.failures
-
-    def reset(self) -> None:
-        self._planner.reset()
-
-    def act(self, observation: ArrayLike) -> Array:
-        return self._planner.act(self.system.wrapped(self.checked_state(observation)))
+        return self._mpc.failures
 
     def details(self) -> dict[str, Any]:
-        sizes = {"observables": len(self._planner.predictor.A), "horizon": self._planner.horizon}
+        sizes = {"observables": len(self._mpc.predictor.A), "horizon": self._mpc.horizon}
         return sizes | {"failed_solves": self.failed_solves}
 
 
@@ -110,7 +107,7 @@ def _horizons(system: System, given: int | None) -> list[int]:
 def _trial_starts(system: System, rng: np.random.Generator) -> Array:
     """A few starts, most of them far out, where a poor predictor fails."""
     starts = system.sample_starts(rng, _CANDIDATE_STARTS)
-    distances = np.linalg.norm((starts - system.target) / spreads(system, starts), axis=1)
+    distances = np.linalg.norm((starts - system.target) / _spreads(system, starts), axis=1)
     far_first = np.argsort(-distances)
     return starts[far_first[_TRIAL_RANKS]]
 
@@ -125,110 +122,87 @@ def _liftings(
         if (lifting := invariant_lifting(system)) is not None:
             yield lifting
         counts = () if lifts_exactly(system) else _CENTRES
-    scale = spreads(system, states)
+    scale = _spreads(system, states)
     for count in counts:
-        yield ThinPlate(states[rng.integers(len(states), size=count)], scale)
+        yield _ThinPlate(states[rng.integers(len(states), size=count)], scale)
 
 
-class _Planner:
-    def __init__(self, system: System, predictor: Predictor, horizon: int) -> None:
-        self.predictor, self.horizon, self.failures = predictor, horizon, 0
-        self._system = system
-        self._units = np.diff(working_limits(system))[:, 0]
-        H, G = _condensed(system, predictor, horizon, self._units)
-        self._usable = bool(np.isfinite(H).all() and np.isfinite(G).all())
-        low, high = np.tile(
-            (system.limits - system.holding_input[:, None]).T / self._units, horizon
-        )
-        self._solve = _qp_solver(H, G, low, high)
-        self._H, self._G, self._room = H, G, (low, high)
-        self.reset()
+@dataclass(frozen=True, eq=False)
+class _ThinPlate:
+    """The state, then r^2 log r for its distance r from each centre, in units of `scale`."""
 
-    def reset(self) -> None:
-        self._inputs = np.zeros(len(self._H))
-        self._multipliers = np.zeros(len(self._H))  # Of the inputs' limits
+    centres: Array
+    scale: Array
 
-    def act(self, x: Array) -> Array:
-        system, m = self._system, self._system.m
-        z = self.predictor.lifting(x[None])[0] - self.predictor.centre
-        self._inputs = np.append(self._inputs[m:], self._inputs[-m:])
-        self._multipliers = np.append(self._multipliers[m:], self._multipliers[-m:])
-        if not self._replan(z):
-            self.failures += 1
-        u = system.holding_input + self._units * self._inputs[:m]
-        return np.asarray(np.clip(u, *system.limits.T))
-
-    def _replan(self, z: Array) -> bool:
-        """Whether the QP was solved; if not, the plan stays as it is."""
-        if not (self._usable and np.isfinite(z).all()):
-            return False
-        warm = np.column_stack([self._inputs, self._multipliers])
-        # The active-set solver can stall on a stale set, so a cold start is the second try.
-        for first in (warm, np.zeros_like(warm)):
-            with design.casadi_guard():
-                inputs, multipliers = self._solve(z, first).full().T
-            if self._is_optimal(inputs, self._G @ z):
-                self._inputs, self._multipliers = inputs, multipliers
-                return True
-        return False
-
-    def control(self, x: Sequence[float]) -> Sequence[float]:
-        return list(self.act(np.array(x)).tolist())
-
-    def _is_optimal(self, v: Array, g: Array) -> bool:
-        """Whether a step down the gradient, kept within the limits, goes nowhere."""
-        low, high = self._room
-        moved = np.clip(v - (self._H @ v + g) / self._H.diagonal(), low, high)
-        return bool((np.abs(moved - v) <= _SOLVED).all())
+    def __call__(self, x: Array) -> Array:
+        squares = cdist(x / self.scale, self.centres / self.scale, "sqeuclidean")
+        return np.hstack([x, xlogy(squares, squares) / 2])
 
 
-def _qp_solver(H: Array, G: Array, low: Array, high: Array) -> Any:
-    """A function from z and a first plan to the best plan. A plan is inputs beside multipliers."""
-    size = len(H)
-    with design.casadi_guard():
-        solver = casadi.conic(
-            "qp", "qrqp", {"h": casadi.Sparsity.dense(size, size)}, _QUIET | {"max_iter": 10 * size}
-        )
-        z, warm = casadi.MX.sym("z", G.shape[1]), casadi.MX.sym("warm", size, 2)
-        answer = solver(
-            h=H, g=casadi.DM(G) @ z, lbx=low, ubx=high, x0=warm[:, 0], lam_x0=warm[:, 1]
-        )
-        return casadi.Function("plan", [z, warm], [casadi.horzcat(answer["x"], answer["lam_x"])])
+def _spreads(system: System, states: Array) -> Array:
+    """Each state's standard deviation over these rows, or its scale if it is the same in all."""
+    return np.where(np.ptp(states, axis=0) > 0, states.std(axis=0), system.scales.states)
 
 
-def _condensed(
-    system: System, predictor: Predictor, horizon: int, units: Array
-) -> tuple[Array, Array]:
-    """H and G for inputs that count in `units`, with the least of H's diagonal made 1."""
-    n, m, size = system.n, system.m, horizon * system.m
-    cost = system.derived(design.linearise).without_constant()
-    B, R, S = predictor.B * units, cost.R * np.outer(units, units), cost.S * units
-    H, G = np.kron(np.eye(horizon), R), np.zeros((size, len(predictor.A)))
-    free, forced = np.eye(n, len(predictor.A)), np.zeros((n, size))
-    with np.errstate(all="ignore"):
-        for step in range(horizon):
-            inputs = slice(step * m, (step + 1) * m)
-            H[inputs] += S.T @ forced
-            H[:, inputs] += forced.T @ S
-            G[inputs] += S.T @ free
-            forced = np.hstack([free @ B, forced[:, :-m]])
-            free = free @ predictor.A
-            H, G = H + forced.T @ cost.Q @ forced, G + forced.T @ cost.Q @ free
-        scale = H.diagonal().min()
-        return (H + H.T) / (2 * scale), G / scale
+def _random_steps(system: System, rng: np.random.Generator) -> _Transitions:
+    """Steps under inputs of every size that is of use."""
+    step = design.batched_step(system)
+    sizes = rng.random((_EPISODES, 1))
+
+    def starts() -> Array:
+        nearness = np.minimum(4 * sizes, 1)  # A quarter of the episodes begin nearer the target.
+        return system.target + nearness * (system.sample_starts(rng, _EPISODES) - system.target)
+
+    reach = _REACH * working_range(system).states
+    low, high = working_limits(system).T
+    x, kept = starts(), []
+    for _ in range(_STEPS):
+        offsets = rng.uniform(low, high, (_EPISODES, system.m)) - system.holding_input
+        u = system.holding_input + sizes * offsets
+        reached, _ = step(x, u)
+        near = np.asarray((np.abs(reached - system.target) <= reach).all(axis=1))
+        # No linear model can jump from pi to -pi, so it learns the step that runs on.
+        kept.append((x[near], u[near], system.wrapped(reached, x)[near]))
+        x = np.where(near[:, None], reached, starts())
+    states, inputs, following = map(np.vstack, zip(*kept, strict=True))
+    if len(states) < _EPISODES:
+        raise DesignError("Nearly every step leaves the region of the starts. Use a smaller dt.")
+    return _Transitions(states, inputs, following)
 
 
-def _best(system: System, planners: Iterable[_Planner], starts: Array) -> _Planner:
-    """The planner with the least cost from these starts."""
+def _predictor(
+    system: System, lifting: Callable[[Array], Array], steps: _Transitions, locality: float
+) -> Predictor:
+    x, centre = steps.states, lifting(system.target[None])[0]
+    # With locality, errors count for more near the target, where the loop must settle.
+    distances = np.sum(((x - system.target) / _spreads(system, x)) ** 2, axis=1, keepdims=True)
+    weights = (distances + _NEAR**2) ** -locality
+    z, z_next = lifting(x) - centre, lifting(steps.next_states) - centre
+    v = steps.inputs - system.holding_input
+    return Predictor(lifting, centre, *design.edmd(weights * z, weights * v, weights * z_next))
+
+
+def _best(system: System, controllers: Iterable[LiftedMPC], starts: Array) -> LiftedMPC:
+    """The one with the least cost from these starts."""
     lowest, best = np.inf, None
-    for planner in planners:
+    for controller in controllers:
         total = 0.0
         for start in starts:
-            planner.reset()
-            total += design.simulate(system, start, planner.control).cost
+            total += _cost(system, controller, start)
             if total > lowest:
                 break
         if best is None or total < lowest:
-            lowest, best = total, planner
+            lowest, best = total, controller
     assert best is not None
     return best
+
+
+def _cost(system: System, controller: LiftedMPC, start: Array) -> float:
+    plan = controller.first_memory()
+
+    def control(x: Sequence[float]) -> Sequence[float]:
+        nonlocal plan
+        plan, u = controller.step(plan, x)
+        return list(u.tolist())
+
+    return design.simulate(system, start, control).cost

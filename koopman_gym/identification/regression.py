@@ -13,7 +13,7 @@ from koopman_gym.errors import InputError
 from koopman_gym.identification.measurements import Indices
 from koopman_gym.values import Array, finite_array
 
-NUMBERS_AT_ONCE = 4_000_000
+_NUMBERS_AT_ONCE = 4_000_000
 
 
 def least_squares(
@@ -37,20 +37,19 @@ def edmd(z: ArrayLike, u: ArrayLike, z_next: ArrayLike) -> tuple[Array, Array]:
     """A (p, p) and B (p, m) of z+ = A z + B u, by least squares on lifted steps.
 
     `z` and `z_next` are (k, p) and `u` is (k, m), with a row a step. To weight a step, multiply its
-    row in all three. Further columns of `u`, such as u z, make the model bilinear.
+    row in all three. Further columns of `u`, such as u z, make the model bilinear. Where the
+    steps leave a choice, the weights are the smallest that fit.
     """
     z, u, z_next = finite_array(z, "z"), finite_array(u, "u"), finite_array(z_next, "z_next")
-    if z.ndim != 2 or u.ndim != 2 or z_next.shape != z.shape or len(u) != len(z):
+    are_tables = z.ndim == u.ndim == 2 and z.size > 0
+    if not are_tables or z_next.shape != z.shape or len(u) != len(z):
         raise InputError(
             "z and z_next must have shape (k, p) and u (k, m), a row a step; got "
             f"{z.shape}, {z_next.shape} and {u.shape}."
         )
-    p, m = z.shape[1], u.shape[1]
-    if len(z) < p + m:
-        raise InputError(f"{len(z)} steps cannot fix {p + m} weights a row. Record more.")
     # A controller would exploit directions that the steps hardly show.
     weights = least_squares(np.hstack([z, u]), z_next, cutoff=1e-9).T
-    return weights[:, :p], weights[:, p:]
+    return weights[:, : z.shape[1]], weights[:, z.shape[1] :]
 
 
 def r_factor(rows: Array, earlier: Array | None = None) -> Array:
@@ -62,7 +61,7 @@ def r_factor(rows: Array, earlier: Array | None = None) -> Array:
 
 def blockwise_r_factor(values_at: Callable[[Indices], Array], rows: Indices, width: int) -> Array:
     """That of `values_at(rows)`, which has `width` columns and may be too large for memory."""
-    R, count = np.zeros((width, width)), NUMBERS_AT_ONCE // width
+    R, count = np.zeros((width, width)), _NUMBERS_AT_ONCE // width
     for first in range(0, len(rows), count):
         R = r_factor(values_at(rows[first : first + count]), R)
     return R

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 
-from koopman_gym.identification.regression import r_factor
+from koopman_gym.identification.regression import least_squares, r_factor
 from koopman_gym.koopman.observables import Powers
 from koopman_gym.values import Array
 
@@ -46,7 +46,7 @@ class SparseRegression:
 
     def weights(self, chosen: list[int]) -> Array:
         weights = np.zeros(len(self._degrees))
-        weights[chosen] = np.linalg.lstsq(self._R[:, chosen], self._y, rcond=1e-13)[0]
+        weights[chosen] = least_squares(self._R[:, chosen], self._y)
         return np.asarray(weights * self._norms[-1] / self._norms[:-1])
 
     def misfit(self, chosen: list[int]) -> float:

@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 
 from koopman_gym import identify
+from koopman_gym.logs.arrays import episodes_from
+from koopman_gym.logs.reading import Columns, read_episodes
 
 ROWS = 200
 INDICES = {
@@ -53,3 +55,22 @@ def test_another_period_or_order_gets_a_note():
         one_step(frame, dt=0.5)
     with pytest.warns(UserWarning, match="out of order"):
         one_step(frame[::-1])
+
+
+def test_a_frame_gives_the_episodes_that_its_file_does(tmp_path):
+    """Rows 50 to 69 are lost, and the input steps at row 100 by two rows with one stamp."""
+    frame = logged(INDICES["seconds"]).rename_axis("t")
+    before = frame.iloc[[100]].assign(u=frame["u"].iloc[99])
+    frame = pd.concat([frame.iloc[:50], frame.iloc[70:100], before, frame.iloc[100:]])
+    frame.to_csv(tmp_path / "a.csv")
+    with pytest.warns(UserWarning, match="time jumps at 1 row"):
+        of_file = read_episodes([tmp_path / "a.csv"], Columns(["x"], ["u"], "t"))
+    with pytest.warns(UserWarning, match="index jumps at 1 row") as caught:
+        one_step(frame)
+    assert [warning.filename for warning in caught] == [__file__]
+    with pytest.warns(UserWarning, match="index jumps at 1 row"):
+        of_frame = episodes_from(frame[["x"]], frame[["u"]], 0.1)
+    whole = logged(INDICES["seconds"]).to_numpy()
+    for found in (of_file, of_frame):
+        tables = list(map(np.hstack, zip(found.states, found.inputs, strict=True)))
+        np.testing.assert_equal(tables, [whole[:50], whole[70:]])

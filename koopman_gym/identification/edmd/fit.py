@@ -10,7 +10,7 @@ from koopman_gym.identification.edmd.model import Dictionary, LiftedModel
 from koopman_gym.identification.edmd.multi_step import averaged, refitted
 from koopman_gym.identification.measurements import Indices, Measurements
 from koopman_gym.identification.model import described
-from koopman_gym.identification.regression import blockwise_r_factor
+from koopman_gym.identification.regression import blockwise_r_factor, least_squares
 from koopman_gym.identification.terms import Lags, Term, TermTable
 from koopman_gym.values import Array
 
@@ -73,8 +73,6 @@ def solutions(
 ) -> Iterator[LiftedModel]:
     n, m, dictionary = len(data.state_names), len(data.input_names), settings.dictionary
     p, width, delays = dictionary.size(m), settings.size(m) + m, dictionary.delays
-    norms = np.maximum(np.linalg.norm(R[:, :width], axis=0), 1e-300)
-    U, sizes, Vt = np.linalg.svd(R[:width, :width] / norms)
     # Delayed states and inputs each move back one place.
     first = len(R) - width
     middle = first + delays * n
@@ -83,8 +81,7 @@ def solutions(
         *[*range(p, p + m), *range(middle, p)][: delays * m],
     ]
     for penalty in penalties:
-        gains = np.where(sizes > 1e-11 * sizes[0], sizes / (sizes**2 + penalty + 1e-300), 0)
-        fitted = (((Vt.T * gains) @ (U.T @ R[:width, width:])) / norms[:, None]).T
+        fitted = least_squares(R[:width, :width], R[:width, width:], penalty, cutoff=1e-11).T
         K, B, N = np.hsplit(np.vstack([fitted, np.eye(width)[sources]]), [p, p + m])
         yield LiftedModel(
             **described(data, "edmd"),

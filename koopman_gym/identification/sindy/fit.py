@@ -11,7 +11,7 @@ import numpy as np
 from koopman_gym.errors import InputError
 from koopman_gym.identification.banded import tridiagonal_cholesky, whiten
 from koopman_gym.identification.measurements import Measurements
-from koopman_gym.identification.regression import r_factor
+from koopman_gym.identification.regression import least_squares, r_factor
 from koopman_gym.identification.sindy.library import Combination, Library, highest_degree
 from koopman_gym.identification.sindy.weak_form import Noise, WeakForm
 from koopman_gym.identification.sparse import DENSE, SparseRegression
@@ -156,8 +156,6 @@ def _refit(data: Measurements, fit: SindyFit, scale: Array) -> SindyFit:
         rows[:, :, size] = form.response
         R = r_factor(whiten(form.joint_factor(fit.noise), rows.reshape(-1, size + 1)), R)
     assert R is not None
-    norms, weights = np.linalg.norm(R[:, :-1], axis=0), np.zeros_like(fit.field.weights)
-    weights[equations, columns] = (
-        np.linalg.lstsq(R[:, :-1] / norms, R[:, -1], rcond=1e-13)[0] / norms
-    )
+    weights = np.zeros_like(fit.field.weights)
+    weights[equations, columns] = least_squares(R[:, :-1], R[:, -1])
     return replace(fit, field=Combination(library, weights))

@@ -18,6 +18,7 @@ from koopman_gym.errors import counted
 from koopman_gym.expressions.formatting import format_sum
 from koopman_gym.identification.banded import tridiagonal_cholesky, whiten
 from koopman_gym.identification.measurements import Measurements
+from koopman_gym.identification.regression import least_squares
 from koopman_gym.identification.sindy.fit import SindyFit, cleaned, search_part
 from koopman_gym.identification.sindy.kicks import kick_operator
 from koopman_gym.identification.sindy.library import Combination, Library, highest_degree
@@ -172,8 +173,7 @@ class _Iteration:
         variances = slopes**2 @ self._fit.noise.measurement
         diagonal = variances[k + 1] + (not data.discrete) * variances[k] + 1e-3 * variances.mean()
         beside = (not data.discrete) * -variances[k[1:]] * form.joined
-        scaled = self._terms / self._sizes
-        residual = response - scaled @ np.linalg.lstsq(scaled, response)[0]
+        residual = response - self._terms @ least_squares(self._terms, response)
         factor = tridiagonal_cholesky(
             diagonal + likeliest_mix(diagonal, beside, residual)[1], beside
         )
@@ -214,9 +214,8 @@ class _Iteration:
     def _outside(self, image: Array, basis: list[Array]) -> Array:
         """What the image holds, apart from terms with an input, that the basis cannot give."""
         whole, span = image * self._sizes, np.array(basis) * self._sizes
-        span /= np.linalg.norm(span, axis=1, keepdims=True)
         rest = whole * ~self._forced
-        rest = rest - np.linalg.lstsq(span.T, rest)[0] @ span
+        rest = rest - least_squares(span.T, rest) @ span
         return np.where(np.abs(rest) > _NEGLIGIBLE * np.linalg.norm(whole), rest / self._sizes, 0.0)
 
     def _converged(self, basis: Array, images: Array, sizes: tuple[int, ...]) -> Subspace:
