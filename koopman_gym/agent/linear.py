@@ -15,7 +15,6 @@ from koopman_gym.expressions.functions import Expr
 from koopman_gym.koopman.observables import parse_observable
 from koopman_gym.koopman.sizes import typical_sizes, without_round_off
 from koopman_gym.simulation.law import FeedbackLaw
-from koopman_gym.systems import angles
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, finite_array, vector
 
@@ -60,8 +59,7 @@ class LinearAgent(FeedbackAgent):
         laws = np.dstack([-gains, offsets + gains @ lift(system.target)])
         self._shown = without_round_off(laws[0], np.append(typical_sizes(system, lift), 1.0))
         # An angle's error is the same whichever turn the agent is told of.
-        reported = {x: angles.reported(system, x) for x in system.state_symbols}
-        factors = [y.xreplace(reported) for y in expressions]
+        factors = [y.xreplace(system.cost.reported) for y in expressions]
         self.law = (FeedbackLaw.scheduled if self._varies else _constant)(system, factors, laws)
 
     def details(self) -> dict[str, Any]:

@@ -19,7 +19,8 @@ from koopman_gym.expressions.codegen import function_name
 from koopman_gym.expressions.formatting import monomial_name
 from koopman_gym.expressions.functions import Expr
 from koopman_gym.koopman.observables import Powers, monomial_powers, monomial_values
-from koopman_gym.systems.system import MAX_STEPS, System
+from koopman_gym.systems.field_table import MAX_STEPS
+from koopman_gym.systems.system import System
 from koopman_gym.values import Array, real_array, whole_number
 
 MAX_ORDER = 100

@@ -13,7 +13,6 @@ from koopman_gym.reference.answers import Answers, WithoutNoise
 from koopman_gym.reference.noisy_answers import UnderNoise
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.systems.lookup import system_of
-from koopman_gym.systems.starts import checked_starts
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, finite_array, whole_number
 
@@ -78,7 +77,7 @@ class Oracle:
     def _ask(
         self, question: Callable[..., Array], x: Any, step: Any, last: int, *inputs: Any
     ) -> Any:
-        states = checked_starts(self.system, x, "x")
+        states = self.system.check_starts(x, "x")
         arguments = [states, *(self._checked_inputs(u, len(states)) for u in inputs)]
         if np.ndim(step) == 0:
             answers = question(*arguments, _checked_step(step, last))

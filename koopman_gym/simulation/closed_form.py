@@ -7,7 +7,6 @@ from koopman_gym.expressions.functions import Expr, exact, quadratic_form
 from koopman_gym.koopman.closure import find_closure
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic, is_exact, lifted
 from koopman_gym.koopman.sizes import lifted_scales
-from koopman_gym.systems.definition import additions
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -52,7 +51,7 @@ def _coefficients(lq: LinearQuadratic, n: int) -> tuple[Array, Array]:
 
 
 def _with_inputs_as_states(system: System) -> System:
-    n = system.n
+    n, plain = system.n, system.plain_definition(evaluated=True)
     usual_inputs = system.holding_input[:, None] + np.outer(system.scales.inputs, [-1, 1])
     return System(
         {**system.equation_texts, **dict.fromkeys(system.inputs, "0")},
@@ -61,5 +60,5 @@ def _with_inputs_as_states(system: System) -> System:
         target=np.append(system.target, system.holding_input),
         dt=system.dt,
         Q=np.pad(system.Q, (0, system.m)) + np.pad(system.R, (n, 0)),
-        **{key: value for key, value in additions(system).items() if key not in ("Qf", "noise")},
+        **{key: plain[key] for key in ("definitions", "angle", "terms") if key in plain},
     )

@@ -1,16 +1,17 @@
-"""A System's bounds: those that the user gave, and the rest."""
+"""The bounds on the states: those that the user gave, and the rest. Leaving them is a crash."""
 
 import enum
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from koopman_gym.errors import InputError
+from koopman_gym.systems import fields
+from koopman_gym.systems.equations import Equations
+from koopman_gym.systems.plant import Plant
+from koopman_gym.systems.starts import Starts
 from koopman_gym.values import Array, Mask
-
-if TYPE_CHECKING:
-    from koopman_gym.systems.system import System
 
 # In scales of the state. No controlled motion goes this far, so these only catch a runaway.
 UNSTATED_REACH = 1e6
@@ -24,45 +25,59 @@ class Rule(enum.Enum):
     CATALOGUE = "100 times as far from the target as the farthest start, and at least 100"
 
 
-def stated_bounds(
-    system: "System", given: Mapping[str, Any], constants: Mapping[str, Any]
-) -> Array:
-    """(n, 2), infinite where a side is not stated, or follows from the target by a Rule."""
-    from koopman_gym.systems import fields  # It loads SymPy, and the catalogue needs only Rule.
+class Bounds(NamedTuple):
+    """A finite `box` (n, 2), and which of its sides were `stated`."""
 
-    bounds = np.tile(np.inf * _SIDES, (system.n, 1))
-    for i, name in enumerate(system.states):
-        if given.get(name, Rule.CATALOGUE) is Rule.CATALOGUE:
-            continue
-        place = f"states.{name}.bounds"
-        bounds[i] = fields.interval(given[name], constants, place, wide=True, one_sided=True)
-        if system.angle[i] and np.isfinite(bounds[i]).any():
-            raise InputError(
-                f"{place}: an angle wraps, so it has no bounds. Remove them or `angle`."
-            )
+    box: Array
+    stated: Mask
+
+
+def read_bounds(given: Mapping[str, Any], equations: Equations) -> dict[str, Array | Rule]:
+    """For the states that have a finite side, or follow a Rule."""
+    bounds: dict[str, Array | Rule] = {}
+    for name in equations.states:
+        if given.get(name) is Rule.CATALOGUE:
+            bounds[name] = Rule.CATALOGUE
+        elif name in given:
+            constants, place = equations.names.constants, f"states.{name}.bounds"
+            sides = fields.interval(given[name], constants, place, wide=True, one_sided=True)
+            if np.isfinite(sides).any():
+                bounds[name] = sides
     return bounds
 
 
+def given_box(plant: Plant, given: Mapping[str, Array | Rule]) -> Array:
+    """(n, 2), infinite where a side is not given, or follows from the target by a Rule."""
+    box = np.tile(np.inf * _SIDES, (plant.n, 1))
+    for i, name in enumerate(plant.equations.states):
+        if isinstance(sides := given.get(name), np.ndarray):
+            if plant.angle[i]:
+                raise InputError(
+                    f"states.{name}.bounds: an angle wraps, so it has no bounds. Remove them or "
+                    "`angle`."
+                )
+            box[i] = sides
+    return box
+
+
 def complete_bounds(
-    system: "System", given: Mapping[str, Any], stated: Array
-) -> tuple[Array, Mask]:
-    """Finite bounds (n, 2), and which of their sides were stated."""
-    bounds = stated.copy()
-    for i, name in enumerate(system.states):
-        if given.get(name) is Rule.CATALOGUE and not system.angle[i]:
-            farthest = np.abs(system.start[i] - system.target[i]).max()
-            bounds[i] = system.target[i] + _SIDES * (100.0 * max(1.0, farthest))
-    is_stated = np.isfinite(bounds)
-    sizes = np.where(system.angle, np.pi, system.scales.states)
-    far = system.target[:, None] + _SIDES * UNSTATED_REACH * sizes[:, None]
-    return np.where(is_stated, bounds, far), is_stated
-
-
-def check_inside(system: "System", bounds: Array) -> None:
-    for i, (name, (low, high)) in enumerate(zip(system.states, bounds.tolist(), strict=True)):
-        for part, points in (("start", system.start[i]), ("target", system.target[i : i + 1])):
-            if points.min() < low or points.max() > high:
+    plant: Plant, given: Mapping[str, Array | Rule], starts: Starts, target: Array, sizes: Array
+) -> Bounds:
+    """`sizes` (n,) are the states' scales."""
+    box = given_box(plant, given)
+    for i, name in enumerate(plant.equations.states):
+        if given.get(name) is Rule.CATALOGUE and not plant.angle[i]:
+            farthest = np.abs(starts.box[i] - target[i]).max()
+            box[i] = target[i] + _SIDES * (100.0 * max(1.0, farthest))
+    stated = np.isfinite(box)
+    far = target[:, None] + _SIDES * UNSTATED_REACH * np.where(plant.angle, np.pi, sizes)[:, None]
+    box = np.where(stated, box, far)
+    rows = zip(plant.equations.states, box.tolist(), starts.box.tolist(), target, strict=True)
+    for name, (low, high), start, goal in rows:
+        for part, points in (("start", start), ("target", [goal])):
+            if min(points) < low or max(points) > high:
                 raise InputError(
                     f"states.{name}.{part} is outside the bounds [{low:g}, {high:g}]. "
                     f"Widen the bounds or move the {part}."
                 )
+    return Bounds(box, stated)

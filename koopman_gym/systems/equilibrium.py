@@ -2,14 +2,15 @@
 
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 
+from koopman_gym.systems.equations import joined
+from koopman_gym.systems.newton import find_roots
+from koopman_gym.systems.plant import Plant
+from koopman_gym.systems.starts import Starts
 from koopman_gym.values import Array, Mask
-
-if TYPE_CHECKING:
-    from koopman_gym.systems.system import System
 
 # Residuals are shares of the rates that the states and inputs cause at their usual sizes.
 _HELD = 1e-6  # Accepts a target that was given to about seven digits.
@@ -20,19 +21,43 @@ _ZOOMS = (1.0, 1e-5, 1e-10)  # Of the limits' width, which may be far larger tha
 _PULL = 1e-5  # Towards the guess, per unit moved: it picks the nearest of many fixed points.
 _ZERO = 1e-10  # In units. A solved state that is this small is zero but for round-off.
 _EVALUATIONS = 200
+_MOST_GUESSES = 256
+_MOST_WORK = 2e6  # In guesses x (states + inputs)^3
 
 
+@dataclass(frozen=True, eq=False)
 class Equilibria:
-    """Only the equations of the `resting` states have to balance."""
+    """Only the equations of the `resting` states have to balance.
 
-    def __init__(self, system: "System", resting: Mask) -> None:
-        self._system, self._resting = system, resting
+    The starts give the states' sizes, and the weight R chooses among inputs.
+    """
+
+    plant: Plant
+    starts: Starts
+    R: Array
+    resting: Mask
+
+    @property
+    def affordable_guesses(self) -> int:
+        return int(np.clip(_MOST_WORK / (self.plant.n + self.plant.m) ** 3, 1, _MOST_GUESSES))
+
+    def search(self, guesses: Array, box: Array, units: Array) -> Array:
+        """The equilibria (x, u) within `box` (n + m, 2) that the rows of `guesses` lead to.
+
+        `units` (n + m,) are the sizes of the states and inputs.
+        """
+
+        def motion(points: Array) -> Array:
+            return self.plant.motion(points)[..., self.resting]
+
+        points, converged = find_roots(motion, guesses, box, units)
+        return points[converged]
 
     def holds(self, x: Array, u: Array) -> bool:
         return self._miss(x, u) <= _HELD
 
     def sizes(self, x: Array) -> Array:
-        sizes = np.maximum(np.abs(self._system.start).max(axis=1), np.abs(x))
+        sizes = np.maximum(np.abs(self.starts.box).max(axis=1), np.abs(x))
         return np.where(sizes > 0, sizes, 1.0)
 
     def best_input(self, x: Array) -> Array:
@@ -40,11 +65,11 @@ class Equilibria:
 
         Where several inputs would do, the search heads for the one with the least u'Ru.
         """
-        low, high = self._system.limits.T
-        u: Array = np.clip(np.zeros(self._system.m), low, high)
+        low, high = self.plant.limits.T
+        u: Array = np.clip(np.zeros(self.plant.m), low, high)
         guesses = (u, (low + high) / 2, 0.9 * low + 0.1 * high, 0.1 * low + 0.9 * high)
         for guess, zoom in itertools.product(guesses, _ZOOMS):
-            if self._system.m == 0 or self._miss(x, u) <= _ROUND_OFF:
+            if self.plant.m == 0 or self._miss(x, u) <= _ROUND_OFF:
                 break
             if np.isfinite(self._miss(x, guess)):
                 u = min(u, self._solve_input(x, guess, zoom), key=lambda u: self._miss(x, u))
@@ -57,7 +82,7 @@ class Equilibria:
 
         Among many, it is the nearest in `units` to `centre`, or to the guess.
         """
-        system, free = self._system, box[:, 0] < box[:, 1]
+        plant, free = self.plant, box[:, 0] < box[:, 1]
         guess = np.clip(guess, *box.T)
         u = self.best_input(guess)
         if not (free.any() and np.isfinite(self._miss(guess, u))):
@@ -67,7 +92,7 @@ class Equilibria:
         steps = np.append(units[free], input_units)
         rates = np.maximum(self._rate_sizes(guess, u), self._rate_sizes(guess, u + input_units))
         rates[rates == 0] = 1.0
-        sides = (np.vstack([box[free], system.limits]).T - origin) / steps
+        sides = (np.vstack([box[free], plant.limits]).T - origin) / steps
 
         def point(moves: Array) -> tuple[Array, Array]:
             x, (states, inputs) = guess.copy(), np.split(origin + steps * moves, [free.sum()])
@@ -85,7 +110,7 @@ class Equilibria:
             moves = _least_squares(function, moves, sides)
         x, u = point(moves)
         tidy = np.where(free & (np.abs(x) < _ZERO * units), 0.0, x)
-        for candidate in ((tidy, self.best_input(tidy)), (x, np.clip(u, *system.limits.T))):
+        for candidate in ((tidy, self.best_input(tidy)), (x, np.clip(u, *plant.limits.T))):
             if self._miss(*candidate) <= _SOLVED:
                 return candidate
         return None
@@ -95,26 +120,27 @@ class Equilibria:
         if not np.isfinite(self._miss(x, u)):
             return None
         residual, worst = self._residual(x, u), np.argsort(-self._shares(x, u))[:3]
-        states = self._system.states
+        states = self.plant.equations.states
         return ", ".join(f"{residual[i]:.4g} in {states[i]}" for i in worst if residual[i])
 
     def _residual(self, x: Array, u: Array) -> Array:
-        system = self._system
-        motion = system.difference(system.f(x, u), x) if system.discrete else system.f(x, u)
-        return np.where(self._resting | ~np.isfinite(motion), motion, 0.0)
+        motion = self.plant.motion(joined(x, u))
+        return np.where(self.resting | ~np.isfinite(motion), motion, 0.0)
 
     def _rate_sizes(self, x: Array, u: Array) -> Array:
         """For each equation, the size of its largest term near x, plus its residual."""
-        system = self._system
+        plant = self.plant
         nudges = _NUDGE * np.diag(np.append(self.sizes(x), u))
-        nudged = system.f(x + nudges[:, : system.n], u + nudges[:, system.n :])
+        nudged = plant.f(x + nudges[:, : plant.n], u + nudges[:, plant.n :])
         with np.errstate(all="ignore"):
-            changes = np.abs(nudged - system.f(x, u)) / _NUDGE
+            changes = np.abs(nudged - plant.f(x, u)) / _NUDGE
         largest = np.nan_to_num(changes, posinf=0.0).max(axis=0)
         return np.asarray(largest + np.abs(self._residual(x, u)))
 
     def _shares(self, x: Array, u: Array) -> Array:
         residual = np.abs(self._residual(x, u))
+        if not residual.any():
+            return residual
         with np.errstate(all="ignore"):
             shares = np.where(residual == 0, 0.0, residual / self._rate_sizes(x, u))
         return np.nan_to_num(shares, nan=np.inf, posinf=np.inf)
@@ -124,27 +150,31 @@ class Equilibria:
 
     def input_units(self, x: Array, u: Array) -> Array:
         """For each input, the change that matters as much as the states do, or its whole range."""
-        widths = np.diff(self._system.limits)[:, 0]
+        widths = np.diff(self.plant.limits)[:, 0]
         rates = self._rate_sizes(x, u)
         with np.errstate(all="ignore"):
-            nudged = self._system.f(x, u + _NUDGE * np.diag(widths))
-            effects = np.abs(nudged - self._system.f(x, u)) / _NUDGE / rates
+            nudged = self.plant.f(x, u + _NUDGE * np.diag(widths))
+            effects = np.abs(nudged - self.plant.f(x, u)) / _NUDGE / rates
         return np.asarray(widths / np.nan_to_num(effects, posinf=0.0).max(axis=1, initial=1.0))
 
     def _solve_input(self, x: Array, guess: Array, zoom: float) -> Array:
-        system = self._system
-        units = 1 / np.sqrt(system.R.diagonal())
-        units *= zoom * (np.diff(system.limits)[:, 0] / units).min()
+        plant = self.plant
+        units = 1 / np.sqrt(self.R.diagonal())
+        units *= zoom * (np.diff(plant.limits)[:, 0] / units).min()
         rates = np.maximum(self._rate_sizes(x, guess), self._rate_sizes(x, guess + units))
         rates[rates == 0] = 1.0
         found = _least_squares(
-            lambda v: self._residual(x, v * units) / rates, guess / units, system.limits.T / units
+            lambda v: self._residual(x, v * units) / rates, guess / units, plant.limits.T / units
         )
-        return np.asarray(np.clip(found * units, *system.limits.T))
+        return np.asarray(np.clip(found * units, *plant.limits.T))
 
 
 def _least_squares(residual: Callable[[Array], Array], guess: Array, sides: Array) -> Array:
-    """The guess itself if the search meets a NaN that it cannot step back from."""
+    """The guess itself if the search meets a NaN that it cannot step back from.
+
+    This, and not `find_roots`, has to find a target and its holding input: their last digits are
+    in the fingerprints of stored agents.
+    """
     from scipy.optimize import least_squares  # Slow to import, and most targets never need it.
 
     def jacobian(point: Array) -> Array:

@@ -2,47 +2,35 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from koopman_gym.expressions.codegen import ArrayFunction
-from koopman_gym.systems.names import Names
+from koopman_gym.systems.equations import Equations
 from koopman_gym.values import Array, number
 
-if TYPE_CHECKING:
-    from koopman_gym.systems.system import System
 
-
-def nonlinear_system(system: "System") -> Any:
+def nonlinear_system(equations: Equations, dt: float, name: str) -> Any:
     import control
 
     @functools.lru_cache(maxsize=16)
-    def rates_for(values: tuple[float, ...]) -> ArrayFunction:
-        return _rates(system, dict(zip(system.parameters, values, strict=True)))
+    def equations_for(values: tuple[float, ...]) -> Equations:
+        return equations.with_parameters(dict(zip(equations.parameters, values, strict=True)))
 
     def update(t: float, x: Array, u: Array, params: Mapping[str, Any]) -> Array:
-        values = tuple(number(params[name], name) for name in system.parameters)
-        return rates_for(values)(np.concatenate([x, u], dtype=np.float64))
+        values = tuple(number(params[key], key) for key in equations.parameters)
+        return equations_for(values).evaluate(np.concatenate([x, u], dtype=np.float64))
 
     return control.nlsys(
         update,
         None,
-        params=dict(system.parameters),
-        states=list(system.states),
-        inputs=list(system.inputs),
-        outputs=list(system.states),
-        dt=system.dt if system.discrete else 0,
-        name=_label(system.name),
+        params=dict(equations.parameters),
+        states=list(equations.states),
+        inputs=list(equations.inputs),
+        outputs=list(equations.states),
+        dt=dt if equations.discrete else 0,
+        name=_label(name),
     )
-
-
-def _rates(system: "System", parameters: Mapping[str, float]) -> ArrayFunction:
-    """The equations alone with other parameters, for which the target need be no equilibrium."""
-    symbols = system.state_symbols + system.input_symbols
-    names = Names(parameters, system.states + system.inputs, system.definitions)
-    texts = system.equation_texts.items()
-    return ArrayFunction([names.parse(text, state) for state, text in texts], symbols)
 
 
 def state_space(

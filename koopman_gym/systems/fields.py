@@ -109,15 +109,6 @@ def interval(
     return np.array([low, high])
 
 
-def input_limits(limits: Mapping[str, Any], parameters: Mapping[str, Expr]) -> Array:
-    """(m, 2)."""
-    rows = [
-        interval(limit, parameters, f"inputs.{name}.limits", wide=True)
-        for name, limit in limits.items()
-    ]
-    return np.array(rows).reshape(len(rows), 2)
-
-
 def by_name(value: Any, names: tuple[str, ...], label: str, *, depth: int) -> dict[str, Any]:
     """Entries keyed by name, from a dict, a list in order, or one entry for all.
 
@@ -138,6 +129,11 @@ def by_name(value: Any, names: tuple[str, ...], label: str, *, depth: int) -> di
             f"{label} needs one entry for each of ({', '.join(names)}), got {len(value)}."
         )
     return dict(zip(names, value, strict=True))
+
+
+def listed(numbers: Mapping[str, float]) -> str:
+    """`a = 1, b = 0.5`."""
+    return ", ".join(f"{name} = {value:g}" for name, value in numbers.items())
 
 
 def _is_sequence(value: object) -> bool:

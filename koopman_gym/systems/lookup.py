@@ -12,6 +12,7 @@ from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.files.toml import blaming, read_toml
 from koopman_gym.systems.bounds import Rule
 from koopman_gym.systems.catalogue import CATALOGUE
+from koopman_gym.systems.definition import changed
 from koopman_gym.systems.environments import ask_sub_env, foreign, is_environment, nesting
 from koopman_gym.systems.system import SETTINGS, System
 from koopman_gym.systems.system_file import definition_from, file_content
@@ -96,7 +97,7 @@ def _build(name: str, keywords: dict[str, Any]) -> System:
         if key not in choices:
             raise InputError(f"{name}: {unknown('keyword', key, choices)}")
     definition.setdefault("bounds", Rule.CATALOGUE)
-    return System(**definition, steps=entry.steps, name=name).replace(**keywords)
+    return System(**changed(definition | {"steps": entry.steps, "name": name}, keywords))
 
 
 def _refuse_torchrl_keywords(keywords: Mapping[str, Any], known: Collection[str]) -> None:

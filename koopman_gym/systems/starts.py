@@ -1,47 +1,43 @@
-"""The box of starts as it is given, and the starts that a user passes."""
+"""Where episodes start."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from koopman_gym import values
 from koopman_gym.errors import InputError
-from koopman_gym.expressions.functions import Expr
 from koopman_gym.systems import fields
+from koopman_gym.systems.equations import Equations
 from koopman_gym.values import Array
 
-if TYPE_CHECKING:
-    from koopman_gym.systems.system import System
+
+@dataclass(frozen=True, eq=False)
+class Starts:
+    """Uniform in `box` (n, 2)."""
+
+    box: Array
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> "Starts":
+        """From the fields' values."""
+        return cls(np.array([*values["start"].values()]))
+
+    @property
+    def middle(self) -> Array:
+        return np.asarray(self.box.mean(axis=1))
+
+    def at(self, uniforms: Any) -> Any:
+        """The starts (..., n) for random numbers in [0, 1), which may be traced."""
+        low, high = self.box.T
+        return np.asarray(uniforms) * (high - low) + low
 
 
-def read_starts(system: "System", value: Any, constants: Mapping[str, Expr]) -> Array:
-    given = fields.by_name(value, system.states, "start", depth=1)
-    box = np.empty((system.n, 2))
-    for i, name in enumerate(system.states):
+def read_starts(given: Mapping[str, Any], equations: Equations) -> dict[str, Array]:
+    ranges = {}
+    for name in equations.states:
         place = f"states.{name}.start"
         if name not in given:
             raise InputError(f"{place} is missing. Give a range such as [-1, 1].")
-        box[i] = fields.interval(given[name], constants, place, wide=False)
-    return box
-
-
-def checked_starts(system: "System", x0: object, label: str = "x0") -> Array:
-    starts = values.finite_array(x0, label)
-    shape, n, bounds = starts.shape, system.n, system.bounds
-    if starts.ndim < 2:
-        starts = starts.reshape((-1, 1) if n == 1 else (1, -1))
-    if starts.ndim != 2 or starts.shape[1] != n or len(starts) == 0:
-        raise InputError(
-            f"{label} must have shape ({n},) or (starts, {n}), one number for each of "
-            f"({', '.join(system.states)}); got shape {shape}."
-        )
-    starts = system.wrapped(starts)
-    outside = (starts < bounds[:, 0]) | (starts > bounds[:, 1])
-    if outside.any():
-        row, i = np.argwhere(outside)[0]
-        raise InputError(
-            f"{label} has {system.states[i]} = {starts[row, i]:g}, outside the bounds "
-            f"[{bounds[i, 0]:g}, {bounds[i, 1]:g}]. Stay inside or widen `bounds`."
-        )
-    return starts
+        ranges[name] = fields.interval(given[name], equations.names.constants, place, wide=False)
+    return ranges

@@ -6,7 +6,7 @@
 with e = x - target, v = u - holding_input, and each term weight * error(x, u)^2.
 """
 
-import copy
+import dataclasses
 import hashlib
 import math
 import os
@@ -21,26 +21,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopman_gym import values
-from koopman_gym.errors import InputError, unknown
-from koopman_gym.expressions.codegen import ArrayFunction, numbered
-from koopman_gym.expressions.functions import Expr, quadratic_form, to_native
-from koopman_gym.systems import angles, cost, definition, fields
-from koopman_gym.systems.bounds import check_inside, complete_bounds, stated_bounds
-from koopman_gym.systems.definition import SETTINGS as SETTINGS
+from koopman_gym.errors import InputError
+from koopman_gym.expressions.codegen import numbered
+from koopman_gym.expressions.functions import Expr, to_native
+from koopman_gym.systems import fields
+from koopman_gym.systems.bounds import Rule, complete_bounds, given_box
+from koopman_gym.systems.cost import Cost
+from koopman_gym.systems.definition import Definition, changed, later_keywords, plain_keywords
+from koopman_gym.systems.equilibrium import Equilibria
 from koopman_gym.systems.exchange import nonlinear_system
-from koopman_gym.systems.names import Names
-from koopman_gym.systems.noise import read_noise
-from koopman_gym.systems.observer import read_observer
-from koopman_gym.systems.references import find_references
+from koopman_gym.systems.field_table import SETTINGS as SETTINGS
+from koopman_gym.systems.observer import Observer
+from koopman_gym.systems.periodicity import check_periodic
+from koopman_gym.systems.plant import Plant
 from koopman_gym.systems.scales import typical_scales
-from koopman_gym.systems.starts import checked_starts, read_starts
+from koopman_gym.systems.starts import Starts
 from koopman_gym.systems.system_file import write_definition
-from koopman_gym.systems.targets import operating_point, read_targets, rests_for_free
+from koopman_gym.systems.targets import AUTO, operating_point
 from koopman_gym.values import Array
 
-MAX_VARIABLES = 500
-MAX_STEPS = 10_000_000
-MAX_TEXT = 500_000
+_FREE = 1e-20  # Of a typical step's cost: what round-off leaves of a term that is zero
+_INPUT_REACH = 10.0  # In scales; a step of such an input costs as much as 100 far from the target.
 
 T = TypeVar("T")
 
@@ -92,86 +93,38 @@ class System:
         noise: Any = None,
         observer: Any = None,
     ) -> None:
-        equations = fields.named(equations, "equations", "{'x': 'x^2 + u'}")
-        limits = fields.named({} if limits is None else limits, "limits", "{'u': (-1, 1)}")
-        given = fields.named({} if parameters is None else parameters, "parameters", "{'mu': 1}")
-        defined = fields.named(definitions or {}, "definitions", "{'J': 'm*l^2'}")
-        fields.check_distinct(
-            states=equations, inputs=limits, parameters=given, definitions=defined
+        definition = Definition.read(locals())
+        parsed, read = definition.equations, definition.values
+        plant, starts = Plant.of(parsed, read), Starts.of(read)
+        check_periodic(plant, starts)
+        box = given_box(plant, read["bounds"])
+        x, u, remark = operating_point(plant, starts, read["R"], read["target"], box)
+        cost = Cost.of(plant, starts, x, u, read)
+        self.plant, self.starts, self.cost = plant, starts, cost
+        self.scales = typical_scales(cost, starts)
+        self.bounds, self.bounds_stated = complete_bounds(
+            plant, read["bounds"], starts, x, self.scales.states
         )
-        self.name = str(name)
-        self.states, self.inputs = tuple(equations), tuple(limits)
-        self.n = values.whole_number(len(equations), "The number of states", most=MAX_VARIABLES)
-        self.m = values.whole_number(len(limits), "The number of inputs", 0, MAX_VARIABLES)
-        self.parameters: Mapping[str, float] = MappingProxyType(
-            {key: fields.constant(value, {}, f"parameters.{key}") for key, value in given.items()}
-        )
-        if time not in ("continuous", "discrete"):
-            raise InputError(unknown("time", time, ["continuous", "discrete"]))
-        self.discrete = time == "discrete"
-        if dt is None and not self.discrete:
-            raise InputError("dt is missing. Give the time for which an input is held: dt = 0.05.")
-        self.dt = 1.0 if dt is None else values.positive_number(dt, "dt")
-        self.step_duration = 1.0 if self.discrete else self.dt  # What a cost rate is multiplied by
-        self.steps = values.whole_number(steps, "steps", most=MAX_STEPS)
+        self.observer: Observer | None = read["observer"]
+        self.name: str = read["name"]
+        self.note: str = f"{note} {remark}".strip() if remark else read["note"]
 
-        names = self._read_equations(equations, defined)
-        self.Q = cost.read_weight(Q, self.n, "Q", names.constants)
-        self.R = cost.read_weight(R, self.m, "R", names.constants, definite=True)
-        self.Qf = cost.read_weight(0 if Qf is None else Qf, self.n, "Qf", names.constants)
-        self.start = read_starts(self, start, names.constants)
-        self.limits = fields.input_limits(limits, names.constants)
-        self.angle = angles.read_angles(angle, self.states)
-        self._angles = np.flatnonzero(self.angle)
-        angles.check_periodic(self)
-        self.references = find_references(self)
-        self.noise = read_noise(noise, self.states, names.constants)
-        self.kicks = self.noise * math.sqrt(self.step_duration)  # Their standard deviations
-        self.is_noisy = bool(self.noise.any())
-        self.observer = read_observer(observer, self.n, self.discrete)
-
-        walls = fields.by_name(bounds, self.states, "bounds", depth=1)
-        stated = stated_bounds(self, walls, names.constants)
-        written, self._auto = read_targets(self, target, names.constants)
-        self.target, self.holding_input, remark = operating_point(self, written, self._auto, stated)
-        self.note = f"{note} {remark}".strip() if remark else str(note)
-        self.terms = MappingProxyType(cost.read_terms(self, terms or {}, names))
-        self.scales = typical_scales(self)
-        self.bounds, self.bounds_stated = complete_bounds(self, walls, stated)
-        check_inside(self, self.bounds)
+        self.states, self.inputs, self.n, self.m = parsed.states, parsed.inputs, plant.n, plant.m
+        self.state_symbols, self.input_symbols = parsed.state_symbols, parsed.input_symbols
+        self.equation_texts, self.expressions = parsed.texts, parsed.expressions
+        self.parameters, self.definitions = parsed.parameters, parsed.definitions
+        self.meanings: Mapping[str, Expr] = MappingProxyType(parsed.names.meanings)
+        self.discrete, self.dt, self.step_duration = parsed.discrete, plant.dt, plant.step_duration
+        self.start, self.limits = starts.box, plant.limits
+        self.angle, self.references = plant.angle, parsed.references
+        self.noise, self.kicks, self.is_noisy = plant.noise, plant.kicks, bool(plant.noise.any())
+        self.target, self.holding_input, self.steps = cost.target, cost.holding_input, cost.steps
+        self.Q, self.R, self.Qf, self.terms = cost.Q, cost.R, cost.Qf, cost.terms
         for array in (*vars(self).values(), self.scales.states, self.scales.inputs):
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
         self._derived: dict[Callable[[System], Any], Any] = {}
-        settings = {"start": start, "limits": limits, "target": target, "bounds": bounds}
-        settings |= {"Q": Q, "R": R, "Qf": Qf, "terms": terms, "angle": angle, "noise": noise}
-        self._definition: dict[str, Any] = {
-            "equations": dict(self.equation_texts),
-            "parameters": dict(self.parameters),
-            "definitions": dict(self.definitions),
-            **copy.deepcopy(settings),
-            "observer": self.observer and self.observer.plain(),
-            "time": time,
-            "dt": dt,
-            "steps": steps,
-            "name": name,
-            "note": note,
-        }
-
-    def _read_equations(self, equations: Mapping[str, Any], defined: Mapping[str, Any]) -> Names:
-        texts = {k: fields.equation_text(v, f"states.{k}.equation") for k, v in equations.items()}
-        meant = {k: fields.equation_text(v, f"definitions.{k}") for k, v in defined.items()}
-        length = sum(map(len, [*texts.values(), *meant.values()]))
-        values.whole_number(length, "The equations' length", 0, MAX_TEXT)
-        names = Names(self.parameters, self.states + self.inputs, meant)
-        self.equation_texts: Mapping[str, str] = MappingProxyType(texts)
-        self.definitions: Mapping[str, str] = MappingProxyType(meant)
-        self.meanings: Mapping[str, Expr] = MappingProxyType(names.meanings)
-        self.state_symbols = tuple(names.meanings[name] for name in self.states)
-        self.input_symbols = tuple(names.meanings[name] for name in self.inputs)
-        self.expressions = tuple(names.parse(v, f"states.{k}.equation") for k, v in texts.items())
-        self._rates = ArrayFunction(self.expressions, self.state_symbols + self.input_symbols)
-        return names
+        self._definition = definition
 
     @cached_property
     def equations(self) -> Mapping[str, Expr]:
@@ -182,27 +135,23 @@ class System:
 
     def f(self, x: ArrayLike, u: ArrayLike) -> Array:
         """The right-hand side at states (..., n) and inputs (..., m), with no clipping."""
-        return self._rates(self._points(x, u))
+        return self.plant.f(*self._checked(x, u))
 
-    def _points(self, x: ArrayLike, u: ArrayLike) -> Array:
+    def _checked(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
         x, u = np.atleast_1d(values.unmasked(x)), np.atleast_1d(values.unmasked(u))
         if x.shape[-1] != self.n or u.shape[-1] != self.m:
             raise InputError(
                 f"f takes shapes (..., {self.n}) and (..., {self.m}), got {x.shape} and {u.shape}."
             )
-        batch = np.broadcast_shapes(x.shape[:-1], u.shape[:-1])
-        parts = [np.broadcast_to(part, (*batch, part.shape[-1])) for part in (x, u)]
-        return np.concatenate(parts, axis=-1)
+        return x, u
 
     def wrapped(self, x: Array, centre: Array | None = None) -> Array:
         """States (..., n) with each angle within pi of the target, or of `centre`."""
-        if not len(self._angles):
-            return x
-        return angles.wrapped(x, self.target if centre is None else centre, self._angles)
+        return self.plant.wrapped(x, self.target if centre is None else centre)
 
     def difference(self, x: Array, other: Array) -> Array:
         """x - other, the short way round for angles."""
-        return self.wrapped(x - other, np.zeros(self.n))
+        return self.plant.difference(x, other)
 
     @cached_property
     def observation_box(self) -> Array:
@@ -210,57 +159,53 @@ class System:
         turns = self.target[:, None] + [-math.pi, math.pi]
         return np.where(self.angle[:, None], turns, self.bounds)
 
-    @cached_property
+    @property
     def error_cost(self) -> Expr:
         """e'Qe and the terms."""
-        return cost.error_cost(self)
+        return self.cost.error_rate
 
-    @cached_property
+    @property
     def input_cost(self) -> Expr:
         """v'Rv over one whole step."""
-        weight = self.R * self.step_duration
-        return quadratic_form(weight, self.input_symbols, self.holding_input)
-
-    @cached_property
-    def _errors(self) -> ArrayFunction:
-        errors = [term.residual for term in self.terms.values()]
-        return ArrayFunction(errors, self.state_symbols + self.input_symbols)
+        return self.cost.of_input
 
     def term_errors(self, x: ArrayLike, u: ArrayLike) -> Array:
         """(..., terms): each term's error, times the root of its weight."""
-        return self._errors(self._points(x, u))
+        return self.cost.residuals(*self._checked(x, u))
 
     def state_costs(self, x: Array) -> Array:
         """What it costs to stay for one step at each of the states (..., n)."""
-        errors = self.difference(x, self.target)
-        rates = np.sum(errors @ self.Q * errors, axis=-1)
-        if self.terms:
-            rates = rates + np.sum(self.term_errors(x, self.holding_input) ** 2, axis=-1)
-        return np.asarray(rates * self.step_duration)
+        return self.cost.stage(np.atleast_1d(x), self.holding_input)
 
     def terminal_costs(self, x: Array) -> Array:
-        """e'Qf e at states (..., n). An episode's last step is charged this, unless it crashes."""
-        errors = self.difference(x, self.target)
-        return np.asarray(np.sum(errors @ self.Qf * errors, axis=-1))
+        """e'Qf e at states (..., n). It is added to an episode's last step, unless that crashes."""
+        return np.asarray(self.cost.terminal(self.wrapped(np.atleast_1d(x))))
 
     @cached_property
     def crash_cost(self) -> float:
         """What a step that leaves the bounds costs: more than any episode inside them."""
-        return cost.crash_cost(self)
+        return self.cost.of_crash(self.observation_box)
+
+    @cached_property
+    def equilibria(self) -> Equilibria:
+        """Those at which every state rests but the references."""
+        return Equilibria(self.plant, self.starts, self.R, resting=~self.references)
 
     @cached_property
     def rests(self) -> bool:
         """Whether the plant can stay at its target, references and all, and at no cost."""
-        return rests_for_free(self)
+        is_free = self.state_costs(self.target) <= _FREE * self.scales.cost
+        complete = dataclasses.replace(self.equilibria, resting=np.ones(self.n, dtype=bool))
+        return bool(is_free) and complete.holds(self.target, self.holding_input)
 
     @cached_property
     def fingerprint(self) -> str:
         """A hash of everything that decides an episode's course and cost from a given start."""
+        # Stored agents hold fingerprints, so version 1's fields keep this layout.
         arrays = (self.Q, self.R, self.limits, self.bounds, self.target, self.holding_input)
         texts = (self.inputs, dict(self.equation_texts), dict(self.parameters))
         numbers = (self.discrete, self.dt, self.steps, *(array.tolist() for array in arrays))
-        # Stored agents hold fingerprints, so what a System does not use leaves no trace here.
-        content = (texts, numbers, *definition.additions(self).items())
+        content = (texts, numbers, *later_keywords(self._definition.values).items())
         return hashlib.sha256(repr(content).encode()).hexdigest()
 
     def variable_names(self, state_prefix: str) -> dict[Expr, str]:
@@ -270,14 +215,28 @@ class System:
 
     def sample_starts(self, rng: np.random.Generator, count: int) -> Array:
         """`count` starts, uniform in the box, of shape (count, n)."""
-        starts = rng.random((count, self.n))
-        starts *= self.start[:, 1] - self.start[:, 0]
-        starts += self.start[:, 0]
-        return self.wrapped(starts)
+        return self.wrapped(self.starts.at(rng.random((count, self.n))))
 
-    def check_starts(self, x0: object) -> Array:
+    def check_starts(self, x0: object, label: str = "x0") -> Array:
         """One start or several, as an array (count, n) inside the bounds."""
-        return checked_starts(self, x0)
+        starts = values.finite_array(x0, label)
+        shape, n, bounds = starts.shape, self.n, self.bounds
+        if starts.ndim < 2:
+            starts = starts.reshape((-1, 1) if n == 1 else (1, -1))
+        if starts.ndim != 2 or starts.shape[1] != n or len(starts) == 0:
+            raise InputError(
+                f"{label} must have shape ({n},) or (starts, {n}), one number for each of "
+                f"({', '.join(self.states)}); got shape {shape}."
+            )
+        starts = self.wrapped(starts)
+        outside = (starts < bounds[:, 0]) | (starts > bounds[:, 1])
+        if outside.any():
+            row, i = np.argwhere(outside)[0]
+            raise InputError(
+                f"{label} has {self.states[i]} = {starts[row, i]:g}, outside the bounds "
+                f"[{bounds[i, 0]:g}, {bounds[i, 1]:g}]. Stay inside or widen `bounds`."
+            )
+        return starts
 
     def check_start(self, x0: object) -> Array:
         """Exactly one start inside the bounds, of shape (n,)."""
@@ -290,15 +249,15 @@ class System:
         A parameter that shares a setting's name is reached as `parameters.R`, the setting as
         `system.R`.
         """
-        return _rebuild(definition.changed(self, self._definition, changes)) if changes else self
+        return _rebuild(changed(self._keywords(), changes)) if changes else self
 
     def with_steps(self, steps: int) -> "System":
         """This System with another horizon; itself, with all that it has derived, if the same."""
-        return self if steps == self.steps else _rebuild({**self._definition, "steps": steps})
+        return self if steps == self.steps else _rebuild(self._keywords() | {"steps": steps})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a system file."""
-        if states := definition.unsaved_bounds(self, self._definition):
+        if states := self._definition.moving_bounds():
             warnings.warn(
                 f"The catalogue's bounds of {', '.join(states)} follow the start and the target, "
                 "but are saved as numbers. Give `bounds`, if they are to follow a parameter.",
@@ -311,12 +270,22 @@ class System:
 
         Settings that are `evaluated` are numbers, and no longer follow the parameters.
         """
-        form = definition.evaluated if evaluated else definition.as_written
-        return form(self, self._definition, self._auto)
+        plain = plain_keywords(self._definition.values) if evaluated else self._keywords()
+        for i, name in enumerate(self.states):
+            if evaluated and plain["target"][name] != AUTO:
+                plain["target"][name] = self.target.item(i)
+            if plain["bounds"].get(name) is Rule.CATALOGUE:
+                plain["bounds"][name] = self.bounds[i].tolist()
+                if self.angle[i]:
+                    del plain["bounds"][name]
+        return plain
+
+    def _keywords(self) -> dict[str, Any]:
+        return plain_keywords(self._definition.written)
 
     def to_control(self) -> Any:
         """The plant as a python-control nonlinear system, with no input limits."""
-        return nonlinear_system(self)
+        return nonlinear_system(self.plant.equations, self.dt, self.name)
 
     def derived(self, build: Callable[["System"], T]) -> T:
         """`build(self)`, computed once for this System."""
@@ -331,7 +300,7 @@ class System:
         super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self._definition,)
+        return _rebuild, (self._keywords(),)
 
     def __deepcopy__(self, memo: object) -> "System":
         return self
@@ -350,7 +319,22 @@ class System:
         return f"<System {self.name}: states {self.states}, inputs {self.inputs}>"
 
     def __str__(self) -> str:
-        return definition.text(self)
+        noise = self._definition.values["noise"]
+        lines = [str(self.plant.equations)]
+        if noise:
+            lines.append(f"noise on {fields.listed(noise)}")
+        return "\n".join(lines)
+
+
+def usual_inputs(system: System, reach: Array | None = None) -> Array:
+    """The limits (m, 2), drawn in to within `reach` (m,) of the holding input.
+
+    By default that only narrows limits that are far wider than a controller would ever go.
+    """
+    if reach is None:
+        reach = _INPUT_REACH * system.scales.inputs
+    low, high = np.hsplit(system.limits, 2)
+    return np.clip(system.holding_input[:, None] + np.outer(reach, [-1, 1]), low, high)
 
 
 def _rebuild(arguments: Mapping[str, Any]) -> System:

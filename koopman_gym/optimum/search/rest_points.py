@@ -14,9 +14,7 @@ from koopman_gym import streams
 from koopman_gym.optimum.ddp.roots import ContinuedRoots
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.symbolic import SymbolicModel
-from koopman_gym.systems.equilibrium import Equilibria
 from koopman_gym.systems.scales import usual_inputs
-from koopman_gym.systems.steady_states import affordable_guesses, steady_states
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -35,7 +33,7 @@ class RestPoint(NamedTuple):
 def rest_points(system: System) -> list[RestPoint]:
     """The cheapest first. Each is the cheapest of its neighbours. Get it with `system.derived`."""
     scales, rng = system.scales, streams.generator("rest points")
-    count = affordable_guesses(system)
+    count = system.equilibria.affordable_guesses
     inputs = usual_inputs(system)
     guesses = np.hstack(
         [
@@ -46,7 +44,7 @@ def rest_points(system: System) -> list[RestPoint]:
     bounds = system.derived(ContinuedRoots).bounds
     box = np.vstack([np.where(system.references[:, None], system.target[:, None], bounds), inputs])
     units = np.append(scales.states, np.diff(inputs) / 2)
-    found = steady_states(system, guesses, box, units, resting=~system.references)
+    found = system.equilibria.search(guesses, box, units)
     found = np.vstack([np.append(system.target, system.holding_input), found])
     x, u = system.wrapped(found[:, : system.n]), found[:, system.n :]
     costs = _step_costs(system, x, u)
@@ -65,7 +63,7 @@ def _leads_home(system: System, point: RestPoint) -> bool:
     x = system.target + _TOWARDS_HOME * (point.state - system.target)
     u = system.holding_input + _TOWARDS_HOME * (point.inputs - system.holding_input)
     is_cheaper = _step_costs(system, x, u)[0] < point.cost
-    return bool(is_cheaper) and Equilibria(system, ~system.references).holds(x, u)
+    return bool(is_cheaper) and system.equilibria.holds(x, u)
 
 
 def _step_costs(system: System, x: Array, u: Array) -> Array:
