@@ -23,8 +23,9 @@ def private_cache(tmp_path_factory):
 @pytest.fixture
 def grid_only(monkeypatch):
     """koopman-hjb without its slower methods, which would hide what the cubic splines do."""
-    monkeypatch.setattr("koopman_agents.koopman_hjb.suits_a_fine_grid", lambda _: False)
-    monkeypatch.setattr("koopman_agents.koopman_hjb.can_fit", lambda _: False)
+    for method in ("FineGrid", "NeuralNetwork"):
+        never = staticmethod(lambda _: False)
+        monkeypatch.setattr(f"koopman_agents.hjb.choice.{method}.applies_to", never)
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Optimal plans to learn from, as many as a fixed amount of work allows."""
+"""The expert that the network imitates: optimal plans, as many as a fixed amount of work allows."""
 
 from dataclasses import replace
 
@@ -9,6 +9,7 @@ from koopman_gym import System
 from koopman_gym.design import Plan, Planner
 
 _WORK = 2.2e7  # In the microseconds of `_spent`
+_SLOW_FROM = 25  # States and inputs. From here on, a plan takes as long as 10,000 episodes.
 _FEWEST = 4  # Starts in one request, whatever they take
 
 # An optimal plan may need all of the input to just get over a hill, and then the least error in
@@ -16,7 +17,11 @@ _FEWEST = 4  # Starts in one request, whatever they take
 _RESERVE = 0.015
 
 
-class Teacher:
+def is_slow_to_plan(system: System) -> bool:
+    return system.n + system.m >= _SLOW_FROM
+
+
+class Expert:
     def __init__(self, system: System) -> None:
         self._system, held = system, system.holding_input[:, None]
         self._limits = held + (1 - _RESERVE) * (system.limits - held)
@@ -30,11 +35,13 @@ class Teacher:
         for index, start in enumerate(starts):
             if index >= _FEWEST and self._spent() > enough:
                 break
-            if (plan := self._planner.search(start)) and len(plan.inputs):
+            plan = self._planner.search(start)
+            if plan and len(plan.inputs):
                 plans[index] = replace(plan, inputs=self._with_reserve(plan.inputs))
         return plans
 
     def _with_reserve(self, inputs: Array) -> Array:
+        """An input at the reduced limit is taught as one at the true limit."""
         (low, high), near = self._system.limits.T, 1e-9 * self._system.scales.inputs
         inputs = np.where(inputs <= self._limits[:, 0] + near, low, inputs)
         return np.where(inputs >= self._limits[:, 1] - near, high, inputs)

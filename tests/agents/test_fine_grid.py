@@ -1,4 +1,4 @@
-"""koopman-hjb on two states, where cubic splines miss a cliff in the value function."""
+"""koopman-hjb on two states, where cubic splines miss a jump in the value function."""
 
 from units import plant
 
@@ -6,7 +6,7 @@ from koopman_gym import System, evaluate
 
 
 def test_a_weak_pendulum_takes_no_swing_too_many(monkeypatch):
-    monkeypatch.setattr("koopman_agents.koopman_hjb._CHEAP_CHECKS", 40)
+    monkeypatch.setattr("koopman_agents.hjb.choice._MANY_TRIALS", 40)
     result = evaluate(plant("weak-pendulum"), "koopman-hjb", episodes=50)
     assert "linear splines" in result.details["law"]
     assert result.gap < 0.02 and result.details["estimated_gap"] < 0.02

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 
 from koopman_agents.arrays import Array
-from koopman_agents.hjb.grid import Grid
+from koopman_agents.hjb.grids.grid import Grid
 from koopman_gym import System
 
 _DEVIATIONS = 6  # How far a blur reaches
@@ -30,7 +30,7 @@ class Expectation:
         return result.ravel()
 
 
-def crash_charges(system: System, states: Array, hold: int = 1) -> Array:
+def expected_crash_costs(system: System, states: Array, hold: int = 1) -> Array:
     """What the risk of a kick across a stated bound costs, from each of the states (k, n)."""
     risk, kicks = np.zeros(len(states)), system.kicks * math.sqrt(hold)
     for i, side in np.argwhere(system.bounds_stated & (kicks > 0)[:, None]):

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from c_laws import COMPILER, assert_same_in_c
 
-from koopman_agents.hjb import closed_loop, fitting, teacher
-from koopman_agents.hjb.blend import Blend
-from koopman_agents.hjb.network import Network
+from koopman_agents.hjb.grids.fine_grid import FineGrid
+from koopman_agents.hjb.network import closed_loop, expert, training
+from koopman_agents.hjb.network.architecture import Architecture
+from koopman_agents.hjb.network.mlp import MLP
 from koopman_gym import DesignError, InputError, System, design, evaluate, load_system, make_agent
 from koopman_gym.evaluation import rollouts
 
@@ -18,10 +19,10 @@ from koopman_gym.evaluation import rollouts
 @pytest.fixture(scope="module")
 def quadrotor():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(teacher, "_WORK", 8e6)
-        patch.setattr(fitting, "_FIRST_STEPS", 3000)
-        patch.setattr(fitting, "_FEW_STATES", fitting._FEW_STATES._replace(rounds=0))
-        patch.setattr(fitting, "_MOST_DESCENT_STEPS", 300)
+        patch.setattr(expert, "_WORK", 8e6)
+        patch.setattr(training, "_FIRST_ITERATIONS", 3000)
+        patch.setattr(training, "_FEW_STATES", training._FEW_STATES._replace(rounds=0))
+        patch.setattr(training, "_MOST_DESCENT_STEPS", 300)
         with warnings.catch_warnings(action="ignore"):  # With so few plans it may miss a flip.
             return make_agent("koopman-hjb", "PlanarQuadrotor")
 
@@ -43,32 +44,32 @@ def test_six_states_near_the_optimum(quadrotor, monkeypatch, tmp_path):
         assert_same_in_c(quadrotor, tmp_path)
 
 
-def test_the_fit_takes_over_at_a_cliff_that_the_grid_misses(monkeypatch):
-    monkeypatch.setattr("koopman_agents.koopman_hjb.suits_a_fine_grid", lambda _: False)
-    monkeypatch.setattr(fitting, "_FEW_STATES", fitting._FEW_STATES._replace(rounds=0))
-    monkeypatch.setattr(fitting, "_MOST_DESCENT_STEPS", 1)
+def test_the_network_takes_over_at_a_jump_that_the_grid_misses(monkeypatch):
+    monkeypatch.setattr(FineGrid, "applies_to", staticmethod(lambda _: False))
+    monkeypatch.setattr(training, "_FEW_STATES", training._FEW_STATES._replace(rounds=0))
+    monkeypatch.setattr(training, "_MOST_DESCENT_STEPS", 1)
     system = load_system(Path(__file__).parents[1] / "plants/weak-pendulum.toml")
     with warnings.catch_warnings(action="ignore"):  # One lost swing in 40 makes it warn.
         result = evaluate(system, "koopman-hjb", episodes=20)
-    assert "learned observables" in result.details["law"]
+    assert "neural network" in result.details["law"]
     assert np.median(result.costs / result.optimal_costs) < 1.01 and result.gap < 0.15
 
 
-def test_the_descents_slope_is_that_of_the_true_episodes():
+def test_the_descents_gradient_is_that_of_the_true_episodes():
     equations = {"th": "w", "w": "sin(th) + u"}
     system = System(
         equations, angle=["th"], start=2, limits={"u": 1.5}, dt=0.1, steps=15, Qf=2, bounds={}
     )
     rng = np.random.default_rng(0)
     starts = system.sample_starts(rng, 6)
-    blend = Blend(system, starts, np.ones((6, 1)), 10.0)
-    network = Network(blend.regulator_weights() / 3, (3, 2), rng)
+    architecture = Architecture(system, starts, np.ones((6, 1)), 10.0)
+    network = MLP(architecture.lqr_weights() / 3, (3, 2), rng)
     network.matrices[-2] += 0.3
-    found, _ = closed_loop.ClosedLoop(blend, system.steps, 2, usual=1.0).gradients(
+    found, _ = closed_loop.ClosedLoop(architecture, system.steps, 2, clip_quantile=1.0).gradients(
         network, starts, rng
     )
 
-    law, step = blend.law(network), 1e-5
+    law, step = architecture.law(network), 1e-5
 
     def cost(table):
         changed = design.FeedbackLaw(law.program, table)

@@ -1,4 +1,4 @@
-"""A regular grid of states, and the dictionary of cubic B-splines on it."""
+"""A regular grid of states, and the basis of cubic B-splines on it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,20 +12,20 @@ import scipy.sparse
 from koopman_agents.arrays import Array
 from koopman_gym import System
 
-_SHARE = 2.0  # A cautious spline bends at most this many times as much as its neighbours.
+_LIMITER = 2.0  # A limited spline's curvature is at most this many times its neighbours'.
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
     """`count` nodes along each state, from `low` in steps of `spacing`.
 
-    `cautious` splines never dip at the foot of a cliff, at a cost in accuracy elsewhere.
+    With `is_limited`, a limiter stops the splines' undershoot at a jump, and costs some accuracy.
     """
 
     low: Array
     spacing: Array
     count: int
-    cautious: bool = False
+    is_limited: bool = False
 
     @classmethod
     def covering(cls, box: Array, count: int, target: Array) -> "Grid":
@@ -46,7 +46,13 @@ class Grid:
         return self.low + self.spacing * np.indices(self.shape).reshape(len(self.low), -1).T
 
     def finer(self) -> "Grid":
-        return Grid(self.low, self.spacing / 2, 2 * self.count - 1, self.cautious)
+        return Grid(self.low, self.spacing / 2, 2 * self.count - 1, self.is_limited)
+
+    def nearest_node(self, points: Array) -> Any:
+        """Its index among the nodes, for each of the points (..., n)."""
+        places = (np.clip(points, self.low, self.high) - self.low) / self.spacing
+        # A finer grid's node lies midway between two; round-off must not choose between them.
+        return np.ravel_multi_index(np.rint(places.round(6)).astype(int).T, self.shape)
 
     def among_starts(self, system: System) -> Any:
         """For each node, whether it is within a spacing of the start box."""
@@ -68,7 +74,7 @@ class Grid:
         """The spline that follows these values at the nodes. It has one more on each side."""
         result = values.reshape(self.shape)
         for _ in self.shape:
-            result = np.moveaxis(_along_first_axis(result, self.cautious), 0, -1)
+            result = np.moveaxis(_along_first_axis(result, self.is_limited), 0, -1)
         return np.ascontiguousarray(result)
 
     def evaluate(self, coefficients: Array, points: Array) -> Array:
@@ -78,11 +84,11 @@ class Grid:
             scipy.ndimage.map_coordinates(coefficients, places, prefilter=False, mode="mirror")
         )
 
-    def dictionary(self, points: Array) -> Any:
+    def cubic_basis(self, points: Array) -> Any:
         """Every spline's value at each point inside the grid, as a sparse matrix."""
         return self._products(points, np.ones(len(points)), _cubic_pieces, self.count + 2)
 
-    def linear_dictionary(self, points: Array, factors: Array) -> Any:
+    def linear_basis(self, points: Array, factors: Array) -> Any:
         """The same for linear splines, whose coefficients are the values; each row is scaled."""
         return self._products(points, factors, lambda t: np.column_stack([1 - t, t]), self.count)
 
@@ -111,16 +117,21 @@ def _cubic_pieces(t: Array) -> Array:
     return np.column_stack(pieces) / 6
 
 
-def _along_first_axis(values: Array, cautious: bool) -> Array:
+def _along_first_axis(values: Array, is_limited: bool) -> Array:
     """Coefficients that are exact for quadratics, with one more at each end.
 
     This quasi-interpolant damps node-to-node ripples. A true interpolant keeps them, and the
-    minimum over inputs digs into them. With `cautious`, a convex bend counts only as far as its
-    neighbours share it.
+    minimum over inputs digs into them. With `is_limited`, a positive curvature counts only as far
+    as its neighbours share it.
     """
     ends = [3 * rows[0] - 3 * rows[1] + rows[2] for rows in (values, values[::-1])]
     wider = np.concatenate([ends[0][None], values, ends[1][None]])
-    bends = np.diff(wider, 2, axis=0)
-    bends = np.concatenate([bends[:1], bends[:1], bends, bends[-1:], bends[-1:]])
-    shared = _SHARE * np.maximum(np.minimum(bends[:-2], bends[2:]), 0) if cautious else np.inf
-    return np.asarray(wider - np.minimum(bends[1:-1], shared) / 6)
+    curvatures = np.diff(wider, 2, axis=0)
+    curvatures = np.concatenate(
+        [curvatures[:1], curvatures[:1], curvatures, curvatures[-1:], curvatures[-1:]]
+    )
+    own = curvatures[1:-1]
+    if is_limited:
+        shared = np.minimum(curvatures[:-2], curvatures[2:])
+        own = np.minimum(own, _LIMITER * np.maximum(shared, 0))
+    return np.asarray(wider - own / 6)

@@ -1,0 +1,1 @@
+"""Dynamic programming on a grid of states, and its result as a look-up table."""
