@@ -3,17 +3,16 @@
 Neither the starts nor the limits tell. A state may start at rest, and a limit may be huge.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import gymnasium
 import numpy as np
 
 from koopman_agents.arrays import Array, Mask
 from koopman_gym import System, design
 
-_TRIALS = 8  # Enough for one of them to start far out.
-_LOST = 3.0  # In spreads of the starts. Past this LQR has failed, and shows nothing more.
-
+_DEVIATIONS = 3.0  # A state's range, in its typical distances from the target
 HEADROOM = 10.0  # A nonlinear plant may need this many times the input of its linearisation.
 
 
@@ -40,8 +39,7 @@ def _estimate(system: System) -> WorkingRange:
     at_rest = system.scales.states > spread
     states = system.scales.states
     if at_rest.any():
-        peaks = _peaks(system, gain, at_rest)
-        states = np.where(at_rest & (peaks > spread), peaks, states)
+        states = np.where(at_rest, _DEVIATIONS * _typical_distances(system), states)
     inputs = np.maximum(np.abs(gain) @ states, _effective_inputs(system, states))
     return WorkingRange(states, inputs, at_rest)
 
@@ -51,28 +49,16 @@ def working_limits(system: System, headroom: float = HEADROOM) -> Array:
     return design.input_range(system, headroom * working_range(system).inputs)
 
 
-def _peaks(system: System, gain: Array, at_rest: Mask) -> Array:
-    """Each state's farthest distance from the target under LQR, until LQR loses the plant."""
-
-    def lqr(x: Sequence[float]) -> list[float]:
-        return list((system.holding_input - gain @ (x - system.target)).tolist())
-
-    peaks = np.zeros(system.n)
-    for start in system.sample_starts(np.random.default_rng(0), _TRIALS):
-        episode = design.simulate(system, start, lqr)
-        distances = np.abs(episode.states - system.target)
-        if episode.diverged:
-            distances = distances[:-1]
-        held = (distances <= _LOST * system.scales.states)[:, ~at_rest].all(axis=1)
-        peaks = np.maximum(peaks, distances[np.logical_and.accumulate(held)].max(axis=0))
-    return peaks
+def _typical_distances(system: System) -> Array:
+    """How far each state goes in episodes: the scale of its observation in a training id."""
+    env: Any = gymnasium.make("KoopmanGymRL/Custom-v0", system=system, disable_env_checker=True)
+    scales = dict(zip(env.unwrapped.view.observables, env.unwrapped.view.scale, strict=True))
+    return np.array([scales.get(name, 0.0) for name in system.states])  # Angles are not listed.
 
 
 def _effective_inputs(system: System, states: Array) -> Array:
     """Each input's scale, or less where less moves a state across its range in one step."""
     with np.errstate(all="ignore"):
-        pushes = (
-            np.abs(design.linearise(system).without_constant().sampled(system.dt).B)
-            / states[:, None]
-        )
-        return np.asarray(np.fmin(system.scales.inputs, 1 / pushes.max(axis=0)))
+        B = design.linearise(system).without_constant().sampled(system.dt).B
+        effects = (np.abs(B) / states[:, None]).max(axis=0)
+        return np.asarray(np.fmin(system.scales.inputs, 1 / effects))
