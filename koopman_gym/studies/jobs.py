@@ -22,7 +22,7 @@ from koopman_gym.agent.user_modules import top_level
 from koopman_gym.errors import DesignError, KoopmanGymError
 from koopman_gym.evaluation.harness import Scorer, choose_starts, design
 from koopman_gym.evaluation.policy import ScoredPolicy
-from koopman_gym.optimum.optimum import Optimum
+from koopman_gym.optimum.solve import Optimum
 from koopman_gym.provenance import OUR_PACKAGES, library_versions
 from koopman_gym.reference.scored import scored_optimum
 from koopman_gym.simulation.trajectory import Trajectory

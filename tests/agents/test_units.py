@@ -7,7 +7,7 @@ import pytest
 from units import Units, plant
 
 from koopman_gym import System, evaluate, make_agent
-from koopman_gym.optimum.exact import ExactOptimum
+from koopman_gym.optimum.exact.riccati import ExactOptimum
 
 PIEZO_OPTIMUM = 2.68407e-15  # From (5e-6, 0), by IPOPT on the problem with weights of order 1.
 SERVO_OPTIMUM = 7.20059  # From (20, 0, 0), likewise.

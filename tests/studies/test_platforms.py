@@ -28,7 +28,7 @@ import fractions, os, pathlib, shutil, sqlite3, tempfile
 from koopman_gym.files import cache
 
 pathlib.Path("gain.txt").read_text()
-cache.read("kernels", "any")
+cache.Entry("kernels", "any").read()
 with tempfile.TemporaryDirectory() as folder:
     os.mkdir(os.path.join(folder, "__pycache__"))
     sqlite3.connect(os.path.join(folder, "by-compiled-code")).close()
