@@ -1,6 +1,7 @@
 """What the single and the vector environment share."""
 
 import os
+import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,9 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from koopman_gym import streams
+from koopman_gym.envs.horizon import requested_steps
 from koopman_gym.errors import InputError, brief, unknown
+from koopman_gym.simulation.episode import EpisodePrograms
 from koopman_gym.systems.lookup import StoredSystem, load_system
 from koopman_gym.systems.system import SETTINGS, System
 from koopman_gym.values import Array
@@ -21,6 +24,10 @@ NEW_SYSTEM = "its parameters as keywords, or gym.make('KoopmanGym/Custom-v0', sy
 
 def box(intervals: Array) -> Any:
     return gymnasium.spaces.Box(intervals[:, 0].copy(), intervals[:, 1].copy(), dtype=np.float64)
+
+
+def observation_space(system: System) -> Any:
+    return box(system.derived(EpisodePrograms).reading_box)
 
 
 def action_seed(seed: int) -> int:
@@ -75,9 +82,14 @@ def fixed(remedy: str) -> Any:
 
 
 class JsonSpec:
-    """For an environment's `spec` to be JSON, as Minari needs, whatever keywords made it."""
+    """An environment's `spec` is JSON, as Minari needs, and has the length of its episodes.
+
+    Attributes:
+        horizon: The step at which the environment itself truncates, if it does.
+    """
 
     system: System = fixed(NEW_SYSTEM)
+    horizon: int | None = fixed("max_episode_steps=...")
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -86,8 +98,15 @@ class JsonSpec:
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
         if spec is not None:
-            spec = replace(spec, kwargs=_json_keywords(spec.kwargs, self.system))
+            if (steps := requested_steps(sys._getframe(1), self)) is not None:
+                self._yield_to_time_limit(None if steps == -1 else steps)
+            keywords = _json_keywords(spec.kwargs, self.system)
+            spec = replace(spec, kwargs=keywords, max_episode_steps=self.horizon)
         self.__dict__["spec"] = spec
+
+    def _yield_to_time_limit(self, steps: int | None) -> None:
+        """From now on Gymnasium truncates, after so many steps or never."""
+        self.__dict__["horizon"] = None
 
 
 class FixedVector(JsonSpec):

@@ -1,7 +1,5 @@
 """A System as a Gymnasium environment."""
 
-import sys
-from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
@@ -9,7 +7,7 @@ import numpy as np
 
 from koopman_gym.envs import common
 from koopman_gym.simulation import kicks
-from koopman_gym.simulation.stepper import State, Stepper
+from koopman_gym.simulation.stepper import NO_HORIZON, RunningEpisode, State, Stepper
 from koopman_gym.systems.lookup import load_system
 from koopman_gym.values import Array, vector
 
@@ -27,25 +25,22 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
     """
 
     metadata = {"render_modes": common.RENDER_MODES, "render_fps": 30}  # noqa: RUF012
-    horizon: int | None = common.fixed("max_episode_steps=...")
     _has_time_limit = False  # Whether Gymnasium's TimeLimit always keeps the horizon
 
     def __init__(
         self, system: object = None, render_mode: str | None = None, **keywords: Any
     ) -> None:
         self.system = load_system(system, **keywords)
-        given = _given_horizon(sys._getframe(1))
-        self.horizon = None if given or self._has_time_limit else self.system.steps
-        self._last_step = given or self.system.steps  # The one that is charged for Qf
+        self.horizon = None if self._has_time_limit else self.system.steps
+        self._last_step: float = self.system.steps  # The one that has the terminal cost
         self.metadata = dict(self.metadata)  # Before Gymnasium 1.4, SyncVectorEnv writes to it.
         self.render_mode = common.checked_render_mode(render_mode)
-        self.observation_space = common.box(self.system.observation_box)
+        self.observation_space = common.observation_space(self.system)
         self.action_space = common.box(self.system.limits)
-        self._step = self.system.derived(Stepper).step
+        self._stepper = self.system.derived(Stepper)
         self._action_shape = (self.system.m,)
-        self._state: State | None = None
-        self._elapsed = 0
-        self._kick_key: int | None = None
+        self._episode: RunningEpisode | None = None
+        self._key: int | None = None
         self._trail: list[State] = []
         self._renderer: Renderer | None = None
 
@@ -56,29 +51,29 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
     @property
     def state(self) -> Array:
         """A copy of the current state."""
-        if self._state is None:
+        if self._episode is None:
             raise gymnasium.error.ResetNeeded("Call reset() first.")
-        return np.array(self._state)
+        return np.array(self._episode.state)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         x0 = common.checked_options(options, "x0").get("x0")
-        start = None if x0 is None else self.system.check_start(x0)
+        start = None if x0 is None else tuple(self.system.check_start(x0).tolist())
         super().reset(seed=seed)
         if seed is not None:
             self.action_space.seed(common.action_seed(seed))
+        self._key = kicks.next_key(self._key, seed)
         if start is None:
-            start = self.system.sample_starts(self.np_random, 1)[0]
-        if self.system.is_noisy:
-            self._kick_key = kicks.next_key(self._kick_key, seed)
-        self._state, self._elapsed = tuple(start.tolist()), 0
+            start = self._stepper.start(self.np_random.random(self.system.n).tolist())
+        self._episode = RunningEpisode(self._stepper, start, self._key, 0, self._last_step)
         self._trail = []
-        self._show(self._state)
-        return start, {}
+        self._show(start)
+        return np.array(self._episode.observation), {}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        if self._state is None:
+        episode = self._episode
+        if episode is None:
             raise gymnasium.error.ResetNeeded("Call reset() before step().")
         if not (
             type(action) is np.ndarray
@@ -86,20 +81,11 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
             and action.dtype in _FLOATS
         ):
             action = vector(action, self.system.inputs, "The action")
-        if self._kick_key is None:
-            state, cost, crashed = self._step(self._state, action.tolist())
-        else:
-            counter = kicks.counter_at(self.system, self._kick_key, self._elapsed)
-            kicked_step = self.system.derived(Stepper).kicked_step
-            state, cost, crashed = kicked_step(self._state, action.tolist(), counter)
-        self._state = state
-        self._elapsed += 1
-        if self._elapsed == self._last_step and not crashed:
-            cost += float(self.system.terminal_costs(np.array(state)))
+        cost, crashed, _ = episode.step(action.tolist())
         if self.render_mode is not None:
-            self._show(state)
-        truncated = self.horizon is not None and self._elapsed >= self.horizon
-        return np.array(state), -cost, crashed, truncated, {}
+            self._show(episode.state)
+        truncated = self.horizon is not None and episode.clock[0] >= self.horizon
+        return np.array(episode.observation), -cost, crashed, truncated, {}
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -122,12 +108,12 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
         if self.render_mode == "human":
             self.render()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_step": None, "_renderer": None}
+    def _yield_to_time_limit(self, steps: int | None) -> None:
+        super()._yield_to_time_limit(steps)
+        self._last_step = NO_HORIZON if steps is None else steps
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_kick_key": None} | state)
-        self._step = self.system.derived(Stepper).step
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_renderer": None}
 
 
 class RegisteredEnv(KoopmanEnv):
@@ -137,17 +123,3 @@ class RegisteredEnv(KoopmanEnv):
 
     def __init__(self, source: object, render_mode: str | None = None, **keywords: Any) -> None:
         super().__init__(common.registered_system(source, keywords), render_mode)
-        self._last_step = _given_horizon(sys._getframe(1)) or self.system.steps
-
-
-def _given_horizon(caller: FrameType) -> int | None:
-    """`max_episode_steps`, if the caller is `gym.make`, which does not pass it on.
-
-    An environment that kept its own horizon as well would cut a longer episode short.
-    """
-    if caller.f_code is not gymnasium.envs.registration.make.__code__:
-        return None
-    arguments = caller.f_locals
-    in_spec = getattr(arguments["id"], "max_episode_steps", None)
-    steps: int | None = arguments["max_episode_steps"] or in_spec
-    return steps

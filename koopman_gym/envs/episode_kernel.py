@@ -1,62 +1,86 @@
-"""A vector environment's book-keeping, as numba source: in NumPy it takes as long as the step.
+"""A vector environment's autoreset, as numba source: in NumPy it takes as long as the step.
 
-This file is never imported; `episodes` compiles its text. Arrays of states are flat.
+This file is never imported; `episodes` compiles its text, after that of `simulation.kernel`.
 """
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from koopman_gym.compiler.native_call import call
+from koopman_gym.simulation.crashes import NO_CRASH
+from koopman_gym.simulation.layout import Batch, Restarts
+
 if TYPE_CHECKING:
     from koopman_gym.compiler.jit import inner, outer
-    from koopman_gym.envs.episodes import Books
     from koopman_gym.envs.pcg64 import uniform
-    from koopman_gym.simulation.splitmix import following_key
+    from koopman_gym.simulation.kernel import copy_row, observe_batch
+    from koopman_gym.simulation.splitmix import FOR_RESET, following_key, two_uniforms
 
 
 @inner
-def begin(books: "Books", row: int, at_random: bool, observations: Any) -> None:
-    n = len(books.target)
-    for i in range(n if at_random else 0):
-        start = uniform(books.streams[row]) * books.start_widths[i] + books.start_lows[i]
-        if books.is_angle[i]:
-            start -= 2 * np.pi * np.floor((start - books.target[i] + np.pi) / (2 * np.pi))
-        observations[row * n + i] = books.states[row * n + i] = start
-    books.remaining[row], books.ended[row] = books.horizon, False
-    if len(books.counters):
-        books.counters[row] = books.next_keys[row]
-        books.next_keys[row] = following_key(books.next_keys[row])
+def reset_row(reset: int, restarts: Restarts, batch: Batch, row: int, at_random: bool) -> None:
+    key, random = restarts.next_keys[row], restarts.random
+    for i in range(len(restarts.uniforms) if at_random else 0):
+        restarts.uniforms[i] = uniform(restarts.streams[row])
+    for pair in range(len(random) // 2):
+        random[2 * pair], random[2 * pair + 1] = two_uniforms(key, np.uint64(FOR_RESET + pair))
+    call(reset, (restarts.uniforms, random, batch.state[row], batch.drawn[row]))
+    batch.clock[row, 0], batch.clock[row, 1] = 0.0, restarts.horizon
+    batch.keys[row], restarts.next_keys[row] = key, following_key(key)
+    restarts.ended[row] = False
+
+
+@inner
+def copy_readings(observe: int, batch: Batch, observations: Any) -> None:
+    observe_batch(observe, batch, len(observations))
+    flat_observations, flat_readings = observations.reshape(-1), batch.readings.reshape(-1)
+    for i in range(len(flat_observations)):
+        flat_observations[i] = flat_readings[i]
 
 
 @outer
-def restart(books: "Books", chosen: Any, at_random: bool, observations: Any) -> None:
+def restart(
+    reset: int,
+    observe: int,
+    restarts: Restarts,
+    batch: Batch,
+    chosen: Any,
+    starts: Any,
+    observations: Any,
+) -> None:
+    """`starts` has a row for each sub-environment, or none for random starts."""
     for row in range(len(chosen)):
         if chosen[row]:
-            begin(books, row, at_random, observations)
+            reset_row(reset, restarts, batch, row, not len(starts))
+            if len(starts):
+                copy_row(starts, row, batch.state, row)
+    copy_readings(observe, batch, observations)
 
 
 @outer
 def after_step(
-    books: "Books", observations: Any, rewards: Any, terminated: Any, truncated: Any
+    reset: int,
+    observe: int,
+    restarts: Restarts,
+    batch: Batch,
+    observations: Any,
+    rewards: Any,
+    terminated: Any,
+    truncated: Any,
 ) -> int:
-    """Turn costs into rewards, and restart what had ended. Returns how many end now."""
-    n, count, states, remaining = len(books.target), 0, books.states, books.remaining
-    for i in range(len(states)):
-        states[i] = observations[i]
-    for row in range(len(rewards)):
-        rewards[row] = -rewards[row]
-        remaining[row] -= 1
-    for row in range(len(books.counters)):
-        books.counters[row] += books.stride
-    for row in range(len(rewards)):
-        truncated[row] = remaining[row] <= 0
-    for row in range(len(rewards)):
-        if books.ended[row]:
-            begin(books, row, True, observations)
+    """Restart what had ended, and fill in the results. Returns how many episodes end now."""
+    count, ended, ended_count = len(rewards), restarts.ended, 0
+    for row in range(count):
+        rewards[row] = -batch.cost[row]
+        terminated[row] = batch.ending[row] != NO_CRASH
+        truncated[row] = batch.clock[row, 0] >= batch.clock[row, 1]
+    for row in range(count):
+        if ended[row]:
+            reset_row(reset, restarts, batch, row, True)
             rewards[row], terminated[row], truncated[row] = 0.0, False, False
         elif terminated[row] | truncated[row]:
-            books.ended[row] = True
-            count += 1
-            for i in range(n):  # Its next step is thrown away; from the target that is cheap.
-                states[row * n + i] = books.target[i]
-    return count
+            ended[row] = True
+            ended_count += 1
+    copy_readings(observe, batch, observations)
+    return ended_count

@@ -28,6 +28,7 @@ class TrainingEnv(common.JsonSpec, gymnasium.Env[Any, Any]):
         self.system, self.view = self._task.system, self._task.view
         self.reward_factor = self._task.reward_factor
         self._plant = KoopmanEnv(self._task.walled, render_mode)
+        self.horizon = self._plant.horizon
         self.metadata = self._plant.metadata
         self.observation_space = self.view.observation_space
         self.action_space = self.view.action_space
@@ -73,3 +74,8 @@ class TrainingEnv(common.JsonSpec, gymnasium.Env[Any, Any]):
 
     def close(self) -> None:
         self._plant.close()
+
+    def _yield_to_time_limit(self, steps: int | None) -> None:
+        super()._yield_to_time_limit(steps)
+        self._task.warn_if_overruled(steps)
+        self._plant._yield_to_time_limit(steps)

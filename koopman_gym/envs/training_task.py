@@ -1,5 +1,6 @@
 """How a training episode differs from a scored one: its length, its walls and its rewards."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,15 @@ class TrainingTask:
         reward_scale = values.positive_number(settings["reward_scale"], "reward_scale")
         self.reward_factor = reward_scale / _typical_cost(system, self.view)
         self.crash_penalty = values.number(settings["crash_penalty"], "crash_penalty")
+        self._has_given_length = settings["episode_steps"] is not None
+
+    def warn_if_overruled(self, max_episode_steps: int | None) -> None:
+        if self._has_given_length and max_episode_steps != self.walled.steps:
+            warnings.warn(
+                f"max_episode_steps={max_episode_steps or -1} sets the length of an episode, so "
+                f"episode_steps={self.walled.steps} has no effect. Give only one of them.",
+                stacklevel=2,
+            )
 
 
 def _read(keywords: dict[str, Any]) -> tuple[System, dict[str, Any]]:

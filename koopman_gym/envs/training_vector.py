@@ -11,7 +11,7 @@ from koopman_gym.envs import common
 from koopman_gym.envs.training_task import TrainingTask
 from koopman_gym.envs.training_view import TrainingView
 from koopman_gym.envs.vector import KoopmanVectorEnv
-from koopman_gym.values import Array, Mask, whole_number
+from koopman_gym.values import Array, Mask
 
 
 class TrainingVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Any, Any, Any]):
@@ -37,11 +37,12 @@ class TrainingVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Any, Any,
         self._task = TrainingTask(keywords)
         self.system, self.view = self._task.system, self._task.view
         self.reward_factor = self._task.reward_factor
-        walled = self._task.walled
-        if max_episode_steps not in (None, -1):
-            limit = whole_number(max_episode_steps, "max_episode_steps")
-            walled = walled.with_steps(min(limit, walled.steps))
-        self._plants = KoopmanVectorEnv(num_envs, None, autoreset_mode, render_mode, system=walled)
+        self._plants = KoopmanVectorEnv(
+            num_envs, max_episode_steps, autoreset_mode, render_mode, system=self._task.walled
+        )
+        self.horizon = self._plants.horizon
+        if max_episode_steps is not None:
+            self._task.warn_if_overruled(self.horizon)
         self._stagger = stagger
         self.num_envs, self.render_mode = self._plants.num_envs, render_mode
         self.autoreset_mode, self.metadata = self._plants.autoreset_mode, self._plants.metadata

@@ -6,12 +6,13 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from koopman_gym.envs.reach import reach
+from koopman_gym.errors import InputError, brief
 from koopman_gym.systems.scales import usual_inputs
 from koopman_gym.systems.system import System
-from koopman_gym.values import Array, unmasked
+from koopman_gym.values import Array, finite_array, unmasked
 
 Lifted = bool | int | Sequence[str]
 
@@ -28,7 +29,7 @@ class TrainingView:
     """
 
     def __init__(self, system: System, lifted: Lifted = False) -> None:
-        self.limits = usual_inputs(system)
+        self._system, self.limits = system, usual_inputs(system)
         self._middle = self.limits.mean(axis=1)
         self._half_width = np.diff(self.limits)[:, 0] / 2
         self.action_space = gymnasium.spaces.Box(-1.0, 1.0, (system.m,), np.float32)
@@ -82,3 +83,97 @@ class TrainingView:
         """The plant's inputs (..., m) for actions (..., m), which are clipped to [-1, 1]."""
         clipped = np.minimum(np.maximum(np.asarray(unmasked(actions), dtype=np.float64), -1.0), 1.0)
         return np.asarray(self._middle + self._half_width * clipped)
+
+    def actions(self, inputs: ArrayLike) -> NDArray[np.float32]:
+        """The actions (..., m) for the plant's inputs (..., m), which are clipped to `limits`."""
+        given = _rows(inputs, self._system.inputs, "The inputs")
+        return np.asarray(np.clip((given - self._middle) / self._half_width, -1, 1), np.float32)
+
+    def states(self, observations: ArrayLike) -> Array:
+        """The states (..., n) behind observations (..., p), as precise as float32 leaves them."""
+        values = _rows(observations, self.observables, "The observation") * self.scale + self.centre
+        states = np.empty((*values.shape[:-1], self._system.n))
+        for i, name in enumerate(self._system.states):
+            cosine, sine = f"cos({name})", f"sin({name})"
+            if name in self.observables:
+                states[..., i] = values[..., self.observables.index(name)]
+            elif self._system.angle[i] and {cosine, sine} <= set(self.observables):
+                x, y = (values[..., self.observables.index(text)] for text in (cosine, sine))
+                states[..., i] = np.arctan2(y, x)
+            else:
+                needed = f"{cosine!r} and {sine!r}" if self._system.angle[i] else repr(name)
+                raise InputError(
+                    f"The state {name} cannot be read off the observables {brief(self.observables)}"
+                    f". Add {needed} to the list `lifted`, or leave `lifted` out."
+                )
+        return self._system.wrapped(states)
+
+    def policy(self, agent: Any) -> "ViewPolicy":
+        """An agent in the plant's units, as a policy with `predict` in the training id's."""
+        self.states(np.zeros(len(self.observables)))  # A view with no inverse is refused at once.
+        return ViewPolicy(self, agent)
+
+
+class ViewPolicy:
+    """Converts to and from the plant's units. The agent's own `predict` keeps rows apart."""
+
+    def __init__(self, view: TrainingView, agent: Any) -> None:
+        if isinstance(agent, type) or not (hasattr(agent, "predict") or callable(agent)):
+            raise InputError(
+                "view.policy takes an agent, a function of the state or an object with a predict "
+                f"method; got {brief(agent)}. For a name, use make_agent(name, env) first."
+            )
+        self.view, self.agent = view, agent
+        self.__name__ = getattr(agent, "__name__", type(agent).__name__)
+        self.observation_space, self.action_space = view.observation_space, view.action_space
+        # A function may hide a memory, so `evaluate` gives it one episode at a time.
+        self.batched = getattr(agent, "batched", None if hasattr(agent, "predict") else False)
+        self._memory: Any = None  # Of the episode that is run by calls
+
+    def reset(self) -> None:
+        self._memory = None
+        if callable(reset := getattr(self.agent, "reset", None)):
+            reset()
+
+    def __call__(self, observation: ArrayLike) -> NDArray[np.float32]:
+        action, self._memory = self.predict(observation, self._memory)
+        return action
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[NDArray[np.float32], Any]:
+        """stable-baselines3's interface, for one observation or a batch."""
+        states = self.view.states(observation)
+        if not hasattr(self.agent, "predict"):
+            inputs = self._from_function(np.atleast_2d(states), episode_start)
+        elif state is None and episode_start is None:  # Not every predict takes these.
+            inputs, state = self.agent.predict(states, deterministic=deterministic)
+        else:
+            inputs, state = self.agent.predict(
+                states, state, episode_start, deterministic=deterministic
+            )
+        shape = (*states.shape[:-1], len(self.view.limits))
+        if np.squeeze(inputs).shape != np.empty(shape).squeeze().shape:
+            raise InputError(f"The agent's inputs must have shape {shape}, got {np.shape(inputs)}.")
+        return self.view.actions(np.reshape(inputs, shape)), state
+
+    def _from_function(self, states: Array, episode_start: Any) -> Any:
+        if hasattr(self.agent, "reset") and len(states) > 1 and not self.batched:
+            raise InputError(
+                f"{self.__name__} has one memory, which cannot serve {len(states)} episodes at "
+                "once. Use one environment, or give it a predict method that returns its state."
+            )
+        if np.all(episode_start):
+            self.reset()
+        return self.agent(states) if self.batched else [self.agent(x) for x in states]
+
+
+def _rows(given: ArrayLike, names: tuple[str, ...], label: str) -> Array:
+    array = np.atleast_1d(finite_array(given, label))
+    if array.shape[-1] != len(names):
+        raise InputError(f"{label} must have shape (..., {len(names)}), got {array.shape}.")
+    return array

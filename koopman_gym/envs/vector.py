@@ -9,8 +9,9 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 
 from koopman_gym.envs import common
-from koopman_gym.envs.episodes import Episodes
+from koopman_gym.envs.episodes import VectorEpisodes
 from koopman_gym.errors import InputError, brief, unknown
+from koopman_gym.simulation.stepper import NO_HORIZON
 from koopman_gym.systems.lookup import load_system
 from koopman_gym.values import Array, Mask, real_array, whole_number
 
@@ -50,14 +51,14 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
         self.render_mode = render_mode
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        self.single_observation_space = common.box(system.observation_box)
+        self.single_observation_space = common.observation_space(system)
         self.single_action_space = common.box(system.limits)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
-        horizon = None if max_episode_steps == -1 else system.steps
-        self._episodes = Episodes(system, self.num_envs, horizon)
-        self._observations: Array | None = None
+        self.horizon = None if max_episode_steps == -1 else system.steps
+        self._episodes = VectorEpisodes(system, self.num_envs, self.horizon or NO_HORIZON)
+        self._has_begun = False
         self._trails: list[list[Array]] = [[] for _ in range(self.num_envs if render_mode else 0)]
         self._renderers: list[Renderer] = []
 
@@ -72,16 +73,13 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
             super().reset(seed=first)
             self.action_space.seed(common.action_seed(first))
             self._episodes.seed(chosen, seeds)
-        last = self._observations  # It may have been unpickled read-only.
-        shape = (self.num_envs, self.system.n)
-        self._observations = np.zeros(shape) if last is None else np.array(last)
-        self._episodes.restart(self._observations, chosen, starts)
+        observations, self._has_begun = self._episodes.restart(chosen, starts), True
         self._extend_trails(chosen, chosen)
-        return self._observations.copy(), {}
+        return observations, {}
 
     def step(self, actions: Any) -> tuple[Array, Array, Mask, Mask, dict[str, Any]]:
         episodes, mode = self._episodes, self.autoreset_mode
-        if self._observations is None:
+        if not self._has_begun:
             raise gymnasium.error.ResetNeeded("Call reset() before step().")
         if mode is AutoresetMode.DISABLED and episodes.ended_count:
             raise gymnasium.error.ResetNeeded(
@@ -94,18 +92,17 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
         if mode is AutoresetMode.SAME_STEP and episodes.ended_count:
             restarted = episodes.ended.copy()
             info = _final_info(observations, restarted)
-            episodes.restart(observations, restarted)
-        self._observations = observations
+            observations = episodes.restart(restarted)
         if self._trails:
             self._extend_trails(np.ones(self.num_envs, dtype=bool), restarted)
-        return observations.copy(), rewards, terminated, truncated, info
+        return observations, rewards, terminated, truncated, info
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
             return None
         from koopman_gym.rendering.renderer import Renderer  # matplotlib is slow to import.
 
-        if self._observations is None:
+        if not self._has_begun:
             raise gymnasium.error.ResetNeeded("Call reset() before render().")
         self._renderers = self._renderers or [
             Renderer(self.system, window=False) for _ in self._trails
@@ -118,11 +115,10 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
         return {**self.__dict__, "_renderers": []}
 
     def _extend_trails(self, moved: Mask, restarted: Mask) -> None:
-        assert self._observations is not None
         for index in np.flatnonzero(moved) if self._trails else ():
             if restarted[index]:
                 self._trails[index].clear()
-            self._trails[index].append(self._observations[index].copy())
+            self._trails[index].append(self._episodes.states[index].copy())
 
     def _checked_actions(self, actions: Any) -> Array:
         shape = (self.num_envs, self.system.m)
@@ -143,7 +139,7 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
         mask = np.array(reset_mask)
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise InputError(f"reset_mask must be {self.num_envs} booleans, got {brief(mask)}.")
-        if self._observations is None and not mask.all():
+        if not self._has_begun and not mask.all():
             raise InputError("Reset every sub-environment once before using reset_mask.")
         return mask
 

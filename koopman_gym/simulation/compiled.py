@@ -1,4 +1,4 @@
-"""Many steps, or many whole episodes, in machine code."""
+"""The episode's Programs in machine code: many steps at once, or many whole episodes."""
 
 import functools
 from concurrent.futures import ThreadPoolExecutor
@@ -12,16 +12,30 @@ from koopman_gym.compiler.llvm_code import Lanes
 from koopman_gym.compiler.locks import ScratchLock
 from koopman_gym.compiler.machine_code import NativeFunction, has_wide_vectors
 from koopman_gym.compiler.program import Program
+from koopman_gym.compiler.python_code import array_function
 from koopman_gym.cores import usable_cores
 from koopman_gym.errors import InputError
+from koopman_gym.simulation import kicks
 from koopman_gym.simulation.closed_form import closed_form_step
 from koopman_gym.simulation.crashes import NO_CRASH, UNDEFINED, UNRESOLVED
-from koopman_gym.simulation.kicks import Keys, counter_at, pair_count, splitmix_source
-from koopman_gym.simulation.law import FeedbackLaw
-from koopman_gym.simulation.layout import CODE, LANES, OUTCOME, Block, Recording, Rows, Scratch
-from koopman_gym.simulation.stepper import Stepper
+from koopman_gym.simulation.episode import EpisodePrograms
+from koopman_gym.simulation.kicks import Keys
+from koopman_gym.simulation.law import FeedbackLaw, with_memory
+from koopman_gym.simulation.layout import (
+    LANES,
+    OUTCOME,
+    Batch,
+    Beginnings,
+    Histories,
+    LawCode,
+    Scratch,
+    StepCode,
+    Totals,
+)
+from koopman_gym.simulation.outcomes import Outcomes
+from koopman_gym.simulation.splitmix import FOR_RESET
+from koopman_gym.simulation.stepper import NO_HORIZON, Stepper
 from koopman_gym.simulation.trajectory import Trajectory, simulate
-from koopman_gym.simulation.transition import Transition
 from koopman_gym.simulation.watch import Watch
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask
@@ -31,19 +45,18 @@ _SHORT_TRIAL = 300  # Operations. So few mostly wait for each other, and more la
 _NARROW_PASS = 8  # Lanes at a time without AVX-512. More would not fit the registers.
 _BLOCK = 4 * LANES  # Episodes that run side by side; their arrays stay in the processor's cache.
 _SHARE = 16 * _BLOCK  # Episodes that a thread takes at once
-_NO_KICKS = np.zeros(0, np.uint64)
 
 
 class _MachineCode:
-    """All of it is compiled at once, so that no later step has to wait."""
+    """All that a step may need is compiled at once, so that no later step has to wait."""
 
     def __init__(self, system: System) -> None:
-        transition = system.derived(Transition)
-        self.codes = np.zeros(1, CODE)
+        programs = system.derived(EpisodePrograms)
         self._system, self._trial_lanes = system, LANES
         # In a smooth flow, a round-off changes the result by no more than a round-off.
         rounded = system.discrete or not system.derived(Watch).is_only_angles
-        self._functions = {"step": _in_lanes(transition.step, rounded=rounded)}
+        self._step = _in_lanes(programs.step, rounded=rounded)
+        self._conclusion = self._refinement = None
         if system.derived(closed_form_step) is None:
             from koopman_gym.simulation.adaptive import refinement  # CasADi is slow to import.
 
@@ -51,48 +64,65 @@ class _MachineCode:
             if len(trial.operations) < _SHORT_TRIAL:
                 self._trial_lanes = 3 * LANES
             lanes = self._trial_lanes
-            for name, program in (("refinement", trial), ("conclusion", transition.conclusion)):
-                self._functions[name] = _in_lanes(program, lanes, lanes, rounded)
-            self.codes["trials"] = _TRIALS
-        if system.is_noisy:
-            self._functions["kick"] = _in_lanes(transition.kick)
-        for name, function in self._functions.items():
-            self.codes[name] = function.address
+            self._refinement = _in_lanes(trial, lanes, lanes, rounded)
+            self._conclusion = NativeFunction(programs.conclusion, rounded=rounded)
 
-    def scratch(self) -> Scratch:
-        system = self._system
-        return Scratch.zeros(system.n, system.m, self._trial_lanes, pair_count(system))
+    def for_a_thread(self) -> StepCode:
+        """With scratch arrays of its own."""
+        n, m, lanes = self._system.n, self._system.m, self._trial_lanes
+        arrays = np.zeros((m, lanes)), np.zeros((n + 1, lanes)), np.zeros(lanes), np.zeros(lanes)
+        solver = Scratch(_address(self._refinement), _TRIALS, *arrays)
+        return StepCode(self._step.address, _address(self._conclusion), solver)
 
 
 class CompiledStepper:
-    """Steps many environments at once. Get it with `system.derived(CompiledStepper)`."""
+    """Steps many episodes at once. Get it with `system.derived(CompiledStepper)`."""
 
     def __init__(self, system: System) -> None:
-        self._system, self._code = system, system.derived(_MachineCode)
-        self._work, self._scratch = self._code.scratch(), ScratchLock()
-        out = Rows.empty(0, system.n, system.m)
-        self._kernel = _kernel(
-            "step_rows", self._code.codes, out.state, out.input, _NO_KICKS, out, self._work, 0
-        ).unchecked
+        self._system, self._programs = system, system.derived(EpisodePrograms)
+        self._code, self._scratch = system.derived(_MachineCode).for_a_thread(), ScratchLock()
+        example = (self._code, Batch.empty(self._programs, 0, False), np.empty((0, system.m)), 0)
+        self._kernel = _kernel("step_rows", *example).unchecked
+
+    def begin(self, starts: Array, keys: Keys | None, step: int, horizon: float) -> Batch:
+        count = len(starts)
+        _check_shape(starts, (count, self._system.n))
+        batch = Batch.empty(self._programs, count, keys is not None)
+        batch.state[:count], batch.clock[:] = starts, (step, horizon)
+        batch.drawn[:count] = drawn_parameters(self._system, keys, count)
+        if keys is not None:
+            batch.keys[:count] = keys
+        return batch
+
+    def observe(self, batch: Batch, count: int) -> Array:
+        """The readings (count, p), in a new array."""
+        if address := observe_address(self._system):
+            _kernel("observe_rows", address, batch, count)(address, batch, count)
+        return batch.readings[:count].copy()
+
+    def advance(self, batch: Batch, actions: Array, count: int) -> None:
+        """Step the first `count` rows, in place. Every step is then finished."""
+        action = _whole_lanes(actions, count, self._system.m)
+        with self._scratch.lock:
+            is_unusual = self._kernel(self._code, batch, action, count)
+        if is_unusual and batch.ending[:count].min() <= UNDEFINED:
+            for row in np.flatnonzero(batch.ending[:count] <= UNDEFINED).tolist():
+                self._again_in_python(batch, row, action[row])
 
     def step(
-        self, states: Array, actions: Array, counters: Keys | None = None
+        self, states: Array, actions: Array, keys: Keys | None = None, step: int = 0
     ) -> tuple[Array, Array, Mask]:
-        """Next states (count, n), costs and crashes, from finite arrays. Kicks need `counters`."""
-        system, count = self._system, len(states)
-        x, action = _whole_lanes(states, count, system.n), _whole_lanes(actions, count, system.m)
-        out = Rows.empty(len(x), system.n, system.m)
-        given = _NO_KICKS if counters is None else _counters(system, counters, count)
-        with self._scratch.lock:
-            is_unusual = self._kernel(self._code.codes, x, action, given, out, self._work, count)
-        reached, costs, endings = out.state[:count], out.cost[:count], out.ending[:count]
-        crashed = endings != NO_CRASH
-        if is_unusual and endings.min() <= UNDEFINED:
-            hard = np.flatnonzero(endings <= UNDEFINED)
-            theirs = given[hard] if len(given) else None
-            again = system.derived(Stepper).step_rows(states[hard], actions[hard], theirs)
-            reached[hard], costs[hard], crashed[hard] = again
-        return reached, costs, crashed
+        """Next states (count, n), costs and crashes, with no terminal cost. With `keys`, each row
+        has the kick that its episode gets in this `step`."""
+        batch, count = self.begin(states, keys, step, NO_HORIZON), len(states)
+        self.advance(batch, actions, count)
+        return batch.state[:count], batch.cost[:count], batch.ending[:count] != NO_CRASH
+
+    def _again_in_python(self, batch: Batch, row: int, action: Array) -> None:
+        clock = batch.clock[row] - (1, 0)
+        given = (batch.state[row], clock, action, batch.drawn[row], batch.step_random[row])
+        results = self._system.derived(Stepper).advance(*(array.tolist() for array in given))
+        batch.state[row], _, batch.cost[row], batch.ending[row], _ = results
 
 
 class CompiledRollout:
@@ -100,80 +130,114 @@ class CompiledRollout:
 
     def __init__(self, system: System, law: FeedbackLaw) -> None:
         law.check_fits(system)
-        self._system, self._law, self._code = system, law, system.derived(_MachineCode)
-        self._native_law = _in_lanes(law.program, rounded=not law.is_long)
-        example = self._arguments(np.zeros((0, system.n)), _NO_KICKS, 0, law.table, 0)
+        self._system, self._law = system, law
+        self._native_law = _native_law(law.program, rounded=not law.is_long)
+        example = self._arguments(law, self._beginnings(np.zeros((0, system.n)), None, 0), 0)
         self._kernel = _kernel("roll_out", *example)
 
-    def run(self, starts: Array, keys: Keys | None = None, first_step: int = 0) -> NDArray[Any]:
-        """An OUTCOME for each start, on all cores. A NaN cost has to be run in plain Python."""
-        system = self._system
-        is_kicked = keys is not None and system.is_noisy
-        counters = _NO_KICKS
-        if is_kicked:
-            counters = _counters(system, counter_at(system, keys, first_step), len(starts))
+    def run(self, starts: Array, keys: Keys | None = None, first_step: int = 0) -> Outcomes:
+        """On all cores. An episode with a NaN cost has to be run again in Python."""
+        every = self._beginnings(starts, keys, first_step)
 
-        def run_share(first: int) -> NDArray[Any]:
-            share = slice(first, first + _SHARE)
-            return self._run(starts[share], counters[share], first_step, self._law.table, 0)[0]
+        def run_share(first: int) -> Outcomes:
+            rows = slice(first, first + _SHARE)
+            share = every._replace(
+                state=every.state[rows], drawn=every.drawn[rows], keys=every.keys[rows]
+            )
+            return self._run(self._law, share, 0)[0]
 
         with ThreadPoolExecutor(usable_cores()) as pool:
             return np.concatenate(list(pool.map(run_share, range(0, len(starts), _SHARE))))
 
     def trajectory(self, start: Array, table: Array) -> Trajectory:
-        """One episode, with these numbers in place of the law's own table."""
-        law = FeedbackLaw(self._law.program, table)
-        (outcome,), recording = self._run(start[None], _NO_KICKS, 0, law.table, 1)
+        """One episode without noise, with these numbers in place of the law's own table."""
+        law = FeedbackLaw(self._law.program, table, self._law.memory)
+        (outcome,), histories = self._run(law, self._beginnings(start[None], None, 0), 1)
         if np.isnan(outcome["cost"]):
-            return simulate(self._system, start, lambda step, x: law.function(x, step))
+            return simulate(self._system, start, law)
         steps, diverged = outcome["steps"], bool(outcome["ending"] != NO_CRASH)
-        states, inputs, costs = (array[0] for array in recording)
+        states, inputs, costs = (array[0] for array in histories)
         return Trajectory(states[: steps + 1], inputs[:steps], costs[:steps], diverged)
 
-    def _run(
-        self, starts: Array, counters: Keys, first_step: int, table: Array, keep: int
-    ) -> tuple[NDArray[Any], Recording]:
-        states = np.array(starts, dtype=np.float64, order="C")
-        _check_shape(states, (len(states), self._system.n))
-        arguments = self._arguments(states, counters, first_step, table, keep)
-        self._kernel(*arguments)
-        *_, outcomes, recording, _, _, _ = arguments
-        if self._system.Qf.any():
-            charges = self._system.terminal_costs(states) * (outcomes["ending"] == NO_CRASH)
-            outcomes["cost"] += charges
-            recording.costs[:, -1] += charges[:keep]
-        return outcomes, recording
+    def _beginnings(self, starts: Array, keys: Keys | None, step: int) -> Beginnings:
+        system, states = self._system, np.array(starts, dtype=np.float64, order="C")
+        _check_shape(states, (len(states), system.n))
+        drawn = drawn_parameters(system, keys, len(states))
+        given = np.array([] if keys is None else keys, dtype=np.uint64)
+        return Beginnings(states, drawn, given, step, system.steps)
 
-    def _arguments(
-        self, starts: Array, counters: Keys, first_step: int, table: Array, keep: int
-    ) -> tuple[Any, ...]:
-        n, m, steps = self._system.n, self._system.m, self._system.steps
-        recording = Recording(
+    def _run(
+        self, law: FeedbackLaw, beginnings: Beginnings, keep: int
+    ) -> tuple[Outcomes, Histories]:
+        arguments = self._arguments(law, beginnings, keep)
+        self._kernel(*arguments)
+        *_, outcomes, histories = arguments
+        return outcomes, histories
+
+    def _arguments(self, law: FeedbackLaw, beginnings: Beginnings, keep: int) -> tuple[Any, ...]:
+        """Of the kernel's `roll_out`."""
+        system = self._system
+        n, m, steps = system.n, system.m, system.steps
+        histories = Histories(
             np.empty((keep, steps + 1, n)), np.empty((keep, steps, m)), np.empty((keep, steps))
         )
-        recording.states[:, 0] = starts[:keep]
-        block = Block(
-            x=np.empty((_BLOCK, n)),
-            action=np.empty((_BLOCK, m)),
-            running=np.empty(_BLOCK),
-            costs=np.empty(_BLOCK),
-            at_limit=np.empty(_BLOCK),
+        histories.states[:, 0] = beginnings.state[:keep]
+        law_code = LawCode(
+            address=self._native_law.address,
+            table=np.require(law.table, np.float64, ["C", "W"]),
+            first_memory=np.array([law.memory], dtype=np.float64),
             step=np.empty(1),
-            target=self._system.target[None].copy(),
+            memory=np.empty((_BLOCK, len(law.memory))),
+            action=np.empty((_BLOCK, m)),
         )
-        law = (self._native_law.address, np.require(table, np.float64, ["C", "W"]))
-        work = (block, Rows.empty(_BLOCK, n, m), self._code.scratch())
         return (
-            self._code.codes,
-            *law,
-            starts,
-            counters,
-            first_step,
-            steps,
-            np.zeros(len(starts), OUTCOME),
-            recording,
-            *work,
+            system.derived(_MachineCode).for_a_thread(),
+            observe_address(system),
+            law_code,
+            beginnings,
+            system.target[None].copy(),
+            Batch.empty(system.derived(EpisodePrograms), _BLOCK, len(beginnings.keys) > 0),
+            Totals(*np.empty((3, _BLOCK))),
+            np.zeros(len(beginnings.state), OUTCOME),
+            histories,
         )
+
+
+def drawn_parameters(system: System, keys: Keys | None, count: int) -> Array:
+    """What `reset` draws for each of `count` episodes, a row each."""
+    programs = system.derived(EpisodePrograms)
+    drawn = np.empty((count, len(programs.nominal)))
+    columns: Any = programs.nominal
+    if keys is not None:
+        _check_shape(keys, (count,))
+        random = kicks.uniforms(keys, FOR_RESET, 0, programs.reset.arguments["random"])
+        _, columns = system.derived(_reset_on_arrays)(np.zeros(system.n), random)
+    for i, column in enumerate(columns):
+        drawn[:, i] = column
+    return drawn
+
+
+def observe_address(system: System) -> int:
+    """As the kernels take it: 0 where the readings are the state."""
+    return _address(system.derived(_native_observe))
+
+
+def _reset_on_arrays(system: System) -> Any:
+    return array_function(system.derived(EpisodePrograms).reset)
+
+
+def _native_observe(system: System) -> NativeFunction | None:
+    programs = system.derived(EpisodePrograms)
+    return None if programs.observes_state else _in_lanes(programs.observe, rounded=True)
+
+
+@functools.lru_cache(maxsize=16)
+def _native_law(program: Program, rounded: bool) -> NativeFunction:
+    return _in_lanes(with_memory(program), rounded=rounded)
+
+
+def _address(function: NativeFunction | None) -> int:
+    return 0 if function is None else function.address
 
 
 def _in_lanes(
@@ -200,25 +264,16 @@ def _whole_lanes(rows: Array, count: int, width: int) -> Array:
     return padded
 
 
-def _counters(system: System, counters: Keys, count: int) -> Keys:
-    """As the kernel takes them. A plant without noise has no code for kicks."""
-    if not system.is_noisy:
-        return _NO_KICKS
-    _check_shape(counters, (count,))
-    is_ready = counters.dtype == np.uint64 and counters.flags.carray
-    return counters if is_ready else counters.astype(np.uint64, order="C")
-
-
 def _kernel(name: str, *example: Any) -> Kernel:
-    return compile_for(_source(), name, example)
+    return compile_for(kernel_source(), name, example)
 
 
 @functools.cache
-def _source() -> str:
+def kernel_source() -> str:
     return "\n".join(
         [
             header(fused=True),
-            splitmix_source(),
+            kicks.splitmix_source(),
             module_text("koopman_gym.simulation", "kernel"),
             f"# {LANES, NO_CRASH, UNDEFINED, UNRESOLVED}",  # Its imports belong in its cache key.
         ]

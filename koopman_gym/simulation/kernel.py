@@ -1,4 +1,4 @@
-"""The batched step and the closed-loop rollout, as numba source.
+"""The episode's Programs for a Batch, and the closed-loop rollout, as numba source.
 
 This file is never imported; `compiled` compiles its text, once for all Systems. It calls a System's
 own machine code by address, on LANES rows at a time. No row ever depends on its neighbours.
@@ -10,165 +10,182 @@ import numpy as np
 
 from koopman_gym.compiler.native_call import call
 from koopman_gym.simulation.crashes import NO_CRASH, UNDEFINED, UNRESOLVED
-from koopman_gym.simulation.layout import LANES, Rows, Scratch
+from koopman_gym.simulation.layout import (
+    LANES,
+    Batch,
+    Beginnings,
+    Histories,
+    LawCode,
+    StepCode,
+    Totals,
+)
 
 if TYPE_CHECKING:
     from koopman_gym.compiler.jit import inner, outer
-    from koopman_gym.simulation.splitmix import GOLDEN, scrambled, two_uniforms
+    from koopman_gym.simulation.splitmix import FOR_OBSERVE, FOR_STEP, two_uniforms
 
 
 @inner
 def copy_row(source: Any, source_row: int, target: Any, target_row: int) -> None:
-    for i in range(source.shape[1]):
+    for i in range(target.shape[1]):
         target[target_row, i] = source[source_row, i]
 
 
 @inner
-def resolve(code: Any, x: Any, out: Rows, work: Scratch, count: int) -> None:
-    """Finish the step of the rows in `work.chosen`. Those that are too hard stay UNRESOLVED."""
-    n, lanes = x.shape[1], len(work.chosen)
-    for lane in range(lanes):
-        row = work.chosen[min(lane, count - 1)]
-        for i in range(n):
-            work.x[i, lane] = work.reached[i, lane] = x[row, i]
-        for j in range(len(work.u)):
-            work.u[j, lane] = out.input[row, j]
-        work.reached[n, lane], work.share[lane], work.left[lane] = 0.0, 1.0, 1.0
-    progress = (work.reached, work.share, work.left)
-    for _ in range(code.trials):
-        call(code.refinement, (work.u, *progress, *progress))
-        running = 0
-        for lane in range(lanes):
-            running += work.left[lane] > 0.0
-        if not running:
-            break
-    call(code.conclusion, (work.x, work.reached, work.x, work.cost, work.ending))
-    for lane in range(count):
-        if work.left[lane] <= 0.0:
-            row = work.chosen[lane]
-            for i in range(n):
-                out.state[row, i] = work.x[i, lane]
-            out.cost[row], out.ending[row] = work.cost[lane], work.ending[lane]
+def draw(keys: Any, clock: Any, first: int, random: Any) -> None:
+    """Each row's `kicks.uniforms`. Without keys, `random` stays ones."""
+    pairs = random.shape[1] // 2
+    for block in range(0, len(keys) if pairs else 0, LANES):
+        for pair in range(pairs):
+            for row in range(np.uint64(block), np.uint64(block + LANES)):
+                index = np.uint64(first + np.int64(clock[row, 0]) * pairs + pair)
+                random[row, 2 * pair], random[row, 2 * pair + 1] = two_uniforms(keys[row], index)
 
 
 @inner
-def advance(code: Any, x: Any, action: Any, out: Rows, work: Scratch, count: int) -> bool:
-    """Step the first `count` rows. True if any did not simply go on."""
-    for row in range(0, count, LANES):
-        results = (
-            out.state[row:],
-            out.cost[row:],
-            out.ending[row:],
-            out.input[row:],
-            out.at_limit[row:],
-        )
-        call(code.step, (x[row:], action[row:], *results))
-    unusual = 0
-    for row in range(count):
-        unusual += out.ending[row] != NO_CRASH
-    if not unusual:
-        return False
+def integrate_rows(work: Any, x: Any, u: Any, rows: Any, reached: Any) -> None:
+    n, lanes = x.shape[1], len(work.share)
+    for first in range(0, len(rows), lanes):
+        count = min(lanes, len(rows) - first)
+        for lane in range(lanes):
+            row = rows[first + min(lane, count - 1)]
+            for i in range(n):
+                work.reached[i, lane] = x[row, i]
+            for j in range(len(work.u)):
+                work.u[j, lane] = u[row, j]
+            work.reached[n, lane], work.share[lane], work.left[lane] = 0.0, 1.0, 1.0
+        progress = (work.reached, work.share, work.left)
+        for _ in range(work.trials):
+            call(work.refinement, (work.u, *progress, *progress))
+            running = 0
+            for lane in range(lanes):
+                running += work.left[lane] > 0.0
+            if not running:
+                break
+        for lane in range(count):
+            for i in range(n + 1):
+                reached[first + lane, i] = work.reached[i, lane]
+            if not work.left[lane] <= 0.0:
+                reached[first + lane, n] = np.nan
+
+
+@inner
+def resolve(code: StepCode, batch: Batch, count: int) -> None:
+    """Finish the steps that are UNRESOLVED. Those that are too hard stay so."""
     waiting = 0
     for row in range(count):
-        work.chosen[waiting] = row  # With no branch, which would be hard to predict
-        waiting += out.ending[row] == UNRESOLVED
-        if waiting == len(work.chosen) or (waiting and row == count - 1):
-            resolve(code, x, out, work, waiting)
-            waiting = 0
-    return True
+        batch.unresolved[waiting] = row  # With no branch, which would be hard to predict
+        waiting += batch.ending[row] == UNRESOLVED
+    rows = batch.unresolved[:waiting]
+    integrate_rows(code.solver, batch.state, batch.held, rows, batch.reached)
+    for j, row in enumerate(rows):
+        if not np.isnan(batch.reached[j, -1]):
+            given = (batch.state[row], batch.clock[row], batch.reached[j], batch.step_random[row])
+            call(code.conclusion, (*given, batch.state[row], batch.cost[row:], batch.ending[row:]))
 
 
 @inner
-def kick(code: Any, counters: Any, out: Rows, uniforms: Any, count: int) -> bool:
-    """Kick the first `count` rows, if there are counters. True if any of them has ended."""
-    if not len(counters):
-        return False
+def advance(code: StepCode, batch: Batch, action: Any, count: int) -> bool:
+    """Step the first `count` rows, in place. True if any did not simply go on."""
+    draw(batch.keys, batch.clock, FOR_STEP, batch.step_random)
     for row in range(0, count, LANES):
-        for pair in range(uniforms.shape[1] // 2):
-            offset = np.uint64(pair) * np.uint64(GOLDEN)
-            for lane in range(min(LANES, count - row)):
-                size, turn = two_uniforms(scrambled(counters[row + lane] + offset))
-                uniforms[lane, 2 * pair], uniforms[lane, 2 * pair + 1] = size, turn
-        results = (out.state[row:], out.cost[row:], out.ending[row:])
-        call(code.kick, (*results, uniforms, *results))
-    ended = 0
+        state, clock = batch.state[row], batch.clock[row]
+        given = (state, clock, action[row], batch.drawn[row], batch.step_random[row])
+        more = (batch.cost[row:], batch.ending[row:], batch.held[row], batch.at_limit[row:])
+        call(code.step, (*given, state, clock, *more))
+    unusual = 0
     for row in range(count):
-        ended += out.ending[row] != NO_CRASH
-    return ended > 0
+        unusual += batch.ending[row] != NO_CRASH
+    if unusual:
+        resolve(code, batch, count)
+    return unusual > 0
+
+
+@inner
+def observe_batch(address: int, batch: Batch, count: int) -> None:
+    """Renew the readings of the first `count` rows. The address is 0 if they are the state."""
+    draw(batch.keys, batch.clock, FOR_OBSERVE, batch.observe_random)
+    for row in range(0, count if address else 0, LANES):
+        given = (batch.state[row], batch.drawn[row], batch.observe_random[row])
+        call(address, (*given, batch.readings[row]))
 
 
 @outer
-def step_rows(
-    codes: Any, x: Any, action: Any, counters: Any, out: Rows, work: Scratch, count: int
-) -> bool:
-    is_unusual = advance(codes[0], x, action, out, work, count)
-    return kick(codes[0], counters, out, work.uniforms, count) | is_unusual
+def step_rows(code: StepCode, batch: Batch, action: Any, count: int) -> bool:
+    return advance(code, batch, action, count)
+
+
+@outer
+def observe_rows(address: int, batch: Batch, count: int) -> None:
+    observe_batch(address, batch, count)
 
 
 @inner
-def record(out: Rows, step: int, first: int, running: Any, recording: Any) -> None:
-    for row in range(min(len(running), len(recording.costs) - first)):
+def begin(beginnings: Beginnings, first: int, count: int, batch: Batch, law: LawCode) -> None:
+    """Put `count` episodes into the batch, and the last of them into each spare row."""
+    for row in range(len(batch.state)):
+        episode = first + min(row, count - 1)
+        copy_row(beginnings.state, episode, batch.state, row)
+        copy_row(beginnings.drawn, episode, batch.drawn, row)
+        copy_row(law.first_memory, 0, law.memory, row)
+        batch.clock[row, 0], batch.clock[row, 1] = beginnings.step, beginnings.horizon
+        if len(batch.keys):
+            batch.keys[row] = beginnings.keys[episode]
+
+
+@inner
+def record(batch: Batch, step: int, first: int, running: Any, histories: Histories) -> None:
+    for row in range(min(len(running), len(histories.costs) - first)):
         if running[row]:
-            recording.costs[first + row, step] = out.cost[row]
-            copy_row(out.state, row, recording.states[first + row], step + 1)
-            copy_row(out.input, row, recording.inputs[first + row], step)
+            histories.costs[first + row, step] = batch.cost[row]
+            copy_row(batch.state, row, histories.states[first + row], step + 1)
+            copy_row(batch.held, row, histories.inputs[first + row], step)
 
 
 @outer
 def roll_out(
-    codes: Any,
-    law: int,
-    table: Any,
-    starts: Any,
-    counters: Any,
-    first_step: int,
-    steps: int,
+    code: StepCode,
+    observe: int,
+    law: LawCode,
+    beginnings: Beginnings,
+    target: Any,
+    batch: Batch,
+    totals: Totals,
     outcomes: Any,
-    recording: Any,
-    block: Any,
-    out: Rows,
-    work: Scratch,
+    histories: Histories,
 ) -> None:
-    """Run an episode from each start, a block at a time, and put its last state in its place.
-
-    The first episodes go into `recording`. Without `counters` there are no kicks.
-    """
-    code, x, running = codes[0], block.x, block.running
-    flat_x, flat_state = x.reshape(-1), out.state.reshape(-1)
-    stride = np.uint64(work.uniforms.shape[1] // 2) * np.uint64(GOLDEN)
-    for first in range(0, len(starts), len(x)):
-        count = left = min(len(x), len(starts) - first)
-        for row in range(len(x)):
-            copy_row(starts, first + min(row, count - 1), x, row)
-            running[row], block.costs[row], block.at_limit[row] = row < count, 0.0, 0.0
+    """Run every episode, a batch at a time. The first of them go into `histories`."""
+    running, size = totals.running, len(batch.state)
+    for first in range(0, len(outcomes), size):
+        count = left = min(size, len(outcomes) - first)
+        begin(beginnings, first, count, batch, law)
+        for row in range(size):
+            running[row], totals.cost[row], totals.at_limit[row] = row < count, 0.0, 0.0
         for row in range(count):
-            outcomes[first + row].ending, outcomes[first + row].steps = NO_CRASH, steps
-        kicked = counters[first : first + count]
-        for step in range(first_step, steps):
-            block.step[0] = step
+            outcome = outcomes[first + row]
+            outcome.ending, outcome.steps = NO_CRASH, beginnings.horizon - beginnings.step
+        for step in range(beginnings.step, beginnings.horizon):
+            observe_batch(observe, batch, count)
+            law.step[0] = step
             for row in range(0, count, LANES):
-                call(law, (x[row:], block.step, table, block.action[row:]))
-            is_unusual = advance(code, x, block.action, out, work, count)
-            is_unusual |= kick(code, kicked, out, work.uniforms, count)
-            for row in range(len(kicked)):
-                kicked[row] += stride
+                given = (batch.readings[row], law.step, law.table, law.memory[row])
+                call(law.address, (*given, law.action[row], law.memory[row]))
+            is_unusual = advance(code, batch, law.action, count)
             for row in range(count):
-                block.costs[row] += out.cost[row] if running[row] else 0.0
-                block.at_limit[row] += out.at_limit[row] if running[row] else 0.0
-            for i in range(count * x.shape[1]):
-                flat_x[i] = flat_state[i]
-            record(out, step, first, running, recording)
+                totals.cost[row] += batch.cost[row] if running[row] else 0.0
+                totals.at_limit[row] += batch.at_limit[row] if running[row] else 0.0
+            record(batch, step, first, running, histories)
             for row in range(count if is_unusual else 0):
-                if out.ending[row] != NO_CRASH:
-                    copy_row(block.target, 0, x, row)  # It waits there, where a step is cheap.
+                if batch.ending[row] != NO_CRASH:
+                    copy_row(target, 0, batch.state, row)  # It waits there, where a step is cheap.
                     if running[row]:
                         outcome = outcomes[first + row]
-                        outcome.ending, outcome.steps = out.ending[row], step + 1
+                        outcome.ending = batch.ending[row]
+                        outcome.steps = step + 1 - beginnings.step
                         running[row], left = 0.0, left - 1
             if not left:
                 break
         for row in range(count):
             outcome = outcomes[first + row]
-            outcome.cost = np.nan if outcome.ending <= UNDEFINED else block.costs[row]
-            outcome.steps_at_limit = block.at_limit[row]
-            copy_row(x, row, starts, first + row)
+            outcome.cost = np.nan if outcome.ending <= UNDEFINED else totals.cost[row]
+            outcome.steps_at_limit = totals.at_limit[row]

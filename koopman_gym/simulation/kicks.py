@@ -1,7 +1,7 @@
-"""Which kicks an episode gets.
+"""An episode's random numbers, which give its kicks.
 
-One 64-bit key decides them all. An episode's `counter` starts at its key, and goes up once for each
-pair of kicks. So any step's kicks can be drawn where they are needed, and none are stored.
+One 64-bit key decides them all. Each pair is a function of the key and the pair's index, so any
+step's numbers can be drawn where they are needed, and none are stored.
 """
 
 import secrets
@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from koopman_gym import streams
 from koopman_gym.compiler.jit import module_text
 from koopman_gym.simulation.splitmix import ALL_BITS, GOLDEN, following_key, scrambled, two_uniforms
-from koopman_gym.systems.system import System
 
 Keys = NDArray[np.uint64]
 
@@ -27,11 +26,12 @@ def key_of(seed: int) -> int:
     return key
 
 
-def keys_of(seeds: Iterable[int]) -> Keys:
+def keys_of(seeds: Iterable[int] | Keys) -> Keys:
     """`key_of` each seed."""
     if isinstance(seeds, range) and seeds.stop <= 2**63:
-        array = np.arange(seeds.start, seeds.stop, seeds.step).astype(np.uint64)
-        return np.asarray(scrambled(array + np.uint64(GOLDEN)))
+        seeds = np.arange(seeds.start, seeds.stop, seeds.step).astype(np.uint64)
+    if isinstance(seeds, np.ndarray):
+        return np.asarray(scrambled(seeds.astype(np.uint64) + np.uint64(GOLDEN)))
     return np.array([key_of(seed) for seed in seeds], dtype=np.uint64)
 
 
@@ -51,23 +51,24 @@ def unscored_keys(stream: str, count: int) -> Keys:
     return streams.generator(stream).integers(2**64, size=count, dtype=np.uint64)
 
 
-def pair_count(system: System) -> int:
-    return (int(np.count_nonzero(system.noise)) + 1) // 2
+def uniforms(key: Any, first: int, step: int, count: int) -> list[Any]:
+    """A function's `random` at this step, for a key or an array of keys; `first` is from
+    `splitmix`. Without a key they are ones, which give no noise."""
+    if key is None:
+        return [1.0] * count
+    pairs = count // 2
+    indices = range(first + step * pairs, first + (step + 1) * pairs)
+    return [uniform for index in indices for uniform in two_uniforms(key, index)]
 
 
-def counter_at(system: System, key: Any, step: int) -> Any:
-    """Of one key or an array of them, before this step."""
-    return (key + (step * system.derived(pair_count) * GOLDEN & ALL_BITS)) & ALL_BITS
-
-
-def uniforms(counter: int, pairs: int) -> list[float]:
-    """What `Transition.kick` turns into a step's kicks."""
-    counters = ((counter + pair * GOLDEN) & ALL_BITS for pair in range(pairs))
-    return [uniform for bits in counters for uniform in two_uniforms(scrambled(bits))]
+def counter_at(system: Any, key: Any, step: int) -> Any:
+    """The key whose step 0 has the kicks of this step."""
+    pairs = (int(np.count_nonzero(system.noise)) + 1) // 2
+    return (key + (step * pairs * GOLDEN & ALL_BITS)) & ALL_BITS
 
 
 def splitmix_source() -> str:
-    """For a kernel that draws kicks."""
+    """For a kernel that draws random numbers."""
     names = ("scrambled", "two_uniforms", "following_key")
     compiled = (f"{name} = inner({name})" for name in names)
     return "\n".join([module_text("koopman_gym.simulation", "splitmix"), *compiled])

@@ -1,4 +1,4 @@
-"""A feedback law in a form that runs both in plain Python and in the compiled rollout."""
+"""A traced policy: it runs in plain Python and in the compiled rollout, and can be exported."""
 
 import ctypes
 from collections.abc import Callable, Sequence
@@ -15,20 +15,28 @@ from koopman_gym.compiler.traced import FUNCTIONS, Number, floor, trace
 from koopman_gym.errors import InputError
 from koopman_gym.expressions.codegen import as_function
 from koopman_gym.expressions.functions import Expr
+from koopman_gym.simulation.episode import EpisodePrograms
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 Numbers = Sequence[Number]
+Floats = tuple[float, ...]
+LawMemory = tuple[int, Floats]  # The step count, and the rest
 
 _LONG_PROGRAM = 3000  # Operations. Python needs 50 microseconds for so many; compiling, a second.
 
 
 @dataclass(frozen=True, eq=False)
 class FeedbackLaw:
-    """A Program from the state `x`, the `step` and a `table` of numbers to the `action`."""
+    """A Program from the observation `x`, the `step` and a `table` of numbers to the `action`.
+
+    As a Policy, its memory is the step count. It may keep more, such as an integral: the Program
+    then also takes `memory` and gives `next_memory`, and an episode begins with this `memory`.
+    """
 
     program: Program
     table: Array
+    memory: Floats = ()
 
     def __post_init__(self) -> None:
         length = self.program.arguments["table"]
@@ -36,12 +44,16 @@ class FeedbackLaw:
             raise InputError(
                 f"This law's table must have shape ({length},), got {np.shape(self.table)}."
             )
+        length = self.program.arguments.get("memory", 0)
+        if len(self.memory) != length:
+            raise InputError(f"This law's memory must have {length} numbers, got {self.memory}.")
 
     def check_fits(self, system: System) -> None:
         n, m = self.program.arguments["x"], len(self.program.results["action"])
-        if (n, m) != (system.n, system.m):
+        readings = system.derived(EpisodePrograms).reading_count
+        if (n, m) != (readings, system.m):
             raise InputError(
-                f"The law is for {n} states and {m} inputs, but {system.name} has {system.n} and "
+                f"The law is for {n} states and {m} inputs, but {system.name} has {readings} and "
                 f"{system.m}. Design it for this system."
             )
 
@@ -70,7 +82,8 @@ class FeedbackLaw:
             return {"action": action}
 
         numbers = np.array(table, dtype=np.float64).ravel()
-        return cls(trace(law, x=system.n, step=1, table=len(numbers)), numbers)
+        readings = system.derived(EpisodePrograms).reading_count
+        return cls(trace(law, x=readings, step=1, table=len(numbers)), numbers)
 
     @classmethod
     def from_expressions(cls, system: System, expressions: Sequence[Expr]) -> "FeedbackLaw":
@@ -97,32 +110,57 @@ class FeedbackLaw:
         """Whether even `function` runs it as machine code."""
         return len(self.program.operations) > _LONG_PROGRAM
 
+    def first_memory(self, step: int = 0) -> LawMemory:
+        return step, self.memory
+
+    def step(self, memory: LawMemory, observation: Sequence[float]) -> tuple[LawMemory, Floats]:
+        """The next memory, and the action before any clipping."""
+        step, rest = memory
+        action, rest = self._run(observation, step, rest)
+        return (step + 1, rest), action
+
     @cached_property
-    def function(self) -> Callable[..., tuple[float, ...]]:
+    def function(self) -> Callable[..., Floats]:
         """`function(x, step=0)` is the law for one state, before any clipping."""
+        if self.memory:
+            raise InputError("This law has a memory, so it is no function of x. Use its `step`.")
+        run = self._run
+        return lambda x, step=0: run(x, step, ())[0]
+
+    @cached_property
+    def _run(self) -> Callable[[Sequence[float], int, Floats], tuple[Floats, Floats]]:
         if self.is_long:
-            return _in_machine_code(self.program, self.table)
-        program, table = float_function(self.program), self.table.tolist()
-        return lambda x, step=0: program(x, (step,), table)[0]
+            return _in_machine_code(with_memory(self.program), self.table)
+        program, table = float_function(with_memory(self.program)), self.table.tolist()
+        return lambda x, step, memory: program(x, (step,), table, memory)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in self.__dict__.items() if key != "function"}
+        return {"program": self.program, "table": self.table, "memory": self.memory}
 
 
-def _in_machine_code(program: Program, table: Array) -> Callable[..., tuple[float, ...]]:
+def with_memory(program: Program) -> Program:
+    """A law's Program in the one form that drivers call, whether or not it has a memory:
+    from `x`, `step`, `table` and `memory` to `action` and `next_memory`."""
+    arguments = {name: program.arguments.get(name, 0) for name in ("x", "step", "table", "memory")}
+    results = {name: program.results.get(name, ()) for name in ("action", "next_memory")}
+    return Program(arguments, program.operations, results)
+
+
+def _in_machine_code(program: Program, table: Array) -> Callable[..., tuple[Floats, Floats]]:
     from koopman_gym.compiler.machine_code import NativeFunction  # numba is slow to import.
 
     native, numbers = NativeFunction(program), (ctypes.c_double * len(table))(*table.tolist())
     call = ctypes.CFUNCTYPE(None)(native.address)
     state, count = ctypes.c_double * program.arguments["x"], ctypes.c_double * 1
     action = ctypes.c_double * len(program.results["action"])
+    remembered = ctypes.c_double * program.arguments["memory"]
 
-    def function(x: Sequence[float], step: int = 0, _: object = native) -> tuple[float, ...]:
+    def run(x: Floats, step: int, memory: Floats, _: object = native) -> tuple[Floats, Floats]:
         """The last argument keeps the machine code alive."""
         if len(x) != program.arguments["x"]:
             raise InputError(f"The law takes {program.arguments['x']} states, got {len(x)}.")
-        inputs = action()
-        call(state(*x), count(step), numbers, inputs)
-        return tuple(inputs)
+        inputs, kept = action(), remembered(*memory)
+        call(state(*x), count(step), numbers, kept, inputs, kept)
+        return tuple(inputs[:]), tuple(kept[:])
 
-    return function
+    return run

@@ -4,73 +4,116 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from koopman_gym.values import Array
+from koopman_gym.simulation.episode import EpisodePrograms
+from koopman_gym.values import Array, Mask
 
 LANES = 16  # Two of the widest vectors, so that one works while the other waits for a result
 
-# A System's machine code, by address; see `transition` and `adaptive`.
-CODE = np.dtype([(name, "i8") for name in ("step", "refinement", "conclusion", "trials", "kick")])
 # Of an episode. Its `ending` is a number from `crashes`.
 OUTCOME = np.dtype(
     [("cost", "f8"), ("ending", "i4"), ("steps", "i4"), ("steps_at_limit", "i4")], align=True
 )
 
 
-class Rows(NamedTuple):
-    """The results of a Transition's `step`."""
+class StepCode(NamedTuple):
+    """The addresses of an episode's machine code, and the solver for steps that need substeps."""
+
+    step: int
+    conclusion: int
+    solver: Any
+
+
+class Batch(NamedTuple):
+    """Episodes side by side, a row each, with the arguments and results of their Programs."""
 
     state: Array  # (k, n)
+    clock: Array  # (k, 2)
+    drawn: Array  # (k, parameters)
+    keys: Any  # (k,), or empty for episodes without noise
+    step_random: Array
+    observe_random: Array
+    readings: Array  # (k, p); the very array `state`, if `observe` is the identity
     cost: Array  # (k,)
     ending: Array  # (k,)
-    input: Array  # (k, m)
+    held: Array  # (k, m + parameters)
     at_limit: Array  # (k,)
+    unresolved: Any  # (k,): the indices of the rows that need substeps
+    reached: Array  # (k, n + 1): the state and the cost of each of those
 
     @classmethod
-    def empty(cls, k: int, n: int, m: int) -> "Rows":
-        return cls(np.empty((k, n)), np.empty(k), np.empty(k), np.empty((k, m)), np.empty(k))
+    def empty(cls, programs: EpisodePrograms, count: int, has_keys: bool) -> "Batch":
+        """With room for `count` rows. Those that fill up the last lanes are stepped, unread."""
+        k, sizes = count + -count % LANES, programs.step.arguments
+        state = np.zeros((k, sizes["state"]))
+        return cls(
+            state=state,
+            clock=np.zeros((k, 2)),
+            drawn=np.zeros((k, sizes["drawn"])),
+            keys=np.zeros(k if has_keys else 0, np.uint64),
+            step_random=np.ones((k, sizes["random"])),
+            observe_random=np.ones((k, programs.observe.arguments["random"])),
+            readings=state if programs.observes_state else np.empty((k, programs.reading_count)),
+            cost=np.empty(k),
+            ending=np.empty(k),
+            held=np.empty((k, sizes["action"] + sizes["drawn"])),
+            at_limit=np.empty(k),
+            unresolved=np.empty(k, np.int64),
+            reached=np.empty((k, sizes["state"] + 1)),
+        )
+
+
+class Restarts(NamedTuple):
+    """What a vector environment needs to begin a new episode in a row of its Batch."""
+
+    ended: Mask  # (count,)
+    streams: Any  # (count, 4): the generators of the starts; see `envs.pcg64`.
+    next_keys: Any  # (count,)
+    uniforms: Array  # Room for the arguments of `reset`
+    random: Array
+    horizon: float
 
 
 class Scratch(NamedTuple):
     """For the rows that need adaptive substeps. The last axis of each array has the lanes."""
 
-    chosen: Any  # The rows' indices
-    x: Array
+    refinement: int
+    trials: int
     u: Array
     reached: Array
     share: Array
     left: Array
-    cost: Array
-    ending: Array
-    uniforms: Array  # (LANES, 2 * pairs), for kicks
-
-    @classmethod
-    def zeros(cls, n: int, m: int, lanes: int, pairs: int) -> "Scratch":
-        return cls(
-            chosen=np.zeros(lanes, dtype=np.int64),
-            x=np.zeros((n, lanes)),
-            u=np.zeros((m, lanes)),
-            reached=np.zeros((n + 1, lanes)),
-            share=np.zeros(lanes),
-            left=np.zeros(lanes),
-            cost=np.zeros(lanes),
-            ending=np.zeros(lanes),
-            uniforms=np.full((LANES, 2 * pairs), 0.5),
-        )
 
 
-class Block(NamedTuple):
-    """The episodes that a rollout is running, with their totals so far."""
+class LawCode(NamedTuple):
+    """A FeedbackLaw in machine code, with its memory and its action for each row of a Batch."""
 
-    x: Array  # (k, n)
+    address: int
+    table: Array
+    first_memory: Array  # (1, size)
+    step: Array  # (1,): the count is the same in every row, and one look-up then serves them all.
+    memory: Array  # (k, size)
     action: Array  # (k, m)
-    running: Array  # (k,)
-    costs: Array  # (k,)
-    at_limit: Array  # (k,)
-    step: Array  # (1,)
-    target: Array  # (1, n)
 
 
-class Recording(NamedTuple):
+class Beginnings(NamedTuple):
+    """How each episode of a rollout begins."""
+
+    state: Array  # (episodes, n)
+    drawn: Array  # (episodes, parameters)
+    keys: Any  # (episodes,), or empty
+    step: int
+    horizon: int
+
+
+class Totals(NamedTuple):
+    """So far, for each row of a Batch. Each is (k,)."""
+
+    running: Array
+    cost: Array
+    at_limit: Array
+
+
+class Histories(NamedTuple):
     """Whole episodes. Each is filled in as far as it got."""
 
     states: Array  # (episodes, steps + 1, n)

@@ -1,5 +1,7 @@
 """What chooses an episode's actions."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 
@@ -14,3 +16,17 @@ class Policy(Protocol):
     def first_memory(self) -> Any: ...
 
     def step(self, memory: Any, observation: Any) -> tuple[Any, Any]: ...
+
+
+@dataclass(frozen=True)
+class ByStep:
+    """The Policy `control(step, observation)`, whose memory is the step count."""
+
+    control: Callable[[int, Any], Any]
+    first_step: int = 0
+
+    def first_memory(self) -> int:
+        return self.first_step
+
+    def step(self, memory: int, observation: Any) -> tuple[int, Any]:
+        return memory + 1, self.control(memory, observation)

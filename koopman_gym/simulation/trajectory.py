@@ -1,12 +1,13 @@
-"""One recorded episode."""
+"""The loop in which a policy plays, and one recorded episode."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
-from koopman_gym.simulation.kicks import counter_at
-from koopman_gym.simulation.stepper import State, Stepper
+from koopman_gym.simulation.law import FeedbackLaw
+from koopman_gym.simulation.policy import ByStep, Policy
+from koopman_gym.simulation.stepper import Floats, RunningEpisode, State, Stepper
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -25,30 +26,69 @@ class Trajectory:
         return float(self.costs.sum())
 
 
+class Driven(Protocol):
+    """One episode, or several in lockstep with a row each."""
+
+    @property
+    def running(self) -> bool: ...
+
+    @property
+    def observation(self) -> Any: ...
+
+    def step(self, action: Any) -> None: ...
+
+
+def drive(policy: Policy, episodes: Driven, first_step: int = 0) -> None:
+    """A law counts from `first_step`. Any other policy must know by itself where it takes over."""
+    memory = (
+        policy.first_memory(first_step)
+        if isinstance(policy, FeedbackLaw)
+        else policy.first_memory()
+    )
+    while episodes.running:
+        memory, action = policy.step(memory, episodes.observation)
+        episodes.step(action)
+
+
 def simulate(
     system: System,
     start: Array,
-    control: Callable[[int, State], Sequence[float]],
+    policy: Any,
     key: int | None = None,
+    first_step: int = 0,
     first: int = 0,
 ) -> Trajectory:
-    """The episode from its step `first` on, in which `control(step, state)` chooses each action.
+    """The episode from `first_step` on. The policy gets each observation as a tuple.
 
-    It has the kicks of `key`; without one, it has none.
+    It has the noise of `key`; without one, it has none.
     """
-    stepper = system.derived(Stepper)
-    states, inputs, costs = [tuple(start.tolist())], [], []
-    for step in range(first, system.steps):
-        inputs.append(stepper.clip(control(step, states[-1])))
-        if key is None or not system.is_noisy:
-            state, cost, crashed = stepper.step(states[-1], inputs[-1])
-        else:
-            counter = counter_at(system, key, step)
-            state, cost, crashed = stepper.kicked_step(states[-1], inputs[-1], counter)
-        states.append(state)
-        costs.append(cost)
-        if crashed:
-            break
-    else:
-        costs[-1] += float(system.terminal_costs(np.array(states[-1])))
-    return Trajectory(np.array(states), np.array(inputs), np.array(costs), crashed)
+    first_step += first
+    if not hasattr(policy, "first_memory"):
+        policy = ByStep(policy, first_step)
+    episode = RecordedEpisode(system, start, key, first_step)
+    drive(policy, episode, first_step)
+    return episode.trajectory()
+
+
+class RecordedEpisode:
+    """An episode from a given start, which runs until it crashes or reaches the horizon."""
+
+    def __init__(self, system: System, start: Array, key: int | None, first_step: int) -> None:
+        stepper, state = system.derived(Stepper), tuple(start.tolist())
+        self._episode = RunningEpisode(stepper, state, key, first_step, system.steps)
+        self._m, self._crashed = system.m, False
+        self._states, self._held, self._costs = [state], list[State](), list[float]()
+        self.observation, self.running = self._episode.observation, first_step < system.steps
+
+    def step(self, action: Floats) -> None:
+        episode = self._episode
+        cost, self._crashed, held = episode.step(action)
+        self._states.append(episode.state)
+        self._held.append(held)
+        self._costs.append(cost)
+        taken, horizon = episode.clock
+        self.observation, self.running = episode.observation, taken < horizon and not self._crashed
+
+    def trajectory(self) -> Trajectory:
+        inputs = np.array(self._held, ndmin=2)[:, : self._m]
+        return Trajectory(np.array(self._states), inputs, np.array(self._costs), self._crashed)

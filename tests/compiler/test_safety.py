@@ -20,8 +20,8 @@ from koopman_gym.compiler.jit import compile_for, header
 from koopman_gym.compiler.machine_code import NativeFunction
 from koopman_gym.simulation.adaptive import AdaptiveStepper
 from koopman_gym.simulation.compiled import CompiledRollout, CompiledStepper
+from koopman_gym.simulation.episode import EpisodePrograms
 from koopman_gym.simulation.law import FeedbackLaw
-from koopman_gym.simulation.transition import Transition
 
 
 def read_only_twin(thing):
@@ -143,7 +143,7 @@ def test_a_fork_while_another_thread_holds_any_lock():
     stepper, adaptive = system.derived(CompiledStepper), system.derived(AdaptiveStepper)
     held = [locks.CASADI, locks.COMPILER, global_compiler_lock, ffi.lib._lock]
     held += [stepper._scratch.lock, adaptive._scratch.lock]
-    held += [Transition.step.lock] if sys.version_info < (3, 12) else []
+    held += [EpisodePrograms.step.lock] if sys.version_info < (3, 12) else []
 
     def work():
         for plant in (system, system.replace(Q=2)):
