@@ -63,7 +63,7 @@ def find_obstacle(system: System, size: int) -> Obstacle:
 def fixed_points(system: System) -> list[Array]:
     """The isolated fixed points with u = 0 that a search near the starts finds, nearest first."""
     u, shift = np.zeros(system.m), system.discrete * np.eye(system.n)
-    middle, scales = system.start.mean(axis=1), system.scales.states
+    middle, scales = system.starts.middle, system.scales.states
     guesses = middle + 2 * (sample_states(system, _SEARCHES) - middle)
 
     def motion(x: Array) -> Array:
@@ -114,8 +114,9 @@ def _scalar_degree(system: System) -> int:
     """The degree of a one-state polynomial equation; otherwise 0."""
     if system.n > 1:
         return 0
-    unforced = system.expressions[0].xreplace(dict.fromkeys(system.input_symbols, sympy.Integer(0)))
+    no_input = dict.fromkeys(system.input_symbols, sympy.Integer(0))
     try:
+        unforced = system.expressions[0].xreplace(no_input)
         terms = Algebra(system.state_symbols, 20_000).terms(unforced)
     except (OutOfBudget, ArithmeticError, ValueError):
         return 0

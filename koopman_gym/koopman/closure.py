@@ -12,7 +12,8 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -33,6 +34,7 @@ MAX_SIZE = 4000
 
 # In operations on terms, each of some microseconds.
 _WORK, _WORK_AN_OBSERVABLE, _MOST_WORK = 20_000, 150, 150_000
+_MOST_REMEMBERED = 1000
 _GAVE_UP = (OutOfBudget, ArithmeticError, ValueError, RecursionError)
 
 
@@ -44,77 +46,101 @@ class Closure:
     size: int
 
 
+class _Strategy(NamedTuple):
+    """How a search widens the span, which may have up to `limit` observables."""
+
+    limit: int
+    kicked: bool
+    whole_functions: bool = True
+    through_input: bool = False
+    with_errors: bool = False
+
+
+# A search that fails has spent its whole budget, and an id or a file gives a new System each time.
+_failures: dict[tuple[str, _Strategy], Closure] = {}
+
+
 def closure_under_noise(system: System, max_size: int | None = None) -> Closure:
     """The subspace that is invariant under the System's kicks too, if it has any."""
     if max_size is None:
         between_kicks = system.derived(find_closure)
         if between_kicks.model is None or not system.is_noisy:
             return between_kicks
-    return find_closure(system, max_size, kicked=system.is_noisy)
+    return find_closure(system, max_size, kicked=True)
 
 
 def find_closure(system: System, max_size: int | None = None, kicked: bool = False) -> Closure:
     """Search up to `max_size` observables: by default 64, or 8 a state if that is more."""
     limit = max(64, 8 * system.n) if max_size is None else max_size
-    limit = whole_number(limit, "max_size", system.n, MAX_SIZE)
-    reached = system.n
-    # A large span can be too much work to reduce, and yet close one monomial at a time.
-    for whole_functions in (True, False):
-        search = _Search(system, limit, whole_functions, kicked)
-        try:
-            model = search.close(through_input=False)
-        except _GAVE_UP:
-            reached = max(reached, min(search.size, limit)) if whole_functions else reached
-            continue
-        if model.input_kind == "nonlinear":
-            try:
-                wider = _Search(system, limit, whole_functions, kicked).close(through_input=True)
-                model = model if wider.input_kind == "nonlinear" else wider
-            except _GAVE_UP:
-                pass
-        elif model.input_kind == "linear" and model.term_weights is None:
-            try:
-                search = _Search(system, limit, whole_functions, kicked)
-                wider = search.close(through_input=False, with_errors=True)
-                model = wider if is_exact(wider) else model
-            except _GAVE_UP:
-                pass
-        return Closure(model, len(model.observables))
-    return Closure(None, reached)
+    strategy = _Strategy(whole_number(limit, "max_size", system.n, MAX_SIZE), kicked)
+    first = found = _attempt(system, strategy)
+    if found.model is None:
+        # A large span can be too much work to reduce, and yet close one monomial at a time.
+        strategy = strategy._replace(whole_functions=False)
+        found = _attempt(system, strategy)
+    if found.model is None:
+        return first
+    if found.model.input_kind == "nonlinear":
+        wider = _attempt(system, strategy._replace(through_input=True))
+        if wider.model and wider.model.input_kind != "nonlinear":
+            return wider
+    elif found.model.input_kind == "linear" and found.model.term_weights is None:
+        wider = _attempt(system, strategy._replace(with_errors=True))
+        if wider.model and is_exact(wider.model):
+            return wider
+    return found
+
+
+def _attempt(system: System, strategy: _Strategy) -> Closure:
+    key = (system.fingerprint, strategy)
+    if known := _failures.get(key):
+        return known
+    search = _Search(system, strategy)
+    try:
+        model = search.close()
+    except _GAVE_UP:
+        if len(_failures) >= _MOST_REMEMBERED:
+            _failures.clear()
+        return _failures.setdefault(key, Closure(None, search.size))
+    return Closure(model, len(model.observables))
 
 
 class _Search:
     """The span of the state, the constant and `basis`, which is kept in reduced echelon form."""
 
-    def __init__(self, system: System, limit: int, whole_functions: bool, kicked: bool) -> None:
-        self._system, self._limit, self._whole_functions = system, limit, whole_functions
-        self._work = min(_WORK + _WORK_AN_OBSERVABLE * limit, _MOST_WORK)
+    def __init__(self, system: System, strategy: _Strategy) -> None:
+        self._system, self._strategy = system, strategy
+        self._work = min(_WORK + _WORK_AN_OBSERVABLE * strategy.limit, _MOST_WORK)
         self._algebra = Algebra(system.state_symbols + system.input_symbols, self._work)
-        self._drift = KoopmanOperator.of(system, self._algebra, with_input=False)
         self._forced = KoopmanOperator.of(system, self._algebra, with_input=True)
         self._slopes = {
             system.state_symbols[i]: KoopmanOperator.derivative(
                 self._algebra, system.state_symbols[i]
             )
-            for i in np.flatnonzero(system.noise * kicked)
+            for i in np.flatnonzero(system.noise * strategy.kicked)
         }
         self._states: list[Monomial] = [((i, 1),) for i in range(system.n)]
         self._inputs: list[Monomial] = [((system.n + j, 1),) for j in range(system.m)]
         self._given = {ONE, *self._states}
         self._basis: dict[Monomial, Terms] = {}
 
+    @cached_property
+    def _drift(self) -> KoopmanOperator:
+        """Made within the search, which gives up if the equations are undefined at u = 0."""
+        return KoopmanOperator.of(self._system, self._algebra, with_input=False)
+
     @property
     def size(self) -> int:
         return self._system.n + len(self._basis)
 
-    def close(self, *, through_input: bool, with_errors: bool = False) -> KoopmanModel:
+    def close(self) -> KoopmanModel:
         waiting = deque({state: Fraction(1)} for state in self._states)
-        for error in self._errors() if with_errors else ():
+        for error in self._errors() if self._strategy.with_errors else ():
             waiting.extend(self._absorb(error))
         while waiting:
             function = waiting.popleft()
             images = [self._drift(function), *self._derivatives(function).values()]
-            if through_input:
+            if self._strategy.through_input:
                 images += self._input_factors(function)[0]
             for image in images:
                 waiting.extend(self._absorb(image))
@@ -176,9 +202,9 @@ class _Search:
 
     def _absorb(self, image: Terms) -> Iterable[Terms]:
         rest = self._outside(image)
-        parts = [rest] if self._whole_functions else [{m: c} for m, c in rest.items()]
+        parts = [rest] if self._strategy.whole_functions else [{m: c} for m, c in rest.items()]
         for part in filter(None, parts):
-            if self.size >= self._limit:
+            if self.size >= self._strategy.limit:
                 raise OutOfBudget
             pivot = min(part, key=_order)
             function = self._algebra.add({}, part, 1 / part[pivot])

@@ -12,13 +12,17 @@ from koopman_gym.values import Array
 
 _MAX_VARIABLES = 16  # The formula grows with the square of this; the equations may be sparse.
 _MAX_COEFFICIENT = 1e4  # In scales. Larger terms could cancel, and take the accuracy with them.
+_NUDGE = 1e-4  # In scales, for derivatives by central differences
+_SAME = 1e-5  # Far above the relative error of those
 
 
 def closed_form_step(system: System) -> list[Expr] | None:
     """The next state and then the step's cost, in the state and the input; or None."""
     if system.discrete:
         return [*system.expressions, system.error_cost + system.input_cost]
-    model = system.derived(find_closure).model if system.n + system.m <= _MAX_VARIABLES else None
+    if system.n + system.m > _MAX_VARIABLES or _eigenvalues_vary(system):
+        return None
+    model = find_closure(system, _MAX_VARIABLES - system.m).model
     if model is not None and not is_exact(model) and system.m:
         # A held input is a state that stays put, and with it the subspace may close after all.
         formula = closed_form_step(_with_inputs_as_states(system))
@@ -43,6 +47,26 @@ def closed_form_step(system: System) -> list[Expr] | None:
         for target, row in zip(system.target, motion, strict=True)
     ]
     return [*states, quadratic_form(weight, variables, centre)]
+
+
+def _eigenvalues_vary(system: System) -> bool:
+    """Whether the Jacobian J has other eigenvalues at another state and input.
+
+    A subspace closes where the equations are nonlinear only in states that they do not feed back
+    into, in some linear coordinates. J is then block triangular, with constant blocks on its
+    diagonal. Other plants hardly ever close, and a search takes far longer to find that out than a
+    Taylor step takes to build.
+    """
+    n, scales = system.n, system.scales
+    sizes = np.append(scales.states, scales.inputs)
+    offsets = np.random.default_rng(0).random((2, 1, len(sizes))) * sizes
+    points = np.append(system.target, system.holding_input) + offsets
+    nudges, f = _NUDGE * np.diag(sizes)[:n], system.plant.equations.evaluate
+    with np.errstate(all="ignore"):
+        J = (f(points + nudges) - f(points - nudges)) / scales.states
+        # The characteristic polynomial is well conditioned this far from its roots.
+        first, second = np.linalg.slogdet(np.eye(n) - J / (2 * np.abs(J).sum(axis=1).max()))[1]
+        return bool(abs(first - second) > _SAME)
 
 
 def _coefficients(lq: LinearQuadratic, n: int) -> tuple[Array, Array]:

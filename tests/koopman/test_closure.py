@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
-from koopman_gym import System
+from koopman_gym import System, analyze
+from koopman_gym.koopman import closure
 from koopman_gym.koopman.closure import find_closure
 from koopman_gym.koopman.linear_quadratic import lifted
 from koopman_gym.simulation.stepper import Stepper
@@ -56,8 +57,8 @@ def test_inputs_that_leave_the_subspace(equation):
 
 @pytest.mark.parametrize("name", ["LogisticMap", "FiniteTimeBlowup"])
 def test_some_systems_never_close(name):
-    closure = find_closure(load_system(name), max_size=6)
-    assert (closure.model, closure.size) == (None, 6)
+    found = find_closure(load_system(name), max_size=6)
+    assert (found.model, found.size) == (None, 6)
 
 
 @given(
@@ -89,3 +90,20 @@ def test_the_lifted_model_predicts_the_plant(coefficients, name, height):
 def test_constants_and_roots_can_be_observables():
     assert model_of({"x": "1 - x", "y": "x^2 - y + u"}, target=1).observables[2:] == ("x^2", "1")
     assert model_of({"x": "-x", "y": "x^1.5 - y + u"}).observables[2:] == ("x^1.5",)
+
+
+def test_equations_that_are_undefined_without_input_do_not_close():
+    system = System({"x": "log(u) - x"}, start=1, limits={"u": (0.1, 5)}, dt=0.1)
+    assert not analyze(system).closed
+
+
+def test_a_failed_search_is_remembered_for_that_plant_and_size_only(monkeypatch):
+    def size(limit, **keywords):
+        found = find_closure(load_system("Duffing", delta=0.123, **keywords), limit)
+        return found.size, found.model is not None
+
+    assert size(5) == (5, False)
+    assert size(6) == (6, False)
+    assert size(5, beta=0) == (2, True)
+    monkeypatch.delattr(closure._Search, "close")
+    assert size(5) == (5, False)
