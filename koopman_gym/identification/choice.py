@@ -62,7 +62,7 @@ def best_model(data: Measurements, name: str, options: dict[str, Any]) -> Model:
 
 def _timing(data: Measurements, stepped: dict[str, int], feedthrough: bool | None) -> Timing:
     timing = find_timing(data)
-    if len(stepped) == len(data.input_names):
+    if len(stepped) == data.m:
         timing = Timing(timing.lead)  # So few switches follow nothing.
     if feedthrough is not None:
         timing = Timing(feedthrough and bool(data.input_names), is_closed=timing.is_closed)

@@ -18,6 +18,7 @@ _NEAR = 20.0  # In half ranges; how far out a target may be, where there is none
 _WITHIN_LIMITS = 0.999
 _GUESSES = 20
 _AT_REST = 1e-11  # A step's motion, in half ranges
+_TIGHT = {"method": "dogbox", "ftol": 1e-15, "xtol": 1e-15, "gtol": None, "max_nfev": 60}
 
 Terms = Sequence[tuple[float, str]]
 
@@ -65,12 +66,7 @@ class Equilibria:
             unstated = zip(self._measured, has_origin, strict=True)
             target = {name: 0 if is_inside else "auto" for name, is_inside in unstated}
             target |= fields.by_name(given, tuple(self._measured), "target", depth=0)
-            fixed = [
-                np.nan
-                if fields.is_word(value, "auto", {})
-                else fields.constant(value, {}, "target")
-                for value in target.values()
-            ]
+            fixed = [_number_or_nan(value) for value in target.values()]
             point = self._search(np.array(fixed), _NEAR)[0]
         return target, dict(zip(self._names, point.tolist(), strict=True))
 
@@ -87,7 +83,9 @@ class Equilibria:
     def _default(self, has_origin: bool) -> Array:
         origin, free = np.zeros(len(self._measured)), np.full(len(self._measured), np.nan)
         searches = [(free, _INSIDE), (free, 1.0), (origin, 0.0), (free, _NEAR)]
-        for fixed, reach in [(origin, 0.0)] * has_origin + searches:
+        if has_origin:
+            searches.insert(0, (origin, 0.0))
+        for fixed, reach in searches:
             point, rests = self._search(fixed, reach)
             if rests:
                 return point
@@ -115,24 +113,25 @@ class Equilibria:
             motion = np.nan_to_num(motion / self._half[: self._n], nan=1e6).clip(-1e6, 1e6)
             return np.append(motion, pull * offsets)
 
+        def fitted(offsets: Array, pull: float) -> Array:
+            with np.errstate(all="ignore"):
+                found = least_squares(residual, offsets, bounds=(low, high), args=(pull,), **_TIGHT)
+            return np.asarray(found.x)
+
+        if not free.any():
+            return point, bool(np.abs(residual(half, 0.0)).max() < _AT_REST)
         guesses = np.random.default_rng(0).uniform(-0.9, 0.9, (_GUESSES, len(half)))
-        # A finely sampled plant moves little in a step, and the pull must be weaker still.
+        # A pull towards the middle picks among equilibria. A finely sampled plant moves little in a
+        # step, and the pull must be weaker still.
         pull = 1e-3 * np.median([np.linalg.norm(residual(guess, 0.0)) for guess in guesses])
         tried = []
-        for guess in (0 * half, *guesses) if free.any() else (half,):
-            offsets = np.clip(guess, low, high)
-            for weight in (pull, 0.0) if free.any() else ():
-                tight = {"ftol": 1e-15, "xtol": 1e-15, "gtol": None, "max_nfev": 60}
-                with np.errstate(all="ignore"):
-                    offsets = least_squares(
-                        residual,
-                        offsets,
-                        bounds=(low, high),
-                        args=(weight,),
-                        method="dogbox",
-                        **tight,
-                    ).x
+        for guess in (0 * half, *guesses):
+            offsets = fitted(fitted(np.clip(guess, low, high), pull), 0.0)
             tried.append((np.abs(residual(offsets, 0.0)).max(), point.copy()))
             if tried[-1][0] < _AT_REST:
                 return point, True
         return min(tried, key=lambda pair: pair[0])[1], False
+
+
+def _number_or_nan(target: Any) -> float:
+    return np.nan if fields.is_word(target, "auto", {}) else fields.constant(target, {}, "target")

@@ -8,6 +8,7 @@ import scipy.special
 from koopman_gym.identification.banded import low_passed
 from koopman_gym.identification.measurements import Indices, Measurements
 from koopman_gym.identification.narx.one_step import (
+    PILOT_STEPS,
     arx_fitter,
     changes,
     linear_terms,
@@ -18,7 +19,6 @@ from koopman_gym.identification.regression import least_squares
 from koopman_gym.identification.terms import Factor
 from koopman_gym.values import Array, Mask
 
-_STEPS = 10_000
 _LEAST_SHARE = 0.02  # The share of a squared residual that some terms must explain, to matter
 _UNLIKELY = 1e-6  # The chance that they seem to
 _ROWS_FOR_MEMORY = 100  # For each input
@@ -44,17 +44,15 @@ class Timing(NamedTuple):
 def find_timing(data: Measurements) -> Timing:
     """Either way, a sample's input helps to predict its output. Feedback shows in earlier outputs,
     which predict the input; and in the sign, which opposes the input's later effect."""
-    n, m = len(data.state_names), len(data.input_names)
-    sample, order = data.thinned(_STEPS), pilot_order(data)
+    n, m = data.n, data.m
+    sample, order = data.thinned(PILOT_STEPS), pilot_order(data)
     terms = linear_terms(data, order, lead=True)
     if not m or len(sample.runs(order + 1)) < 2 * len(terms):
         return Timing()
     R, count = r_factor_of(sample, [*terms, *changes(n)])
     latest, earlier = np.arange(1, m + 1), np.array([0, *range(m + 1, len(terms))])
-    moves, (is_predicted, is_coloured) = (
-        R[:, -n:] / data.spread,
-        _predicted_by_outputs(sample, order),
-    )
+    moves = R[:, -n:] / data.spread
+    is_predicted, is_coloured = _predicted_by_outputs(sample, order)
     left = _residual(R[:, earlier], moves)
     helped = _helps(R[:, :-n], R[:, earlier], moves, count) & (left > count * _EXACT**2)
     is_closed = bool(is_predicted.any())
@@ -69,7 +67,9 @@ def find_timing(data: Measurements) -> Timing:
     explained = explained_inputs(sample)[j]
     feedback = Timing(followers=(data.input_names[j],), is_closed=True)
     # Tight feedback leaves too little of the input free to show its later effect.
-    if 1 - explained < _EXACT or (is_predicted[j] and (opposes or explained > _MOSTLY)):
+    if 1 - explained < _EXACT:
+        return feedback
+    if is_predicted[j] and (opposes or explained > _MOSTLY):
         return feedback
     if held_inputs(sample)[j]:  # It stands still while the outputs move.
         return Timing(lead=True, is_closed=is_closed)
@@ -80,7 +80,8 @@ def find_timing(data: Measurements) -> Timing:
     # Read backwards, a controller leaves nothing, or its set point. Neither is like sensor noise.
     noise = np.sqrt(_residual(R[:, :-n], moves)[i] / count)
     builds_up = at_once[1:].mean() / at_once[0] > _BUILT_UP
-    if builds_up or (explained < TIGHT and (is_white or not opposes)):
+    looks_open_loop = explained < TIGHT and (is_white or not opposes)
+    if builds_up or looks_open_loop:
         doubted = feedback.followers if noise < _LEAST_NOISE else ()
         return Timing(lead=True, followers=doubted, is_closed=is_closed)
     if is_coloured[i] or (noise > _MOST_NOISE and explained > _MOSTLY):
@@ -162,7 +163,7 @@ def _residual(terms: Array, responses: Array) -> Array:
 def _step_responses(data: Measurements, order: int, lead: bool) -> Array:
     """(m, samples, n): a linear model's responses to a step in each input, from the first sample
     that it lets the input act on."""
-    n, m = len(data.state_names), len(data.input_names)
+    n, m = data.n, data.m
     inputs = np.zeros((m + 1, 2 * order + 1, m))
     inputs[1:, order - 1 + lead :] = np.diag(data.inputs.std(axis=0))[:, None]
     paths = arx_fitter(data, order, lead)(data).forecast(np.zeros((m + 1, order, n)), inputs)

@@ -55,6 +55,18 @@ class Measurements:
         data = cls(x, u, linked, episodes.dt or 1.0, is_map, *_checked_names(episodes))
         return _usable(data.select(data.steps))
 
+    @property
+    def n(self) -> int:
+        return len(self.state_names)
+
+    @property
+    def m(self) -> int:
+        return len(self.input_names)
+
+    @property
+    def columns(self) -> int:
+        return self.n + self.m
+
     @cached_property
     def steps(self) -> Indices:
         """The rows at which a step begins."""
@@ -103,14 +115,21 @@ class Measurements:
             self, states=self.states[rows], inputs=self.inputs[rows], linked=linked[rows]
         )
 
+    def rows(self, first: int, end: int) -> "Measurements":
+        """Only these rows, of which the last ends an episode."""
+        linked = np.append(self.linked[first:end][:-1], False)
+        states, inputs = self.states[first:end], self.inputs[first:end]
+        return replace(self, states=states, inputs=inputs, linked=linked)
+
     def chunks(self, size: int) -> Iterator["Measurements"]:
-        for first in range(0, len(self.linked) - 1, size):
-            rows = slice(first, first + size + 1)
-            linked = np.append(self.linked[rows][:-1], False)
-            if linked.any():
-                yield replace(
-                    self, states=self.states[rows], inputs=self.inputs[rows], linked=linked
-                )
+        parts = (
+            self.rows(first, first + size + 1) for first in range(0, len(self.linked) - 1, size)
+        )
+        return (part for part in parts if part.linked.any())
+
+    def episodes(self) -> Iterator["Measurements"]:
+        ends = (np.flatnonzero(~self.linked) + 1).tolist()
+        return map(self.rows, [0, *ends[:-1]], ends)
 
     def thinned(self, most: int, stretch: int = 1) -> "Measurements":
         """About `most` steps, in stretches from all over the record. There are more, if a few
@@ -154,13 +173,13 @@ def _checked_names(episodes: Episodes) -> tuple[tuple[str, ...], tuple[str, ...]
 
 def _usable(data: Measurements) -> Measurements:
     """Checked, and without the inputs that stand still while another moves."""
-    needed = max(MIN_STEPS, 2 * (len(data.state_names) + len(data.input_names) + 1))
+    needed = max(MIN_STEPS, 2 * (data.columns + 1))
     if len(data.steps) < needed:
         raise InputError(
             f"Too few samples: {counted(len(data.steps), 'pair')} in a row, and at least {needed} "
             "are needed. Record more, or check that a row is a sample."
         )
-    varies = ~_is_constant(data.ranges[len(data.state_names) :])
+    varies = ~_is_constant(data.ranges[data.n :])
     if varies.any() and not varies.all():
         kept, left_out = (tuple(compress(data.input_names, mask)) for mask in (varies, ~varies))
         inputs = np.ascontiguousarray(data.inputs[:, varies])

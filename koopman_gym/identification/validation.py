@@ -19,6 +19,7 @@ FOLDS = 5
 LONGEST_HISTORY = 50
 POOR_ERROR = 0.25
 GOOD_ERROR = 0.01  # A model with no more error than this needs no rival.
+EXACT_ERROR = 1e-6  # Round-off
 AFFORDABLE_STEPS = 50_000  # A fit or a run that is only a test needs no more.
 
 _LOST = 10.0  # In standard deviations. A prediction that blows up counts as this far off.
@@ -221,7 +222,7 @@ def longest_window(data: Measurements) -> tuple[int, int]:
 
 def moving_time(data: Measurements) -> float:
     """The steps in which every state moves by its spread; infinite if no episode is so long."""
-    steps, has_moved = 1, np.zeros(len(data.spread), dtype=bool)
+    steps, has_moved = 1, np.zeros(data.n, dtype=bool)
     while len(k := data.runs(steps)):
         k = k[:: 1 + len(k) // 5000]
         has_moved |= np.mean((data.states[k + steps] - data.states[k]) ** 2, 0) >= data.spread**2

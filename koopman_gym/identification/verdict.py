@@ -14,6 +14,7 @@ from koopman_gym.identification.narx.step_test import StepTest
 from koopman_gym.identification.sindy.model import SindyModel
 from koopman_gym.identification.validation import (
     AFFORDABLE_STEPS,
+    EXACT_ERROR,
     POOR_ERROR,
     Validator,
     moving_time,
@@ -22,7 +23,6 @@ from koopman_gym.identification.validation import (
 _WORSE = 1.1  # Times ARX's error; less is within the luck of one held-out stretch,
 _NOTICEABLE = 0.005  # and so is less than this, in spreads.
 _STILL = 0.05  # In spreads. Even equations that leave only noise need more motion.
-_EXACT = 1e-6
 _TOO_FAST = 1.2  # A rate times dt. Such a motion is 70 % over within one sample.
 _FEWEST_A_PERIOD = 4.0
 
@@ -101,7 +101,7 @@ class Verdict:
                 f"The held-out error flatters the model: in so few steps, the states only move by "
                 f"about {moved.mean():.2g}. Record longer episodes, without gaps."
             )
-        elif moved.min() < POOR_ERROR and held.error > _EXACT:
+        elif moved.min() < POOR_ERROR and held.error > EXACT_ERROR:
             yield (
                 f"The log cannot support a verdict: in {counted(held.steps, 'step')}, "
                 f"{model.states[moved.argmin()]} only moves by {moved.min():.2g}, so a bad model "

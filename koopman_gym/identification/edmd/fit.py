@@ -37,7 +37,7 @@ class Settings:
 
 def plain_dictionary(data: Measurements) -> Dictionary:
     """The state alone, for DMD."""
-    n = len(data.state_names)
+    n = data.n
     return Dictionary(np.zeros((0, n), dtype=np.int64), np.zeros((0, n)), data.spread, 0)
 
 
@@ -52,9 +52,9 @@ def fit_lifted(data: Measurements, settings: Settings) -> LiftedModel:
 def lifted_r_factor(data: Measurements, settings: Settings) -> Array:
     """The R factor of rows [z, u, w, the part of the next z that is not a mere shift]."""
     dictionary, table = settings.dictionary, TermTable.of(settings.products)
-    m, delays = len(data.input_names), dictionary.delays
+    m, delays = data.m, dictionary.delays
     width = settings.size(m) + m + replace(dictionary, delays=0).size(m)
-    firsts = data.runs(delays + 1 + Lags.of(settings.products, len(data.state_names)).lead)
+    firsts = data.runs(delays + 1 + Lags.of(settings.products, data.n).lead)
 
     def values_at(now: Indices) -> Array:
         rows = now[:, None] + np.arange(-delays, 1)
@@ -71,7 +71,7 @@ def lifted_r_factor(data: Measurements, settings: Settings) -> Array:
 def solutions(
     data: Measurements, settings: Settings, R: Array, penalties: Sequence[float]
 ) -> Iterator[LiftedModel]:
-    n, m, dictionary = len(data.state_names), len(data.input_names), settings.dictionary
+    n, m, dictionary = data.n, data.m, settings.dictionary
     p, width, delays = dictionary.size(m), settings.size(m) + m, dictionary.delays
     # Delayed states and inputs each move back one place.
     first = len(R) - width

@@ -18,17 +18,22 @@ from koopman_gym.identification.edmd.fit import (
     solutions,
 )
 from koopman_gym.identification.edmd.model import Dictionary, LiftedModel
-from koopman_gym.identification.edmd.multi_step import averaged, can_be_refitted, refitted
+from koopman_gym.identification.edmd.multi_step import (
+    SAMPLE_STEPS,
+    averaged,
+    can_be_refitted,
+    refitted,
+)
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.method import Arx
 from koopman_gym.identification.model import Fitter
 from koopman_gym.identification.narx.model import exact_observer
-from koopman_gym.identification.narx.pool import sample_of
+from koopman_gym.identification.narx.pool import samples_at
 from koopman_gym.identification.regression import r_factor
 from koopman_gym.identification.selection import simplest
 from koopman_gym.identification.sindy.library import MAX_TERMS, Library
 from koopman_gym.identification.terms import Factor, Lags, Term
-from koopman_gym.identification.validation import AFFORDABLE_STEPS, Validator
+from koopman_gym.identification.validation import AFFORDABLE_STEPS, EXACT_ERROR, Validator
 from koopman_gym.values import Array
 
 _DEFAULT_SIZE = 100
@@ -39,7 +44,6 @@ _CENTRES = (20, 60)
 _DELAYS = (0, 1, 3, 8)
 _PENALTIES = (0.0, 1e-8, 1e-5, 1e-3)
 _FOLDS = 3
-_SEARCH_STEPS = 12_000
 _SCREENING_HORIZON = 50
 _FINAL_HORIZON = 1000
 _FINALISTS = 8
@@ -47,7 +51,6 @@ _MOST_AVERAGED = 10
 _ALIKE = 1.25  # Times the best error
 _MOST_REFITTED = 4
 _WITHIN_REACH = 1.5  # Times the best error; a refit seldom makes up more.
-_EXACT = 1e-6  # A held-out error that is round-off
 
 
 class _Scored(NamedTuple):
@@ -94,14 +97,13 @@ class Edmd:
 
     def _best_settings(self, validator: Validator) -> tuple[Settings, Settings]:
         """Those, and the best with no delays."""
-        n, m = len(validator.data.state_names), len(validator.data.input_names)
+        n, m = validator.data.n, validator.data.m
         horizon = min(validator.horizon, _FINAL_HORIZON)
-        sample = validator.training.thinned(_SEARCH_STEPS, horizon)
+        sample = validator.training.thinned(SAMPLE_STEPS, horizon)
         lags = [lag for lag in _DELAYS if lag < validator.history]
         lags = lags if self.delays is None else [self.delays]
-        leading: tuple[Term, ...] = ()
-        if self.lead and self.products:
-            leading = tuple((Factor(column, lag=-1),) for column in range(n, n + m))
+        inputs = range(n, n + m) if self.lead and self.products else ()
+        leading = tuple((Factor(column, lag=-1),) for column in inputs)
         screening = replace(
             validator, horizon=min(horizon, _SCREENING_HORIZON), history=1 + max(lags)
         )
@@ -115,7 +117,7 @@ class Edmd:
 
         scored = scores(self._liftings(sample, lags, leading))
         may_have_products = m > 0 and self.products and self.lifting != "rbf"
-        if may_have_products and _ranked(scored)[0].error > _EXACT:
+        if may_have_products and _ranked(scored)[0].error > EXACT_ERROR:
             scored += scores(_with_products(sample, leading, lags, self.degree))
         scored += search.refits(scored)
         undelayed = [entry for entry in scored if not entry.settings.dictionary.delays]
@@ -138,7 +140,7 @@ class Edmd:
             for dictionary in _dictionaries(sample, self.lifting, self.degree)
             for lag in lags
         ]
-        smallest = min(one.dictionary.size(len(sample.input_names)) for one in liftings)
+        smallest = min(one.dictionary.size(sample.m) for one in liftings)
         if smallest > (limit := self._size_limit(sample)):
             raise InputError(
                 f"The smallest such lifting has {smallest:,} observables, past the limit of "
@@ -156,11 +158,11 @@ class Edmd:
             return self.max_size
         if self.degree is not None or self.delays is not None:
             return MAX_TERMS
-        return max(_DEFAULT_SIZE, 2 * len(data.state_names))
+        return max(_DEFAULT_SIZE, 2 * data.n)
 
     def _allows(self, settings: Settings, sample: Measurements) -> bool:
         """Whether it is within the limit, and has enough steps to be fitted to."""
-        m, dictionary = len(sample.input_names), settings.dictionary
+        m, dictionary = sample.m, settings.dictionary
         size = settings.size(m) if self.max_size else dictionary.size(m)
         rows = len(sample.runs(dictionary.delays + 1 + self.lead))
         return size <= self._size_limit(sample) and rows > 1.5 * (settings.size(m) + m)
@@ -195,7 +197,7 @@ class _CrossValidation:
         ranked = _ranked(scored)
         # Over half the horizon there are more starts, and a fit is less often thrown by a new one.
         steps = self.validator.horizon // 2
-        if ranked[0].error < _EXACT or steps < 2:
+        if ranked[0].error < EXACT_ERROR or steps < 2:
             return []
         liftings: dict[Dictionary, _Scored] = {}
         for entry in ranked:
@@ -213,7 +215,10 @@ class _CrossValidation:
         ranked = _ranked(scored)
         alike: dict[tuple[Dictionary, int], _Scored] = {}
         for entry in ranked:
-            if can_be_refitted(entry.models[0]) and _EXACT < entry.error < _ALIKE * ranked[0].error:
+            if (
+                can_be_refitted(entry.models[0])
+                and EXACT_ERROR < entry.error < _ALIKE * ranked[0].error
+            ):
                 alike.setdefault((entry.settings.dictionary, entry.settings.refit_steps), entry)
         entries = list(alike.values())[:_MOST_AVERAGED]
         parts = tuple(entry.settings for entry in entries)
@@ -254,7 +259,7 @@ def _ranked(scored: list[_Scored]) -> list[_Scored]:
 
 def _smallest(scored: list[_Scored], m: int) -> Settings:
     by_size = sorted(scored, key=lambda e: (e.settings.size(m), e.settings.relift, e.error))
-    return simplest(by_size, [entry.error for entry in by_size], floor=_EXACT).settings
+    return simplest(by_size, [entry.error for entry in by_size], floor=EXACT_ERROR).settings
 
 
 def _without_delays(settings: Settings, n: int) -> Settings:
@@ -291,12 +296,9 @@ def _with_products(
     data: Measurements, leading: tuple[Term, ...], lags: Sequence[int], degree: int | None
 ) -> Iterator[Settings]:
     """Monomials of each sample's inputs; of each whole sample; and of all the samples together."""
-    n, columns = len(data.state_names), data.table.shape[1]
+    n = data.n
     for delays, order in itertools.product(lags, _PRODUCT_DEGREES if degree is None else [degree]):
-        samples = [
-            [sample_of(data, column, lag) for column in range(n * (lag < 0), columns)]
-            for lag in range(-bool(leading), delays + 1)
-        ]
+        samples = [samples_at(data, lag) for lag in range(-bool(leading), delays + 1)]
         inputs = [[factor for factor in sample if factor.column >= n] for sample in samples]
         families = [(inputs, degree or 1), (samples, order)]
         if len(samples) > 1:
@@ -316,7 +318,7 @@ def _with_products(
 
 
 def _polynomial(data: Measurements, degree: int) -> Dictionary:
-    powers, n = Library.polynomial(data.state_names, degree).powers, len(data.state_names)
+    powers, n = Library.polynomial(data.state_names, degree).powers, data.n
     return replace(plain_dictionary(data), powers=np.vstack([powers[n + 1 :], powers[:1]]))
 
 
@@ -325,7 +327,7 @@ def _dictionaries(
 ) -> Iterator[Dictionary]:
     if lifting not in (None, "polynomial", "rbf"):
         raise InputError(unknown("lifting", lifting, ["polynomial", "rbf"]))
-    n = len(data.state_names)
+    n = data.n
     if lifting != "rbf":
         orders = [d for d in _DEGREES if math.comb(n + d, d) <= MAX_TERMS]
         yield from (_polynomial(data, d) for d in (orders if degree is None else [degree]))

@@ -15,7 +15,8 @@ from koopman_gym.identification.narx.output_error import Segments
 from koopman_gym.identification.terms import Factor, Term
 from koopman_gym.values import Array
 
-_STEPS = 12_000
+SAMPLE_STEPS = 12_000
+
 _MOST_WEIGHTS = 700
 _ITERATIONS = 2
 _DAMPING = 1e-3  # With so few steps, this keeps near least squares where the data say little.
@@ -34,7 +35,7 @@ def refitted(model: LiftedModel, data: Measurements, horizon: int) -> LiftedMode
     own = np.eye(*rows.shape)  # A map's weights are those of each step's change.
     entries = tuple((i, term) for i in range(n) for term in _terms(model))
     delay_map = DelayMap(n, entries, (rows - own).ravel())
-    sample = data.thinned(_STEPS)
+    sample = data.thinned(SAMPLE_STEPS)
     segments = Segments(sample, delay_map.lags, horizon, data.spread, fits_starts=False)
     start = segments.simulate(delay_map, segments.starts(segments.measured))
     weights = segments.refined(start, _ITERATIONS, _DAMPING).map.weights

@@ -17,13 +17,12 @@ import numpy as np
 from koopman_gym.identification.feedthrough import Timing, held_inputs
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.model import Fitter, Model, growth_rate
-from koopman_gym.identification.narx.dead_time import LinearFit, best_of
 from koopman_gym.identification.narx.delay_map import DelayMap, Entry
-from koopman_gym.identification.narx.growth import SEARCH_STEPS
-from koopman_gym.identification.narx.linear import Structure, low_passes
+from koopman_gym.identification.narx.growth import SEARCH_STEPS, STEPS_A_WEIGHT
+from koopman_gym.identification.narx.linear import LinearFit, Structure, best_of, low_passes
 from koopman_gym.identification.narx.model import NarxModel, observer_of
 from koopman_gym.identification.narx.one_step import arx_fitter, one_step_fits, orders_for
-from koopman_gym.identification.narx.output_error import Segments
+from koopman_gym.identification.narx.output_error import Segments, damped_step
 from koopman_gym.identification.selection import NO_WORSE
 from koopman_gym.identification.terms import Factor, Lags
 from koopman_gym.identification.validation import (
@@ -38,7 +37,6 @@ from koopman_gym.values import Array
 _ORDERS = (1, 2, 3, 4, 5, 6)
 _DEAD_TIMES = (0, 2, 5, 10, 20)
 _MOST_WEIGHTS = 150
-_STEPS_A_WEIGHT = 10
 _PILOT_ORDER = 20
 _SLOWEST_FILTER = 40  # Steps
 _RESOLUTION = 1e-6  # In spreads
@@ -66,12 +64,12 @@ class ClosedLoop:
         explains as well, for too few data, and for too many columns. In open loop, a plant that
         hardly decays only gets a fit if that `is_candidate` for the model."""
         data, sample = validator.data, validator.training.thinned(SEARCH_STEPS, SEARCH_STEPS // 6)
+        if not data.m:
+            return None
         orders = orders_for(sample, min(validator.history, _PILOT_ORDER))
         pilot = arx_fitter(data, orders[-1], timing.lead)(sample)
         length = np.median(data.episode_lengths)
         least_growth = -FOLDS if is_candidate else _RUNAWAY  # Over an episode
-        if not data.input_names:
-            return None
         if not timing.is_closed and growth_rate(pilot) * length <= least_growth:
             return None
         units = np.maximum(pilot.observer.kicks.diagonal(), _RESOLUTION * data.spread)
@@ -146,8 +144,8 @@ class _Armax:
     history: int
 
     def search(self, sample: Measurements, reach: int) -> LinearFit | None:
-        n, columns = len(self.units), self.data.table.shape[1]
-        room = min(_MOST_WEIGHTS, n * len(sample.steps) // _STEPS_A_WEIGHT)
+        n, columns = self.data.n, self.data.columns
+        room = min(_MOST_WEIGHTS, n * len(sample.steps) // STEPS_A_WEIGHT)
         orders = [o for o in _ORDERS if o <= reach + 1 and n * o * (columns + n) <= room]
         fits: list[LinearFit] = []
         for order in orders:
@@ -167,12 +165,11 @@ class _Armax:
 
     def model(self, found: LinearFit, records: Measurements) -> NarxModel:
         """The plant, refitted to these records."""
-        predictor, n = found.simulation.map, len(self.units)
+        predictor, n = found.simulation.map, self.data.n
         lags = predictor.lags._replace(inputs=predictor.lags.depth)
         segments = self._segments(records.thinned(10 * SEARCH_STEPS, SEARCH_STEPS), lags)
-        simulation = (
-            LinearFit(found.structure, segments, segments.settled(predictor)).refined().simulation
-        )
+        start = LinearFit(found.structure, segments, segments.with_best_starts(predictor))
+        simulation = start.refined().simulation
         weights, size = simulation.map.weights, n * n * found.structure.order
         own = weights[:-size].copy()
         own[n : n + size] += weights[-size:]
@@ -189,14 +186,14 @@ class _Armax:
         return Segments(fed, lags, SEARCH_STEPS, self.units)
 
     def _entries(self, structure: Structure) -> tuple[Entry, ...]:
-        n, terms = len(self.units), structure.terms(self.data)
-        shift, outputs = self.data.table.shape[1], terms[1 : 1 + n * structure.order]
+        n, terms = self.data.n, structure.terms(self.data)
+        shift, outputs = self.data.columns, terms[1 : 1 + n * structure.order]
         terms += [(factor._replace(column=factor.column + shift),) for (factor,) in outputs]
         return tuple((i, term) for term in terms for i in range(n))
 
     def _guesses(self, segments: Segments, structure: Structure) -> Iterator[LinearFit]:
         """For given poles of the predictor, the other weights enter linearly."""
-        n, entries = len(self.units), self._entries(structure)
+        n, entries = self.data.n, self._entries(structure)
         own = np.isin(range(len(entries)), range(n, n + n * n * structure.order))
         differences = np.zeros((structure.order, structure.order))
         for j in range(structure.order):
@@ -211,14 +208,14 @@ class _Armax:
             others = [entry for entry, is_own in zip(entries, own, strict=True) if not is_own]
             if (linear := segments.linearise(start, others)) is None:
                 continue
-            step = np.linalg.solve(linear.gram + 1e-12 * np.eye(len(others)), linear.gradient)
-            weights[~own] = step / linear.norms
-            yield LinearFit(structure, segments, segments.settled(DelayMap(n, entries, weights), 1))
+            weights[~own] = damped_step(linear.gram, linear.gradient) / linear.norms
+            guess = DelayMap(n, entries, weights)
+            yield LinearFit(structure, segments, segments.with_best_starts(guess, 1))
 
     def _moved(self, found: LinearFit, dead_time: int) -> LinearFit:
         structure = found.structure._replace(dead_time=dead_time)
         guesses = self._guesses(found.segments, structure)
-        return min(guesses, key=lambda guess: guess.simulation.cost, default=found)
+        return min(guesses, key=LinearFit.cost, default=found)
 
 
 def _noise(plant: DelayMap, predictor: DelayMap, errors: Array) -> tuple[Array, Array]:

@@ -13,20 +13,20 @@ from koopman_gym.identification.narx.linear import Structure
 from koopman_gym.identification.narx.model import NarxModel, observer_of
 from koopman_gym.identification.narx.output_error import Segments, Simulation
 from koopman_gym.identification.narx.pool import nonlinear_terms, sample_of
-from koopman_gym.identification.narx.stepwise import EXACT, pruned, schwarz, term_penalty, widened
+from koopman_gym.identification.narx.stepwise import EXACT, bic, pruned, term_penalty, widened
 from koopman_gym.identification.terms import Lags
 from koopman_gym.identification.validation import Validator
 
 SEARCH_STEPS = 5000
+STEPS_A_WEIGHT = 10
 
 _ROUNDS = (1, 1, 2, 2, 2, 2, 3, 3, 4, 5, 6, 8)  # How many terms each adds to an equation
 _MOST_TRIED = 400  # Weights, over all the measured columns' equations
-_STEPS_A_WEIGHT = 10
 _FINAL_STEPS = 100_000
 _HORIZONS = 4  # In a segment, where an input keeps the simulation in step
 _SHORTEST_SEGMENT = 30
 _LONGEST_SEGMENT = 2000
-_LOOSELY = 300.0  # A hidden state may stray so many times farther than an output, for one cost.
+_HIDDEN_SPREAD = 300.0  # A hidden state's miss counts so many times less than an output's.
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class SearchSpace:
 
     def segments(self, records: Measurements, lags: Lags, most: int = SEARCH_STEPS) -> Segments:
         spread = self.data.spread.copy()
-        spread[len(records.state_names) :] *= _LOOSELY
+        spread[records.n :] *= _HIDDEN_SPREAD
         sample = self.with_hidden(records).thinned(most, self.length)
         return Segments(sample, lags, self.length, spread)
 
@@ -74,7 +74,7 @@ class OutputErrorFitter:
     """Fits a map's terms to the records that it is called with. `map` has the weights for `sample`,
     and grew from the linear map `seed` in so many `rounds`.
 
-    `criterion` is Schwarz's.
+    `criterion` is the Bayesian information criterion.
     """
 
     space: SearchSpace
@@ -93,29 +93,29 @@ class OutputErrorFitter:
 
     def grown(self, records: Measurements) -> Iterator["OutputErrorFitter"]:
         """Ever larger maps of these records, from the seed."""
-        linear, n = self._nearby_entries(), len(records.state_names)
+        linear, n = self._nearby_entries(), records.n
         lags = Lags.of((term for _, term in (*linear, *self.seed.entries)), self.seed.n)
         segments = self.space.segments(records, lags)
-        simulation = segments.refined(segments.settled(self.seed), 5)
+        simulation = segments.refined(segments.with_best_starts(self.seed), 5)
         pool = [*linear, *self._nonlinear_entries(segments, simulation)]
         for rounds, count in enumerate(_ROUNDS, 1):
             before = simulation
-            is_full = len(before.map.entries) >= segments.lengths.sum() * n // _STEPS_A_WEIGHT
+            is_full = len(before.map.entries) >= segments.lengths.sum() * n // STEPS_A_WEIGHT
             if is_full or before.cost < EXACT * segments.count:
                 return
             simulation = pruned(segments, widened(segments, before, pool, count * n))
             if simulation.cost > before.cost - term_penalty(segments, before):
                 return
-            criterion = schwarz(segments, simulation)
+            criterion = bic(segments, simulation)
             yield replace(
                 self, sample=records, map=simulation.map, rounds=rounds, criterion=criterion
             )
 
     def _fit(self, records: Measurements) -> NarxModel:
-        validator, n = self.space.validator, len(records.state_names)
+        validator, n = self.space.validator, records.n
         most = _FINAL_STEPS if records is validator.data else SEARCH_STEPS
         segments = self.space.segments(records, self.map.lags, most)
-        simulation = segments.settled(self.map)
+        simulation = segments.with_best_starts(self.map)
         if records is not self.sample:
             simulation = segments.refined(simulation, 15)
         sensors, kicks = segments.noise(simulation)
@@ -129,11 +129,11 @@ class OutputErrorFitter:
         nearby = (max(dead_time - 2, -space.lead), dead_time, dead_time + 1)
         terms = sorted({term for lag in nearby for term in Structure(order, lag).terms(space.data)})
         terms = [term for term in terms if Lags.of([term], self.seed.n).depth < space.history]
-        return [(i, term) for term in terms for i in range(len(space.validator.data.state_names))]
+        return [(i, term) for term in terms for i in range(space.validator.data.n)]
 
     def _nonlinear_entries(self, segments: Segments, simulation: Simulation) -> list[Entry]:
         space, data, (order, dead_time, _) = self.space, self.space.data, self.structure
-        n = len(space.validator.data.state_names)
+        n = space.validator.data.n
         samples = [term[0] for term in Structure(min(order, 3), dead_time).terms(data)[1:]]
         speeds: list[float] = []
         if order > 1:

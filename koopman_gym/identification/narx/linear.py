@@ -1,7 +1,7 @@
 """Linear maps of low order, fitted by simulation. Nonlinear ones grow from them."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +9,22 @@ import numpy as np
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.narx.delay_map import DelayMap, tables_of
 from koopman_gym.identification.narx.one_step import changes
-from koopman_gym.identification.narx.output_error import Segments
+from koopman_gym.identification.narx.output_error import Segments, Simulation, damped_step
 from koopman_gym.identification.narx.pool import sample_of
+from koopman_gym.identification.narx.stepwise import bic
 from koopman_gym.identification.terms import Factor, Lags, Term
 from koopman_gym.values import Array
 
+MOST_WEIGHTS = 100  # Over all the equations
+
 _ORDERS = (1, 2, 3, 4, 6)
 _DEAD_TIMES = (1, 2, 3, 4, 6, 8, 12, 16, 22, 30, 40)
-_MOST_WEIGHTS = 100  # Over all the equations
 _STEPS_A_WEIGHT = 8
 _REFINED = 2  # Of the guesses at each structure
 _WORTH_A_DEAD_TIME = 0.9  # What it has to leave of the cost
+_ITERATIONS = 30
+_FINALISTS = 3  # Of the guesses at each order, where no part of the log is held out
+_FLOOR = 1e-10  # A mean squared miss too small to be worth a higher order
 
 
 class Structure(NamedTuple):
@@ -31,16 +36,30 @@ class Structure(NamedTuple):
     has_zeros: bool = True
 
     def terms(self, data: Measurements) -> list[Term]:
-        n, columns = len(data.state_names), data.table.shape[1]
         outputs = [
             Factor(i, order=j) if j else sample_of(data, i)
             for j in range(self.order)
-            for i in range(n)
+            for i in range(data.n)
         ]
         lags = range(self.dead_time, max(self.dead_time, 0) + self.order)
         lags = lags if self.has_zeros else lags[:1]
-        inputs = [sample_of(data, c, lag) for lag in lags for c in range(n, columns)]
+        inputs = [sample_of(data, c, lag) for lag in lags for c in range(data.n, data.columns)]
         return [(), *((factor,) for factor in (*outputs, *inputs))]
+
+
+class LinearFit(NamedTuple):
+    structure: Structure
+    segments: Segments
+    simulation: Simulation
+
+    def cost(self) -> float:
+        return self.simulation.cost
+
+    def criterion(self, floor: float = 0.0) -> float:
+        return bic(self.segments, self.simulation, self.structure.dead_time != 0, floor + _FLOOR)
+
+    def refined(self, iterations: int = _ITERATIONS) -> "LinearFit":
+        return self._replace(simulation=self.segments.refined(self.simulation, iterations))
 
 
 def linear_maps(
@@ -50,32 +69,53 @@ def linear_maps(
 
     They are fitted to segments of this `length` in a `sample` of the data.
     """
-    n, columns = len(data.state_names), data.table.shape[1]
-    room = min(_MOST_WEIGHTS, n * len(sample.steps) // _STEPS_A_WEIGHT)
-    for order in (o for o in _ORDERS if o <= history and n * o * columns <= room):
+    n = data.n
+    room = min(MOST_WEIGHTS, n * len(sample.steps) // _STEPS_A_WEIGHT)
+    for order in (o for o in _ORDERS if o <= history and n * o * data.columns <= room):
         late = [d for d in _DEAD_TIMES if d + order <= history and data.input_names]
         structures = [Structure(order, dead_time) for dead_time in (-lead, *late)]
         lags = Lags.of((term for structure in structures for term in structure.terms(data)), n)
         if len(sample.runs(lags.depth + 2)) < len(sample.steps) / 2:
             return
         segments = Segments(sample, lags, length, data.spread)
-        tried = [
-            (segments.settled(m, 1), structure)
-            for structure, m in guesses(data, segments, structures)
-        ]
-        tried.sort(key=lambda pair: pair[0].cost)
+        tried = sorted(guesses(data, segments, structures), key=LinearFit.cost)
+        prompt = [guess for guess in tried if guess.structure == structures[0]]
+        delayed = [guess for guess in tried if guess.structure != structures[0]]
         to_beat = float(segments.count)
-        for is_late in (False, True):
-            starts = [pair for pair in tried if (pair[1] != structures[0]) == is_late][:_REFINED]
-            fits = [(segments.refined(start, 12), structure) for start, structure in starts]
-            if fits and (best := min(fits, key=lambda pair: pair[0].cost))[0].cost < to_beat:
-                to_beat = _WORTH_A_DEAD_TIME * best[0].cost
-                yield best[1], best[0].map
+        for group in filter(None, (prompt, delayed)):
+            best = min((guess.refined(12) for guess in group[:_REFINED]), key=LinearFit.cost)
+            if best.cost() < to_beat:
+                to_beat = _WORTH_A_DEAD_TIME * best.cost()
+                yield best.structure, best.simulation.map
+
+
+def best_of(
+    guesses: Iterable[LinearFit], dead_times: range, moved: Callable[[LinearFit, int], LinearFit]
+) -> LinearFit | None:
+    """The best of these guesses at one order, refined, and then moved to better dead times for as
+    long as there are any. `moved` gives a guess at another dead time."""
+    ranked = sorted(guesses, key=LinearFit.cost)
+    prompt = [guess for guess in ranked[_FINALISTS:] if guess.structure.dead_time == 0]
+    refined = [guess.refined() for guess in ranked[:_FINALISTS] + prompt[:1]]
+    if not refined:
+        return None
+    best = min(refined, key=LinearFit.cost)
+    stride, tried = 1 + best.structure.dead_time // 4, {best.structure.dead_time}
+    while stride:
+        near = {best.structure.dead_time - stride, best.structure.dead_time + stride} - tried
+        tried |= near
+        rivals = [moved(best, lag).refined() for lag in sorted(near) if lag in dead_times]
+        refined += rivals
+        winner = min([best, *rivals], key=LinearFit.cost)
+        if winner is best:
+            stride //= 2
+        best = winner
+    return min(refined, key=LinearFit.criterion)
 
 
 def guesses(
     data: Measurements, segments: Segments, structures: list[Structure]
-) -> Iterator[tuple[Structure, DelayMap]]:
+) -> Iterator[LinearFit]:
     """By least squares on low-passed data, which noise biases far less, at several cut-offs."""
     n, order = segments.n, segments.lags.outputs
     choices = [
@@ -96,11 +136,11 @@ def guesses(
         fits = []
         for choice in choices:
             chosen = [places[entry] for entry in choice]
-            gram = linear.gram[np.ix_(chosen, chosen)] + 1e-12 * np.eye(len(chosen))
-            weights = np.linalg.solve(gram, products[chosen])
+            weights = damped_step(linear.gram[np.ix_(chosen, chosen)], products[chosen])
             fits.append((weights @ products[chosen], weights / linear.norms[chosen]))
         for best in {0, int(np.argmax([explained for explained, _ in fits]))}:
-            yield structures[best], DelayMap(n, tuple(choices[best]), fits[best][1])
+            guess = DelayMap(n, tuple(choices[best]), fits[best][1])
+            yield LinearFit(structures[best], segments, segments.with_best_starts(guess, 1))
 
 
 def low_passes(order: int, slowest: float) -> Iterator[Array]:

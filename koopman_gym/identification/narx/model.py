@@ -77,8 +77,7 @@ class NarxModel(Model):
 
     @property
     def subspace(self) -> Subspace:
-        nothing, sizes = np.zeros((0, 0)), (len(self.states),)
-        return Subspace(False, self.states, nothing, nothing, False, sizes, _NO_SUBSPACE)
+        return Subspace.failed(self.states, (len(self.states),), _NO_SUBSPACE)
 
     def forecast(self, past: Array, inputs: Array) -> Array:
         (rows, k, measured), n, lags = past.shape, self.map.n, self.lags

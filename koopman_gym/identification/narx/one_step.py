@@ -11,7 +11,7 @@ from koopman_gym.identification.method import Arx
 from koopman_gym.identification.model import Fitter
 from koopman_gym.identification.narx.delay_map import DelayMap
 from koopman_gym.identification.narx.model import NarxModel, exact_observer
-from koopman_gym.identification.narx.pool import nonlinear_terms, sample_of
+from koopman_gym.identification.narx.pool import nonlinear_terms, samples_at
 from koopman_gym.identification.regression import blockwise_r_factor, least_squares
 from koopman_gym.identification.selection import simplest
 from koopman_gym.identification.sparse import SparseRegression
@@ -19,20 +19,18 @@ from koopman_gym.identification.terms import Factor, Lags, Term, TermTable
 from koopman_gym.identification.validation import Validator, longest_window, root_mean_square
 from koopman_gym.values import Array
 
+PILOT_STEPS = 10_000
+
 _ORDERS = (2, 3, 4, 6, 8, 10, 14, 20, 30, 50)  # After the first
 _MOST_TERMS = 200
 _SAMPLES_A_TERM = 4
-_SEARCH_STEPS = 10_000
 _SPARSE_STEPS = 4000
 _PILOT_ORDER = 8
 
 
 def linear_terms(data: Measurements, order: int, lead: bool = False) -> list[Term]:
     """1, and the last `order` samples of every column, the latest first."""
-    n, columns = len(data.state_names), data.table.shape[1]
-    samples = [(c, lag) for lag in range(-lead, order) for c in range(n * (lag < 0), columns)]
-    # An offset many times the spread would make every column look like the constant.
-    return [(), *((Factor(c, lag, offset=data.centres[c]),) for c, lag in samples)]
+    return [(), *((factor,) for lag in range(-lead, order) for factor in samples_at(data, lag))]
 
 
 def changes(n: int) -> list[Term]:
@@ -42,7 +40,7 @@ def changes(n: int) -> list[Term]:
 
 def r_factor_of(data: Measurements, terms: Sequence[Term]) -> tuple[Array, int]:
     """The R factor of the terms' values at every step that has them, and how many."""
-    lags, table = Lags.of(terms, len(data.state_names)), TermTable.of(terms)
+    lags, table = Lags.of(terms, data.n), TermTable.of(terms)
     rows = data.runs(lags.depth + 1 + lags.lead) + lags.depth
     return blockwise_r_factor(lambda k: table.at(data.table, k), rows, len(terms)), len(rows)
 
@@ -65,17 +63,16 @@ def fit_equations(data: Measurements, equations: Sequence[tuple[Term, ...]]) -> 
 
 
 def arx_fitter(data: Measurements, order: int, lead: bool) -> Callable[[Measurements], NarxModel]:
-    equations = [tuple(linear_terms(data, order, lead))] * len(data.state_names)
+    equations = [tuple(linear_terms(data, order, lead))] * data.n
     return functools.cache(lambda records: fit_equations(records, equations))
 
 
 def orders_for(training: Measurements, most: int) -> list[int]:
     """Those up to `most` that these data can support; always the first."""
-    columns = training.table.shape[1]
 
     def is_supported(order: int) -> bool:
         room = min(_MOST_TERMS, len(training.runs(order)) / _SAMPLES_A_TERM)
-        return bool(order * columns <= room)
+        return bool(order * training.columns <= room)
 
     return [1, *(order for order in _ORDERS if order <= most and is_supported(order))]
 
@@ -86,7 +83,7 @@ def pilot_order(data: Measurements) -> int:
 
 def slowest_time(data: Measurements) -> float:
     """In steps: the longest time constant of a linear model, infinite if it is not stable."""
-    sample = data.thinned(_SEARCH_STEPS)
+    sample = data.thinned(PILOT_STEPS)
     radius = np.abs(arx_fitter(data, pilot_order(data), False)(sample).spectrum[0])
     return float(-1 / np.log(max(radius, 1e-9))) if radius < 1 else np.inf
 
@@ -102,7 +99,7 @@ def best_arx(validator: Validator, lead: bool, most: int | None = None) -> Arx:
 
 def sparse_fitter(data: Measurements, terms: Sequence[Term], kept: int = 0) -> Fitter:
     """With the first `kept` terms, and those others that explain more than chance would."""
-    n = len(data.state_names)
+    n = data.n
     lags = Lags.of(terms, n)
     rows = data.runs(lags.depth + 1 + lags.lead) + lags.depth
     values = TermTable.of([*terms, *changes(n)]).at(data.table, rows)
@@ -121,13 +118,12 @@ def one_step_fits(
     validator: Validator, arx_order: int, lead: bool, delays: int | None, degree: int | None
 ) -> Iterator[Fitter]:
     """One-step fits suit exact sensors, chaos and closed loops; simulation suits the rest."""
-    data, n = validator.data, len(validator.data.state_names)
-    sample, columns = validator.training.thinned(_SPARSE_STEPS), validator.data.table.shape[1]
+    data, sample = validator.data, validator.training.thinned(_SPARSE_STEPS)
     room = min(_MOST_TERMS, len(sample.steps) // 5)
     deepest = min(validator.history, 3 if delays is None else delays + 1)
     for order in dict.fromkeys([min(2, deepest), deepest]):
-        samples = [sample_of(data, c, lag) for lag in range(order) for c in range(columns)]
-        samples += [sample_of(data, c, -1) for c in range(n, columns) if lead]
+        lags = [*range(order), -1] if lead else range(order)
+        samples = [factor for lag in lags for factor in samples_at(data, lag)]
         if not (pool := nonlinear_terms(data, samples, [], degree, room - len(samples))):
             continue
         yield sparse_fitter(sample, [*linear_terms(data, order, lead), *pool])

@@ -66,7 +66,8 @@ class Segments:
         fits_starts: bool = True,
         row_weights: Array | None = None,
     ) -> None:
-        self._free = np.eye(lags.outputs * len(spread), lags.outputs * len(spread) * fits_starts)
+        size = lags.outputs * len(spread)
+        self._free = np.eye(size, size if fits_starts else 0)
         self.lags, self.spread, self.n, self.first = lags, spread, len(spread), lags.depth
         rows, lengths = _cut(data.runs(lags.depth + 1 + lags.lead), length)
         self.lengths, times = lengths, np.arange(lags.depth + 1 + lengths.max())
@@ -93,17 +94,17 @@ class Segments:
         with np.errstate(all="ignore"):
             misses = self.outputs(self.measured - series) * self._weights
             costs = np.sum(np.fmin(np.abs(misses), _LOST) ** 2, axis=(1, 2))
-        # No stable poles sum to more. A wall so steep would throw back whatever hit it harder.
+        # No stable poles sum to more. A limit so steep would overshoot when hit harder.
         for i in range(self.n):
             steepest = np.abs(jacobians[:, :, i, 0, i]).max(axis=1)
             costs[steepest > self.lags.outputs + _STEEPER] += _LOST**2
         return Simulation(delay_map, series, jacobians, misses, costs)
 
-    def settled(self, delay_map: DelayMap, rounds: int = 3) -> Simulation:
+    def with_best_starts(self, delay_map: DelayMap, rounds: int = 3) -> Simulation:
         """A simulation from the starts that suit this map best."""
         measured = self.starts(self.measured)
         at_rest = np.broadcast_to(measured.mean(axis=1, keepdims=True), measured.shape)
-        # A hidden state's stand-in measurement may lie beyond a wall; the middle never does.
+        # A hidden state's stand-in measurement may lie beyond a limit; the middle never does.
         middle = self.outputs(self.measured)[self._scored].mean(axis=0)
         rivals = [at_rest, np.broadcast_to(middle, measured.shape)]
         best = self._better(self.simulate(delay_map, measured), rivals)
@@ -119,9 +120,8 @@ class Segments:
             if (linear := self.linearise(simulation, simulation.map.entries)) is None:
                 break
             for trial in range(_TRIALS):
-                damped = linear.gram + damping * np.eye(len(linear.gram))
-                step = np.linalg.solve(damped, linear.gradient).astype(float)
-                moved = self.moved(simulation, linear, step, 0.5**trial)
+                step = damped_step(linear.gram, linear.gradient, damping)
+                moved = self.stepped(simulation, linear, step, 0.5**trial)
                 if moved.cost < simulation.cost:
                     break
                 damping *= 10
@@ -133,7 +133,7 @@ class Segments:
                 break
         return simulation
 
-    def moved(
+    def stepped(
         self, simulation: Simulation, linear: Linearisation, step: Array, share: float = 1.0
     ) -> Simulation:
         starts, weights = self.starts(simulation.series), simulation.map.weights
@@ -145,9 +145,8 @@ class Segments:
         """For the weights of these entries, which need not be the map's. None if it runs away."""
         if simulation.costs.max() >= _LOST**2:
             return None
-        table, equations = (
-            simulation.map.tables if entries is simulation.map.entries else (tables_of(entries))
-        )
+        is_own = entries is simulation.map.entries
+        table, equations = simulation.map.tables if is_own else tables_of(entries)
         forcing = table.values(simulation.series, self.first, self.lengths)
         return self.normal_equations(simulation.jacobians, forcing, equations, simulation.misses)
 
@@ -220,6 +219,10 @@ class Segments:
         starts = np.array([self.starts(one.series) for one in tried])
         winners = np.argmin([one.costs for one in tried], axis=0)
         return self.simulate(simulation.map, starts[winners, np.arange(len(winners))])
+
+
+def damped_step(gram: Array, gradient: Array, damping: float = _LEAST_DAMPING) -> Array:
+    return np.linalg.solve(gram + damping * np.eye(len(gram)), gradient).astype(float)
 
 
 def _cut(rows: Indices, length: int) -> tuple[Indices, Indices]:

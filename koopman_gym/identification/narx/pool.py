@@ -13,8 +13,14 @@ _STEEPNESS = (2, 6, 20, 60)  # Over an output's typical speed
 
 
 def sample_of(data: Measurements, column: int, lag: int = 0) -> Factor:
-    """Counted from the column's centre, so that its powers differ."""
+    """Counted from the column's centre, so that it differs from the constant and its powers."""
     return Factor(column, lag, offset=data.centres[column])
+
+
+def samples_at(data: Measurements, lag: int) -> list[Factor]:
+    """Of every column; at the lag -1, which is the sample to predict, of the inputs alone."""
+    first = data.n if lag < 0 else 0
+    return [sample_of(data, column, lag) for column in range(first, data.columns)]
 
 
 def nonlinear_terms(
@@ -60,7 +66,7 @@ def _families(
     yield list(itertools.combinations_with_replacement(samples, 3))
     yield [(f,) * order for f in samples for order in (4, 5)]
     yield [(f,) for f in corners]
-    yield list(itertools.product([c for c in newest if c.column < len(data.spread)], samples))
+    yield list(itertools.product([c for c in newest if c.column < data.n], samples))
     yield list(itertools.product(frictions, samples))
     yield list(itertools.product(newest, samples))
 

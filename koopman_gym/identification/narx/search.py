@@ -36,7 +36,7 @@ def output_error_candidates(
     # A nonlinear plant's best linear model can have the wrong order, and a false dead time.
     second, third = (min(linear, key=lambda fit: abs(fit.structure.order - o)) for o in (2.1, 2.9))
     seeds = list(dict.fromkeys([second, lowest_order, third]))[:2]
-    if hidden and validator.data.input_names and validator.data.table.shape[1] <= _MOST_COLUMNS:
+    if hidden and validator.data.input_names and validator.data.columns <= _MOST_COLUMNS:
         seeds += _with_hidden_states(second)
     first_path: list[float] = []
     for seed in seeds:
@@ -72,7 +72,7 @@ def _with_hidden_states(linear: OutputErrorFitter) -> Iterator[OutputErrorFitter
         return
     space = replace(linear.space, pole=float(lags.min()))
     assert space.pole is not None
-    n, m, training = len(data.state_names), len(data.input_names), space.validator.training
+    n, m, training = data.n, data.m, space.validator.training
     # As inputs, the hidden states have the columns that they will have as outputs.
     whole, sample = (
         replace(records, inputs=space.with_hidden(records).states[:, n:])
@@ -88,5 +88,5 @@ def _with_hidden_states(linear: OutputErrorFitter) -> Iterator[OutputErrorFitter
         weights += [(1 - space.pole) * w for w in (fed.offset - own.offset, -1, 1)]
     guess = DelayMap(n + m, tuple(entries), np.array(weights))
     segments = space.segments(training, guess.lags)
-    seed = segments.refined(segments.settled(guess), 15).map
+    seed = segments.refined(segments.with_best_starts(guess), 15).map
     yield OutputErrorFitter(space, training, Structure(order - 1, dead_time), seed, seed)

@@ -13,10 +13,10 @@ _SETTLED = 2.0  # Time constants, for which a step has to be followed
 
 
 def step_notes(test: StepTest) -> Iterator[str]:
-    data, (n, columns) = test.data, (len(test.data.spread), test.data.table.shape[1])
+    data, n = test.data, test.data.n
 
     def gains_of(linear: DelayMap) -> Array:
-        at_rest = linear.polynomial(1.0, columns)
+        at_rest = linear.polynomial(1.0, data.columns)
         return np.asarray(-np.linalg.solve(at_rest[:, :n] + 1e-300 * np.eye(n), at_rest[:, n:]))
 
     def times_of(linear: DelayMap) -> Array:
@@ -62,9 +62,9 @@ def step_notes(test: StepTest) -> Iterator[str]:
 
 
 def _estimate(test: StepTest, measure: Callable[[DelayMap], Array]) -> tuple[Array, Array]:
-    """Its value and its standard error: half of what 95 % of the likely maps stay within."""
+    """Its value and its standard error: half of what 95 % of the sampled maps stay within."""
     value = measure(test.model.map)
-    misses = [np.abs(measure(likely) - value) for likely in test.likely_maps]
+    misses = [np.abs(measure(drawn) - value) for drawn in test.sampled_maps]
     return value, np.quantile(misses, 0.95, axis=0) / 2 if misses else np.full(value.shape, np.inf)
 
 

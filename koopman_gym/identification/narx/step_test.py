@@ -5,7 +5,6 @@ input's levels. So the model is linear and of low order, and its simulation is f
 log. The rows before the step may be few, so the plant is taken to have rested there for long.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,9 +13,14 @@ import numpy as np
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.method import Arx
 from koopman_gym.identification.model import Fitter
-from koopman_gym.identification.narx.dead_time import LinearFit, best_of
 from koopman_gym.identification.narx.delay_map import MAX_LAG, DelayMap
-from koopman_gym.identification.narx.linear import Structure, guesses
+from koopman_gym.identification.narx.linear import (
+    MOST_WEIGHTS,
+    LinearFit,
+    Structure,
+    best_of,
+    guesses,
+)
 from koopman_gym.identification.narx.model import NarxModel, observer_of
 from koopman_gym.identification.narx.output_error import Segments
 from koopman_gym.identification.terms import Lags
@@ -28,7 +32,6 @@ _SWITCH = 0.1  # Of an input's range
 _NOISE_WIDTHS = 8  # Standard deviations, between which a noisy reading of a constant stays
 _RAMP = 0.02  # Of an episode: how long a switch may take
 _ORDERS = (1, 2, 3)
-_MOST_WEIGHTS = 100
 _STEPS_A_WEIGHT = 4
 _LONGEST = 200_000  # Steps
 _EXPLAINED = 0.03  # In spreads
@@ -46,8 +49,8 @@ def stepped_inputs(data: Measurements) -> dict[str, int]:
 def _switch_count(data: Measurements, j: int) -> int:
     """How often input j steps; 0 if it moves enough for a part of the log to be held out."""
     counts = []
-    for part in _episodes(data):
-        counts.append(len(_switches(part.inputs[:-1, j], _limits(data)[j])))
+    for part in data.episodes():
+        counts.append(len(_switches(part.inputs[:-1, j], data.ranges[data.n + j])))
         if counts[-1] > _MOST_SWITCHES or np.count_nonzero(counts) >= FOLDS:
             return 0
     # Episodes at different levels show an input's effect without any switch.
@@ -72,14 +75,13 @@ class StepTest:
     @cached_property
     def found(self) -> LinearFit | None:
         """None if the log is too short or too long for such a fit, or has too many columns."""
-        data, (n, columns) = self.data, (len(self.data.spread), self.data.table.shape[1])
+        data = self.data
         if len(data.steps) > _LONGEST:
             return None
-        room = min(_MOST_WEIGHTS, n * len(data.steps) // _STEPS_A_WEIGHT)
-        orders = [o for o in _ORDERS if n * o * columns <= room and o <= self._reach + 1]
-        structures = [
-            Structure(o, 0, zeros) for o in orders for zeros in (False, True) if o > 1 or not zeros
-        ]
+        room = min(MOST_WEIGHTS, data.n * len(data.steps) // _STEPS_A_WEIGHT)
+        orders = [o for o in _ORDERS if data.n * o * data.columns <= room and o <= self._reach + 1]
+        structures = [Structure(order, 0, has_zeros=False) for order in orders]
+        structures += [Structure(order, 0) for order in orders if order > 1]
         return min(filter(None, map(self._fit, structures)), key=self._criterion, default=None)
 
     @cached_property
@@ -98,7 +100,7 @@ class StepTest:
     @cached_property
     def validator(self) -> Validator:
         """It runs a model from the rest before each step, to the end of the episode."""
-        history, parts = self.model.history, list(_episodes(self.data))
+        history, parts = self.model.history, list(self.data.episodes())
         padded = [self._preceded(part, history * self._begins_at_rest(part)) for part in parts]
         stepping = (p for p, part in zip(padded, parts, strict=True) if self._switches(part))
         steps, data = min(len(part.steps) for part in stepping), _joined(padded)
@@ -107,8 +109,8 @@ class StepTest:
         return Validator(data, horizon, history, (Fold(data, data),), units=self.data.spread)
 
     @cached_property
-    def likely_maps(self) -> list[DelayMap]:
-        """Maps that scatter about the fitted one as the noise leaves room for."""
+    def sampled_maps(self) -> list[DelayMap]:
+        """Draws from the fitted weights' sampling distribution."""
         assert self.found is not None
         _, segments, simulation = self.found
         fitted = simulation.map
@@ -125,7 +127,7 @@ class StepTest:
     def longest_hold(self) -> int:
         """The most steps for which the log follows a switch, until the next. Gaps do not count."""
         rows, first = list[int](), 0
-        for part in _episodes(self.data):
+        for part in self.data.episodes():
             rows += [first + row for row in self._switches(part)]
             first += len(part.linked)
         return int(np.diff([*rows, first - 1]).max())
@@ -141,7 +143,7 @@ class StepTest:
         """The log with rows before each episode, for the terms to reach back to, and each row's
         weight. Where the plant was at rest, there are many more, worth one sample together."""
         parts, row_weights = [], []
-        for part in _episodes(self.data):
+        for part in self.data.episodes():
             rest = len(self.data.steps) * self._begins_at_rest(part)
             parts.append(self._preceded(part, self._reach + rest))
             weight = rest**-0.5 if rest else 0.0
@@ -154,10 +156,10 @@ class StepTest:
         digits = np.array([np.diff(np.unique(x)).min() for x in self.data.states.T])
         rounding = float(np.mean((digits / self.data.spread) ** 2)) / 12
         grows = np.abs(found.simulation.map.poles(self.data.table[0])).max() > 1
-        return found.criterion(rounding) + _GROWING * bool(grows)
+        return found.criterion(rounding) + (_GROWING if grows else 0.0)
 
     def _fit(self, like: Structure) -> LinearFit | None:
-        (data, row_weights), n = self._padded, len(self.data.spread)
+        (data, row_weights), n = self._padded, self.data.n
         lags = Lags(like.order, self._reach, self.may_lead)
         segments = Segments(data, lags, len(row_weights), self.data.spread, row_weights=row_weights)
         dead_times = range(-self.may_lead, self._reach + 2 - like.order)
@@ -173,15 +175,13 @@ class StepTest:
             guess = segments.simulate(DelayMap(n, entries, weights), segments.starts(before.series))
             return LinearFit(structure, segments, guess)
 
-        first = (
-            LinearFit(structure, segments, segments.settled(guess, 1))
-            for structure, guess in guesses(self.data, segments, structures)
-        )
-        return best_of(first, dead_times, moved)
+        return best_of(guesses(self.data, segments, structures), dead_times, moved)
 
     def _switches(self, part: Measurements) -> list[int]:
         """The rows of an episode at which an input that only steps does so."""
-        columns = zip(part.input_names, part.inputs[:-1].T, _limits(self.data), strict=True)
+        columns = zip(
+            part.input_names, part.inputs[:-1].T, self.data.ranges[self.data.n :], strict=True
+        )
         return sorted(
             {k for name, u, ends in columns if name in self.stepped for k in _switches(u, ends)}
         )
@@ -192,22 +192,17 @@ class StepTest:
     def _begins_at_rest(self, part: Measurements) -> bool:
         """Whether the states move by no more than their noise and their last digit, before a
         step. If there are many such rows, a fit needs no assumption."""
-        before = self._before_the_step(part)[:, : len(self.data.spread)]
+        before = self._before_the_step(part)[:, : self.data.n]
         if not 0 < len(before) < len(self.data.steps) / 2:
             return False
         noise = np.diff(part.states, 2, axis=0).std(axis=0) / 6**0.5
         return bool((before.std(axis=0) <= 2 * noise + _RESOLUTION * self.data.spread).all())
 
     def _preceded(self, part: Measurements, count: int) -> Measurements:
-        rests = self._begins_at_rest(part)
-        rows = np.tile(self._before_the_step(part).mean(0) if rests else part.table[0], (count, 1))
-        states, inputs = np.hsplit(np.vstack([rows, part.table]), [len(self.data.spread)])
-        return replace(
-            part,
-            states=states,
-            inputs=inputs,
-            linked=np.append([True] * count, part.linked).astype(bool),
-        )
+        first = self._before_the_step(part).mean(0) if self._begins_at_rest(part) else part.table[0]
+        states, inputs = np.hsplit(np.vstack([np.tile(first, (count, 1)), part.table]), [part.n])
+        linked = np.append(np.ones(count, dtype=bool), part.linked)
+        return replace(part, states=states, inputs=inputs, linked=linked)
 
 
 def _switches(u: Array, limits: Array) -> list[int]:
@@ -225,18 +220,7 @@ def _switches(u: Array, limits: Array) -> list[int]:
     return rows if noise * _NOISE_WIDTHS < np.ptp(limits) / 2 else []
 
 
-def _episodes(data: Measurements) -> Iterator[Measurements]:
-    ends = np.flatnonzero(~data.linked) + 1
-    for rows in map(slice, [0, *ends[:-1]], ends):
-        states, inputs, linked = data.states[rows], data.inputs[rows], data.linked[rows]
-        yield replace(data, states=states, inputs=inputs, linked=linked)
-
-
 def _joined(parts: list[Measurements]) -> Measurements:
     states, inputs = np.vstack([p.states for p in parts]), np.vstack([p.inputs for p in parts])
     linked = np.concatenate([part.linked for part in parts])
     return replace(parts[0], states=states, inputs=inputs, linked=linked)
-
-
-def _limits(data: Measurements) -> Array:
-    return data.ranges[len(data.spread) :]

@@ -1,6 +1,6 @@
 """Adds terms to a simulated map, and drops them.
 
-A term's promise is how much of the simulation's misses the map's own response to it explains.
+A term is ranked by how much of the simulation's misses the map's own response to it explains.
 """
 
 import itertools
@@ -15,8 +15,8 @@ from koopman_gym.values import Array
 
 EXACT = 1e-16  # A mean squared miss that is round-off
 
-_OPENINGS = 4  # Different first terms that a round tries
-_ALIKE = 0.9  # A correlation above which two terms are the same opening
+_FIRST_TERMS = 4  # Different first terms that a round tries
+_ALIKE = 0.9  # A correlation above which two first terms count as one
 _NEW = 1e-7  # The share of a term's response that the others must leave, for it to count
 
 
@@ -25,11 +25,9 @@ def term_penalty(segments: Segments, simulation: Simulation) -> float:
     return simulation.cost * max(12 / segments.count, 0.003) + EXACT * segments.count
 
 
-def schwarz(
-    segments: Segments, simulation: Simulation, further: int = 0, floor: float = 0.0
-) -> float:
-    """His criterion, on as many samples as the misses are worth. `further` numbers were fitted
-    besides the weights, and a mean squared miss below `floor` means nothing."""
+def bic(segments: Segments, simulation: Simulation, further: int = 0, floor: float = 0.0) -> float:
+    """The Bayesian information criterion, on as many samples as the misses are worth. `further`
+    numbers were fitted besides the weights, and a mean squared miss below `floor` means nothing."""
     worth, size = segments.effective_samples(simulation), len(simulation.map.entries) + further
     return float(np.log(simulation.cost + floor * segments.count) + size * np.log(worth) / worth)
 
@@ -57,9 +55,9 @@ def widened(
 def _choices(
     linear: Linearisation, given: int, merits: Array, penalty: float, count: int
 ) -> Iterator[list[int]]:
-    """Sets of columns by forward selection after the first `given`, each from another opening.
+    """Sets of columns by forward selection after the first `given`, each from another term.
 
-    The linearisation only hints at what a term can do, so the likeliest opening may not be best.
+    The linearisation only hints at what a term can do, so the likeliest first term may not be best.
     """
     # The gradient is one more column, so that one elimination serves both.
     rest = np.column_stack([linear.gram, linear.gradient])
@@ -70,12 +68,12 @@ def _choices(
         sizes = left.diagonal()
         return np.asarray(merits * left[:, -1] ** 2 / np.where(sizes > _NEW, sizes, np.inf))
 
-    openings, sizes = gains(rest), np.abs(rest.diagonal())
-    for _ in range(_OPENINGS):
-        if openings.max() < penalty:
+    first_gains, sizes = gains(rest), np.abs(rest.diagonal())
+    for _ in range(_FIRST_TERMS):
+        if first_gains.max() < penalty:
             return
-        chosen, left = [int(openings.argmax())], rest
-        openings[rest[chosen[0], :-1] ** 2 >= _ALIKE**2 * sizes * sizes[chosen[0]]] = 0
+        chosen, left = [int(first_gains.argmax())], rest
+        first_gains[rest[chosen[0], :-1] ** 2 >= _ALIKE**2 * sizes * sizes[chosen[0]]] = 0
         while len(chosen) < count and gains(left := _without(left, chosen[-1])).max() > penalty:
             chosen.append(int(gains(left).argmax()))
         yield chosen
@@ -89,7 +87,7 @@ def _without(gram: Array, index: int) -> Array:
 
 
 def pruned(segments: Segments, simulation: Simulation) -> Simulation:
-    """Without the entries that no longer pay, if a new fit confirms that."""
+    """Without the entries that are not worth their penalty, if a new fit confirms that."""
     entries, penalty = simulation.map.entries, term_penalty(segments, simulation)
     if (linear := segments.linearise(simulation, entries)) is None:
         return simulation
@@ -107,7 +105,7 @@ def pruned(segments: Segments, simulation: Simulation) -> Simulation:
         kept[weakest] = False
     if kept.all():
         return simulation
-    moved = segments.moved(simulation, linear._replace(start_step=0 * linear.start_step), step)
+    moved = segments.stepped(simulation, linear._replace(start_step=0 * linear.start_step), step)
     smaller = DelayMap(
         segments.n, tuple(itertools.compress(entries, kept)), moved.map.weights[kept]
     )

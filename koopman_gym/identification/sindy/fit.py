@@ -50,22 +50,23 @@ def choose_library(data: Measurements, degree: int | None, functions: object) ->
             f"Too few samples: {len(data.steps)} steps for a library of {len(library.names)} "
             "terms. Record more, or use a lower degree."
         )
-    own = library.subset(np.arange(len(library.names)) >= len(library.powers))
-    for part in data.chunks(_SEARCH_STEPS) if library.functions else ():
-        k = part.steps
-        finite = np.isfinite([own(part.states[j], part.inputs[k]) for j in (k, k + 1)]).all(
-            axis=(0, 1)
-        )
-        if not finite.all():
-            raise InputError(
-                f"{own.names[int(finite.argmin())]} is not finite on all the data. Leave it out."
-            )
+    if library.functions:
+        _check_finite(replace(library, powers=library.powers[:0]), data)
     return library
+
+
+def _check_finite(functions: Library, data: Measurements) -> None:
+    for part in data.chunks(_SEARCH_STEPS):
+        k = part.steps
+        values = [functions(part.states[j], part.inputs[k]) for j in (k, k + 1)]
+        if not (finite := np.isfinite(values).all(axis=(0, 1))).all():
+            name = functions.names[int(finite.argmin())]
+            raise InputError(f"{name} is not finite on all the data. Leave it out.")
 
 
 def search_part(data: Measurements, library: Library) -> Measurements:
     """As much of the data as a search over the library's terms can afford."""
-    width = len(library.names) + 3 * len(data.state_names) ** 2
+    width = len(library.names) + 3 * data.n**2
     return data.thinned(max(min(_SEARCH_STEPS, _NUMBERS_AT_ONCE // width), 2 * len(library.names)))
 
 
@@ -100,8 +101,9 @@ def _rounds(form: WeakForm, noise: Noise, library: Library, threshold: float | N
             diagonal, beside = form.bands(i, noise.measurement)
             factor = tridiagonal_cholesky(diagonal + form.widened(noise).process[i], beside)
             response = whiten(factor, form.response[:, [i]])[:, 0]
-            unsure = max(accuracy, _PATH_ERROR * form.causal / (np.linalg.norm(response) + 1e-300))
-            problem = SparseRegression(whiten(factor, terms), response, library.degrees, unsure)
+            path_error = _PATH_ERROR / (np.linalg.norm(response) + 1e-300) if form.causal else 0.0
+            resolution = max(accuracy, path_error)
+            problem = SparseRegression(whiten(factor, terms), response, library.degrees, resolution)
             chosen = problem.select() if threshold is None else _above(problem, threshold)
             weights[i] = problem.weights(chosen)
         field = Combination.of(library, weights)
@@ -126,9 +128,9 @@ def innovations(data: Measurements, fit: SindyFit, scale: Array) -> Array:
     """(steps, n): each step's errors, less what the noise of earlier samples explains."""
     form = cleaned(data, fit, scale)
     residuals, factor = form.response - form.integral(fit.field), form.joint_factor(fit.noise)
-    sureness = factor[0] / form.joint_factor(form.widened(fit.noise))[0]
-    innovations: Array = whiten(factor, residuals.reshape(-1, 1))[:, 0] * sureness
-    return innovations.reshape(residuals.shape)
+    shrinkage = factor[0] / form.joint_factor(form.widened(fit.noise))[0]
+    whitened: Array = whiten(factor, residuals.reshape(-1, 1))[:, 0] * shrinkage
+    return whitened.reshape(residuals.shape)
 
 
 def _above(problem: SparseRegression, threshold: float) -> list[int]:

@@ -21,8 +21,8 @@ from koopman_gym.identification.validation import FOLDS, Fold, Validator
 from koopman_gym.systems.observer import Observer
 from koopman_gym.values import Array
 
-_LADDER_STEPS = 6000
-_LADDER_HORIZON = 200
+_SAMPLE_STEPS = 6000
+_DEGREE_HORIZON = 200
 _NO_FIT = 0.7  # A held-out error that guessing the mean would nearly match
 _NOISELESS = 1e-5  # In spreads
 _FEW_STATES = 12  # With more, work that grows with their cube takes longer than the fit.
@@ -48,11 +48,11 @@ class Sindy:
         self._solve = functools.cache(
             lambda records, library: fit_sindy(records, library, threshold, validator.data.spread)
         )
-        self._sample = validator.training.thinned(_LADDER_STEPS)
+        self._sample = validator.training.thinned(_SAMPLE_STEPS)
         self.is_sparse = is_sparse(self._solve(self._sample, self._library).field)
         # Where no few terms are exact, high degrees fit the model's own errors, and predict badly.
         if degree is None and not self.is_sparse:
-            horizon = min(validator.horizon, _LADDER_HORIZON)
+            horizon = min(validator.horizon, _DEGREE_HORIZON)
             fold = Fold(*self._sample.split(FOLDS - 1, FOLDS))
             self._library = self._best_degree(Validator(self._sample, horizon, 1, (fold,)))
 

@@ -10,13 +10,13 @@ from koopman_gym.identification.compiled import call_kernel
 from koopman_gym.identification.model import Model
 from koopman_gym.identification.sindy.library import Combination, Library
 from koopman_gym.identification.sindy.subspace import Subspace
+from koopman_gym.identification.validation import LONGEST_HISTORY
 from koopman_gym.simulation.schemes import CLASSICAL
 from koopman_gym.values import Array
 
 _MOST_SUBSTEPS = 256
 _MOST_OPERATIONS = 400_000  # In a step; they take a fraction of a millisecond.
 _TURN_A_SUBSTEP = 0.1  # The fastest motion's rate, times a substep
-_FILTERED = 50  # The most past samples that an estimate of the state uses
 
 _NODES = np.array([0.0, *(row[-1] for row in CLASSICAL.stages)])
 
@@ -47,7 +47,7 @@ class SindyModel(Model):
         return f"({term})" if term in self.field.library.functions else term
 
     def forecast(self, past: Array, inputs: Array) -> Array:
-        x, first = past[:, -1], max(past.shape[1] - _FILTERED, 0)
+        x, first = past[:, -1], max(past.shape[1] - LONGEST_HISTORY, 0)
 
         def step(states: Array, sample: int) -> Array:
             held = inputs[:, first + sample, None].repeat(states.shape[1], axis=0)

@@ -31,7 +31,7 @@ _MOST_TERMS, _MOST_STEPS, _MOST_ADDED = 300, 5000, 24
 _NEGLIGIBLE = 1e-5
 _CREDIBLE = 0.3
 _SIGMAS = 2.5  # A span may miss by twice this many errors of the equations,
-_MOST_DOUBT = 0.05  # or by twice this share of the motion if that is less.
+_MOST_ERROR = 0.05  # or by twice this share of the motion if that is less.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,10 @@ class Subspace:
     input_is_linear: bool
     sizes: tuple[int, ...]
     failure: str = ""
+
+    @classmethod
+    def failed(cls, observables: tuple[str, ...], sizes: tuple[int, ...], why: str) -> "Subspace":
+        return cls(False, observables, np.zeros((0, 0)), np.zeros((0, 0)), False, sizes, why)
 
     def __str__(self) -> str:
         if not self.converged:
@@ -87,13 +91,12 @@ class _Iteration:
         found, self._sparse = fit.field.library, sparse
         variables, degree = found.variables, int(found.degrees.max(initial=1))
         room = min(_MOST_TERMS, len(data.steps) // 3)
-        magnitude = max(
-            np.abs(np.log10(np.abs(np.hstack([data.states, data.inputs])).max(axis=0))).max(), 1
-        )
+        peaks = np.abs(data.table).max(axis=0)
+        magnitude = max(np.abs(np.log10(peaks)).max(), 1)
         most = min(max(2 * degree + 1, 5), int(150 / magnitude))  # Squares of terms must be floats.
         self._edge = max(highest_degree(len(variables), room, most), degree)
         self._library = library = Library.polynomial(variables, self._edge, found.functions)
-        self._fit, self._n = fit, len(data.state_names)
+        self._fit, self._n = fit, data.n
         self._form = cleaned(search_part(data.thinned(_MOST_STEPS), library), fit, data.spread)
         self._terms = self._form.integral(library)
         self._sizes = np.linalg.norm(self._terms, axis=0) + 1e-300
@@ -111,26 +114,24 @@ class _Iteration:
         sizes = [self._n]
         while len(images) < len(basis):
             for function in basis[len(images) :]:
-                is_state = self._sparse and len(images) < self._n and not whole_functions
-                span = np.array(basis) if whole_functions else None
-                images.append(
-                    self._known[len(images)] if is_state else self._advance(function, span)
-                )
+                if self._sparse and not whole_functions and len(images) < self._n:
+                    images.append(self._known[len(images)])
+                else:
+                    span = np.array(basis) if whole_functions else None
+                    images.append(self._advance(function, span))
                 rest = self._outside(images[-1], basis)
                 basis += [rest] if whole_functions and rest.any() else list(self._unit[rest != 0])
                 at_edge = (self._library.degrees[rest != 0] >= max(self._edge, 2)).any()
                 if at_edge or len(basis) > self._n + _MOST_ADDED:
-                    failure = "it kept growing until the library ran out"
-                elif len(images) > self._n and not self._is_credible(function, images[-1]):
+                    return self._failed(basis, sizes, "it kept growing until the library ran out")
+                if len(images) > self._n and not self._is_credible(function, images[-1]):
                     failure = f"the data do not show how {self._name(function)[:60]} advances"
-                else:
-                    continue
-                names, nothing = tuple(map(self._name, basis)), np.zeros((0, 0))
-                return Subspace(
-                    False, names, nothing, nothing, False, (*sizes, len(basis)), failure
-                )
+                    return self._failed(basis, sizes, failure)
             sizes.append(len(basis))
         return self._converged(np.array(basis), np.array(images), tuple(sizes))
+
+    def _failed(self, basis: list[Array], sizes: list[int], failure: str) -> Subspace:
+        return Subspace.failed(tuple(map(self._name, basis)), (*sizes, len(basis)), failure)
 
     def _advance(self, function: Array, span: Array | None) -> Array:
         """The function's derivative (or next value): within `span` and the inputs, if that fits."""
@@ -156,10 +157,10 @@ class _Iteration:
         problem = SparseRegression(terms, response, library.degrees, accuracy)
         if self._sparse:
             return problem.weights(problem.select())
-        ladder = (
+        by_degree = (
             [i for i in problem.usable if library.degrees[i] <= d] for d in range(self._edge + 1)
         )
-        return problem.weights(next(filter(problem.suffices, ladder)))
+        return problem.weights(next(filter(problem.suffices, by_degree)))
 
     def _observed(self, function: Array) -> tuple[Array, Array, float]:
         """The terms, how the function advances in the data, and the relative error of that."""
@@ -185,9 +186,10 @@ class _Iteration:
         form, field, parts = self._form, self._fit.field, self._parts(function)
         k, response = form.data.steps, parts.sum(axis=1)
         variances = np.count_nonzero(field.weights, axis=1) * self._fit.noise.process
-        doubt = np.sqrt(np.max(variances / (np.sum(form.integral(field) ** 2, axis=0) + 1e-300)))
-        error = min(_SIGMAS * doubt, _MOST_DOUBT) * np.linalg.norm(np.abs(parts).sum(axis=1))
-        accuracy = float(roughly * error / (np.linalg.norm(response) + 1e-300))
+        motions = np.sum(form.integral(field) ** 2, axis=0) + 1e-300
+        share = min(_SIGMAS * np.sqrt(np.max(variances / motions)), _MOST_ERROR) if roughly else 0
+        error = share * np.linalg.norm(np.abs(parts).sum(axis=1))
+        accuracy = float(error / (np.linalg.norm(response) + 1e-300))
         return self._library(form.states[k], form.data.inputs[k]), response, accuracy
 
     def _is_credible(self, function: Array, image: Array) -> bool:
