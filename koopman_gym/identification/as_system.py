@@ -16,7 +16,7 @@ import numpy as np
 
 from koopman_gym.errors import InputError, unknown
 from koopman_gym.expressions.parser import NAME
-from koopman_gym.identification.equilibria import Equilibria, Terms
+from koopman_gym.identification.target import TargetSearch, Terms
 from koopman_gym.identification.terms import Lags
 from koopman_gym.systems import cost, fields
 from koopman_gym.systems.families import sum_text
@@ -109,8 +109,8 @@ def system_from_model(model: ModelEquations, name: str, settings: Mapping[str, A
     at_rest, dt = _terms(model, lambda column, _: column), None if model.discrete else model.dt
     names = (*model.states, *model.hidden, *model.inputs)
     all_ranges = with_hidden(ranges, n, len(model.hidden))
-    equilibria = Equilibria(names, n, at_rest, dt, all_ranges, box[n:])
-    target, resting = equilibria.choose(settings.pop("target", None))
+    search = TargetSearch(names, n, at_rest, dt, all_ranges, box[n:])
+    target, resting = search.choose(settings.pop("target", None))
     layout = _layout(model)
     unmeasured = list(layout.equations)[n:]
     settled = {x: resting[x] for x in model.hidden}
@@ -126,7 +126,7 @@ def system_from_model(model: ModelEquations, name: str, settings: Mapping[str, A
         "dt": model.dt,
         "steps": int(np.clip(model.episode_steps, 100, 500)),
         "name": name,
-        "note": _note(model, equilibria.outside(target)),
+        "note": _note(model, search.outside(target)),
     }
     if unmeasured:
         arguments["observer"] = _observer(model, ranges).plain()

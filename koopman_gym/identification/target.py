@@ -23,7 +23,7 @@ _TIGHT = {"method": "dogbox", "ftol": 1e-15, "xtol": 1e-15, "gtol": None, "max_n
 Terms = Sequence[tuple[float, str]]
 
 
-class Equilibria:
+class TargetSearch:
     """`equations` are the terms of each state's next value, or with `dt` its derivative, when every
     sample is the same. The first states are `measured`. `ranges` (n + m, 2) are the data's, and
     `limits` (m, 2) the inputs'."""
