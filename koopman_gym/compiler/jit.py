@@ -44,6 +44,18 @@ def module_text(package: str, module: str) -> str:
     return files(package).joinpath(f"{module}.py").read_text(encoding="utf-8")
 
 
+def traced_source(module: types.ModuleType, *functions: str) -> str:
+    """The source of a module in traced arithmetic, with these functions ready for a kernel."""
+    return "\n".join(
+        [
+            module_text(*module.__name__.rsplit(".", 1)),
+            "from numpy import floor, sqrt",
+            "where = inner(lambda condition, then, otherwise: then if condition else otherwise)",
+            *(f"{name} = inner({name})" for name in functions),
+        ]
+    )
+
+
 class Kernel:
     """A compiled function. A call checks each array's type, dimensions, layout and writeability.
 

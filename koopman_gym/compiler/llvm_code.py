@@ -26,6 +26,8 @@ _INSTRUCTIONS = {
     "or": "or",
 }
 _INTRINSICS = {"abs": "fabs", "min": "minimum", "max": "maximum"}  # Others keep their names.
+# Without these, LLVM would spill 512-bit vectors across cache lines, or split them in two.
+_ATTRIBUTES = 'nounwind alignstack(64) "min-legal-vector-width"="512"'
 _SHORT_ROW = 4  # Rows up to this long are moved all together, and shuffled.
 _WHOLE = 2.0**52  # Added to a small whole number, it leaves that number in the lowest bits.
 _EXPONENT_BIAS = 1023
@@ -69,9 +71,8 @@ class _Writer:
         for array, positions in self._program.results.items():
             self._store(array, [None if i is None else values[i] for i in positions])
         arrays = [*self._program.arguments, *self._program.results]
-        # Without the attribute, LLVM would split 512-bit vectors on most processors that have them.
         parameters = ", ".join(f"ptr %{array}.all" for array in arrays)
-        opening = f'define void @f({parameters}) nounwind "min-legal-vector-width"="512" {{'
+        opening = f"define void @f({parameters}) {_ATTRIBUTES} {{"
         return "\n".join([*self._declarations, opening, *self._in_passes(), "ret void", "}"])
 
     def _in_passes(self) -> list[str]:

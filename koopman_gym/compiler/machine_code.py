@@ -5,13 +5,16 @@ from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
+import numpy as np
 
 from koopman_gym.compiler import elementary, locks, traced
 from koopman_gym.compiler.llvm_code import Lanes, llvm_source
 from koopman_gym.compiler.program import CONDITIONS, Program
 from koopman_gym.files import cache
+from koopman_gym.values import Array
 
 _WORTH_STORING = 200_000  # Characters of source, which take about a tenth of a second to compile
+_CACHE_LINE = 64  # Bytes
 _PLAIN = CONDITIONS | {"add", "sub", "mul", "neg", "where", "lookup"}
 
 
@@ -61,6 +64,18 @@ def _compile(source: str) -> Any:
         )
     engine.finalize_object()
     return engine
+
+
+def lanes_for(program: Program) -> int:
+    """How many lanes should share each of the Program's instructions."""
+    return 16
+
+
+def aligned_zeros(rows: int, lanes: int) -> Array:
+    """It begins on a cache line, so that no vector of lanes lies across two."""
+    room = np.zeros(rows * lanes + _CACHE_LINE)
+    first = -room.ctypes.data % _CACHE_LINE // room.itemsize
+    return room[first : first + rows * lanes].reshape(rows, lanes)
 
 
 def has_wide_vectors() -> bool:

@@ -32,7 +32,12 @@ _FLOAT_FORMS = _SHARED_FORMS | {
 }
 _QUIET_FORMS = _FLOAT_FORMS | {"div": "div({}, {})"}
 _ARRAY_FORMS = _SHARED_FORMS | {"and": "({} & {})", "or": "({} | {})", "not": "(~{})"}
-_ON_ARRAYS = codegen.ARRAY_FUNCTIONS | {"where": np.where, "floor": np.floor, "rint": np.rint}
+ON_ARRAYS: dict[str, Any] = {
+    **codegen.ARRAY_FUNCTIONS,
+    "where": np.where,
+    "floor": np.floor,
+    "rint": np.rint,
+}
 
 
 def float_function(program: Program) -> Callable[..., Any]:
@@ -48,7 +53,7 @@ def float_function(program: Program) -> Callable[..., Any]:
 
 def array_function(program: Program) -> Callable[..., Any]:
     """The same, with an array for each entry."""
-    return _define(program, _ARRAY_FORMS, _ON_ARRAYS | {"index": np.int64})
+    return _define(program, _ARRAY_FORMS, ON_ARRAYS | {"index": np.int64})
 
 
 def _define(

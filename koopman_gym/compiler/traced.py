@@ -244,21 +244,31 @@ def run(
     meanings: Mapping[str, Callable[..., Number]] | None = None,
 ) -> dict[str, list[Number]]:
     """A Program as part of another trace, where some operations may have other `meanings`."""
-    meanings, values = {"where": where, **(meanings or {})}, list[Number]()
-    for name, positions, detail in program.operations:
-        operands = [values[position] for position in positions]
-        match name, detail:
-            case "constant", _:
-                values.append(detail)
-            case "entry", (str(argument), int(index)):
-                values.append(arguments[argument][index])
-            case "lookup", str(argument):
-                values.append(arguments[argument][operands[0]])
-            case _:
-                values.append(
-                    meanings[name](*operands) if name in meanings else apply(name, *operands)
-                )
+    found = values(program, arguments, meanings)
     return {
-        name: [None if position is None else values[position] for position in positions]
+        name: [None if position is None else found[position] for position in positions]
         for name, positions in program.results.items()
     }
+
+
+def values(
+    program: Program,
+    arguments: Mapping[str, Sequence[Number]],
+    meanings: Mapping[str, Callable[..., Number]] | None = None,
+) -> list[Number]:
+    """As `run`, but the value of every operation."""
+    meanings, found = {"where": where, **(meanings or {})}, list[Number]()
+    for name, positions, detail in program.operations:
+        operands = [found[position] for position in positions]
+        match name, detail:
+            case "constant", _:
+                found.append(detail)
+            case "entry", (str(argument), int(index)):
+                found.append(arguments[argument][index])
+            case "lookup", str(argument):
+                found.append(arguments[argument][operands[0]])
+            case _ if name in meanings:
+                found.append(meanings[name](*operands))
+            case _:
+                found.append(apply(name, *operands))
+    return found

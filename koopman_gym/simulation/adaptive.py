@@ -1,22 +1,26 @@
-"""One step of a flow by adaptive substeps: for kinks, stiffness, blow-up and NaN rates."""
+"""One step of a flow by adaptive substeps: for fast motion, kinks, stiffness and blow-up.
+
+This module chooses the scheme, and runs it in Python. `adaptive_lanes` runs it on many rows.
+"""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
+import casadi
 import numpy as np
 
-from koopman_gym.compiler import traced
-from koopman_gym.compiler.from_casadi import program_of
 from koopman_gym.compiler.locks import ScratchLock
-from koopman_gym.compiler.program import Program
-from koopman_gym.compiler.traced import where
 from koopman_gym.errors import SolverError
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.root_edges import RootEdges
-from koopman_gym.simulation.step_size import SMALLEST_SHARE, even_share, next_share
+from koopman_gym.simulation.schemes import DORMAND_PRINCE, PRINCE_DORMAND_8, RODAS, Scheme
+from koopman_gym.simulation.step_size import accept_or_reject, even_share
 from koopman_gym.simulation.substep import can_be_implicit, substep
 from koopman_gym.simulation.symbolic import SymbolicModel
+from koopman_gym.simulation.watch import Watch
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -29,6 +33,23 @@ _ESCAPED = 1e4  # In widths of the bounds: from this far out the state has blown
 _TOUCHING = 1e-6  # In scales
 
 
+def first_scheme(system: System) -> Scheme:
+    """A high order pays, and its error estimate holds, only where the rates are smooth."""
+    if system.derived(SymbolicModel).stiffness > _STIFF and can_be_implicit(system):
+        return RODAS
+    return PRINCE_DORMAND_8 if system.derived(Watch).is_smooth else DORMAND_PRINCE
+
+
+def trial_function(system: System, equations: Any, scheme: Scheme) -> Any:
+    """A CasADi Function from a `point` (state, input, share) to a substep's `result` (state, cost,
+    and the error as `accept_or_reject` takes it). Call it inside `casadi_guard`."""
+    step = substep(system, equations, scheme)
+    error = step.squared_error / TOLERANCE**2
+    if scheme is PRINCE_DORMAND_8:  # The rule is for schemes of about half this order.
+        error = casadi.sqrt(error)
+    return replace(step, squared_error=error).function()
+
+
 class AdaptiveStepper:
     """Get it with `system.derived(AdaptiveStepper)`."""
 
@@ -36,8 +57,7 @@ class AdaptiveStepper:
         self._system = system
         self._scratch = ScratchLock()
         self._point, self._result = np.empty(system.n + system.m + 1), np.empty(system.n + 2)
-        self._first_trial = _Trial(system, _begins_implicit(system), self._point, self._result)
-        self._implicit: _Trial | None = None
+        self._first_trial = _Trial(system, first_scheme(system), self._point, self._result)
         self._far = system.bounds + _ESCAPED * np.diff(system.bounds) * [-1, 1]
         self._edges = system.derived(RootEdges).box
         self._has_edges = bool(np.isfinite(self._edges).any())
@@ -57,39 +77,38 @@ class AdaptiveStepper:
             return (math.nan,) * len(x), math.nan
         share, left, cost = 1.0, 1.0, 0.0
         for count in range(1, _MAX_TRIALS):
-            point[-1] = share = even_share(share, left)
+            point[-1] = share
             trial.run()
-            squared_error = result.item(-1) / TOLERANCE**2
+            squared_error = result.item(-1)
             if self._has_edges and squared_error <= 1:
                 crossed = np.stack([reached < self._domain[:, 0], reached > self._domain[:, 1]], 1)
                 if (crossed & ((state[:, None] - self._edges) * [-1, 1] >= 0)).any():
                     return self._where_it_ended(np.array(x)), math.nan
                 if crossed.any():  # Go up to the edge first, to see whether the solution stays.
-                    share /= 2
+                    share = even_share(share / 2, left)
                     continue
                 reached.clip(*self._edges.T, out=reached)
-            if squared_error <= 1:
+            accepted, share, left = accept_or_reject(squared_error, share, left)
+            if accepted:
                 state[:] = reached
                 cost += result.item(-2)
-                left -= share
-                if left <= 0:
-                    return tuple(state.tolist()), cost
-            share = next_share(share, squared_error)
-            checks = count % _EXPLICIT_TRIALS == 0
-            if share < SMALLEST_SHARE or (checks and _outside(state, self._far)):
+            if left <= 0:
+                return tuple(state.tolist()), cost
+            is_slow = count % _EXPLICIT_TRIALS == 0
+            if math.isnan(left) or (is_slow and _outside(state, self._far)):
                 return self._where_it_ended(np.array(x)), math.nan
-            if count == _EXPLICIT_TRIALS:
-                trial = self._stiff_trial()
+            if is_slow:
+                trial = self._stiff_trial
         raise SolverError(
             f"{self._system.name}: one step of dt = {self._system.dt:g} needs more than "
             f"{_MAX_TRIALS:,} solver steps. Use a smaller dt, or smooth the equations."
         )
 
+    @cached_property
     def _stiff_trial(self) -> "_Trial":
-        if self._implicit is None:
-            implicit = can_be_implicit(self._system)
-            self._implicit = _Trial(self._system, implicit, self._point, self._result)
-        return self._implicit
+        if not can_be_implicit(self._system):
+            return self._first_trial
+        return _Trial(self._system, RODAS, self._point, self._result)
 
     def _where_it_ended(self, first: Array) -> tuple[float, ...]:
         """A pole or the edge of a root's domain often lies on a bound; that bound was then hit."""
@@ -106,45 +125,33 @@ class AdaptiveStepper:
         return tuple(np.select([below, above], [-np.inf, np.inf], state).tolist())
 
 
-def refinement(system: System) -> Program:
-    """One trial of `advance`, for the compiled kernel to repeat. It knows nothing of roots' edges.
+def refinement(system: System) -> Any:
+    """One trial, for a kernel without `integrate_rows`."""
+    from koopman_gym.compiler import traced
+    from koopman_gym.simulation.adaptive_lanes import trial_program
 
-    It takes the input `u`, and renews the state and then the cost `reached`, the `share` to try,
-    and what is `left` of the step.
-    """
-    with casadi_guard():
-        equations = system.derived(SymbolicModel).f
-        trial = program_of(substep(system, equations, _begins_implicit(system)).function())
+    trial = trial_program(system)
 
-    def refine(u: Any, reached: Any, share: Any, left: Any) -> dict[str, list[Any]]:
-        (*x, cost), (share,), (left,) = reached, share, left
-        *y, charge, error = traced.run(trial, {"point": [*x, *u, share]})["result"]
-        squared_error = error / TOLERANCE**2
-        accepted = (squared_error <= 1) & (left > 0)
-        left = where(accepted, left - share, left)
-        share = next_share(share, squared_error)
-        left = where((left > 0) & (share < SMALLEST_SHARE), math.nan, left)
-        pairs = zip([*y, cost + charge], reached, strict=True)
+    def refine(**given: Any) -> dict[str, list[Any]]:
+        results, running = traced.run(trial, given | {"trials": [0.0]}), given["left"][0] > 0
         return {
-            "next_reached": [where(accepted, new, old) for new, old in pairs],
-            "next_share": [where(left > 0, even_share(share, left), 1.0)],
-            "next_left": [left],
+            f"next_{name}": [
+                traced.where(running, *pair)
+                for pair in zip(results[f"next_{name}"], given[name], strict=True)
+            ]
+            for name in ("reached", "share", "left")
         }
 
     return traced.trace(refine, u=system.m, reached=system.n + 1, share=1, left=1)
 
 
-def _begins_implicit(system: System) -> bool:
-    return system.derived(SymbolicModel).stiffness > _STIFF and can_be_implicit(system)
-
-
 class _Trial:
     """`run` takes one substep from `point` into `result`, with little overhead."""
 
-    def __init__(self, system: System, implicit: bool, point: Array, result: Array) -> None:
+    def __init__(self, system: System, scheme: Scheme, point: Array, result: Array) -> None:
         with casadi_guard():
-            step = substep(system, system.derived(RootEdges).f, implicit)
-            self._buffer, self.run = step.function().buffer()
+            function = trial_function(system, system.derived(RootEdges).f, scheme)
+            self._buffer, self.run = function.buffer()
             self._buffer.set_arg(0, point.data)
             self._buffer.set_res(0, result.data)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from koopman_gym.compiler import traced
 from koopman_gym.simulation.casadi_guard import casadi_guard
-from koopman_gym.simulation.schemes import DORMAND_PRINCE, RODAS, Path
+from koopman_gym.simulation.schemes import Path, Rosenbrock, Scheme
 from koopman_gym.simulation.spans import TIMES
 from koopman_gym.simulation.symbolic import CASADI_FUNCTIONS, SymbolicModel
 from koopman_gym.simulation.watch import Watch
@@ -79,7 +79,7 @@ def can_be_implicit(system: System) -> bool:
     return work <= _MAX_ELIMINATION
 
 
-def substep(system: System, equations: Any, implicit: bool) -> Substep:
+def substep(system: System, equations: Any, scheme: Scheme) -> Substep:
     """Call it inside `casadi_guard`, with `equations` in the SymbolicModel's symbols.
 
     A map's substep is its whole step, with no error.
@@ -94,17 +94,17 @@ def substep(system: System, equations: Any, implicit: bool) -> Substep:
         return casadi.substitute(rates, x, y[:n])
 
     start, h = casadi.vertcat(x, 0), share * system.dt
-    if implicit:
+    if isinstance(scheme, Rosenbrock):
         slopes = casadi.horzcat(casadi.jacobian(rates, x), casadi.SX(n + 1, 1))
-        matrix = casadi.SX.eye(n + 1) / (RODAS.gamma * h) - slopes
+        matrix = casadi.SX.eye(n + 1) / (scheme.gamma * h) - slopes
         solve = _elimination(matrix)
-        end, error = RODAS.step(f, start, h, solve)
-        path = partial(RODAS.path, f, start, h, solve)
+        end, error = scheme.step(f, start, h, solve)
+        path = partial(scheme.path, f, start, h, solve)
         # This method never evaluates the equations at its result, where they may be undefined.
         error += 1e-30 * h * f(end)
     else:
-        end, error = DORMAND_PRINCE.step(f, start, h)
-        path = partial(DORMAND_PRINCE.path, f, start, h)
+        end, error = scheme.step(f, start, h)
+        path = partial(scheme.path, f, start, h)
     sizes = _sizes(system, x, u, end)
     if system.derived(Watch).features:
         # A zone may dwarf every other cost, and round-off blurs the moment at which it is entered.

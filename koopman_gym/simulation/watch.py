@@ -30,6 +30,19 @@ _LEAST_MOTION = 0.1  # Of a scale in a step, since a state may gather speed afte
 _SAMPLES = 200
 
 
+def moving_operations(system: System, expressions: Sequence[Expr]) -> list[Expr]:
+    """The functions and powers in these expressions that change during a step."""
+    found, seen, waiting = [], set(), list(expressions)
+    states = set(system.state_symbols)
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            seen.add(node)
+            waiting += node.args
+            if (node.is_Function or node.is_Pow) and node.free_symbols & states:
+                found.append(node)
+    return found
+
+
 class Watch:
     """Get it with `system.derived(Watch)`. `features` are the operations that call for it."""
 
@@ -38,7 +51,7 @@ class Watch:
         self._rows = [*system.expressions, system.error_cost]
         # The kink in e'Qe opposite an angle's target is left to the solver's own estimate.
         written = [*system.expressions, *(term.error**2 for term in system.terms.values())]
-        operations = set() if system.discrete else self._operations(written)
+        operations = [] if system.discrete else moving_operations(system, written)
         self.features = {node for node in operations if self._is_feature(node)}
 
     @property
@@ -46,13 +59,24 @@ class Watch:
         """Whether all features, if any, are wraps."""
         return all(isinstance(node, FUNCTIONS["wrap"]) for node in self.features)
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the rates have no feature, no angle that wraps, and no root that may end."""
+        return not self.features and not any(
+            isinstance(node, FUNCTIONS["wrap"]) or (node.is_Pow and not node.exp.is_Integer)
+            for node in moving_operations(self._system, self._rows)
+        )
+
     def unseen(self, path: Sequence[Sequence[Number]], u: Sequence[Number]) -> list[Number]:
         """For each state's rate and the cost's, a bound on what a solver may have missed.
 
         `path` has the states at each of `spans.TIMES`.
         """
-        system, watched = self._system, self._operations(list(self.features))
-        watched |= {node for node in self._operations(self._rows) if node.has(*self.features)}
+        system = self._system
+        watched = {*moving_operations(system, list(self.features))}
+        watched |= {
+            node for node in moving_operations(system, self._rows) if node.has(*self.features)
+        }
         moving = dict(zip(system.state_symbols, map(through, zip(*path, strict=True)), strict=True))
         spans = Spans(moving, dict(zip(system.input_symbols, u, strict=True)), watched)
         return [spans.of(row).unseen if row.has(*self.features) else 0.0 for row in self._rows]
@@ -67,18 +91,6 @@ class Watch:
 
         return traced.trace(unseen, path=len(TIMES) * n, u=self._system.m)
 
-    def _operations(self, expressions: Sequence[Expr]) -> set[Expr]:
-        """The functions and powers that change during a step."""
-        found, seen, waiting = set(), set(), list(expressions)
-        states = set(self._system.state_symbols)
-        while waiting:
-            if (node := waiting.pop()) not in seen:
-                seen.add(node)
-                waiting += node.args
-                if (node.is_Function or node.is_Pow) and node.free_symbols & states:
-                    found.add(node)
-        return found
-
     def _is_feature(self, node: Expr) -> bool:
         if isinstance(node, _KINKS):
             return True
@@ -88,7 +100,7 @@ class Watch:
         if node.is_Pow and not node.exp.is_Number:
             return self._is_steep(self._values(node.exp * FUNCTIONS["log"](inner)))
         if node.is_Pow and node.exp.is_Integer and node.exp > 0:  # As in sin(t)^100
-            if node.exp <= DEGREE or not self._operations([inner]):
+            if node.exp <= DEGREE or not moving_operations(self._system, [inner]):
                 return False
             values = self._values(inner)
             return self._is_steep(values * int(node.exp), np.median(np.nan_to_num(np.abs(values))))

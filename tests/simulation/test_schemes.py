@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from koopman_gym.simulation.schemes import CLASSICAL, DORMAND_PRINCE, RODAS
+from koopman_gym.simulation.schemes import CLASSICAL, DORMAND_PRINCE, PRINCE_DORMAND_8, RODAS
 
 
 def rates(y):
@@ -18,6 +18,17 @@ def rodas(f, y, h):
 def test_the_order_of_convergence(step, order):
     errors = [abs(step(rates, 1.0, h)[0] - (1 + 2 * h) ** -0.5) for h in (0.02, 0.01)]
     assert np.log2(errors[0] / errors[1]) > order + 0.7
+
+
+def test_the_eighth_order_pair():
+    """Its steps must be long for the error to show above round-off."""
+
+    def errors(h):
+        reached, estimate = PRINCE_DORMAND_8.step(lambda y: 1j * y * abs(y) ** 2, 1.0, h)
+        return np.abs([reached - np.exp(1j * h), estimate])
+
+    orders = np.log2(errors(0.4) / errors(0.2)) - 1
+    assert (orders > [7.7, 6.7]).all()
 
 
 @pytest.mark.parametrize(("scheme", "order"), [(DORMAND_PRINCE, 4), (RODAS, 3)])

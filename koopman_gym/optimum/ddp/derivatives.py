@@ -10,6 +10,7 @@ from koopman_gym.compiler.llvm_code import Lanes
 from koopman_gym.compiler.machine_code import NativeFunction
 from koopman_gym.optimum.ddp.roots import ContinuedRoots
 from koopman_gym.simulation.casadi_guard import casadi_guard
+from koopman_gym.simulation.schemes import DORMAND_PRINCE, RODAS
 from koopman_gym.simulation.substep import Substep, substep
 from koopman_gym.simulation.symbolic import SymbolicModel
 from koopman_gym.systems.system import System
@@ -31,7 +32,8 @@ class Derivatives:
     def __init__(self, system: System, implicit: bool) -> None:
         with casadi_guard():
             model = system.derived(SymbolicModel)
-            step = substep(system, system.derived(ContinuedRoots).f, implicit)
+            scheme = RODAS if implicit else DORMAND_PRINCE
+            step = substep(system, system.derived(ContinuedRoots).f, scheme)
             self.residual_count = model.residuals.numel()
             self.substep = NativeFunction(program_of(step.function()))
             self.tangents = NativeFunction(

@@ -13,7 +13,7 @@ from koopman_gym.optimum.ddp.layout import AffinePolicy, ControlProblem, Rollout
 
 if TYPE_CHECKING:
     from koopman_gym.compiler.jit import inner
-    from koopman_gym.simulation.step_size import SMALLEST_SHARE, even_share, next_share
+    from koopman_gym.simulation.step_size import accept_or_reject
 
     N, M, W, LANES = 1, 1, 2, 2
 
@@ -35,19 +35,17 @@ def take_step(request: Any, point: Any, result: Any, share: float, budget: float
     `budget`, and the share to begin the next step with."""
     left, cost = 1.0, 0.0
     for _ in range(request.trials):
-        share = even_share(share, left)
         point[N + M] = share
         call(request.substep, (point, result))
         squared_error = result[N + 1] / request.step_tolerance**2
-        if squared_error <= 1.0:
+        accepted, share, left = accept_or_reject(squared_error, share, left)
+        if accepted:
             for i in range(N):
                 point[i] = result[i]
             cost += result[N]
-            left -= share
-        share = next_share(share, squared_error)
         if left <= 0.0:
             return cost, share
-        if share < SMALLEST_SHARE or cost > budget:
+        if np.isnan(left) or cost > budget:
             break
     return np.inf, share
 
@@ -223,19 +221,16 @@ def linearise(
                 seeds[i, j] = 1.0 if i == j else 0.0
             for i in range(N + M):
                 hessian[i, j] = 0.0
-        left, trials = 1.0, 0
-        while left > 0.0:
-            trials += 1
-            if trials > request.trials or share < SMALLEST_SHARE:
-                return False
-            share = even_share(share, left)
+        left = 1.0
+        for _ in range(request.trials):
             point[N + M] = share
             for first in range(0, W, LANES):
                 call(request.tangents, (point, seeds[0, first:], result, tangents[0, first:]))
             squared_error = result[N + 1] / request.step_tolerance**2
             for j in range(N + M):
                 squared_error += tangents[N + 1, j] / request.step_tolerance
-            if squared_error <= 1.0:
+            accepted, share, left = accept_or_reject(squared_error, share, left)
+            if accepted:
                 for i in range(N):
                     point[i] = result[i]
                     for j in range(N + M):
@@ -243,8 +238,10 @@ def linearise(
                 for j in range(N + M):
                     slopes[N, j] += tangents[N, j]
                 add_product(hessian, tangents, tangents, N + 2, len(tangents), N + M)
-                left -= share
-            share = next_share(share, squared_error)
+            if not left > 0.0:
+                break
+        if not left <= 0.0:
+            return False
         for i in range(N):
             for j in range(N + M):
                 slopes[i, j] = seeds[i, j]

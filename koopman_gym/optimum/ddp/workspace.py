@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from koopman_gym.compiler.jit import compile_for, header, module_text
+from koopman_gym.compiler.jit import compile_for, header, module_text, traced_source
 from koopman_gym.optimum.ddp import layout
 from koopman_gym.optimum.ddp.derivatives import Derivatives, column_lanes
 from koopman_gym.optimum.ddp.regulator import Regulator
 from koopman_gym.optimum.ddp.roots import ContinuedRoots
+from koopman_gym.simulation import step_size
 from koopman_gym.systems.scales import usual_inputs
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
@@ -135,10 +136,7 @@ def _source(n: int, m: int, width: int, lanes: int) -> str:
         [
             header(fused=True),
             f"N, M, W, LANES = {n}, {m}, {width}, {lanes}",
-            module_text("koopman_gym.simulation", "step_size"),
-            "from numpy import floor, sqrt",
-            "where = inner(lambda condition, then, otherwise: then if condition else otherwise)",
-            "next_share, even_share = inner(next_share), inner(even_share)",
+            traced_source(step_size, "accept_or_reject", "even_share"),
             *(
                 module_text("koopman_gym.optimum.ddp", part)
                 for part in ("kernel_forward", "kernel_backward", "kernel")
