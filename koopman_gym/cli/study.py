@@ -127,9 +127,9 @@ def _report(folder: "StudyFolder") -> int:
     print_table(gaps.header, gaps.rows, left=(0, 1))
     print()
     for env in results.envs:
-        for problem in env.problems:
-            if problem.kind == "failed":
-                print(f"{env.label}, {problem.agent}, seed {problem.seed}: {problem.reason}")
+        for job in env.unfinished:
+            if job.kind == "failed":
+                print(f"{env.label}, {job.agent}, seed {job.seed}: {job.reason}")
     for notice in results.notices():
         print(notice)
     print(f"Report: {folder.path / 'report.html'}")

@@ -1,6 +1,5 @@
 """Study files, checked in full before any work starts. The format is in docs/studies.md."""
 
-import base64
 import hashlib
 import json
 import os
@@ -10,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from koopman_gym.agent.folder import RECORD, WEIGHTS
+from koopman_gym.agent.folder import RECORD
 from koopman_gym.agent.registry import find_agent, module_of, registered_agents
 from koopman_gym.agent.user_modules import search_beside, source_file
 from koopman_gym.envs.lifting import Lifting
@@ -18,6 +17,7 @@ from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.evaluation.harness import DEFAULT_EPISODES
 from koopman_gym.files import paths
 from koopman_gym.files.toml import blaming, check_version, read_toml, table
+from koopman_gym.studies.agent_files import pack_agent
 from koopman_gym.studies.jobs import Job, Result
 from koopman_gym.systems.catalogue import SUITE
 from koopman_gym.systems.lookup import load_system
@@ -62,8 +62,8 @@ def study_from(top: dict[str, Any], folder: Path) -> Study:
     search_beside(folder)
     episodes = whole_number(top.get("episodes", DEFAULT_EPISODES), "episodes", most=MAX_EPISODES)
     top = {"seeds": [0]} | top | {"envs": _with_suite(top["envs"])}
-    sizes = [len(_listed(top, key)) for key in ("envs", "seeds")] + [len(top["agents"])]
-    whole_number(sizes[0] * sizes[1] * max(sizes[2], 1), "The number of jobs", most=MAX_JOBS)
+    count = len(_listed(top, "envs")) * len(_listed(top, "seeds")) * max(len(top["agents"]), 1)
+    whole_number(count, "The number of jobs", most=MAX_JOBS)
     seeds = [whole_number(seed, "A seed", 0) for seed in top["seeds"]]
     systems = [_environment(entry, i, folder) for i, entry in enumerate(top["envs"], 1)]
     labels = [label for label, _ in systems]
@@ -129,7 +129,8 @@ def _parts(entry: Any, key: str) -> tuple[str, str | None, dict[str, Any]]:
 
 
 def _label(name: str, settings: dict[str, Any]) -> str:
-    return name + f" ({', '.join(f'{k}={v}' for k, v in settings.items())})" * bool(settings)
+    listed = ", ".join(f"{key}={value}" for key, value in settings.items())
+    return f"{name} ({listed})" if settings else name
 
 
 def _environment(entry: Any, position: int, folder: Path) -> tuple[str, System]:
@@ -156,10 +157,7 @@ def _agent(
         agent: dict[str, Any] = {"name": name, "options": options}
         if trained := _trained_folder(name, folder):
             find_agent(str(trained), options)
-            contents = {file: (trained / file).read_bytes() for file in (RECORD, WEIGHTS)}
-            agent["files"] = {
-                file: base64.b64encode(data).decode() for file, data in contents.items()
-            }
+            agent["files"] = pack_agent(trained)
             return label or name, agent, envs
         factory = find_agent(name, options)
         if hasattr(factory, "check_options") and (settings := factory.check_options(options)):

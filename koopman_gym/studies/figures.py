@@ -1,24 +1,18 @@
-"""The report's pictures."""
-
-from typing import Any
+"""What the report's pictures show. `plots` draws them."""
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from koopman_gym.evaluation.units import RESOLUTION
 from koopman_gym.plots.episodes import trajectory_figure
+from koopman_gym.plots.gaps import GapPoint, GapRow, GapSeries, gap_chart
 from koopman_gym.plots.learning import learning_figure
-from koopman_gym.plots.style import agent_colours, gap_axis, plain
+from koopman_gym.plots.style import agent_colours
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.studies.jobs import Result
 from koopman_gym.studies.results import EnvResults
-from koopman_gym.studies.scores import Score
-from koopman_gym.studies.tables import Scores, incomplete_agents, marked, seed_count
+from koopman_gym.studies.scores import Leaderboard, Score
+from koopman_gym.studies.tables import incomplete_agents, marked, seed_count
 from koopman_gym.systems.lookup import system_from
-
-_CEILING = 30.0  # Larger gaps are all failures alike.
-_MARKERS = "osD^vP*<>h"
 
 
 def colours_of(envs: list[EnvResults]) -> dict[str, str]:
@@ -26,60 +20,25 @@ def colours_of(envs: list[EnvResults]) -> dict[str, str]:
     return agent_colours(dict.fromkeys(agent for env in envs for agent in env.agents))
 
 
-def gaps_figure(envs: list[EnvResults], boards: list[Scores]) -> Figure:
-    colours = colours_of(envs)
-    incomplete = incomplete_agents(envs, boards)
-    agents = sorted(colours, key=incomplete.__contains__)
-    inches = min(1.6 + max(0.42 * len(envs), 0.3 * len(agents)), 60)
-    figure = Figure(figsize=(10, inches), layout="constrained")
-    axes = figure.subplots()
-    for index, agent in enumerate(agents):
-        style: dict[str, Any] = {
-            "color": colours[agent],
-            "marker": _MARKERS[index % len(_MARKERS)],
-            "linestyle": "",
+def gaps_figure(envs: list[EnvResults], boards: list[Leaderboard]) -> Figure:
+    colours, incomplete = colours_of(envs), incomplete_agents(envs, boards)
+    series = []
+    for agent in sorted(colours, key=lambda agent: agent in incomplete):
+        points = {
+            row: _point(board[agent], envs[row].diverged(agent))
+            for row, board in enumerate(boards)
+            if agent in board
         }
-        axes.plot([], [], label=plain(marked(agent, agent not in incomplete)), **style)
-        for row, (env, board) in enumerate(zip(envs, boards, strict=True)):
-            if agent in board:
-                height = row + 0.7 * ((index + 0.5) / len(agents) - 0.5)
-                lost = any(result["diverged"] for result in env.agents[agent].values())
-                _draw_score(axes, board[agent], height, lost, style)
-    for row in range(0, len(envs), 2):
-        axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
-    axes.set_yticks(
-        range(len(envs)), [plain(env.label[:40]) + " *" * (env.kind == "exact") for env in envs]
-    )
-    axes.set(xscale="log", xlim=(RESOLUTION / 1.5, _CEILING * 1.5), ylim=(len(envs) - 0.5, -0.5))
-    gap_axis(axes.xaxis)
-    axes.grid(axis="x", color="0.85")
-    axes.set_xlabel(
-        "gap to the optimum, clipped at both ends (* exact optimum; hollow: an episode diverged)"
-    )
-    figure.legend(loc="outside right upper", frameon=False)
-    return figure
+        series.append(GapSeries(marked(agent, agent not in incomplete), colours[agent], points))
+    return gap_chart([GapRow(env.label, env.kind == "exact") for env in envs], series)
 
 
-def _draw_score(axes: Axes, score: Score, height: float, lost: bool, style: dict[str, Any]) -> None:
-    gap, low, high = np.clip([score.gap, *score.interval], RESOLUTION, _CEILING)
-    axes.plot([low, high], [height, height], color=style["color"], linewidth=1.2)
-    axes.plot(gap, height, fillstyle="none" if lost else "full", **style)
-    if score.seeds and not score.complete:
-        on_the_left = gap > 1  # Where there is room
-        axes.annotate(
-            f"{seed_count(score)} seeds",
-            (gap, height),
-            xytext=(-7 if on_the_left else 7, 0),
-            textcoords="offset points",
-            horizontalalignment="right" if on_the_left else "left",
-            verticalalignment="center",
-            color=style["color"],
-            fontsize="small",
-            bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5},
-        )
+def _point(score: Score, diverged: int) -> GapPoint:
+    note = f"{seed_count(score)} seeds" if score.seeds and not score.complete else None
+    return GapPoint(score.gap, score.interval, diverged > 0, note)
 
 
-def curves_figure(env: EnvResults, board: Scores, colours: dict[str, str]) -> Figure | None:
+def curves_figure(env: EnvResults, board: Leaderboard, colours: dict[str, str]) -> Figure | None:
     curves = {}
     colour_of_label = {}
     for agent, score in board.items():
@@ -92,25 +51,22 @@ def curves_figure(env: EnvResults, board: Scores, colours: dict[str, str]) -> Fi
 
 def episode_figure(env: EnvResults, colours: dict[str, str]) -> Figure | None:
     """The first episode of the first seed."""
-    seed = min((seed for runs in env.agents.values() for seed in runs), default=None)
+    if not env.seeds:
+        return None
+    seed = env.seeds[0]
     stored = {
         agent: runs[seed]["trajectory"]
         for agent, runs in env.agents.items()
-        if seed is not None and "trajectory" in runs.get(seed, {})
+        if "trajectory" in runs.get(seed, {})
     }
-    if seed is None or not stored:
+    if not stored:
         return None
-    best = env.optimum.get(seed, {}).get("trajectory")
-    episodes = {agent: _trajectory(path) for agent, path in stored.items()}
     system = system_from(env.system | {"name": env.label})
-    return trajectory_figure(
-        system,
-        episodes,
-        best and _trajectory(best),
-        env.kind,
-        next(iter(stored.values()))["stride"],
-        colours,
-    )
+    episodes = {agent: _trajectory(episode) for agent, episode in stored.items()}
+    best = env.optimum.get(seed, {}).get("trajectory")
+    stride = next(iter(stored.values()))["stride"]
+    optimal = best and _trajectory(best)
+    return trajectory_figure(system, episodes, optimal, env.kind, stride, colours)
 
 
 def _trajectory(stored: Result) -> Trajectory:

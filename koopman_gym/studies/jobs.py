@@ -1,7 +1,6 @@
 """A job: one agent, or the optimum, on one system with one seed. Jobs and results are plain JSON,
 so that they can travel to a machine that shares no files with this one."""
 
-import base64
 import hashlib
 import json
 import math
@@ -15,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from koopman_gym.agent.folder import RECORD, WEIGHTS
 from koopman_gym.agent.registry import module_of
 from koopman_gym.agent.trained import TrainedAgent
 from koopman_gym.agent.user_modules import top_level
@@ -23,9 +21,10 @@ from koopman_gym.errors import DesignError, KoopmanGymError
 from koopman_gym.evaluation.harness import Scorer, choose_starts, design
 from koopman_gym.evaluation.policy import ScoredPolicy
 from koopman_gym.optimum.solve import Optimum
-from koopman_gym.provenance import OUR_PACKAGES, library_versions
+from koopman_gym.provenance import OUR_PACKAGES, library_versions, release
 from koopman_gym.reference.scored import scored_optimum
 from koopman_gym.simulation.trajectory import Trajectory
+from koopman_gym.studies.agent_files import pack_agent, unpack_agent
 from koopman_gym.studies.trainers import trained_by
 from koopman_gym.systems.lookup import system_from
 from koopman_gym.systems.system import System
@@ -82,17 +81,20 @@ def release_of(result: Result) -> str:
     return str(result["libraries"]["koopman-gym"])
 
 
+def is_from_another_release(result: Result) -> bool:
+    return release_of(result) != release()
+
+
 def execute(job: Job) -> Result:
     """The result. It has the key `error` if the job failed, and `refused` if that is by design."""
     began = time.process_time()
     try:
         system = system_from(job.system)
         starts = choose_starts(system, job.episodes, job.seed, None)
-        result = (
-            _optimum(system, starts, job.seed)
-            if job.agent is None
-            else _score(system, starts, job.agent, job.seed, job.optimal_costs)
-        )
+        if job.agent is None:
+            result = _optimum(system, starts, job.seed)
+        else:
+            result = _score(system, starts, job.agent, job.seed, job.optimal_costs)
     except KoopmanGymError as error:
         result = {"error": str(error), "refused": isinstance(error, DesignError)}
     except Exception as error:
@@ -103,15 +105,16 @@ def execute(job: Job) -> Result:
 def _optimum(system: System, starts: Array, seed: int) -> Result:
     optimum = scored_optimum(system, starts, seed, progress=False)
     costs = [None if math.isnan(cost) else cost for cost in optimum.costs.tolist()]
+    notes = optimum.notes()
+    if optimum.failure:  # It has a key of its own.
+        notes = [note for note in notes if optimum.failure not in note]
     episode = optimum.trajectory(system, starts, 0)
     return {
         "costs": costs,
         "kind": optimum.kind,
         "failure": optimum.failure,
-        "notes": [
-            note for note in optimum.notes() if not optimum.failure or optimum.failure not in note
-        ],
-        "trajectory": episode and _thinned(episode, system),
+        "notes": notes,
+        "trajectory": episode and _downsampled(episode, system),
     }
 
 
@@ -123,9 +126,8 @@ def _score(
     known: list[float | None] | None,
 ) -> Result:
     with tempfile.TemporaryDirectory() as folder:
-        given = agent.get("files")
-        for name in (RECORD, WEIGHTS) if given else ():
-            Path(folder, name).write_bytes(base64.b64decode(agent["files"][name]))
+        if given := agent.get("files"):
+            unpack_agent(given, Path(folder))
         env: object = system
         if "trains_on" in agent:
             env, policy = trained_by(agent["name"], agent["trains_on"], system, seed)
@@ -146,7 +148,7 @@ def _score(
             "design_seconds": score.design_seconds,
             "action_seconds": score.action_seconds,
             "details": dict(score.details),
-            "trajectory": _thinned(score.trajectories[0], system),
+            "trajectory": _downsampled(score.trajectories[0], system),
             "common_start_cost": _common_start_cost(env, system, policy),
         }
         if isinstance(samples := getattr(policy.agent, "num_timesteps", None), int):
@@ -155,10 +157,7 @@ def _score(
             result["curve"] = policy.agent.training.get("curve", [])
             if not given:
                 policy.agent.save(folder)
-                result["files"] = {
-                    f.name: base64.b64encode(f.read_bytes()).decode()
-                    for f in Path(folder).iterdir()
-                }
+                result["files"] = pack_agent(Path(folder))
     return result
 
 
@@ -172,16 +171,17 @@ def _common_start_cost(env: object, system: System, policy: ScoredPolicy) -> flo
         return None
 
 
-def _thinned(episode: Trajectory, system: System) -> dict[str, Any]:
+def _downsampled(episode: Trajectory, system: System) -> dict[str, Any]:
     stride = math.ceil(system.steps / _POINTS)
     firsts = np.arange(0, len(episode.costs), stride)
-    states = episode.states[[*firsts, -1], :_STATES]
     return {
         "stride": stride,
-        "states": [[float(f"{value:.5g}") for value in row] for row in states.tolist()],
-        "inputs": [
-            [float(f"{value:.5g}") for value in row] for row in episode.inputs[firsts, :1].tolist()
-        ],
+        "states": _rounded(episode.states[[*firsts, -1], :_STATES]),
+        "inputs": _rounded(episode.inputs[firsts, :1]),
         "costs": np.add.reduceat(episode.costs, firsts).tolist(),
         "diverged": bool(episode.diverged),
     }
+
+
+def _rounded(rows: Array) -> list[list[float]]:
+    return [[float(f"{value:.5g}") for value in row] for row in rows.tolist()]

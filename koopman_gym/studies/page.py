@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from koopman_gym.studies import figures, tables
 from koopman_gym.studies.results import EnvResults, StudyResults
-from koopman_gym.studies.tables import Scores, Table
+from koopman_gym.studies.scores import Leaderboard
+from koopman_gym.studies.tables import ReportTable
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -37,8 +38,8 @@ footer { margin-top: 3rem }
 """
 
 
-def page(results: StudyResults, boards: list[Scores], gaps: Figure) -> str:
-    envs, name = results.envs, escape(results.name)
+def page(results: StudyResults, boards: list[Leaderboard], gaps: Figure) -> str:
+    envs, name, colours = results.envs, escape(results.name), figures.colours_of(results.envs)
     links = (f'<a href="#env{index}">{escape(env.label)}</a>' for index, env in enumerate(envs))
     libraries = ", ".join(f"{k} {' and '.join(v)}" for k, v in results.libraries().items())
     parts = [
@@ -50,30 +51,27 @@ def page(results: StudyResults, boards: list[Scores], gaps: Figure) -> str:
         '<p class="aside">Rows compare only if they cover the same environments.</p>',
         _image(gaps, "Each agent's gap on each environment"),
         _table(tables.gap_table(envs, boards)),
-        *(
-            _section(index, env, boards[index], figures.colours_of(envs))
-            for index, env in enumerate(envs)
-        ),
+        *(_section(index, env, boards[index], colours) for index, env in enumerate(envs)),
         f"<footer>Computed with {escape(libraries)}.</footer>\n</html>\n",
     ]
     return "\n".join(parts)
 
 
-def _section(index: int, env: EnvResults, board: Scores, colours: dict[str, str]) -> str:
+def _section(index: int, env: EnvResults, board: Leaderboard, colours: dict[str, str]) -> str:
     pairs = tables.paired_table(board)
+    details = f"<details><summary>Paired differences</summary>{_table(pairs)}</details>"
     parts = [
         f'<h2 id="env{index}">{escape(env.label)} <small>optimum: {env.kind}</small></h2>',
         _table(tables.leaderboard(env, board)),
         *(f'<p class="aside">{escape(note)}</p>' for note in tables.notes(env)),
-        f"<details><summary>Paired differences</summary>{_table(pairs)}</details>"
-        * bool(pairs.rows),
+        details if pairs.rows else "",
         _image(figures.curves_figure(env, board, colours), "Learning curves"),
         _image(figures.episode_figure(env, colours), "Trajectories of the first episode"),
     ]
     return "\n".join(parts)
 
 
-def _table(table: Table) -> str:
+def _table(table: ReportTable) -> str:
     def row(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 

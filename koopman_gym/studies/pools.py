@@ -25,7 +25,7 @@ def run_locally(jobs: Sequence[Job], count: int, folder: Path) -> Results:
     waiting, workers = deque(jobs), [Worker(folder) for _ in range(min(count, len(jobs)))]
     finished: queue.Queue[tuple[Job, Result]] = queue.Queue()
 
-    def attend(worker: Worker) -> None:
+    def serve(worker: Worker) -> None:
         while True:
             try:
                 job = waiting.popleft()
@@ -38,7 +38,7 @@ def run_locally(jobs: Sequence[Job], count: int, folder: Path) -> Results:
 
     try:
         for worker in workers:
-            threading.Thread(target=attend, args=(worker,), daemon=True).start()
+            threading.Thread(target=serve, args=(worker,), daemon=True).start()
         for _ in jobs:
             yield finished.get()
     finally:

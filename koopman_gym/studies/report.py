@@ -12,9 +12,9 @@ from koopman_gym.studies import tables
 from koopman_gym.studies.figures import gaps_figure
 from koopman_gym.studies.page import page
 from koopman_gym.studies.results import EnvResults, StudyResults, load_results
-from koopman_gym.studies.scores import score_agents
+from koopman_gym.studies.scores import Leaderboard, score_agents
 from koopman_gym.studies.storage import REPORTS, StudyFolder
-from koopman_gym.studies.tables import Scores, Table
+from koopman_gym.studies.tables import ReportTable
 
 VERSION = 1
 COLUMNS = (
@@ -30,7 +30,7 @@ COLUMNS = (
 )
 
 
-def write_report(folder: StudyFolder) -> tuple[StudyResults, Table]:
+def write_report(folder: StudyFolder) -> tuple[StudyResults, ReportTable]:
     """The results, and the table of gaps. The caller holds the folder's lock."""
     results = load_results(folder)
     boards = [score_agents(env, index) for index, env in enumerate(results.envs)]
@@ -45,35 +45,36 @@ def write_report(folder: StudyFolder) -> tuple[StudyResults, Table]:
     return results, tables.gap_table(results.envs, boards)
 
 
-def _csv(results: StudyResults, boards: list[Scores]) -> str:
+def _csv(results: StudyResults, boards: list[Leaderboard]) -> str:
     incomplete = tables.incomplete_agents(results.envs, boards)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*COLUMNS, "incomplete"] if incomplete else COLUMNS)
     for env in results.envs:
-        for agent in sorted(env.agents, key=incomplete.__contains__):
+        for agent in sorted(env.agents, key=lambda agent: agent in incomplete):
             mark = [agent in incomplete] if incomplete else []
             writer.writerows([*row, *mark] for row in _episode_rows(env, agent))
     return text.getvalue()
 
 
 def _episode_rows(env: EnvResults, agent: str) -> Iterator[list[object]]:
-    labels = [_inert(env.label), _inert(agent)]
+    labels = [_as_text(env.label), _as_text(agent)]
     kind = env.kind
     for seed, result in env.agents[agent].items():
-        lost = set(result["diverged"])
+        diverged = set(result["diverged"])
         optimal_costs = env.optimal_costs(seed, len(result["costs"])).tolist()
         for episode, (cost, best) in enumerate(zip(result["costs"], optimal_costs, strict=True)):
             known_best = "" if math.isnan(best) else best
-            yield [*labels, seed, episode, cost, known_best, episode in lost, kind, VERSION]
+            yield [*labels, seed, episode, cost, known_best, episode in diverged, kind, VERSION]
 
 
-def _inert(label: str) -> str:
+def _as_text(label: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
-    return "'" * label.lstrip().startswith(("=", "+", "-", "@")) + label.replace("\r", " ")
+    text = label.replace("\r", " ")
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def _markdown(results: StudyResults, boards: list[Scores]) -> str:
+def _markdown(results: StudyResults, boards: list[Leaderboard]) -> str:
     parts = [
         f"<!-- koopman-gym results, version {VERSION} -->\n# {_escaped(results.name)}",
         *(f"**{_escaped(notice)}**" for notice in results.notices()),
@@ -91,7 +92,7 @@ def _markdown(results: StudyResults, boards: list[Scores]) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def _markdown_table(table: Table) -> str:
+def _markdown_table(table: ReportTable) -> str:
     rule = ["---", *["---:"] * (len(table.header) - 1)]
     return "\n".join(
         f"| {' | '.join(map(_escaped, row))} |" for row in (table.header, rule, *table.rows)

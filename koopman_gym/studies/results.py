@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from koopman_gym.errors import counted
+from koopman_gym.evaluation.statistics import beats_optimum
 from koopman_gym.provenance import release
-from koopman_gym.studies.jobs import Job, Result, release_of
+from koopman_gym.studies.jobs import Job, Result, is_from_another_release, release_of
 from koopman_gym.studies.storage import StudyFolder
 from koopman_gym.values import Array
 
 
 @dataclass(frozen=True)
-class Problem:
+class UnfinishedJob:
     """A job with no result. `kind` is "refused", "failed" or "not run"."""
 
     agent: str
@@ -31,25 +32,43 @@ class EnvResults:
     system: dict[str, Any]
     optimum: dict[int, Result] = field(default_factory=dict)
     agents: dict[str, dict[int, Result]] = field(default_factory=dict)
-    problems: list[Problem] = field(default_factory=list)
+    unfinished: list[UnfinishedJob] = field(default_factory=list)
 
     @property
     def kind(self) -> str:
         kinds = {result["kind"] for result in self.optimum.values()}
-        return "exact" if kinds == {"exact"} else "numerical" if kinds else "not computed"
+        if not kinds:
+            return "not computed"
+        return "exact" if kinds == {"exact"} else "numerical"
 
     @property
-    def is_noisy(self) -> bool:
-        return any("noise" in state for state in self.system.get("states", {}).values())
+    def seeds(self) -> list[int]:
+        """Those on which any agent has finished."""
+        return sorted({seed for runs in self.agents.values() for seed in runs})
+
+    def diverged(self, agent: str) -> int:
+        return sum(len(result["diverged"]) for result in self.agents[agent].values())
+
+    def wins(self, agent: str) -> int:
+        """The episodes in which it beats the optimum. Under noise that is luck, and none counts."""
+        if any("noise" in state for state in self.system.get("states", {}).values()):
+            return 0
+        costs = {seed: np.array(result["costs"]) for seed, result in self.agents[agent].items()}
+        won = (
+            beats_optimum(own, self.optimal_costs(seed, len(own))) for seed, own in costs.items()
+        )
+        return sum(int(episodes.sum()) for episodes in won)
 
     def planned_seeds(self, agent: str) -> set[int]:
-        unfinished = {problem.seed for problem in self.problems if problem.agent == agent}
-        return unfinished | self.agents.get(agent, {}).keys()
+        missing = {job.seed for job in self.unfinished if job.agent == agent}
+        return missing | self.agents.get(agent, {}).keys()
 
     def optimal_costs(self, seed: int, episodes: int) -> Array:
         """The best that the solver or any of the study's agents led to; NaN where there is none."""
-        costs = np.array(self.optimum.get(seed, {}).get("costs", [None] * episodes), dtype=float)
-        for runs in self.agents.values() if seed in self.optimum else ():
+        if seed not in self.optimum:
+            return np.full(episodes, np.nan)
+        costs = np.array(self.optimum[seed]["costs"], dtype=float)
+        for runs in self.agents.values():
             for index, cost in runs.get(seed, {}).get("better_optima", ()):
                 costs[index] = np.fmin(costs[index], cost)
         return costs
@@ -62,7 +81,7 @@ class StudyResults:
 
     @property
     def failures(self) -> int:
-        return sum(problem.kind != "refused" for env in self.envs for problem in env.problems)
+        return sum(job.kind != "refused" for env in self.envs for job in env.unfinished)
 
     @property
     def finished(self) -> list[Result]:
@@ -88,13 +107,13 @@ class StudyResults:
                 "The baselines and the optimum are the published ones, so their times are another "
                 "machine's."
             )
-        foreign = [result for result in own if release_of(result) != release()]
-        for name, count in sorted(Counter(map(release_of, foreign)).items()):
+        others = [result for result in own if is_from_another_release(result)]
+        for name, count in sorted(Counter(map(release_of, others)).items()):
             notices.append(
                 f"{counted(count, 'job')} came from another release, koopman-gym {name}, and not "
                 f"from {release()}. To replace such jobs, run the study with --redo."
             )
-        if any(Job(**result["job"]).module and "sources" not in result for result in foreign):
+        if any(Job(**result["job"]).module and "sources" not in result for result in others):
             notices.append(
                 "That release did not record the files that your agents import or read, so a "
                 "change to them goes unseen until you use --redo."
@@ -106,14 +125,12 @@ def load_results(folder: StudyFolder) -> StudyResults:
     manifest = folder.manifest()
     envs = {label: EnvResults(label, system) for label, system in manifest["systems"].items()}
     for label, agent, seed, key in manifest["jobs"]:
-        env, result = envs[label], folder.result(key)
+        env, name, result = envs[label], agent or "optimum", folder.result(key)
         if result is None or folder.is_outdated(key, manifest):
-            env.problems.append(
-                Problem(agent or "optimum", seed, "not run", "Run the study again.")
-            )
+            env.unfinished.append(UnfinishedJob(name, seed, "not run", "Run the study again."))
         elif "error" in result:
             kind = "refused" if result.get("refused") else "failed"
-            env.problems.append(Problem(agent or "optimum", seed, kind, result["error"]))
+            env.unfinished.append(UnfinishedJob(name, seed, kind, result["error"]))
         else:
             runs = env.optimum if agent is None else env.agents.setdefault(agent, {})
             runs[seed] = result | {"key": key}

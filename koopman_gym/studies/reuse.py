@@ -1,53 +1,52 @@
-"""Which of a study's jobs have a result in its folder that still stands."""
+"""Which of a study's jobs have a result in its folder that is still valid."""
 
 import json
 from dataclasses import dataclass, field
 from typing import Any
 
-from koopman_gym.provenance import release
 from koopman_gym.studies import sources
-from koopman_gym.studies.jobs import Job, Result, release_of
+from koopman_gym.studies.jobs import Job, Result, is_from_another_release
 from koopman_gym.studies.storage import StudyFolder
 
 
 @dataclass
-class Plan:
+class Backlog:
     """What a run has to do.
 
     Attributes:
         pending: The jobs to run.
-        stand_ins: From a job's key to that of another release's result, which is kept for it.
+        reused_keys: From a job's key to that of another release's result, which is kept for it.
         outdated: The keys of results whose sources have changed.
         changed: The names of those sources.
     """
 
     pending: list[Job] = field(default_factory=list)
-    stand_ins: dict[str, str] = field(default_factory=dict)
+    reused_keys: dict[str, str] = field(default_factory=dict)
     outdated: set[str] = field(default_factory=set)
     changed: set[str] = field(default_factory=set)
 
 
-def plan_jobs(jobs: dict[str, Job], folder: StudyFolder, redo: bool) -> Plan:
+def find_backlog(jobs: dict[str, Job], folder: StudyFolder, redo: bool) -> Backlog:
     """`redo` gives up the results of other releases."""
-    plan = Plan()
+    backlog = Backlog()
     for key, job in jobs.items():
         result = folder.result(key) or {}
         changed = _changed_sources(job, result)
         if "costs" not in result:
-            plan.pending.append(job)
+            backlog.pending.append(job)
         elif changed:
-            plan.pending.append(job)
-            plan.outdated.add(key)
-            plan.changed.update(changed)
-        elif redo and release_of(result) != release():
-            plan.pending.append(job)
+            backlog.pending.append(job)
+            backlog.outdated.add(key)
+            backlog.changed.update(changed)
+        elif redo and is_from_another_release(result):
+            backlog.pending.append(job)
     if not redo:
-        plan.stand_ins = _stand_ins(plan.pending, folder)
-        plan.pending = [job for job in plan.pending if job.key not in plan.stand_ins]
-    return plan
+        backlog.reused_keys = _reused_keys(backlog.pending, folder)
+        backlog.pending = [job for job in backlog.pending if job.key not in backlog.reused_keys]
+    return backlog
 
 
-def _stand_ins(pending: list[Job], folder: StudyFolder) -> dict[str, str]:
+def _reused_keys(pending: list[Job], folder: StudyFolder) -> dict[str, str]:
     """Our learners' defaults and the suite's optima are part of a key, so another release filed the
     same job elsewhere."""
     wanted = {
@@ -58,7 +57,7 @@ def _stand_ins(pending: list[Job], folder: StudyFolder) -> dict[str, str]:
     found = {}
     for key in folder.keys_oldest_first() if wanted else ():
         result: Result = folder.result(key) or {}
-        if "costs" in result and "published" not in result and release_of(result) != release():
+        if "costs" in result and "published" not in result and is_from_another_release(result):
             job = wanted.get(_as_asked(result["job"]))
             if job is not None and not _changed_sources(job, result):
                 found[job.key] = key

@@ -1,4 +1,4 @@
-"""Runs whatever jobs of a study have no result that still stands."""
+"""Runs whatever jobs of a study have no result that is still valid."""
 
 import contextlib
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from koopman_gym.studies import sources
 from koopman_gym.studies.definition import Study
 from koopman_gym.studies.jobs import Job, Result
 from koopman_gym.studies.pools import run_locally, run_on_cluster
-from koopman_gym.studies.reuse import plan_jobs
+from koopman_gym.studies.reuse import find_backlog
 from koopman_gym.studies.storage import StudyFolder
 
 
@@ -24,16 +24,14 @@ def run_jobs(
 ) -> None:
     """The caller holds the folder's lock. `redo` runs other releases' jobs again."""
     jobs = {job.key: job for job in study.jobs.values()}
-    plan = plan_jobs(jobs, folder, redo)
-    folder.begin(study, plan.stand_ins, plan.outdated)
-    if plan.changed:
-        say(f"Changed since the last run: {sources.listed(plan.changed)}.")
+    backlog = find_backlog(jobs, folder, redo)
+    folder.begin(study, backlog.reused_keys, backlog.outdated)
+    if backlog.changed:
+        say(f"Changed since the last run: {sources.listed(backlog.changed)}.")
     # Long jobs first, so that workers end together. Then by module, as each needs a new process.
-    pending = sorted(plan.pending, key=lambda job: (not job.trains, job.module or ""))
-    say(
-        f"{counted(len(jobs), 'job')}: {len(jobs) - len(pending):,} already done, {len(pending):,} "
-        "to run."
-    )
+    pending = sorted(backlog.pending, key=lambda job: (not job.trains, job.module or ""))
+    done = len(jobs) - len(pending)
+    say(f"{counted(len(jobs), 'job')}: {done:,} already done, {len(pending):,} to run.")
     if not pending:
         return
     names = {

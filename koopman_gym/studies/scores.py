@@ -26,7 +26,7 @@ Interval = tuple[float, float]
 
 _MAX_GROUPS = 200  # Of episodes; few, as every agent and seed is resampled.
 _SAME_COST = 1e-6  # Relative; one controller, found from other data, differs by round-off.
-_BY_CHANCE = 0.01  # Seeds that episodes would spread this rarely are taken to differ.
+_SIGNIFICANCE = 0.01  # Of the F-test for a difference between seeds
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,22 +61,24 @@ class Score:
 
     @property
     def interval(self) -> Interval:
-        spreads = [_spread_of_mean(self.residuals)] if self.varies else []
-        return _gap_interval(self.gap, self.resampled, spreads, self.seed_gaps)
+        terms = [_variance_of_mean(self.residuals)] if self.varies else []
+        return _gap_interval(self.gap, self.resampled, terms, self.seed_gaps)
 
 
-class _Spread(NamedTuple):
+Leaderboard = dict[str, Score]  # One environment's scores by agent, in the order of rank
+
+
+class _VarianceTerm(NamedTuple):
     """An independent part of an estimate's variance, and the degrees of freedom behind it."""
 
     variance: float
     freedom: float
 
 
-def score_agents(env: EnvResults, stream: int) -> dict[str, Score]:
+def score_agents(env: EnvResults, stream: int) -> Leaderboard:
     """The best agent first, and incomplete ones last."""
-    seeds = sorted({seed for runs in env.agents.values() for seed in runs})
     with np.errstate(invalid="ignore", over="ignore"):  # Over a free optimum, a gap is infinite.
-        scores = {agent: _score(env, agent, seeds, stream) for agent in env.agents}
+        scores = {agent: _score(env, agent, stream) for agent in env.agents}
     order = sorted(scores, key=lambda name: (not scores[name].complete, rank(scores[name].gap)))
     return {agent: scores[agent] for agent in order}
 
@@ -90,8 +92,8 @@ def difference_interval(first: Score, second: Score) -> Interval:
     """Of the second's gap less the first's. Both have gaps on the same seeds."""
     with np.errstate(invalid="ignore"):
         varies = first.varies or second.varies
-        spreads = [_spread_of_mean(second.residuals - first.residuals)] if varies else []
-        return _interval(second.gap - first.gap, second.resampled - first.resampled, spreads)
+        terms = [_variance_of_mean(second.residuals - first.residuals)] if varies else []
+        return _interval(second.gap - first.gap, second.resampled - first.resampled, terms)
 
 
 def overall_gap(scores: Sequence[Score]) -> float:
@@ -103,8 +105,8 @@ def overall_interval(scores: Sequence[Score]) -> Interval:
     gaps = np.hstack([score.seed_gaps for score in scores])
     draws = interquartile_mean(np.hstack([score.resampled_seeds for score in scores]))
     with np.errstate(invalid="ignore", over="ignore"):
-        spreads = _overall_spreads(scores, gaps) if any(s.varies for s in scores) else []
-    return _gap_interval(overall_gap(scores), draws, spreads, gaps)
+        terms = _overall_variance(scores, gaps) if any(s.varies for s in scores) else []
+    return _gap_interval(overall_gap(scores), draws, terms, gaps)
 
 
 def interquartile_mean(values: Array) -> Array:
@@ -121,12 +123,13 @@ def median(values: Array) -> float:
         return float(np.nanmedian(values))
 
 
-def _score(env: EnvResults, agent: str, seeds: list[int], stream: int) -> Score:
-    runs = env.agents[agent]
+def _score(env: EnvResults, agent: str, stream: int) -> Score:
+    runs, seeds = env.agents[agent], env.seeds
     episodes = len(next(iter(runs.values()))["costs"])
     missing = [np.nan] * episodes
     costs = np.array([runs[seed]["costs"] if seed in runs else missing for seed in seeds])
     optimal = np.array([env.optimal_costs(seed, episodes) for seed in seeds])
+    # The cost, the optimal cost and a count, of each episode that has both: (3, seeds, episodes)
     parts = np.where(np.isnan(costs + optimal), 0, [costs, optimal, np.ones(costs.shape)])
     totals = parts.sum(axis=2)
     gap = float(_gaps(totals.sum(axis=1)))
@@ -158,56 +161,58 @@ def _controllers_differ(runs: list[Result]) -> bool:
 
 
 def _seeds_differ(residuals: Array, resampled: Array, episodes: int) -> bool:
-    """Fisher's test, for controllers that agree on the common start and not elsewhere."""
+    """An F-test, for controllers that agree on the common start and not elsewhere."""
     if episodes == 1:
         return True
-    between = _spread_of_mean(residuals)
-    critical = special.fdtri(between.freedom, len(residuals) * (episodes - 1), 1 - _BY_CHANCE)
+    between = _variance_of_mean(residuals)
+    critical = special.fdtri(between.freedom, len(residuals) * (episodes - 1), 1 - _SIGNIFICANCE)
     return bool(between.variance > critical * np.var(resampled))
 
 
-def _spread_of_mean(values: Array) -> _Spread:
-    return _Spread(float(np.var(values, ddof=1)) / len(values), len(values) - 1)
+def _variance_of_mean(values: Array) -> _VarianceTerm:
+    return _VarianceTerm(float(np.var(values, ddof=1)) / len(values), len(values) - 1)
 
 
-def _overall_spreads(scores: Sequence[Score], gaps: Array) -> list[_Spread]:
+def _overall_variance(scores: Sequence[Score], gaps: Array) -> list[_VarianceTerm]:
     """Yuen's variance of a trimmed mean, from gaps clipped to those kept, for each environment
     whose seeds vary; and the bootstrap's for all the others together."""
     ordered = np.sort(gaps[~np.isnan(gaps)])
     count = len(ordered)
     kept = ordered[count // 4 : count - count // 4]
     scale = (count - 1) / (count * len(kept) * (len(kept) - 1))
-    spreads = []
+    terms = []
     columns = []
     for score in scores:
         if score.varies:
             clipped = np.clip(score.seed_gaps[~np.isnan(score.seed_gaps)], kept[0], kept[-1])
             variance = scale * score.seeds * float(np.var(clipped, ddof=1))
-            spreads.append(_Spread(variance, min(score.seeds, len(kept)) - 1))
+            terms.append(_VarianceTerm(variance, min(score.seeds, len(kept)) - 1))
             columns.append(np.broadcast_to(score.seed_gaps, score.resampled_seeds.shape))
         else:
             columns.append(score.resampled_seeds)
-    return [*spreads, _Spread(float(np.var(interquartile_mean(np.hstack(columns)))), np.inf)]
+    return [*terms, _VarianceTerm(float(np.var(interquartile_mean(np.hstack(columns)))), np.inf)]
 
 
-def _gap_interval(gap: float, draws: Array, spreads: list[_Spread], seed_gaps: Array) -> Interval:
+def _gap_interval(
+    gap: float, draws: Array, terms: list[_VarianceTerm], seed_gaps: Array
+) -> Interval:
     """Student's interval is symmetric, but is not taken to beat the optimum where no seed does."""
-    low, high = _interval(gap, draws, spreads)
+    low, high = _interval(gap, draws, terms)
     seen = np.concatenate([[0.0], seed_gaps, _interval(gap, draws, [])])
     return float(np.maximum(low, np.nanmin(seen))), high
 
 
-def _interval(estimate: float, draws: Array, spreads: list[_Spread]) -> Interval:
+def _interval(estimate: float, draws: Array, terms: list[_VarianceTerm]) -> Interval:
     known = draws[~np.isnan(draws)]
     if len(known) == 0:
         return np.nan, np.nan
     low, high = percentile_interval(known)
-    variance = sum(spread.variance for spread in spreads)
+    variance = sum(term.variance for term in terms)
     if not 0 < variance < np.inf:
         return low, high
     # Welch and Satterthwaite's degrees of freedom for a sum of variances
-    inverse_freedom = sum((spread.variance / variance) ** 2 / spread.freedom for spread in spreads)
+    inverse_freedom = sum((term.variance / variance) ** 2 / term.freedom for term in terms)
     if inverse_freedom == 0:
         return low, high
-    reach = float(special.stdtrit(1 / inverse_freedom, 0.975) * np.sqrt(variance))
-    return min(low, estimate - reach), max(high, estimate + reach)
+    half_width = float(special.stdtrit(1 / inverse_freedom, 0.975) * np.sqrt(variance))
+    return min(low, estimate - half_width), max(high, estimate + half_width)

@@ -32,37 +32,32 @@ class Source:
     module: str | None
     is_folder: bool
 
-    def digests_here(self, agent_folder: Path) -> set[str]:
+    def has_changed(self, agent_folder: Path) -> bool:
+        expected = {self.digest} if self.digest else set()
+        return self._digests_here(agent_folder) != expected
+
+    def has_other_copy(self, agent_folder: Path) -> bool:
+        return not self.is_folder and bool(self._digests_here(agent_folder) - {self.digest})
+
+    def _digests_here(self, agent_folder: Path) -> set[str]:
         imported = source_file(self.module) if self.module else None
-        if imported:
-            places = [imported]
-        else:
-            places = [
-                Path(self.path),
-                agent_folder / self.from_agent,
-                Path(self.from_working_folder),
-            ]
+        guesses = [Path(self.path), agent_folder / self.from_agent, Path(self.from_working_folder)]
+        places = [imported] if imported else guesses
         return {digest for digest in map(content_digest, places) if digest}
 
 
 def changed(module: str, sources: Iterable[dict[str, Any]]) -> list[str]:
     """The names of the sources that differ now, have appeared, or are gone."""
     folder = folder_of(module)
-    return [
-        source.from_agent
-        for source in (Source(**fields) for fields in sources)
-        if source.digests_here(folder) != {source.digest} - {None}
-    ]
+    stored = (Source(**fields) for fields in sources)
+    return [source.from_agent for source in stored if source.has_changed(folder)]
 
 
 def conflicting(module: str, sources: Iterable[dict[str, Any]]) -> list[str]:
     """The names of the files that this machine has too, with other content."""
     folder = folder_of(module)
-    return [
-        source.from_agent
-        for source in (Source(**fields) for fields in sources)
-        if not source.is_folder and source.digests_here(folder) - {source.digest}
-    ]
+    stored = (Source(**fields) for fields in sources)
+    return [source.from_agent for source in stored if source.has_other_copy(folder)]
 
 
 def listed(names: Iterable[str]) -> str:

@@ -11,7 +11,6 @@ Version 2 adds `outdated` to study.json, and `sources` and `common_start_cost` t
 marked `published` is a copy of one of the suite's baselines.
 """
 
-import base64
 import json
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -21,16 +20,18 @@ from typing import Any
 
 import filelock
 
-from koopman_gym.agent.folder import RECORD, WEIGHTS
 from koopman_gym.errors import InputError
 from koopman_gym.files.atomic import write_atomically
 from koopman_gym.files.cache import content_key
 from koopman_gym.files.toml import blaming, check_version
+from koopman_gym.studies.agent_files import unpack_agent
 from koopman_gym.studies.definition import Study
 from koopman_gym.studies.jobs import Job, Result
 
 VERSION = 2
 REPORTS = ("results.csv", "results.md", "report.html", "gaps.png")
+
+_DAMAGED = (ValueError, KeyError, TypeError, RecursionError)
 
 
 class StudyFolder:
@@ -54,11 +55,13 @@ class StudyFolder:
         finally:
             lock.release()
 
-    def begin(self, study: Study, stand_ins: Mapping[str, str], outdated: Collection[str]) -> None:
-        """`stand_ins` maps a job's key to the one that its result is under. The results under
+    def begin(
+        self, study: Study, reused_keys: Mapping[str, str], outdated: Collection[str]
+    ) -> None:
+        """`reused_keys` maps a job's key to the one that its result is under. The results under
         the keys `outdated` stay on disk, in case the change is undone, but are not reported."""
         systems = dict(study.systems)
-        keys = {place: stand_ins.get(job.key, job.key) for place, job in study.jobs.items()}
+        keys = {place: reused_keys.get(job.key, job.key) for place, job in study.jobs.items()}
         for place, result in study.published.items():
             systems.setdefault(place[0], result["job"]["system"])
             keys[place] = f"published_{content_key(result)[:24]}"
@@ -77,7 +80,7 @@ class StudyFolder:
         for place, result in study.published.items():
             if self.result(keys[place]) is None:
                 record = json.dumps(result | {"published": True})
-                write_atomically(self.path / "jobs" / f"{keys[place]}.json", record)
+                write_atomically(self._job_file(keys[place]), record)
         if self._read(self._manifest) != content:
             for stale in reports:
                 stale.unlink()
@@ -93,10 +96,10 @@ class StudyFolder:
 
     def result(self, key: str) -> Result | None:
         """None if the job has not run, or its file is damaged."""
-        stored = (
-            self._read(self.path / "jobs" / f"{key}.json") if re.fullmatch(r"\w+", key) else None
-        )
-        return stored if stored and ("costs" in stored or "error" in stored) else None
+        if not re.fullmatch(r"\w+", key):  # A key from study.json must not lead out of the folder.
+            return None
+        stored = self._read(self._job_file(key)) or {}
+        return stored if "costs" in stored or "error" in stored else None
 
     def is_outdated(self, key: str, manifest: dict[str, Any]) -> bool:
         """True until the job has run again, and so replaced its file."""
@@ -108,12 +111,14 @@ class StudyFolder:
         return [file.stem for file in files]
 
     def store(self, job: Job, result: Result) -> None:
-        files = result.pop("files", {})
-        for name in (WEIGHTS, RECORD) if files else ():
-            write_atomically(self.path / "agents" / job.key / name, base64.b64decode(files[name]))
+        if files := result.pop("files", None):
+            unpack_agent(files, self.path / "agents" / job.key)
         agent = job.agent and {key: value for key, value in job.agent.items() if key != "files"}
         record = {"version": VERSION, "job": job.content | {"agent": agent}, **result}
-        write_atomically(self.path / "jobs" / f"{job.key}.json", json.dumps(record))
+        write_atomically(self._job_file(job.key), json.dumps(record))
+
+    def _job_file(self, key: str) -> Path:
+        return self.path / "jobs" / f"{key}.json"
 
     def _id_of(self, key: str) -> str:
         return content_key(self.result(key))
@@ -123,14 +128,7 @@ class StudyFolder:
         try:
             content: dict[str, Any] = json.loads(path.read_bytes())
             version = content["version"]
-        except (
-            FileNotFoundError,
-            NotADirectoryError,
-            ValueError,
-            KeyError,
-            TypeError,
-            RecursionError,
-        ):
+        except (FileNotFoundError, NotADirectoryError, *_DAMAGED):
             return None
         with blaming(path):
             check_version(version, VERSION)

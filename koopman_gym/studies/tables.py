@@ -1,17 +1,18 @@
 """The report's tables as plain text, whatever they are then written as."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from koopman_gym.errors import counted
 from koopman_gym.evaluation import units
-from koopman_gym.evaluation.statistics import beats_optimum
 from koopman_gym.evaluation.units import duration
 from koopman_gym.studies import scores as statistics
+from koopman_gym.studies.jobs import Result
 from koopman_gym.studies.results import EnvResults
-from koopman_gym.studies.scores import Score
+from koopman_gym.studies.scores import Leaderboard, Score
 
 METHOD = (
     "The gap is total cost / total optimal cost - 1, from the same starts; an episode that "
@@ -23,11 +24,9 @@ METHOD = (
     "and times are means over seeds; design includes training, and CPU is for a whole job."
 )
 
-Scores = dict[str, Score]
-
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     header: list[str]
     rows: list[list[str]]
 
@@ -40,13 +39,14 @@ def seed_count(score: Score) -> str:
     return str(score.seeds) if score.complete else f"{score.seeds} of {score.planned}"
 
 
-def incomplete_agents(envs: list[EnvResults], boards: list[Scores]) -> set[str]:
-    """Those that lack a gap somewhere. To refuse a whole environment is no lack."""
+def incomplete_agents(envs: list[EnvResults], boards: list[Leaderboard]) -> set[str]:
+    """Those that lack a gap somewhere. A refusal of a whole environment does not count."""
     lacking = {agent for board in boards for agent, score in board.items() if not score.complete}
-    return lacking | {p.agent for env in envs for p in env.problems if p.kind != "refused"}
+    failing = {job.agent for env in envs for job in env.unfinished if job.kind != "refused"}
+    return lacking | failing
 
 
-def overall_table(envs: list[EnvResults], boards: list[Scores]) -> Table:
+def overall_table(envs: list[EnvResults], boards: list[Leaderboard]) -> ReportTable:
     by_agent: dict[str, list[Score]] = {}
     for board in boards:
         for agent, score in board.items():
@@ -62,6 +62,8 @@ def overall_table(envs: list[EnvResults], boards: list[Scores]) -> Table:
     for agent in sorted(by_agent, key=place):
         scores = by_agent[agent]
         runs = [result for env in envs for result in env.agents.get(agent, {}).values()]
+        diverged = sum(len(result["diverged"]) for result in runs)
+        episodes = sum(len(result["costs"]) for result in runs)
         rows.append(
             [
                 marked(agent, agent not in incomplete),
@@ -69,44 +71,36 @@ def overall_table(envs: list[EnvResults], boards: list[Scores]) -> Table:
                 units.gap(gaps[agent]),
                 units.interval(statistics.overall_interval(scores)),
                 units.gap(float(np.fmax.reduce([score.gap for score in scores]))),
-                f"{sum(len(r['diverged']) for r in runs):,} of "
-                f"{sum(len(r['costs']) for r in runs):,}",
+                f"{diverged:,} of {episodes:,}",
                 duration(sum(result["cpu_seconds"] for result in runs)),
             ]
         )
-    return Table(
-        ["agent", "environments", "IQM gap", "95 % interval", "worst gap", "diverged", "CPU time"],
-        rows,
-    )
+    header = ["agent", "environments", "IQM gap", "95 % interval", "worst gap", "diverged"]
+    return ReportTable([*header, "CPU time"], rows)
 
 
-def gap_table(envs: list[EnvResults], boards: list[Scores]) -> Table:
-    agents = list(
-        dict.fromkeys(
-            name for env in envs for name in (*env.agents, *(p.agent for p in env.problems))
-        )
-    )
-    agents = [
-        agent for agent in agents if agent != "optimum" or any(agent in board for board in boards)
-    ]
-    agents.sort(key=incomplete_agents(envs, boards).__contains__)
+def gap_table(envs: list[EnvResults], boards: list[Leaderboard]) -> ReportTable:
+    names = (name for env in envs for name in (*env.agents, *(job.agent for job in env.unfinished)))
+    agents, incomplete = list(dict.fromkeys(names)), incomplete_agents(envs, boards)
+    if not any("optimum" in board for board in boards):  # Its unfinished jobs get no column.
+        agents = [agent for agent in agents if agent != "optimum"]
+    agents.sort(key=lambda agent: agent in incomplete)
 
-    def cell(env: EnvResults, board: Scores, agent: str) -> str:
+    def cell(env: EnvResults, board: Leaderboard, agent: str) -> str:
         if agent not in board:
-            return ", ".join(sorted({p.kind for p in env.problems if p.agent == agent}))
-        score = board[agent]
-        lost = sum(len(result["diverged"]) for result in env.agents[agent].values())
-        text = f"{lost:,} diverged" if lost else units.gap(score.gap)
+            return ", ".join(sorted({job.kind for job in env.unfinished if job.agent == agent}))
+        score, diverged = board[agent], env.diverged(agent)
+        text = f"{diverged:,} diverged" if diverged else units.gap(score.gap)
         return text if score.complete else f"{text} (incomplete: {seed_count(score)} seeds)"
 
     rows = [
         [env.label, env.kind, *(cell(env, board, a) for a in agents)]
         for env, board in zip(envs, boards, strict=True)
     ]
-    return Table(["environment", "optimum", *agents], rows)
+    return ReportTable(["environment", "optimum", *agents], rows)
 
 
-def leaderboard(env: EnvResults, board: Scores) -> Table:
+def leaderboard(env: EnvResults, board: Leaderboard) -> ReportTable:
     rows = []
     for agent, score in board.items():
         runs = list(env.agents[agent].values())
@@ -119,40 +113,27 @@ def leaderboard(env: EnvResults, board: Scores) -> Table:
                 units.gap(float(statistics.interquartile_mean(score.seed_gaps))),
                 units.gap(statistics.median(score.seed_gaps)),
                 seed_count(score),
-                f"{sum(len(result['diverged']) for result in runs):,}",
+                f"{env.diverged(agent):,}",
                 f"{samples:,.0f}",
-                *(
-                    duration(float(np.mean([r[f"{part}_seconds"] for r in runs])))
-                    for part in ("design", "action", "cpu")
-                ),
+                *(_mean_time(runs, part) for part in ("design", "action", "cpu")),
             ]
         )
-    return Table(
-        [
-            "agent",
-            "gap",
-            "95 % interval",
-            "IQM",
-            "median",
-            "seeds",
-            "diverged",
-            "samples",
-            "design",
-            "action",
-            "CPU",
-        ],
-        rows,
-    )
+    header = ["agent", "gap", "95 % interval", "IQM", "median", "seeds", "diverged", "samples"]
+    return ReportTable([*header, "design", "action", "CPU"], rows)
 
 
-def paired_table(board: Scores) -> Table:
+def _mean_time(runs: list[Result], part: str) -> str:
+    return duration(float(np.mean([result[f"{part}_seconds"] for result in runs])))
+
+
+def paired_table(board: Leaderboard) -> ReportTable:
     rows = []
     for (first, a), (second, b) in itertools.combinations(board.items(), 2):
         if np.array_equal(np.isnan(a.seed_gaps), np.isnan(b.seed_gaps)):
             pair = f"{marked(second, b.complete)} less {marked(first, a.complete)}"
             ends = statistics.difference_interval(a, b)
             rows.append([pair, units.gap(b.gap - a.gap), units.interval(ends)])
-    return Table(["paired difference in gap", "difference", "95 % interval"], rows)
+    return ReportTable(["paired difference in gap", "difference", "95 % interval"], rows)
 
 
 def notes(env: EnvResults) -> list[str]:
@@ -162,25 +143,20 @@ def notes(env: EnvResults) -> list[str]:
         found.append(f"{counted(unsolved, 'start')} with no optimum are left out of the gaps.")
     for runs in (env.optimum, *env.agents.values()):
         found += [f"Seed {seed}: {note}" for seed, r in runs.items() for note in r.get("notes", ())]
-    for agent, runs in env.agents.items():
-        wins = sum(
-            int(beats_optimum(np.array(r["costs"]), env.optimal_costs(seed, len(r["costs"]))).sum())
-            for seed, r in runs.items()
-        )
-        if wins and not env.is_noisy:  # Under noise, to win an episode is luck.
-            found.append(f"{agent} beats the numerical optimum in {counted(wins, 'episode')}.")
-        if failed := sum(result["details"].get("failed_solves", 0) for result in runs.values()):
-            found.append(f"{agent} had {counted(failed, 'failed solve')}.")
-        found += dict.fromkeys(
-            f"{agent}: {r['details'][key]}"
-            for r in runs.values()
-            for key in ("warning", "note")
-            if key in r["details"]
-        )
-    for (agent, kind, reason), group in itertools.groupby(
-        env.problems, lambda p: (p.agent, p.kind, p.reason)
-    ):
-        found.append(
-            f"{agent}, seed {', '.join(str(problem.seed) for problem in group)}, {kind}: {reason}"
-        )
+    for agent in env.agents:
+        found += _agent_notes(env, agent)
+    alike = itertools.groupby(env.unfinished, lambda job: (job.agent, job.kind, job.reason))
+    for (agent, kind, reason), jobs in alike:
+        seeds = ", ".join(str(job.seed) for job in jobs)
+        found.append(f"{agent}, seed {seeds}, {kind}: {reason}")
     return found
+
+
+def _agent_notes(env: EnvResults, agent: str) -> Iterator[str]:
+    details = [result["details"] for result in env.agents[agent].values()]
+    if wins := env.wins(agent):
+        yield f"{agent} beats the numerical optimum in {counted(wins, 'episode')}."
+    if failed := sum(facts.get("failed_solves", 0) for facts in details):
+        yield f"{agent} had {counted(failed, 'failed solve')}."
+    remarks = (facts[key] for facts in details for key in ("warning", "note") if key in facts)
+    yield from dict.fromkeys(f"{agent}: {remark}" for remark in remarks)

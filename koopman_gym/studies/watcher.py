@@ -37,7 +37,7 @@ class Watcher:
         self._read: dict[Path, str | None] = {}
         self._written: set[Path] = set()
         self._job_began = time.time()
-        sys.addaudithook(self._hear)
+        sys.addaudithook(self._on_audit_event)
 
     def begin_job(self, options: Iterable[object]) -> None:
         """An option that names a file counts, as compiled code opens files unseen."""
@@ -72,7 +72,7 @@ class Watcher:
                 found[_absolute(file)] = name
         return {path: name for path, name in found.items() if path.is_file()}
 
-    def _hear(self, event: str, arguments: tuple[Any, ...]) -> None:
+    def _on_audit_event(self, event: str, arguments: tuple[Any, ...]) -> None:
         if event == "exec":
             file = getattr(arguments[0], "co_filename", "")
             if file.endswith(".py") and self._is_users(file):
@@ -103,7 +103,7 @@ class Watcher:
 
     def _note(self, path: Path) -> None:
         if path not in self._read:
-            self._read[path] = None  # First, because taking the digest is heard too.
+            self._read[path] = None  # First, because taking the digest raises an audit event too.
             self._read[path] = content_digest(path)
 
     def _is_new_input(self, path: Path) -> bool:

@@ -65,14 +65,14 @@ class Worker:
 
 
 def _serve(folder: str, wanted_release: str) -> None:
-    questions, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "w")
+    jobs, results = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)  # Whatever an agent prints must not reach the answers.
+    os.dup2(2, 1)  # Whatever an agent prints must not reach the results.
     sys.stdout = sys.stderr  # This one escapes what its encoding lacks.
     waiting: queue.Queue[bytes] = queue.Queue()
 
     def listen() -> None:
-        for line in questions:
+        for line in jobs:
             waiting.put(line)
         os._exit(0)
 
@@ -98,7 +98,7 @@ def _serve(folder: str, wanted_release: str) -> None:
             result["sources"] = [asdict(source) for source in watcher.sources()]
         else:
             result = execute(job)
-        print(json.dumps(result, default=str), file=answers, flush=True)
+        print(json.dumps(result, default=str), file=results, flush=True)
 
 
 if __name__ == "__main__":

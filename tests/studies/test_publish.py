@@ -117,8 +117,8 @@ def test_new_optima_do_not_make_your_agent_run_again_but_a_change_to_it_does(tmp
     result = {"costs": [90.0], "libraries": {"koopman-gym": "0.1.0"}, "sources": [asdict(read)]}
     folder = StudyFolder(tmp_path)
     folder.store(earlier, result)
-    plan = reuse.plan_jobs({job.key: job}, folder, redo=False)
-    assert (plan.pending, plan.stand_ins) == ([], {job.key: earlier.key})
-    assert reuse.plan_jobs({job.key: job}, folder, redo=True).pending == [job]
+    plan = reuse.find_backlog({job.key: job}, folder, redo=False)
+    assert (plan.pending, plan.reused_keys) == ([], {job.key: earlier.key})
+    assert reuse.find_backlog({job.key: job}, folder, redo=True).pending == [job]
     weights.write_text("22")
-    assert reuse.plan_jobs({job.key: job}, folder, redo=False).pending == [job]
+    assert reuse.find_backlog({job.key: job}, folder, redo=False).pending == [job]

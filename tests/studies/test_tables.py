@@ -11,7 +11,7 @@ from koopman_gym.evaluation import units
 from koopman_gym.provenance import release
 from koopman_gym.studies import figures, report, scores, tables
 from koopman_gym.studies.page import page
-from koopman_gym.studies.results import EnvResults, Problem, StudyResults
+from koopman_gym.studies.results import EnvResults, StudyResults, UnfinishedJob
 
 
 def finished(costs):
@@ -28,7 +28,7 @@ def environment(label, **gaps):
             best = np.array([1.0, 3.0]) * (seed + 1)
             env.optimum[seed] = finished(best.tolist())
             if gap is None:
-                env.problems.append(Problem(agent, seed, "failed", "out of luck"))
+                env.unfinished.append(UnfinishedJob(agent, seed, "failed", "out of luck"))
             else:
                 env.agents.setdefault(agent, {})[seed] = finished((best * (1 + gap)).tolist())
     return env
@@ -94,7 +94,7 @@ def test_failing_a_whole_environment_is_incomplete_and_refusing_it_is_not():
         environment("A", failing=[0.0], refusing=[0.2], steady=[0.5]),
         environment("B", failing=[None], steady=[0.5]),
     ]
-    envs[1].problems.append(Problem("refusing", 0, "refused", "no"))
+    envs[1].unfinished.append(UnfinishedJob("refusing", 0, "refused", "no"))
     ranking = column(tables.overall_table(envs, boards_of(envs)), "agent")
     assert ranking == ["steady", "refusing", "failing (incomplete)"]
 
