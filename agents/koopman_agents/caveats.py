@@ -8,8 +8,8 @@ def linearised_terms(system: System) -> tuple[str, ...]:
     if not names:
         return ()
     return (
-        f"It sees the cost term {', '.join(names)} only by its slope at the target. nmpc honours "
-        "such a term in full.",
+        f"It linearises the cost term {', '.join(names)} at the target. nmpc honours such a term "
+        "in full.",
     )
 
 
