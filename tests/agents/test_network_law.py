@@ -65,9 +65,9 @@ def test_the_descents_gradient_is_that_of_the_true_episodes():
     architecture = Architecture(system, starts, np.ones((6, 1)), 10.0)
     network = MLP(architecture.lqr_weights() / 3, (3, 2), rng)
     network.matrices[-2] += 0.3
-    found, _ = closed_loop.ClosedLoop(architecture, system.steps, 2, clip_quantile=1.0).gradients(
-        network, starts, rng
-    )
+    found, _ = closed_loop.DifferentiableLoop(
+        architecture, system.steps, 2, clip_quantile=1.0
+    ).gradients(network, starts, rng)
 
     law, step = architecture.law(network), 1e-5
 

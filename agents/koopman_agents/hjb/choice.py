@@ -7,7 +7,7 @@ from koopman_agents.arrays import Array
 from koopman_agents.hjb.grids.fine_grid import FineGrid
 from koopman_agents.hjb.grids.splines import CubicSplines
 from koopman_agents.hjb.linear import LiftedRiccati, LocalRiccati
-from koopman_agents.hjb.method import SAME_COST, Method
+from koopman_agents.hjb.method import SAME_COST, DesignMethod
 from koopman_agents.hjb.network.expert import is_slow_to_plan
 from koopman_agents.hjb.network.training import NeuralNetwork, check_size
 from koopman_agents.hjb.trials import CheckedLaw
@@ -72,7 +72,7 @@ class _Shortlist:
     def best(self) -> CheckedLaw | None:
         return min(self._weighted_costs, key=self._weighted_costs.__getitem__, default=None)
 
-    def add(self, method: Method, if_gap_over: float | None = None) -> bool:
+    def add(self, method: DesignMethod, if_gap_over: float | None = None) -> bool:
         """Whether the method was tried, and gave a law."""
         if if_gap_over is not None and not self._has_gap_over(if_gap_over):
             return False
@@ -84,7 +84,7 @@ class _Shortlist:
         return self.best is None or (self.best.gap or 0.0) > gap
 
 
-def _law_from(method: Method) -> CheckedLaw | None:
+def _law_from(method: DesignMethod) -> CheckedLaw | None:
     with contextlib.suppress(DesignError):
         if method.applies_to(method.system):
             return method.design()

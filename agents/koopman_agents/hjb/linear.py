@@ -1,6 +1,6 @@
 """The laws of kooc and lqr."""
 
-from koopman_agents.hjb.method import Method
+from koopman_agents.hjb.method import DesignMethod
 from koopman_agents.hjb.trials import CheckedLaw
 from koopman_agents.kooc import KOOC
 from koopman_agents.lqr import LQR
@@ -8,7 +8,7 @@ from koopman_agents.subspace import lifts_exactly
 from koopman_gym import System
 
 
-class LiftedRiccati(Method):
+class LiftedRiccati(DesignMethod):
     """Optimal, unless the limits or the bounds bind."""
 
     @staticmethod
@@ -19,7 +19,7 @@ class LiftedRiccati(Method):
         return _law_of(KOOC(self.system), self)
 
 
-class LocalRiccati(Method):
+class LocalRiccati(DesignMethod):
     """The baseline for the other methods, where the subspace does not close."""
 
     @staticmethod
@@ -30,6 +30,6 @@ class LocalRiccati(Method):
         return _law_of(LQR(self.system), self)
 
 
-def _law_of(agent: KOOC | LQR, method: Method) -> CheckedLaw:
+def _law_of(agent: KOOC | LQR, method: DesignMethod) -> CheckedLaw:
     description = f"{type(agent).__name__}'s, {agent.details()['law']}"
     return CheckedLaw(method.system, method.starts, agent.law, description, ignores_end=False)

@@ -10,7 +10,7 @@ MAX_HORIZON = 600  # Steps. No method looks further ahead.
 SAME_COST = 1.002  # A smaller ratio of two costs is no difference.
 
 
-class Method(ABC):
+class DesignMethod(ABC):
     """One way to design a law. `starts` (k, n) are those of the trial episodes."""
 
     def __init__(self, system: System, starts: Array) -> None:

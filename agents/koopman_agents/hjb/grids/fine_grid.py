@@ -15,7 +15,7 @@ from koopman_agents.hjb.grids.grid import Grid
 from koopman_agents.hjb.grids.lookup_law import lookup_law
 from koopman_agents.hjb.grids.policy_iteration import CAP, ValueTable, out_of_bounds
 from koopman_agents.hjb.grids.splines import CubicSplines
-from koopman_agents.hjb.method import MAX_HORIZON, Method
+from koopman_agents.hjb.method import MAX_HORIZON, DesignMethod
 from koopman_agents.hjb.trials import CheckedLaw, can_settle
 from koopman_gym import System, design
 
@@ -36,7 +36,7 @@ class _HeldInput:
     crashes: Any
 
 
-class FineGrid(Method):
+class FineGrid(DesignMethod):
     """It covers the box and the inputs that the cubic splines settled on."""
 
     def __init__(self, splines: CubicSplines) -> None:

@@ -15,7 +15,7 @@ from koopman_agents.arrays import Array
 from koopman_agents.hjb.grids.grid import Grid
 from koopman_agents.hjb.grids.lookup_law import lookup_law
 from koopman_agents.hjb.grids.policy_iteration import PolicyIteration, ValueTable
-from koopman_agents.hjb.method import MAX_HORIZON, Method
+from koopman_agents.hjb.method import MAX_HORIZON, DesignMethod
 from koopman_agents.hjb.trials import CheckedLaw, run_episodes
 from koopman_agents.working_range import HEADROOM, working_limits, working_range
 from koopman_gym import System
@@ -62,7 +62,7 @@ class SplineLaw:
     ignores_end: bool = True
 
 
-class CubicSplines(Method):
+class CubicSplines(DesignMethod):
     @staticmethod
     def applies_to(system: System) -> bool:
         return system.n in _RESOLUTIONS and system.m <= _MAX_INPUTS

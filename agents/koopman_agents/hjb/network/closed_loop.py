@@ -37,7 +37,7 @@ class _RecordedStep:
     running: Mask
 
 
-class ClosedLoop:
+class DifferentiableLoop:
     """Costs are in units of a typical one. Past `horizon` steps, LQR's cost-to-go stands in.
 
     Each episode's gradient is clipped to the quantile `clip_quantile` of all their norms.

@@ -16,9 +16,9 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from koopman_agents.arrays import Array
-from koopman_agents.hjb.method import MAX_HORIZON, SAME_COST, Method
+from koopman_agents.hjb.method import MAX_HORIZON, SAME_COST, DesignMethod
 from koopman_agents.hjb.network.architecture import Architecture
-from koopman_agents.hjb.network.closed_loop import ClosedLoop, enough_substeps
+from koopman_agents.hjb.network.closed_loop import DifferentiableLoop, enough_substeps
 from koopman_agents.hjb.network.expert import Expert, is_slow_to_plan
 from koopman_agents.hjb.network.imitation import imitate
 from koopman_agents.hjb.network.mlp import MLP
@@ -71,7 +71,7 @@ _MANY_STATES = _Hyperparameters(widths=(128, 64), rounds=0, rate=4e-3, clip_quan
 _MANY = 8
 
 
-class NeuralNetwork(Method):
+class NeuralNetwork(DesignMethod):
     @staticmethod
     def applies_to(system: System) -> bool:
         return system.n + system.m <= _MAX_VARIABLES and system.steps <= _MAX_STEPS
@@ -136,16 +136,20 @@ class _Training:
         imitate(network, self.architecture, self._plans, _FIRST_ITERATIONS, self._rng)
         return network
 
-    def _closed_loop(self) -> ClosedLoop | None:
+    def _closed_loop(self) -> DifferentiableLoop | None:
         """None if the plant is too stiff for fixed substeps."""
         probes = self._rng.integers(len(self._states), size=_PROBES)
         substeps = enough_substeps(self.architecture, self._states[probes], self._inputs[probes])
         if substeps is None:
             return None
         horizon = _horizon(self.architecture, self._examples)
-        return ClosedLoop(self.architecture, horizon, substeps, self._settings.clip_quantile)
+        return DifferentiableLoop(
+            self.architecture, horizon, substeps, self._settings.clip_quantile
+        )
 
-    def _imitate_where_worst(self, network: MLP, loop: ClosedLoop, best: "_BestNetwork") -> bool:
+    def _imitate_where_worst(
+        self, network: MLP, loop: DifferentiableLoop, best: "_BestNetwork"
+    ) -> bool:
         """Plans from where it does worse than from starts close by. True if none is better."""
         rounds = self._settings.rounds
         for _ in range(rounds):
@@ -163,7 +167,7 @@ class _Training:
             best.validate(network)
         return False
 
-    def _descend(self, network: MLP, loop: ClosedLoop, best: "_BestNetwork") -> None:
+    def _descend(self, network: MLP, loop: DifferentiableLoop, best: "_BestNetwork") -> None:
         steps, optimiser = _descent_steps(self._system, loop), Soap(network.matrices)
         replay = deque[Array](maxlen=_REPLAY_CAPACITY)
         for step in range(1, steps + 1):
@@ -187,7 +191,7 @@ class _Training:
 class _BestNetwork:
     """Of those validated so far, all from the same starts and under the same noise."""
 
-    def __init__(self, first: MLP, loop: ClosedLoop, starts: Array) -> None:
+    def __init__(self, first: MLP, loop: DifferentiableLoop, starts: Array) -> None:
         self._loop, self._starts = loop, starts
         self.network, self.cost = deepcopy(first), math.inf
         self.validate(first)
@@ -200,7 +204,7 @@ class _BestNetwork:
         return cost
 
 
-def _descent_steps(system: System, loop: ClosedLoop) -> int:
+def _descent_steps(system: System, loop: DifferentiableLoop) -> int:
     """By a rough model of the time, as for the expert's work."""
     microseconds = loop.horizon * (250 + loop.substeps * (30 + 3 * system.n))
     return min(math.ceil(_DESCENT_WORK / microseconds), _MOST_DESCENT_STEPS)
