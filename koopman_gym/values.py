@@ -48,6 +48,14 @@ def finite_array(value: object, label: str) -> Array:
     return array
 
 
+def last_axis(value: object, size: int, label: str) -> Array:
+    """An array (..., size), which may hold NaN."""
+    array = np.atleast_1d(real_array(value, label))
+    if array.shape[-1] != size:
+        raise InputError(f"{label} must have shape (..., {size}), got {array.shape}.")
+    return array
+
+
 def number(value: object, label: str) -> float:
     array = finite_array(value, label)
     if array.size != 1:

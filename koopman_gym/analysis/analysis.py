@@ -177,9 +177,10 @@ class Analysis:
     def _spectrum_text(self) -> str:
         functions = self.eigenfunctions
         values = [format_number(f.eigenvalue, 6) for f in functions]
-        lines = [f"Eigenvalues and eigenfunctions{', between kicks' * self.system.is_noisy}:"]
+        when = ", between kicks" if self._closed_model().kicks else ""
+        lines = [f"Eigenvalues and eigenfunctions{when}:"]
         for value, f in zip(values, functions, strict=True):
-            mark = f"   (generalised, rank {f.rank})" * (f.rank > 1)
+            mark = f"   (generalised, rank {f.rank})" if f.rank > 1 else ""
             lines.append(f"  {value:>{max(map(len, values))}}   {f}{mark}")
         for root in dict.fromkeys(f.eigenvalue for f in functions):
             ranks = [f.rank for f in functions if f.eigenvalue == root]
@@ -212,7 +213,7 @@ def analyze(env: object, max_size: int | None = None) -> Analysis:
         closure = closure_under_noise(system, max_size)
     if closure.model is not None:
         return Analysis(system, closure.model, None)
-    if system.is_noisy and (between_kicks := system.derived(find_closure).model) is not None:
+    if (between_kicks := find_closure(system, max_size).model) is not None:
         reason = (
             f"Without noise a subspace of size {len(between_kicks.K)} closes. But a kick takes its "
             f"observables out of it, and none of up to size {closure.size} was found that it keeps."

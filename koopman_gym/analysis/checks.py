@@ -88,6 +88,8 @@ def free_motion(system: System, start: Array, steps: int) -> Array:
     """The next states (steps, n) with u = 0.
 
     They are NaN from where they leave the bounds or the equations' domain, or cannot be followed.
+    An environment's step would not do: it clips u to the limits, wraps angles, and is less
+    accurate than a truncation of high order.
     """
     states = np.full((steps, system.n), np.nan)
     path = _iterates(system, start) if system.discrete else _flow(system, start, steps)

@@ -15,9 +15,9 @@ import numpy as np
 import scipy.optimize
 import sympy
 
-from koopman_gym.koopman.algebra import Algebra, OutOfBudget
+from koopman_gym.koopman.algebra import INTRACTABLE, Algebra
 from koopman_gym.koopman.observables import sample_states
-from koopman_gym.koopman.sizes import fastest_rate, typical_sizes
+from koopman_gym.koopman.sizes import fastest_rate, growth_rates, typical_sizes
 from koopman_gym.simulation.symbolic import SymbolicModel
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
@@ -45,19 +45,22 @@ def find_obstacle(system: System, size: int) -> Obstacle:
     """`size` is how far the search for a subspace went."""
     points = fixed_points(system) if system.n <= _MAX_STATES else []
     shown = ", ".join(f"({', '.join(f'{v:.4g}' for v in point)})" for point in points[:_SHOWN])
-    several = f"It has several fixed points, among them {shown}" * (len(points) > 1)
+    has_several = len(points) > 1
+    several = f"It has several fixed points, among them {shown}"
     never = "No finite Koopman-invariant subspace holds the state."
     if (degree := _scalar_degree(system)) > 1:
         growth = f"The equation has degree {degree}, so each new observable has a higher degree."
-        return Obstacle(" ".join(filter(None, [never, several and f"{several}.", growth])), True)
-    if several and _is_continuous(system) and any(_attracts(system, point) for point in points):
-        return Obstacle(
-            f"{never} {several}, and one attracts; in a linear model it would attract them all.",
-            True,
+        reason = f"{never} {several}. {growth}" if has_several else f"{never} {growth}"
+        return Obstacle(reason, proven=True)
+    if has_several and _is_continuous(system) and any(_attracts(system, x) for x in points):
+        attracts = "and one attracts; in a linear model it would attract them all"
+        return Obstacle(f"{never} {several}, {attracts}.", proven=True)
+    reason = f"A Koopman-invariant subspace that holds the state was not found up to size {size}."
+    if has_several:
+        reason += (
+            f" {several}: the usual obstacle, as a linear model has only one isolated fixed point."
         )
-    unknown = f"A Koopman-invariant subspace that holds the state was not found up to size {size}."
-    likely = f" {several}: the usual obstacle, as a linear model has only one isolated fixed point."
-    return Obstacle(unknown + likely * bool(several), False)
+    return Obstacle(reason, proven=False)
 
 
 def fixed_points(system: System) -> list[Array]:
@@ -97,8 +100,7 @@ def _jacobian(system: System, x: Array) -> Array:
 
 def _attracts(system: System, point: Array) -> bool:
     slope = _jacobian(system, point)
-    values = np.linalg.eigvals(slope)
-    growth = np.abs(values) - 1 if system.discrete else values.real
+    growth = growth_rates(np.linalg.eigvals(slope), system.discrete)
     return bool(growth.max() < -_ATTRACTS * fastest_rate(slope))
 
 
@@ -118,7 +120,7 @@ def _scalar_degree(system: System) -> int:
     try:
         unforced = system.expressions[0].xreplace(no_input)
         terms = Algebra(system.state_symbols, 20_000).terms(unforced)
-    except (OutOfBudget, ArithmeticError, ValueError):
+    except INTRACTABLE:
         return 0
     factors = [factor for monomial in terms for factor in monomial]
     if any(generator or power < 0 or power.denominator != 1 for generator, power in factors):

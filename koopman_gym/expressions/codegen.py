@@ -63,7 +63,7 @@ def assignments(
     constant: Callable[[float], str] = repr,
 ) -> list[str]:
     """Lines that set each target to its expression. Temporaries are named t0, t1, ..."""
-    writer = _Writer(variables, constant)
+    writer = _PythonWriter(variables, constant)
     for target, expression in zip(targets, expressions, strict=True):
         writer.lines.append(f"{target} = {writer.write(expression)}")
     return writer.lines
@@ -98,7 +98,7 @@ class ArrayFunction:
         return result
 
 
-class _Writer:
+class _PythonWriter:
     def __init__(self, variables: Mapping[Expr, str], constant: Callable[[float], str]) -> None:
         self.lines: list[str] = []
         self._variables = variables

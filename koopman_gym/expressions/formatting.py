@@ -44,9 +44,12 @@ def format_sum(coefficients: Iterable[complex], names: Sequence[str], digits: in
         real = abs(value.imag) <= _REAL * abs(value)
         size = format_number(abs(value.real) if real else value, digits)
         factor = f"({name})" if _is_sum(name) else name
-        term = size if name == "1" else factor if size == "1" else f"{size} {factor}"
+        term = " ".join(part for part in (size, factor) if part != "1") or "1"
         negative = real and value.real < 0
-        text += (" - " if negative else " + ") + term if text else "-" * negative + term
+        if text:
+            text += f" - {term}" if negative else f" + {term}"
+        else:
+            text = f"-{term}" if negative else term
     return text or "0"
 
 

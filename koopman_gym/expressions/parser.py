@@ -21,7 +21,7 @@ MAX_LENGTH = 20_000
 MAX_NESTING = 40
 MAX_EXPONENT = 100
 
-_MAX_EXACT_BITS = 400  # Past this a fraction is rounded, so that its digits cannot pile up.
+_MAX_EXACT = 2**400  # Past this a fraction is rounded, so that its digits cannot pile up.
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
@@ -64,7 +64,7 @@ class _Parser:
             if self._next.kind != "end":
                 self._unexpected("an operator")
             for part in result.atoms(sympy.Number):
-                self._tame(part)
+                self._bounded(part)
         except OverflowError:
             self._fail("A number is too large for floating point. Rescale the equation.", back=1)
         for power in result.atoms(sympy.Pow):
@@ -100,14 +100,14 @@ class _Parser:
         terms = [self._product()]
         while sign := self._take("+", "-"):
             terms.append(self._product() if sign == "+" else -self._product())
-        return self._tame(sympy.Add(*terms))
+        return self._bounded(sympy.Add(*terms))
 
     def _product(self) -> Expr:
         factors = [self._signed()]
         while sign := self._take("*", "/"):
             factor = self._signed()
             factors.append(factor if sign == "*" else self._power(factor, sympy.Integer(-1)))
-        return self._tame(sympy.Mul(*factors))
+        return self._bounded(sympy.Mul(*factors))
 
     def _signed(self) -> Expr:
         self._depth += 1
@@ -130,7 +130,7 @@ class _Parser:
             self._unexpected("a number, a name or '('")
         self._position += 1
         if token.kind == "number":
-            return self._tame(float(token.text))
+            return self._bounded(float(token.text))
         if self._take("("):
             return self._call(token.text)
         if token.text in self._names:
@@ -187,7 +187,7 @@ class _Parser:
                 value = math.pow(float(base), float(exponent))
             except ValueError:
                 self._fail("This divides by zero or takes a root of a negative number.", back=1)
-            return self._tame(base**exponent if exponent.is_Integer else value)
+            return self._bounded(base**exponent if exponent.is_Integer else value)
         if base.is_Number and base <= 0:
             self._fail("A number raised to a variable power must be positive.", back=1)
         # With floats, SymPy does not go looking for exact roots of huge integers.
@@ -195,17 +195,18 @@ class _Parser:
             base = sympy.Float(float(base))
         elif exponent.is_Number and not exponent.is_Integer:
             exponent = sympy.Float(float(exponent))
-        return self._tame(base**exponent)
+        return self._bounded(base**exponent)
 
     def _check_exponent(self, exponent: Expr) -> None:
         if exponent.is_Number and abs(exponent) > MAX_EXPONENT:
             self._fail(f"An exponent is past the limit of {MAX_EXPONENT}. Use less.", back=1)
 
-    def _tame(self, value: Expr) -> Expr:
+    def _bounded(self, value: Expr) -> Expr:
         """`value` with a leading number of bounded size; OverflowError if floats cannot hold it."""
         factor, rest = (value, 1) if isinstance(value, float) else value.as_coeff_Mul()
-        if not math.isfinite(float(factor)):
+        is_short = isinstance(factor, sympy.Rational) and factor.q < _MAX_EXACT
+        if not math.isfinite(factor.p / factor.q if is_short else float(factor)):
             raise OverflowError
-        if isinstance(factor, sympy.Rational) and factor.q.bit_length() <= _MAX_EXACT_BITS:
+        if is_short:
             return value
         return exact(float(factor)) * rest

@@ -32,6 +32,10 @@ class OutOfBudget(Exception):
     """The search has done all the work that it may."""
 
 
+# An expression is too large, undefined, or has no derivative.
+INTRACTABLE = (OutOfBudget, ArithmeticError, ValueError, RecursionError)
+
+
 class Algebra:
     def __init__(self, symbols: Sequence[Expr], budget: int) -> None:
         self.generators = list(symbols)

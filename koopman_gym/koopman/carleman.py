@@ -21,7 +21,7 @@ from koopman_gym.expressions.functions import Expr
 from koopman_gym.koopman.observables import Powers, monomial_powers, monomial_values
 from koopman_gym.systems.field_table import MAX_STEPS
 from koopman_gym.systems.system import System
-from koopman_gym.values import Array, real_array, whole_number
+from koopman_gym.values import Array, last_axis, whole_number
 
 MAX_ORDER = 100
 MAX_SIZE = 2000
@@ -39,18 +39,15 @@ class Truncation:
 
     @property
     def observables(self) -> tuple[str, ...]:
-        states = zip(self.system.states, self.centre, strict=True)
-        names = [
-            f"({x} {'-+'[c < 0]} {abs(c):g})" if c else x
-            for x, c in ((x, float(c)) for x, c in states)
-        ]
+        names = list(self.system.states)
+        for i in np.flatnonzero(self.centre):
+            sign = "+" if self.centre[i] < 0 else "-"
+            names[i] = f"({names[i]} {sign} {abs(self.centre[i]):g})"
         return tuple(monomial_name(names, row) for row in self.powers)
 
     def predict(self, x0: ArrayLike, steps: int) -> Array:
         """The next `steps` states (..., steps, n) from starts (..., n)."""
-        system, starts = self.system, np.atleast_1d(real_array(x0, "x0"))
-        if starts.shape[-1] != system.n:
-            raise InputError(f"x0 must have shape (..., {system.n}), got {starts.shape}.")
+        system, starts = self.system, last_axis(x0, self.system.n, "x0")
         # The exponential needs monomials of like size. Powers of 2 get there with no rounding.
         bits = np.frexp(system.scales.states)[1]
         y, states = monomial_values(np.ldexp(starts - self.centre, -bits), self.powers), []
@@ -71,11 +68,13 @@ def carleman(system: System, order: int) -> Truncation:
     for centre in (np.zeros(system.n), system.target):
         try:
             with np.errstate(over="raise", invalid="raise"):
-                K = _Series(system, powers, centre).operator()
+                K = _PowerSeries(system, powers, centre).operator()
         except (ArithmeticError, ValueError):
             continue
         if np.isfinite(K).all():
-            kept = [*range(1, len(K)), *[0] * bool(K[1:, 0].any())]  # The constant goes last.
+            kept = list(range(1, len(K)))
+            if K[1:, 0].any():
+                kept.append(0)  # The constant goes last.
             return Truncation(system, order, centre, powers[kept], K[np.ix_(kept, kept)])
     raise InputError(
         f"The equations have no finite Taylor series of order {order} at the origin or the target. "
@@ -83,7 +82,7 @@ def carleman(system: System, order: int) -> Truncation:
     )
 
 
-class _Series:
+class _PowerSeries:
     """Arithmetic on truncated power series, each a vector of the monomials' coefficients."""
 
     def __init__(self, system: System, powers: Powers, centre: Array) -> None:

@@ -20,7 +20,7 @@ import sympy
 
 from koopman_gym.expressions.formatting import format_expression
 from koopman_gym.expressions.functions import Expr
-from koopman_gym.koopman.algebra import ONE, Algebra, Monomial, OutOfBudget, Terms
+from koopman_gym.koopman.algebra import INTRACTABLE, ONE, Algebra, Monomial, OutOfBudget, Terms
 from koopman_gym.koopman.linear_quadratic import is_exact
 from koopman_gym.koopman.model import InputKind, KoopmanModel
 from koopman_gym.koopman.operator import KoopmanOperator
@@ -35,7 +35,6 @@ MAX_SIZE = 4000
 # In operations on terms, each of some microseconds.
 _WORK, _WORK_AN_OBSERVABLE, _MOST_WORK = 20_000, 150, 150_000
 _MOST_REMEMBERED = 1000
-_GAVE_UP = (OutOfBudget, ArithmeticError, ValueError, RecursionError)
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class _Strategy(NamedTuple):
     """How a search widens the span, which may have up to `limit` observables."""
 
     limit: int
-    kicked: bool
+    noisy_states: tuple[int, ...]
     whole_functions: bool = True
     through_input: bool = False
     with_errors: bool = False
@@ -72,7 +71,8 @@ def closure_under_noise(system: System, max_size: int | None = None) -> Closure:
 def find_closure(system: System, max_size: int | None = None, kicked: bool = False) -> Closure:
     """Search up to `max_size` observables: by default 64, or 8 a state if that is more."""
     limit = max(64, 8 * system.n) if max_size is None else max_size
-    strategy = _Strategy(whole_number(limit, "max_size", system.n, MAX_SIZE), kicked)
+    limit = whole_number(limit, "max_size", system.n, MAX_SIZE)
+    strategy = _Strategy(limit, tuple(np.flatnonzero(system.noise)) if kicked else ())
     first = found = _attempt(system, strategy)
     if found.model is None:
         # A large span can be too much work to reduce, and yet close one monomial at a time.
@@ -98,7 +98,7 @@ def _attempt(system: System, strategy: _Strategy) -> Closure:
     search = _Search(system, strategy)
     try:
         model = search.close()
-    except _GAVE_UP:
+    except INTRACTABLE:
         if len(_failures) >= _MOST_REMEMBERED:
             _failures.clear()
         return _failures.setdefault(key, Closure(None, search.size))
@@ -117,7 +117,7 @@ class _Search:
             system.state_symbols[i]: KoopmanOperator.derivative(
                 self._algebra, system.state_symbols[i]
             )
-            for i in np.flatnonzero(system.noise * strategy.kicked)
+            for i in strategy.noisy_states
         }
         self._states: list[Monomial] = [((i, 1),) for i in range(system.n)]
         self._inputs: list[Monomial] = [((system.n + j, 1),) for j in range(system.m)]
@@ -190,7 +190,7 @@ class _Search:
             for row, term in zip(weights, self._system.terms.values(), strict=True):
                 error = self._algebra.terms(term.residual)
                 row[:] = [error.get(monomial, 0) for monomial in columns]
-        except _GAVE_UP:
+        except INTRACTABLE:
             return None
         return weights
 

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from koopman_gym.expressions.formatting import format_number, format_sum
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic
-from koopman_gym.koopman.sizes import fastest_rate, without_round_off
+from koopman_gym.koopman.sizes import fastest_rate, growth_rates, without_round_off
 from koopman_gym.systems.scales import Scales
 from koopman_gym.values import Array
 
@@ -43,7 +43,7 @@ def uncontrollable_modes(
     if unreached.shape[1] == 0:
         return []
     eigenvalues, vectors = np.linalg.eig((unreached.T @ A @ unreached).T)
-    growth = np.abs(eigenvalues) - 1 if problem.discrete else eigenvalues.real
+    growth = growth_rates(eigenvalues, problem.discrete)
     margin = _MARGIN * fastest_rate(A)
     modes = []
     for index in np.argsort(-growth, kind="stable"):
@@ -61,8 +61,8 @@ def _unreached(A: Array, B: Array) -> Array:
     if len(A) == 0:
         return np.zeros((0, 0))
     reached = np.zeros((len(A), 0))
-    pushes = B[:, B.any(axis=0)]
-    fresh, scale = pushes / np.linalg.norm(pushes, axis=0), 1.0
+    columns = B[:, B.any(axis=0)]
+    fresh, scale = columns / np.linalg.norm(columns, axis=0), 1.0
     size = float(np.linalg.norm(A, 2))
     while fresh.shape[1] and reached.shape[1] < len(A):
         for _ in range(2):  # Once is not enough to stay orthogonal.

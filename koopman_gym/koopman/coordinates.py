@@ -23,9 +23,9 @@ def intrinsic(model: KoopmanModel) -> KoopmanModel:
     rows = []
     for function in eigenfunctions(model):
         if function.eigenvalue.imag >= 0:
-            rows += [function.weights.real, function.weights.imag][
-                : 1 + (function.eigenvalue.imag > 0)
-            ]
+            rows.append(function.weights.real)
+        if function.eigenvalue.imag > 0:
+            rows.append(function.weights.imag)
     expressions = [
         sympy.Add(
             *(exact(float(f"{row[i]:.15g}")) * model.expressions[i] for i in np.flatnonzero(row))
@@ -76,7 +76,7 @@ def _transformed(
     inverse = np.linalg.pinv(T)
     K, N = in_sizes(model.K, old_sizes), in_sizes(model.N, old_sizes)
 
-    def leaks(matrix: Array) -> list[int]:
+    def unclosed(matrix: Array) -> list[int]:
         image = T @ matrix
         size = _TOLERANCE * np.abs(matrix).max(initial=0)
         return np.flatnonzero(np.abs(image @ inverse @ T - image).max(axis=1) > size).tolist()
@@ -85,12 +85,12 @@ def _transformed(
         tidy = without_round_off((T @ matrix @ inverse).ravel()).reshape(len(T), len(T))
         return in_sizes(tidy, 1 / new_sizes)
 
-    if checked and len(open_rows := leaks(K)):
+    if checked and len(open_rows := unclosed(K)):
         raise InputError(
             f"The coordinates do not close: the equation of {names[open_rows[0]]} needs a function "
             f"outside their span. Add more; the whole subspace has {len(model.K)}."
         )
-    kind = "nonlinear" if checked and any(map(leaks, N)) else model.input_kind
+    kind = "nonlinear" if checked and any(map(unclosed, N)) else model.input_kind
     N = np.array([moved(matrix) for matrix in N]).reshape(len(N), len(T), len(T))
     if kind == "bilinear" and not N.any():
         kind = "linear"

@@ -32,10 +32,10 @@ def with_feed_forward(
     weight = lq.Q[np.ix_(c, r)] - K_c.T @ lq.S[r].T
     decay, growth = np.linalg.eigvals(F), np.linalg.eigvals(A_rr)
     if lq.discrete:
-        outruns = np.abs(decay).max() * np.abs(growth).max() >= 1
+        diverges = np.abs(decay).max() * np.abs(growth).max() >= 1
     else:
-        outruns = decay.real.max() + growth.real.max() >= 0
-    if outruns:
+        diverges = decay.real.max() + growth.real.max() >= 0
+    if diverges:
         raise DesignError(
             f"No input reaches {', '.join(list(compress(names, r))[:5])}, and that part is "
             "uncontrollable and grows faster than the loop settles, so no constant gain is optimal."
@@ -44,7 +44,7 @@ def with_feed_forward(
     K[:, c] = K_c
     if lq.discrete:
         balance = max(1.0, np.abs(growth).max())
-        P_cr = _stein(F.T * balance, A_rr / balance, weight + F.T @ P_cc @ A_cr)
+        P_cr = _solve_stein(F.T * balance, A_rr / balance, weight + F.T @ P_cc @ A_cr)
         slope = lq.S[r].T + B_c.T @ (P_cc @ A_cr + P_cr @ A_rr)
         K[:, r] = np.linalg.solve(lq.R + B_c.T @ P_cc @ B_c, slope)
     else:
@@ -53,7 +53,7 @@ def with_feed_forward(
     return K
 
 
-def _stein(left: Array, right: Array, constant: Array) -> Array:
+def _solve_stein(left: Array, right: Array, constant: Array) -> Array:
     """X = left X right + constant, as the sum of left^k constant right^k."""
     total = constant
     for _ in range(_DOUBLINGS):

@@ -14,6 +14,7 @@ from koopman_gym.errors import DesignError
 from koopman_gym.koopman.controllability import uncontrollable_modes
 from koopman_gym.koopman.feed_forward import with_feed_forward
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic
+from koopman_gym.koopman.sizes import growth_rates
 from koopman_gym.systems.scales import Scales
 from koopman_gym.values import Array, Mask
 
@@ -34,14 +35,14 @@ def optimal_gain(
     names, sizes = [*names, "1"][: len(problem.A)], problem.sizes(scales)
     # References that die away need no special care. The others have no finite cost of their own.
     steered = np.ones(len(names), dtype=bool)
-    stuck = _stuck_modes(problem, scales, names, steered)
-    if stuck and problem.references is not None and not problem.references.all():
+    unstabilisable = _unstabilisable_modes(problem, scales, names, steered)
+    if unstabilisable and problem.references is not None and not problem.references.all():
         steered = ~problem.references
-        stuck = _stuck_modes(problem, scales, names, steered)
-    if stuck:
+        unstabilisable = _unstabilisable_modes(problem, scales, names, steered)
+    if unstabilisable:
         raise DesignError(
-            f"The Riccati equation has no solution: {', '.join(stuck[:3])} "
-            f"{'is' if len(stuck) == 1 else 'are'} uncontrollable and not stable."
+            f"The Riccati equation has no solution: {', '.join(unstabilisable[:3])} "
+            f"{'is' if len(unstabilisable) == 1 else 'are'} uncontrollable and not stable."
         )
     try:
         with np.errstate(over="raise", invalid="raise"):
@@ -66,7 +67,7 @@ def _part(lq: LinearQuadratic, kept: Mask) -> LinearQuadratic:
     return LinearQuadratic(lq.A[block], lq.B[kept], lq.Q[block], lq.R, lq.S[kept], lq.discrete)
 
 
-def _stuck_modes(
+def _unstabilisable_modes(
     lq: LinearQuadratic, scales: Scales, names: Sequence[str], kept: Mask
 ) -> list[str]:
     part_scales = replace(scales, states=lq.sizes(scales)[kept])
@@ -85,10 +86,10 @@ def _of_order_one(lq: LinearQuadratic) -> LinearQuadratic:
 
 def _solves(lq: LinearQuadratic, K: Array, P: Array) -> bool:
     closed = lq.A - lq.B @ K
-    poles = np.linalg.eigvals(closed)
+    stable = growth_rates(np.linalg.eigvals(closed), lq.discrete).max() < 0
     if lq.discrete:
-        stable, residual, scale = np.abs(poles).max() < 1, lq.backward_step(P)[1] - P, P
+        scale, residual = P, lq.backward_step(P)[1] - P
     else:
-        stable, scale = poles.real.max() < 0, P @ closed
+        scale = P @ closed
         residual = scale + scale.T + lq.Q + K.T @ lq.R @ K - lq.S @ K - (lq.S @ K).T
     return bool(stable and np.abs(residual).max() <= _RESIDUAL * np.abs(scale).max() + _ROUND_OFF)

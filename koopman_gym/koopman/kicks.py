@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from koopman_gym.koopman.series import summed
+from koopman_gym.koopman.series import sum_series
 from koopman_gym.koopman.sizes import fastest_rate
 from koopman_gym.values import Array
 
@@ -70,5 +70,5 @@ class LiftedKicks:
 
     def _exponential(self, operator: Callable[[Array], Array], operand: Array) -> Array:
         for _ in range(self._parts):
-            operand = summed(operand, lambda term, k: operator(term) / (k * self._parts))
+            operand = sum_series(operand, lambda term, k: operator(term) / (k * self._parts))
         return operand

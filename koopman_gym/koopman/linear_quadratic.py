@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from koopman_gym.koopman.model import KoopmanModel
-from koopman_gym.koopman.series import summed
+from koopman_gym.koopman.series import sum_series
 from koopman_gym.koopman.sizes import fastest_rate, in_sizes
 from koopman_gym.systems.scales import Scales
 from koopman_gym.systems.system import System
@@ -92,7 +92,7 @@ class LinearQuadratic:
         """The exact problem for an input held for dt.
 
         With (z, v)' = F (z, v) and cost rate W, a step is exp(F dt) and costs the integral of
-        exp(F't) W exp(Ft). Both are summed as series over a short time, which is then doubled.
+        exp(F't) W exp(Ft). Both are sum_series as series over a short time, which is then doubled.
         """
         if self.discrete:
             return self
@@ -102,8 +102,8 @@ class LinearQuadratic:
         stiffness = fastest_rate(F) if np.isfinite(F).all() else 0.0
         doublings = int(min(np.ceil(np.log2(max(2 * stiffness, 1.0))), _MOST_DOUBLINGS))
         F, W = F / 2.0**doublings, W / 2.0**doublings
-        step = summed(np.eye(p + m), lambda term, k: term @ F / k)
-        W = summed(W, lambda term, k: (F.T @ term + term @ F) / (k + 1))
+        step = sum_series(np.eye(p + m), lambda term, k: term @ F / k)
+        W = sum_series(W, lambda term, k: (F.T @ term + term @ F) / (k + 1))
         for _ in range(doublings):
             W, step = W + step.T @ W @ step, step @ step
         W = (W + W.T) / 2

@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopman_gym.errors import InputError
 from koopman_gym.expressions.codegen import ArrayFunction
 from koopman_gym.expressions.formatting import format_expression, format_sum
 from koopman_gym.expressions.functions import Expr
 from koopman_gym.systems.exchange import state_space
 from koopman_gym.systems.system import System
-from koopman_gym.values import Array, real_array
+from koopman_gym.values import Array, last_axis
 
 if TYPE_CHECKING:
     from koopman_gym.koopman.kicks import LiftedKicks
@@ -51,10 +50,7 @@ class KoopmanModel:
 
     def lift(self, x: ArrayLike) -> Array:
         """The observables (..., p) at states (..., n)."""
-        states = np.atleast_1d(real_array(x, "x"))
-        if states.shape[-1] != self.system.n:
-            raise InputError(f"x must have shape (..., {self.system.n}), got {states.shape}.")
-        return self._evaluate(states)
+        return self._evaluate(last_axis(x, self.system.n, "x"))
 
     @property
     def definitions(self) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""Series of matrices, summed entry by entry, so that no entry is weighed against another."""
+"""Series of matrices, sum_series entry by entry, so that no entry is weighed against another."""
 
 import itertools
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import numpy as np
 from koopman_gym.values import Array
 
 
-def summed(first: Array, following: Callable[[Array, int], Array]) -> Array:
+def sum_series(first: Array, following: Callable[[Array, int], Array]) -> Array:
     """The sum of terms, the kth `following(the one before, k)`, until no entry changes."""
     total = term = first
     for k in itertools.count(1):

@@ -25,8 +25,8 @@ def typical_sizes(system: System, functions: Callable[[Array], Array]) -> Array:
     near = system.target + system.scales.states * rng.uniform(-1, 1, (_PROBES, system.n))
     with np.errstate(all="ignore"):
         values = np.abs(functions(np.vstack([near, system.sample_starts(rng, _PROBES)])))
-    telling = (column[np.isfinite(column) & (column > 0)] for column in values.T)
-    return np.array([np.quantile(column, _TYPICAL) if len(column) else 1.0 for column in telling])
+    nonzero = (column[np.isfinite(column) & (column > 0)] for column in values.T)
+    return np.array([np.quantile(column, _TYPICAL) if len(column) else 1.0 for column in nonzero])
 
 
 def lifted_scales(system: System, lift: Callable[[Array], Array], size: int) -> Scales:
@@ -43,6 +43,11 @@ def in_sizes(matrix: Array, sizes: Array) -> Array:
 def fastest_rate(matrix: Array) -> float:
     """The least norm that any choice of units gives the matrix: the spectral radius of |matrix|."""
     return float(np.abs(np.linalg.eigvals(np.abs(matrix))).max(initial=0))
+
+
+def growth_rates(eigenvalues: NDArray[Any], discrete: bool) -> Array:
+    """Negative for the modes that decay."""
+    return np.asarray(np.abs(eigenvalues) - 1 if discrete else eigenvalues.real)
 
 
 def without_round_off(rows: NDArray[Any], sizes: Array | float = 1.0) -> NDArray[Any]:

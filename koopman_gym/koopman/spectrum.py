@@ -19,7 +19,7 @@ from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.koopman.sizes import fastest_rate, in_sizes, typical_sizes, without_round_off
 from koopman_gym.values import Array
 
-_LARGEST_MENDED_BLOCK = 30  # The work of finding split roots grows as the size's fourth power.
+_LARGEST_CLUSTERED_BLOCK = 30  # The work of finding split roots grows as the size's fourth power.
 _SAME = 1e-11  # Eigenvalues of different blocks that agree to this share are one.
 _ENTRY_ERROR = 1e-13  # The relative error of K's entries, the eigenvalue solver's own included.
 _SINGULAR = 1e-10  # Of K's largest entry. Round-off grows with each rank.
@@ -88,8 +88,8 @@ def _eigenvalues(K: Array) -> list[complex]:
     for label in range(count):
         block = K[np.ix_(labels == label, labels == label)]
         roots = np.linalg.eigvals(block)
-        if len(block) <= _LARGEST_MENDED_BLOCK:
-            roots = _rejoined(block, roots)
+        if len(block) <= _LARGEST_CLUSTERED_BLOCK:
+            roots = _cluster_means(block, roots)
         floor = _ENTRY_ERROR * fastest_rate(block)
         for root in roots:
             real, imaginary = (
@@ -99,7 +99,7 @@ def _eigenvalues(K: Array) -> list[complex]:
     return values
 
 
-def _rejoined(block: Array, roots: NDArray[Any]) -> NDArray[Any]:
+def _cluster_means(block: Array, roots: NDArray[Any]) -> NDArray[Any]:
     """Rounding splits a repeated root into a cluster, whose mean is still accurate."""
     joined = np.eye(len(roots), dtype=bool)
     for i, j in itertools.combinations(range(len(roots)), 2):

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -23,13 +23,6 @@ class Rule(enum.Enum):
     """The catalogue's ids keep the bounds that they were released with, whatever their starts."""
 
     CATALOGUE = "100 times as far from the target as the farthest start, and at least 100"
-
-
-class Bounds(NamedTuple):
-    """A finite `box` (n, 2), and which of its sides were `stated`."""
-
-    box: Array
-    stated: Mask
 
 
 def read_bounds(given: Mapping[str, Any], equations: Equations) -> dict[str, Array | Rule]:
@@ -62,8 +55,8 @@ def given_box(plant: Plant, given: Mapping[str, Array | Rule]) -> Array:
 
 def complete_bounds(
     plant: Plant, given: Mapping[str, Array | Rule], starts: Starts, target: Array, sizes: Array
-) -> Bounds:
-    """`sizes` (n,) are the states' scales."""
+) -> tuple[Array, Mask]:
+    """Finite bounds (n, 2), and which of their sides were stated. `sizes` are the scales."""
     box = given_box(plant, given)
     for i, name in enumerate(plant.equations.states):
         if given.get(name) is Rule.CATALOGUE and not plant.angle[i]:
@@ -80,4 +73,4 @@ def complete_bounds(
                     f"states.{name}.{part} is outside the bounds [{low:g}, {high:g}]. "
                     f"Widen the bounds or move the {part}."
                 )
-    return Bounds(box, stated)
+    return box, stated

@@ -11,12 +11,12 @@ from koopman_gym.errors import InputError
 from koopman_gym.systems import families, plants
 from koopman_gym.values import finite_array
 
-Definition = dict[str, Any]
-Builder = Callable[..., Definition]
+Keywords = dict[str, Any]
+Builder = Callable[..., Keywords]
 
 
 @dataclass(frozen=True)
-class Entry:
+class CatalogueEntry:
     """`build` takes the keywords that shape the equations; parameters need none."""
 
     build: Builder
@@ -24,18 +24,18 @@ class Entry:
     summary: str
 
 
-CATALOGUE: dict[str, Entry] = {}
+CATALOGUE: dict[str, CatalogueEntry] = {}
 
 
 def _entry(name: str, *, steps: int) -> Callable[[Builder], Builder]:
     def add(build: Builder) -> Builder:
-        CATALOGUE[name] = Entry(build, steps, build.__doc__ or "")
+        CATALOGUE[name] = CatalogueEntry(build, steps, build.__doc__ or "")
         return build
 
     return add
 
 
-def _slow_manifold(curve: str, **changes: Any) -> Definition:
+def _slow_manifold(curve: str, **changes: Any) -> Keywords:
     return {
         "equations": {"x1": "mu*x1", "x2": f"lam*(x2 - {curve}) + u"},
         "parameters": {"mu": -0.05, "lam": -1},
@@ -46,7 +46,7 @@ def _slow_manifold(curve: str, **changes: Any) -> Definition:
     } | changes
 
 
-def _manifold_map(equations: dict[str, str], **parameters: float) -> Definition:
+def _manifold_map(equations: dict[str, str], **parameters: float) -> Keywords:
     return _slow_manifold("", equations=equations, parameters=parameters, time="discrete", dt=1)
 
 
@@ -54,56 +54,56 @@ def _polynomial(coefficients: object) -> str:
     values = finite_array(coefficients, "coefficients")
     if values.ndim > 1:
         raise InputError("coefficients must be a flat list: those of x, x^2, and so on.")
-    terms = [f"{c!r}*x1^{power}" for power, c in enumerate(values.ravel().tolist(), 1) if c]
-    return f"({' + '.join(terms).replace('+ -', '- ') or 0})"
+    terms = ((c, f"x1^{power}") for power, c in enumerate(values.ravel(), 1))
+    return f"({families.sum_text(terms)})"
 
 
 @_entry("UnstableManifold", steps=500)
-def _unstable_manifold() -> Definition:
+def _unstable_manifold() -> Keywords:
     """The paper's control example"""
     return _slow_manifold("x1^2", parameters={"mu": -0.1, "lam": 1}, start=5, limits={"u": 60})
 
 
 @_entry("QuadraticManifold", steps=500)
-def _quadratic_manifold() -> Definition:
+def _quadratic_manifold() -> Keywords:
     """An attracting parabola"""
     return _slow_manifold("x1^2")
 
 
 @_entry("QuarticManifold", steps=500)
-def _quartic_manifold() -> Definition:
+def _quartic_manifold() -> Keywords:
     """An attracting quartic"""
     return _slow_manifold("x1^4 + 2*x1^2")
 
 
 @_entry("PolynomialManifold", steps=500)
-def _polynomial_manifold(coefficients: object = (0, 1, -0.5)) -> Definition:
+def _polynomial_manifold(coefficients: object = (0, 1, -0.5)) -> Keywords:
     """Any polynomial slow manifold"""
     return _slow_manifold(_polynomial(coefficients))
 
 
 @_entry("RotatedManifold", steps=500)
-def _rotated_manifold() -> Definition:
+def _rotated_manifold() -> Keywords:
     """The parabola in rotated coordinates"""
     slow, fast = "mu*(eta + xi)/2", "(lam*((eta - xi)/2 - (eta + xi)^2/4) + u)"
     return _slow_manifold("", equations={"eta": f"{slow} + {fast}", "xi": f"{slow} - {fast}"})
 
 
 @_entry("DiscreteManifold", steps=100)
-def _discrete_manifold(coefficients: object = (0, 1)) -> Definition:
+def _discrete_manifold(coefficients: object = (0, 1)) -> Keywords:
     """A map with a polynomial slow manifold"""
     equations = {"x1": "mu*x1", "x2": f"lam*x2 + (1 - lam)*{_polynomial(coefficients)} + u"}
     return _manifold_map(equations, mu=0.9, lam=0.1)
 
 
 @_entry("TuMap", steps=100)
-def _tu_map() -> Definition:
+def _tu_map() -> Keywords:
     """The map of Tu et al."""
     return _manifold_map({"x1": "lam*x1", "x2": "mu*x2 + (lam^2 - mu)*x1^2 + u"}, lam=0.9, mu=0.5)
 
 
 @_entry("BilinearManifold", steps=400)
-def _bilinear_manifold() -> Definition:
+def _bilinear_manifold() -> Keywords:
     """The input reaches a lifted state"""
     return {
         "equations": {"x1": "mu*x1 + u", "x2": "lam*(x2 - x1^2)"},
@@ -116,7 +116,7 @@ def _bilinear_manifold() -> Definition:
 
 
 @_entry("LogisticMap", steps=50)
-def _logistic_map() -> Definition:
+def _logistic_map() -> Keywords:
     """Chaos, held at its fixed point"""
     return {
         "equations": {"x": "r*x*(1 - x) + u"},
@@ -130,7 +130,7 @@ def _logistic_map() -> Definition:
 
 
 @_entry("FiniteTimeBlowup", steps=200)
-def _finite_time_blowup() -> Definition:
+def _finite_time_blowup() -> Keywords:
     """Escapes to infinity in finite time"""
     return {
         "equations": {"x": "x^2 + u"},
@@ -142,7 +142,7 @@ def _finite_time_blowup() -> Definition:
 
 
 @_entry("Duffing", steps=400)
-def _duffing() -> Definition:
+def _duffing() -> Keywords:
     """Two wells, held on the ridge between"""
     return {
         "equations": {"x1": "x2", "x2": "alpha*x1 - beta*x1^3 - delta*x2 + u"},
@@ -154,7 +154,7 @@ def _duffing() -> Definition:
 
 
 @_entry("VanDerPol", steps=500)
-def _van_der_pol() -> Definition:
+def _van_der_pol() -> Keywords:
     """A limit cycle, after Korda and Mezic"""
     return {
         "equations": {"x1": "2*x2", "x2": "-0.8*x1 + 2*x2 - 10*x1^2*x2 + u"},
@@ -165,7 +165,7 @@ def _van_der_pol() -> Definition:
 
 
 @_entry("Pendulum", steps=400)
-def _pendulum() -> Definition:
+def _pendulum() -> Keywords:
     """Swung up and balanced"""
     return {
         "equations": {"x1": "x2", "x2": "sin(x1) - damping*x2 + u"},
@@ -177,7 +177,7 @@ def _pendulum() -> Definition:
 
 
 @_entry("FluidFlow", steps=400)
-def _fluid_flow() -> Definition:
+def _fluid_flow() -> Keywords:
     """Vortex shedding behind a cylinder"""
     return {
         "equations": {
@@ -193,7 +193,7 @@ def _fluid_flow() -> Definition:
 
 
 @_entry("Lorenz", steps=500)
-def _lorenz() -> Definition:
+def _lorenz() -> Keywords:
     """Chaos, held at the eye of one wing"""
     eye = "sqrt(beta*(rho - 1))"
     return {
@@ -209,13 +209,13 @@ def _lorenz() -> Definition:
 
 
 @_entry("NoisyManifold", steps=500)
-def _noisy_manifold() -> Definition:
+def _noisy_manifold() -> Keywords:
     """The paper's control example, with noise"""
     return _unstable_manifold() | {"noise": 0.2}
 
 
 @_entry("DoubleWell", steps=400)
-def _double_well() -> Definition:
+def _double_well() -> Keywords:
     """Noise carries it between two wells"""
     return {
         "equations": {"x1": "x2", "x2": "x1 - x1^3 - delta*x2 + u"},

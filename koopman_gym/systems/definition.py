@@ -55,8 +55,8 @@ def plain_keywords(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def later_keywords(values: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the `plain_keywords` that came after version 1."""
-    used = (row for row in FIELDS if row.version > 1 and _is_used(values[row.keyword]))
-    return {row.keyword: _plain(values[row.keyword]) for row in used}
+    later = {row.keyword for row in FIELDS if row.version > 1}
+    return {keyword: value for keyword, value in plain_keywords(values).items() if keyword in later}
 
 
 def changed(keywords: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

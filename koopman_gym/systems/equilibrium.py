@@ -16,9 +16,9 @@ from koopman_gym.values import Array, Mask
 _HELD = 1e-6  # Accepts a target that was given to about seven digits.
 _SOLVED = 1e-10  # A search that has really converged ends below this.
 _ROUND_OFF = 1e-14  # No search can improve on this.
-_NUDGE = 1e-4  # The relative step of the differences that measure those rates
-_ZOOMS = (1.0, 1e-5, 1e-10)  # Of the limits' width, which may be far larger than the answer.
-_PULL = 1e-5  # Towards the guess, per unit moved: it picks the nearest of many fixed points.
+_STEP = 1e-4  # The relative step of the differences that measure those rates
+_INPUT_UNITS = (1.0, 1e-5, 1e-10)  # Shares of the limits, which may be far larger than the answer.
+_REGULARISATION = 1e-5  # Per unit moved from the guess: it picks the nearest of many fixed points.
 _ZERO = 1e-10  # In units. A solved state that is this small is zero but for round-off.
 _EVALUATIONS = 200
 _MOST_GUESSES = 256
@@ -54,7 +54,7 @@ class Equilibria:
         return points[converged]
 
     def holds(self, x: Array, u: Array) -> bool:
-        return self._miss(x, u) <= _HELD
+        return self._imbalance(x, u) <= _HELD
 
     def sizes(self, x: Array) -> Array:
         sizes = np.maximum(np.abs(self.starts.box).max(axis=1), np.abs(x))
@@ -68,11 +68,11 @@ class Equilibria:
         low, high = self.plant.limits.T
         u: Array = np.clip(np.zeros(self.plant.m), low, high)
         guesses = (u, (low + high) / 2, 0.9 * low + 0.1 * high, 0.1 * low + 0.9 * high)
-        for guess, zoom in itertools.product(guesses, _ZOOMS):
-            if self.plant.m == 0 or self._miss(x, u) <= _ROUND_OFF:
+        for guess, share in itertools.product(guesses, _INPUT_UNITS):
+            if self.plant.m == 0 or self._imbalance(x, u) <= _ROUND_OFF:
                 break
-            if np.isfinite(self._miss(x, guess)):
-                u = min(u, self._solve_input(x, guess, zoom), key=lambda u: self._miss(x, u))
+            if np.isfinite(self._imbalance(x, guess)):
+                u = min(u, self._solve_input(x, guess, share), key=lambda u: self._imbalance(x, u))
         return u
 
     def nearest(
@@ -85,7 +85,7 @@ class Equilibria:
         plant, free = self.plant, box[:, 0] < box[:, 1]
         guess = np.clip(guess, *box.T)
         u = self.best_input(guess)
-        if not (free.any() and np.isfinite(self._miss(guess, u))):
+        if not (free.any() and np.isfinite(self._imbalance(guess, u))):
             return None
         input_units = self.input_units(guess, u)
         origin = np.append((guess if centre is None else centre)[free], u)
@@ -102,24 +102,24 @@ class Equilibria:
         def residual(moves: Array) -> Array:
             return self._residual(*point(moves)) / rates
 
-        def pulled(moves: Array) -> Array:
-            return np.append(residual(moves), _PULL * moves[: free.sum()])
+        def regularised(moves: Array) -> Array:
+            return np.append(residual(moves), _REGULARISATION * moves[: free.sum()])
 
         moves = (np.append(guess[free], u) - origin) / steps
-        for function in (pulled, residual):
+        for function in (regularised, residual):
             moves = _least_squares(function, moves, sides)
         x, u = point(moves)
-        tidy = np.where(free & (np.abs(x) < _ZERO * units), 0.0, x)
-        for candidate in ((tidy, self.best_input(tidy)), (x, np.clip(u, *plant.limits.T))):
-            if self._miss(*candidate) <= _SOLVED:
+        rounded = np.where(free & (np.abs(x) < _ZERO * units), 0.0, x)
+        for candidate in ((rounded, self.best_input(rounded)), (x, np.clip(u, *plant.limits.T))):
+            if self._imbalance(*candidate) <= _SOLVED:
                 return candidate
         return None
 
     def worst_residuals(self, x: Array, u: Array) -> str | None:
         """`0.5 in x1, -2 in x2`; None if the equations are not finite."""
-        if not np.isfinite(self._miss(x, u)):
+        if not np.isfinite(self._imbalance(x, u)):
             return None
-        residual, worst = self._residual(x, u), np.argsort(-self._shares(x, u))[:3]
+        residual, worst = self._residual(x, u), np.argsort(-self._relative_residuals(x, u))[:3]
         states = self.plant.equations.states
         return ", ".join(f"{residual[i]:.4g} in {states[i]}" for i in worst if residual[i])
 
@@ -130,14 +130,14 @@ class Equilibria:
     def _rate_sizes(self, x: Array, u: Array) -> Array:
         """For each equation, the size of its largest term near x, plus its residual."""
         plant = self.plant
-        nudges = _NUDGE * np.diag(np.append(self.sizes(x), u))
-        nudged = plant.f(x + nudges[:, : plant.n], u + nudges[:, plant.n :])
+        differences = _STEP * np.diag(np.append(self.sizes(x), u))
+        moved = plant.f(x + differences[:, : plant.n], u + differences[:, plant.n :])
         with np.errstate(all="ignore"):
-            changes = np.abs(nudged - plant.f(x, u)) / _NUDGE
+            changes = np.abs(moved - plant.f(x, u)) / _STEP
         largest = np.nan_to_num(changes, posinf=0.0).max(axis=0)
         return np.asarray(largest + np.abs(self._residual(x, u)))
 
-    def _shares(self, x: Array, u: Array) -> Array:
+    def _relative_residuals(self, x: Array, u: Array) -> Array:
         residual = np.abs(self._residual(x, u))
         if not residual.any():
             return residual
@@ -145,22 +145,22 @@ class Equilibria:
             shares = np.where(residual == 0, 0.0, residual / self._rate_sizes(x, u))
         return np.nan_to_num(shares, nan=np.inf, posinf=np.inf)
 
-    def _miss(self, x: Array, u: Array) -> float:
-        return float(self._shares(x, u).max())
+    def _imbalance(self, x: Array, u: Array) -> float:
+        return float(self._relative_residuals(x, u).max())
 
     def input_units(self, x: Array, u: Array) -> Array:
         """For each input, the change that matters as much as the states do, or its whole range."""
         widths = np.diff(self.plant.limits)[:, 0]
         rates = self._rate_sizes(x, u)
         with np.errstate(all="ignore"):
-            nudged = self.plant.f(x, u + _NUDGE * np.diag(widths))
-            effects = np.abs(nudged - self.plant.f(x, u)) / _NUDGE / rates
+            moved = self.plant.f(x, u + _STEP * np.diag(widths))
+            effects = np.abs(moved - self.plant.f(x, u)) / _STEP / rates
         return np.asarray(widths / np.nan_to_num(effects, posinf=0.0).max(axis=1, initial=1.0))
 
-    def _solve_input(self, x: Array, guess: Array, zoom: float) -> Array:
+    def _solve_input(self, x: Array, guess: Array, share: float) -> Array:
         plant = self.plant
         units = 1 / np.sqrt(self.R.diagonal())
-        units *= zoom * (np.diff(plant.limits)[:, 0] / units).min()
+        units *= share * (np.diff(plant.limits)[:, 0] / units).min()
         rates = np.maximum(self._rate_sizes(x, guess), self._rate_sizes(x, guess + units))
         rates[rates == 0] = 1.0
         found = _least_squares(
@@ -178,10 +178,10 @@ def _least_squares(residual: Callable[[Array], Array], guess: Array, sides: Arra
     from scipy.optimize import least_squares  # Slow to import, and most targets never need it.
 
     def jacobian(point: Array) -> Array:
-        nudges = np.finfo(float).eps ** (1 / 3) * np.maximum(np.abs(point), 1)
+        differences = np.finfo(float).eps ** (1 / 3) * np.maximum(np.abs(point), 1)
         columns = []
-        for nudge in np.diag(nudges):
-            above, below = np.clip([point + nudge, point - nudge], *sides)
+        for difference in np.diag(differences):
+            above, below = np.clip([point + difference, point - difference], *sides)
             columns.append((residual(above) - residual(below)) / (above - below).sum())
         return np.asarray_chkfinite(columns).T  # LAPACK would print a complaint about a NaN.
 

@@ -4,7 +4,7 @@ import inspect
 import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium
 
@@ -117,27 +117,22 @@ def system_of(env: object) -> System:
         return load_system(env)
     core = nesting(env)[-1]
     if isinstance(env, gymnasium.Env) or hasattr(core, "system"):
-        plants = [_plant_of(env)]
+        plants = [_with_horizon(env)]
     else:
-        plants = [ask_sub_env(core, row, _plant_of) for row in range(core.num_envs)]
-    first, *others = plants
-    if any(other != first for other in others):
+        plants = [ask_sub_env(core, row, _with_horizon) for row in range(core.num_envs)]
+    system, steps = plants[0]
+    if any(plant != (system, steps) for plant in plants):
         raise InputError("The sub-environments have different plants or horizons. Pass just one.")
-    return first.system.with_steps(first.steps)
+    return system.with_steps(steps)
 
 
-class _Plant(NamedTuple):
-    system: System
-    steps: int
-
-
-def _plant_of(env: object) -> _Plant:
+def _with_horizon(env: object) -> tuple[System, int]:
     *wrappers, core = nesting(env)
     system = getattr(core, "system", None)
     if not isinstance(system, System):
         raise foreign(env)
     if hasattr(core, "view"):  # A training episode's length is not the plant's horizon.
-        return _Plant(system, system.steps)
+        return system, system.steps
     limits = [w for w in wrappers if isinstance(w, gymnasium.wrappers.TimeLimit)]
     horizons = [getattr(core, "horizon", None), *(limit._max_episode_steps for limit in limits)]
-    return _Plant(system, min(filter(None, horizons), default=system.steps))
+    return system, min(filter(None, horizons), default=system.steps)

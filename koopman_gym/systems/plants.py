@@ -6,13 +6,11 @@ ours, chosen so that a linear controller does badly and the optimum still reache
 
 from typing import Any
 
-Definition = dict[str, Any]
-
 BURGERS_POINTS = 32
 _BURGERS_ACTUATORS = 5
 
 
-def cart_pole() -> Definition:
+def cart_pole() -> dict[str, Any]:
     """A pole swung up on a bounded track"""
     return {
         "parameters": {"m_cart": 1.0, "m_pole": 0.1, "l": 0.5, "g": 9.8},  # l is half the pole.
@@ -37,7 +35,7 @@ def cart_pole() -> Definition:
     }
 
 
-def acrobot() -> Definition:
+def acrobot() -> dict[str, Any]:
     """Two links swung up by the elbow alone"""
     lengths = {"l1": 1.0, "c1": 0.5, "c2": 0.5}  # The first link, and to each centre of mass
     return {
@@ -69,7 +67,7 @@ def acrobot() -> Definition:
     }
 
 
-def planar_quadrotor() -> Definition:
+def planar_quadrotor() -> dict[str, Any]:
     """Two rotors, recovering from a large tilt"""
     return {
         "parameters": {"m": 0.486, "arm": 0.25, "J": 0.00383, "g": 9.81},
@@ -91,7 +89,7 @@ def planar_quadrotor() -> Definition:
     }
 
 
-def quadrotor() -> Definition:
+def quadrotor() -> dict[str, Any]:
     """Four rotors in space, thrown with a tilt and a spin"""
     inertias = {"Jx": 0.0023, "Jy": 0.0023, "Jz": 0.004}
     rotors = ("f1", "f2", "f3", "f4")
@@ -123,7 +121,7 @@ def quadrotor() -> Definition:
     }
 
 
-def reactor() -> Definition:
+def reactor() -> dict[str, Any]:
     """An exothermic stirred tank, held on the brink of ignition"""
     # In minutes, litres, grams, moles, joules and kelvin
     kinetics = {"k0": 7.2e10, "Ea": 72750, "gas": 8.314, "dH": -5e4}
@@ -145,7 +143,7 @@ def reactor() -> Definition:
     }
 
 
-def burgers() -> Definition:
+def burgers() -> dict[str, Any]:
     """A viscous wave on a ring, at 32 points, with five actuators"""
     count, equations = BURGERS_POINTS, {}
     for i in range(count):

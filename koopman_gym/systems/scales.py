@@ -122,13 +122,13 @@ def _driven_sizes(cost: Cost, spread: Array, inputs: Array) -> tuple[Array, Mask
     drift = np.abs(drift) * plant.step_duration * equations.references  # A clock moves by itself.
     while True:
         motion = np.maximum(_motion(cost, signs * np.append(sizes, inputs)).max(axis=0), drift)
-        woken = (sizes < _AT_REST * motion) & ~driven
-        if not woken.any():
+        reached = (sizes < _AT_REST * motion) & ~driven
+        if not reached.any():
             return sizes, driven
         # A state that decays within the step gets only as far as its steady value.
-        decay = _motion_by_state(cost, motion, woken)[:, woken].diagonal() / motion[woken]
-        sizes[woken] = np.maximum(motion[woken] / np.maximum(decay, 1), spread[woken])
-        driven |= woken
+        decay = _motion_by_state(cost, motion, reached)[:, reached].diagonal() / motion[reached]
+        sizes[reached] = np.maximum(motion[reached] / np.maximum(decay, 1), spread[reached])
+        driven |= reached
 
 
 def _without_overshoot(cost: Cost, sizes: Array, driven: Mask) -> Array:

@@ -22,7 +22,7 @@ _MOST_STATES = 100  # The searches take dense derivatives by differences.
 
 # The search for other solutions of "auto". Distances are in the states' sizes.
 _FARTHEST = 10.0
-_ZOOM = 1e-6  # The least share of the limits that guesses cover
+_LEAST_SHARE = 1e-6  # The least share of the limits that guesses cover
 _DISTINCT = 1e-3
 _ZERO = 1e-9
 _MOST_OTHERS = 3
@@ -63,7 +63,8 @@ def operating_point(
 
     # A reference stays where it was put: moving it would change the task.
     rounding = np.where(references, 0.0, [_rounding(value) for value in given.tolist()])
-    for slack in ([0 * rounding] if auto.any() else []) + [rounding]:
+    slacks = [0 * rounding, rounding] if auto.any() else [rounding]
+    for slack in slacks:
         box = np.where(auto[:, None], bounds, target[:, None] + np.outer(slack, [-1, 1]))
         box = np.clip(box, bounds[:, :1], bounds[:, 1:])
         units = np.where(auto, equilibria.sizes(target), slack)
@@ -72,7 +73,7 @@ def operating_point(
                 others = _other_solutions(equilibria, *found, auto, bounds)
                 note = _note(plant.equations.states, given, found[0], auto, others)
                 return OperatingPoint(*found, note)
-    raise InputError(_refusal(equilibria, target, u, auto, bounds))
+    raise InputError(_error_message(equilibria, target, u, auto, bounds))
 
 
 def _rounding(value: float) -> float:
@@ -105,9 +106,9 @@ def _other_solutions(
     reach = sizes * _FARTHEST ** rng.uniform(-1, 1, (count, 1))
     states = target + reach * rng.uniform(-1, 1, (count, plant.n))
     # Limits may be far wider than any input that holds the plant.
-    zoom = np.where(rng.random((count, 1)) < 0.5, 1.0, _ZOOM ** rng.random((count, 1)))
+    share = np.where(rng.random((count, 1)) < 0.5, 1.0, _LEAST_SHARE ** rng.random((count, 1)))
     low, high = plant.limits.T
-    inputs = u + zoom * (rng.uniform(low, high, (count, plant.m)) - u)
+    inputs = u + share * (rng.uniform(low, high, (count, plant.m)) - u)
     box = np.vstack([np.where(auto[:, None], bounds, target[:, None]), plant.limits])
     units = np.append(sizes, equilibria.input_units(target, u))
     found = equilibria.search(np.hstack([states, inputs]), box, units)[:, : plant.n]
@@ -144,7 +145,9 @@ def _note(
     return " ".join(notes)
 
 
-def _refusal(equilibria: Equilibria, target: Array, u: Array, auto: Mask, bounds: Array) -> str:
+def _error_message(
+    equilibria: Equilibria, target: Array, u: Array, auto: Mask, bounds: Array
+) -> str:
     states = equilibria.plant.equations.states
     shown = ", ".join("auto" if a else f"{v:g}" for a, v in zip(auto, target, strict=True))
     left = equilibria.worst_residuals(target, u)
@@ -164,7 +167,7 @@ def _refusal(equilibria: Equilibria, target: Array, u: Array, auto: Mask, bounds
             f"The target ({shown}) cannot be held: the best input within the limits leaves a "
             f"residual of {left}."
         )
-    nearest = _offer(equilibria, target, auto, bounds)
+    nearest = _nearest_equilibrium(equilibria, target, auto, bounds)
     if nearest is None:
         return f"{problem} Set `target` to a fixed point, or widen the limits."
     lines = [
@@ -176,7 +179,9 @@ def _refusal(equilibria: Equilibria, target: Array, u: Array, auto: Mask, bounds
     return "\n".join([f"{problem} {advice}", *lines])
 
 
-def _offer(equilibria: Equilibria, target: Array, auto: Mask, bounds: Array) -> Array | None:
+def _nearest_equilibrium(
+    equilibria: Equilibria, target: Array, auto: Mask, bounds: Array
+) -> Array | None:
     """The nearest equilibrium; if possible, one that leaves the targets of zero as they are."""
     movable = equilibria.resting
     if len(target) > _MOST_STATES:

@@ -91,3 +91,12 @@ def test_a_parameter_may_share_a_settings_name():
 def test_a_word_in_place_of_a_parameter_asks_for_a_number():
     with pytest.raises(InputError, match=r"parameters\.mu.*'abc'\. Give a number"):
         load_system("TuMap", mu="abc")
+
+
+def test_the_stage_and_terminal_costs_by_hand():
+    weights = {"Q": [2, 3], "R": 5, "Qf": [[2, 1], [1, 4]], "terms": {"power": {"error": "u*v"}}}
+    system = plant(angle="x", **weights)
+    x = np.array([0.5 + 2 * np.pi, -2])
+    rate = 2 * 0.5**2 + 3 * 2**2 + 5 * 3**2 + (3 * 2) ** 2
+    assert system.cost.stage(x, np.array([3.0])) == pytest.approx(0.1 * rate)
+    assert system.terminal_costs(x) == pytest.approx(2 * 0.5**2 - 2 * 0.5 * 2 + 4 * 2**2)
