@@ -93,24 +93,28 @@ def compile_function(source: str, name: str, signature: Any) -> Any:
 
     with locks.COMPILER, interrupts_kept():
         processor = cpu_target.target_context.codegen().magic_tuple()
-        key = cache.content_key(source, name, signature, numba.__version__, sys.version, processor)
+        entry: cache.Entry[bytes] = cache.Entry(
+            "kernels", source, name, signature, numba.__version__, sys.version, processor
+        )
         try:
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-                return _compile_in(Path(folder), key, source, name, signature)
+                return _compile_in(Path(folder), entry, source, name, signature)
         except OSError:  # Not even a temporary folder can be written.
-            function = _load(source, Path(f"kernel_{key}.py"), name)
+            function = _load(source, Path(f"kernel_{entry.key}.py"), name)
             function.compile(signature)
             function.disable_compile()
             return function
 
 
-def _compile_in(folder: Path, key: str, source: str, name: str, signature: Any) -> Any:
+def _compile_in(
+    folder: Path, entry: cache.Entry[bytes], source: str, name: str, signature: Any
+) -> Any:
     import numba
 
-    path, machine_code = folder / f"kernel_{key[:24]}.py", folder / "__pycache__"
+    path, machine_code = folder / f"kernel_{entry.key[:24]}.py", folder / "__pycache__"
     path.write_text(source, encoding="utf-8")
     os.utime(path, (1e9, 1e9))  # numba takes another modification time for other source.
-    stored = cache.read("kernels", key)
+    stored = entry.read()
     if stored is not None:
         zipfile.ZipFile(io.BytesIO(stored)).extractall(machine_code)
     function = _load(source, path, name)
@@ -125,7 +129,7 @@ def _compile_in(folder: Path, key: str, source: str, name: str, signature: Any) 
         with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
             for file in machine_code.glob("*.nb?"):
                 archive.write(file, file.name)
-        cache.write("kernels", key, packed.getvalue())
+        entry.write(packed.getvalue())
     return function
 
 

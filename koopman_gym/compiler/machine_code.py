@@ -14,6 +14,7 @@ from koopman_gym.files import cache
 from koopman_gym.values import Array
 
 _WORTH_STORING = 200_000  # Characters of source, which take about a tenth of a second to compile
+_LONG = 2000  # Operations
 _CACHE_LINE = 64  # Bytes
 _PLAIN = CONDITIONS | {"add", "sub", "mul", "neg", "where", "lookup"}
 
@@ -57,18 +58,22 @@ def _compile(source: str) -> Any:
     machine = target.create_target_machine(processor, features, opt=1, jit=True)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
     if len(source) > _WORTH_STORING:
-        key = cache.content_key(source, processor, features, llvmlite.__version__)
-        engine.set_object_cache(
-            lambda _, code: cache.write("programs", key, code),
-            lambda _: cache.read("programs", key),
+        entry: cache.Entry[bytes] = cache.Entry(
+            "programs", source, processor, features, llvmlite.__version__
         )
+        engine.set_object_cache(lambda _, code: entry.write(code), lambda _: entry.read())
     engine.finalize_object()
     return engine
 
 
 def lanes_for(program: Program) -> int:
-    """How many lanes should share each of the Program's instructions."""
-    return 16
+    """How many lanes should share each of the Program's operations.
+
+    Two vectors are best, so that one works while the other waits for a result. A long Program has
+    enough to do with one, and twice its code and its values would not fit the processor's caches.
+    """
+    vector = 8 if "+avx512f" in _host()[2] else 4
+    return vector if len(program.operations) > _LONG else 2 * vector
 
 
 def aligned_zeros(rows: int, lanes: int) -> Array:
@@ -76,11 +81,6 @@ def aligned_zeros(rows: int, lanes: int) -> Array:
     room = np.zeros(rows * lanes + _CACHE_LINE)
     first = -room.ctypes.data % _CACHE_LINE // room.itemsize
     return room[first : first + rows * lanes].reshape(rows, lanes)
-
-
-def has_wide_vectors() -> bool:
-    """Whether the processor has AVX-512, with its 32 registers of 8 numbers."""
-    return "+avx512f" in _host()[2]
 
 
 @functools.cache

@@ -125,26 +125,6 @@ class AdaptiveStepper:
         return tuple(np.select([below, above], [-np.inf, np.inf], state).tolist())
 
 
-def refinement(system: System) -> Any:
-    """One trial, for a kernel without `integrate_rows`."""
-    from koopman_gym.compiler import traced
-    from koopman_gym.simulation.adaptive_lanes import trial_program
-
-    trial = trial_program(system)
-
-    def refine(**given: Any) -> dict[str, list[Any]]:
-        results, running = traced.run(trial, given | {"trials": [0.0]}), given["left"][0] > 0
-        return {
-            f"next_{name}": [
-                traced.where(running, *pair)
-                for pair in zip(results[f"next_{name}"], given[name], strict=True)
-            ]
-            for name in ("reached", "share", "left")
-        }
-
-    return traced.trace(refine, u=system.m, reached=system.n + 1, share=1, left=1)
-
-
 class _Trial:
     """`run` takes one substep from `point` into `result`, with little overhead."""
 

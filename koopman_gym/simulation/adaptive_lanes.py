@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from koopman_gym.compiler import traced
-from koopman_gym.compiler.jit import module_text
 from koopman_gym.compiler.llvm_code import Lanes
 from koopman_gym.compiler.machine_code import NativeFunction, aligned_zeros, lanes_for
 from koopman_gym.compiler.program import Program
 from koopman_gym.compiler.traced import where
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.step_size import accept_or_reject
-from koopman_gym.simulation.watch import Watch
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -38,14 +36,13 @@ class LaneSolver(NamedTuple):
 
 
 class AdaptiveLanes:
-    """Get it with `system.derived(AdaptiveLanes)`. It knows nothing of roots' edges."""
+    """It knows nothing of roots' edges. `rounded` is as in NativeFunction."""
 
-    def __init__(self, system: System) -> None:
-        trial = trial_program(system)
+    def __init__(self, system: System, rounded: bool) -> None:
+        trial = _trial(system)
         self._system, self._width = system, lanes_for(trial)
         lanes = Lanes({*trial.arguments, *trial.results}, self._width, stride=self._width)
-        # In a smooth flow, a round-off changes the result by no more than a round-off.
-        self._trial = NativeFunction(trial, lanes, not system.derived(Watch).is_only_angles)
+        self._trial = NativeFunction(trial, lanes, rounded)
 
     def scratch(self) -> LaneSolver:
         """For one thread at a time, while this object lives."""
@@ -57,11 +54,7 @@ def no_lanes() -> LaneSolver:
     return LaneSolver.zeros(0, 0, 0, 0)
 
 
-def integrate_rows_source() -> str:
-    return module_text("koopman_gym.simulation", "adaptive_kernel")
-
-
-def trial_program(system: System) -> Program:
+def _trial(system: System) -> Program:
     """One substep under the input `u`, accepted or rejected. It renews the state and then the cost
     `reached`, the `share` to try, what is `left` of the step, and the count of `trials`."""
     # These load CasADi, which is slow to import.

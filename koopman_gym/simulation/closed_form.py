@@ -1,34 +1,55 @@
 """A step as a formula: a map's own equations, or the solution of a flow's lifted linear model."""
 
+from collections.abc import Callable
+
 import numpy as np
 import sympy
 
-from koopman_gym.expressions.functions import Expr, exact, quadratic_form
+from koopman_gym.compiler.traced import Number
 from koopman_gym.koopman.closure import find_closure
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic, is_exact, lifted
+from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.koopman.sizes import lifted_scales
+from koopman_gym.simulation.series import Numbers, traceable
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
-_MAX_VARIABLES = 16  # The formula grows with the square of this; the equations may be sparse.
+# From a state and an input, one after the other, to the next state and then the step's cost
+Formula = Callable[[Numbers], Numbers]
+
+_FEW_VARIABLES = 16  # A lifted model may have this many, or twice as many as the plant.
+_MOST_COEFFICIENTS = 15_000  # The formula may be dense where the equations are sparse.
 _MAX_COEFFICIENT = 1e4  # In scales. Larger terms could cancel, and take the accuracy with them.
 _NUDGE = 1e-4  # In scales, for derivatives by central differences
 _SAME = 1e-5  # Far above the relative error of those
 
 
-def closed_form_step(system: System) -> list[Expr] | None:
-    """The next state and then the step's cost, in the state and the input; or None."""
+def closed_form_step(system: System) -> Formula | None:
+    """It works on traced numbers."""
     if system.discrete:
-        return [*system.expressions, system.error_cost + system.input_cost]
-    if system.n + system.m > _MAX_VARIABLES or _eigenvalues_vary(system):
+        return traceable(system, [*system.expressions, system.error_cost + system.input_cost])
+    n, m = system.n, system.m
+    if n * (n + m) > _MOST_COEFFICIENTS or _eigenvalues_vary(system):
         return None
-    model = find_closure(system, _MAX_VARIABLES - system.m).model
-    if model is not None and not is_exact(model) and system.m:
-        # A held input is a state that stays put, and with it the subspace may close after all.
-        formula = closed_form_step(_with_inputs_as_states(system))
-        return formula and [*formula[: system.n], formula[-1]]
-    if model is None or not is_exact(model) or len(model.K) + system.m > _MAX_VARIABLES:
+    most_observables = max(_FEW_VARIABLES, 2 * (n + m)) - m
+    model = find_closure(system, most_observables).model
+    if model is None or len(model.K) > most_observables:
         return None
+    if is_exact(model):
+        return _lifted_step(system, model)
+    # A held input is a state that stays put, and with it the subspace may close after all.
+    formula = closed_form_step(_with_inputs_as_states(system)) if m else None
+    if formula is None:
+        return None
+
+    def without_inputs(point: Numbers) -> Numbers:
+        *reached, cost = formula(point)
+        return [*reached[:n], cost]
+
+    return without_inputs
+
+
+def _lifted_step(system: System, model: KoopmanModel) -> Formula | None:
     with np.errstate(all="ignore"):
         lq = lifted(model).sampled(system.dt)
         size, constant = lq.observable_count, [sympy.Integer(1)] * lq.has_constant
@@ -40,13 +61,23 @@ def closed_form_step(system: System) -> list[Expr] | None:
     if not np.abs(coefficients).max() < _MAX_COEFFICIENT:
         return None
     motion, weight = _coefficients(lq, system.n)
-    variables = [*model.expressions[:size], *constant, *system.input_symbols]
-    offsets = [variable - exact(value) for variable, value in zip(variables, centre, strict=True)]
-    states = [
-        sympy.Add(exact(target), *(exact(a) * z for a, z in zip(row, offsets, strict=True)))
-        for target, row in zip(system.target, motion, strict=True)
-    ]
-    return [*states, quadratic_form(weight, variables, centre)]
+    weight = np.triu(weight) + np.triu(weight, 1)
+    if np.count_nonzero(motion) + np.count_nonzero(weight) > _MOST_COEFFICIENTS:
+        return None
+    variables = traceable(system, [*model.expressions[:size], *constant, *system.input_symbols])
+
+    def step(point: Numbers) -> Numbers:
+        pairs = zip(variables(point), centre.tolist(), strict=True)
+        offsets = [value - middle for value, middle in pairs]
+        rows = zip(system.target.tolist(), motion, strict=True)
+        cost = sum(z * _dot(row, offsets) for z, row in zip(offsets, weight, strict=True))
+        return [*(target + _dot(row, offsets) for target, row in rows), cost]
+
+    return step
+
+
+def _dot(row: Array, values: Numbers) -> Number:
+    return sum(row.item(i) * values[i] for i in np.flatnonzero(row).tolist())
 
 
 def _eigenvalues_vary(system: System) -> bool:

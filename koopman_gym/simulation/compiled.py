@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 from koopman_gym.compiler.jit import Kernel, compile_for, header, module_text
 from koopman_gym.compiler.llvm_code import Lanes
 from koopman_gym.compiler.locks import ScratchLock
-from koopman_gym.compiler.machine_code import NativeFunction, has_wide_vectors
+from koopman_gym.compiler.machine_code import NativeFunction, lanes_for
 from koopman_gym.compiler.program import Program
 from koopman_gym.compiler.python_code import array_function
 from koopman_gym.cores import usable_cores
 from koopman_gym.errors import InputError
 from koopman_gym.simulation import kicks
+from koopman_gym.simulation.adaptive_lanes import AdaptiveLanes, no_lanes
 from koopman_gym.simulation.closed_form import closed_form_step
 from koopman_gym.simulation.crashes import NO_CRASH, UNDEFINED, UNRESOLVED
 from koopman_gym.simulation.episode import EpisodePrograms
@@ -28,7 +29,6 @@ from koopman_gym.simulation.layout import (
     Beginnings,
     Histories,
     LawCode,
-    Scratch,
     StepCode,
     Totals,
 )
@@ -40,9 +40,6 @@ from koopman_gym.simulation.watch import Watch
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask
 
-_TRIALS = 2000  # Substeps. A step that needs more is left to `adaptive`, which finds out why.
-_SHORT_TRIAL = 300  # Operations. So few mostly wait for each other, and more lanes come free.
-_NARROW_PASS = 8  # Lanes at a time without AVX-512. More would not fit the registers.
 _BLOCK = 4 * LANES  # Episodes that run side by side; their arrays stay in the processor's cache.
 _SHARE = 16 * _BLOCK  # Episodes that a thread takes at once
 
@@ -52,26 +49,17 @@ class _MachineCode:
 
     def __init__(self, system: System) -> None:
         programs = system.derived(EpisodePrograms)
-        self._system, self._trial_lanes = system, LANES
         # In a smooth flow, a round-off changes the result by no more than a round-off.
         rounded = system.discrete or not system.derived(Watch).is_only_angles
         self._step = _in_lanes(programs.step, rounded=rounded)
-        self._conclusion = self._refinement = None
+        self._conclusion = self._solver = None
         if system.derived(closed_form_step) is None:
-            from koopman_gym.simulation.adaptive import refinement  # CasADi is slow to import.
-
-            trial = refinement(system)
-            if len(trial.operations) < _SHORT_TRIAL:
-                self._trial_lanes = 3 * LANES
-            lanes = self._trial_lanes
-            self._refinement = _in_lanes(trial, lanes, lanes, rounded)
+            self._solver = AdaptiveLanes(system, rounded)
             self._conclusion = NativeFunction(programs.conclusion, rounded=rounded)
 
     def for_a_thread(self) -> StepCode:
         """With scratch arrays of its own."""
-        n, m, lanes = self._system.n, self._system.m, self._trial_lanes
-        arrays = np.zeros((m, lanes)), np.zeros((n + 1, lanes)), np.zeros(lanes), np.zeros(lanes)
-        solver = Scratch(_address(self._refinement), _TRIALS, *arrays)
+        solver = self._solver.scratch() if self._solver else no_lanes()
         return StepCode(self._step.address, _address(self._conclusion), solver)
 
 
@@ -240,12 +228,10 @@ def _address(function: NativeFunction | None) -> int:
     return 0 if function is None else function.address
 
 
-def _in_lanes(
-    program: Program, count: int = LANES, stride: int | None = None, rounded: bool = False
-) -> NativeFunction:
+def _in_lanes(program: Program, rounded: bool) -> NativeFunction:
     arrays = {*program.arguments, *program.results} - {"step", "table"}
-    width = count if has_wide_vectors() else _NARROW_PASS
-    return NativeFunction(program, Lanes(arrays, width, stride, count // width), rounded)
+    width = lanes_for(program)
+    return NativeFunction(program, Lanes(arrays, width, passes=LANES // width), rounded)
 
 
 def _check_shape(array: NDArray[Any], shape: tuple[int, ...]) -> None:
@@ -274,6 +260,7 @@ def kernel_source() -> str:
         [
             header(fused=True),
             kicks.splitmix_source(),
+            module_text("koopman_gym.simulation", "adaptive_kernel"),
             module_text("koopman_gym.simulation", "kernel"),
             f"# {LANES, NO_CRASH, UNDEFINED, UNRESOLVED}",  # Its imports belong in its cache key.
         ]

@@ -34,7 +34,7 @@ from koopman_gym.compiler.program import Program
 from koopman_gym.compiler.traced import Condition, Number, where
 from koopman_gym.simulation.closed_form import closed_form_step
 from koopman_gym.simulation.crashes import NO_CRASH, NOT_FINITE, UNDEFINED, UNRESOLVED
-from koopman_gym.simulation.taylor import Motion, evaluate, series_step
+from koopman_gym.simulation.taylor import Motion, series_step
 from koopman_gym.systems import angles
 from koopman_gym.systems.system import System
 
@@ -139,7 +139,7 @@ class EpisodePrograms:
     def _motion(self, x: Numbers, held: Numbers) -> Motion:
         system = self._system
         if (formula := system.derived(closed_form_step)) is not None:
-            *reached, cost = evaluate(system, formula, x, held)
+            *reached, cost = formula([*x, *held])
             return Motion(reached, cost, accurate=True)
         return series_step(system, x, held) or Motion(x, 0.0, accurate=False)
 

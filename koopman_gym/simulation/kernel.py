@@ -22,6 +22,7 @@ from koopman_gym.simulation.layout import (
 
 if TYPE_CHECKING:
     from koopman_gym.compiler.jit import inner, outer
+    from koopman_gym.simulation.adaptive_kernel import integrate_rows
     from koopman_gym.simulation.splitmix import FOR_OBSERVE, FOR_STEP, two_uniforms
 
 
@@ -40,33 +41,6 @@ def draw(keys: Any, clock: Any, first: int, random: Any) -> None:
             for row in range(np.uint64(block), np.uint64(block + LANES)):
                 index = np.uint64(first + np.int64(clock[row, 0]) * pairs + pair)
                 random[row, 2 * pair], random[row, 2 * pair + 1] = two_uniforms(keys[row], index)
-
-
-@inner
-def integrate_rows(work: Any, x: Any, u: Any, rows: Any, reached: Any) -> None:
-    n, lanes = x.shape[1], len(work.share)
-    for first in range(0, len(rows), lanes):
-        count = min(lanes, len(rows) - first)
-        for lane in range(lanes):
-            row = rows[first + min(lane, count - 1)]
-            for i in range(n):
-                work.reached[i, lane] = x[row, i]
-            for j in range(len(work.u)):
-                work.u[j, lane] = u[row, j]
-            work.reached[n, lane], work.share[lane], work.left[lane] = 0.0, 1.0, 1.0
-        progress = (work.reached, work.share, work.left)
-        for _ in range(work.trials):
-            call(work.refinement, (work.u, *progress, *progress))
-            running = 0
-            for lane in range(lanes):
-                running += work.left[lane] > 0.0
-            if not running:
-                break
-        for lane in range(count):
-            for i in range(n + 1):
-                reached[first + lane, i] = work.reached[i, lane]
-            if not work.left[lane] <= 0.0:
-                reached[first + lane, n] = np.nan
 
 
 @inner

@@ -73,17 +73,6 @@ class Restarts(NamedTuple):
     horizon: float
 
 
-class Scratch(NamedTuple):
-    """For the rows that need adaptive substeps. The last axis of each array has the lanes."""
-
-    refinement: int
-    trials: int
-    u: Array
-    reached: Array
-    share: Array
-    left: Array
-
-
 class LawCode(NamedTuple):
     """A FeedbackLaw in machine code, with its memory and its action for each row of a Batch."""
 

@@ -21,9 +21,10 @@ Numbers = Sequence[Number]
 Meanings = Mapping[str, Callable[..., Number]]
 
 
-def evaluate(system: System, expressions: Sequence[Expr], x: Numbers, u: Numbers) -> list[Number]:
+def traceable(system: System, expressions: Sequence[Expr]) -> Callable[[Numbers], Numbers]:
+    """The expressions as a function of traced numbers: the state, and then the input."""
     symbols = system.state_symbols + system.input_symbols
-    return list(codegen.as_function(expressions, symbols, traced.FUNCTIONS)([*x, *u]))
+    return codegen.as_function(expressions, symbols, traced.FUNCTIONS)
 
 
 def differentiable_rates(system: System) -> Program | None:
@@ -53,9 +54,10 @@ def differentiable_rates(system: System) -> Program | None:
         "calls": list(slopes),
         "slopes": list(slopes.values()),
     }
+    function = traceable(system, [node for part in parts.values() for node in part])
 
     def results(x: Numbers, u: Numbers) -> dict[str, Numbers]:
-        values = iter(evaluate(system, [node for part in parts.values() for node in part], x, u))
+        values = iter(function([*x, *u]))
         return {name: [next(values) for _ in part] for name, part in parts.items()}
 
     return traced.trace(results, x=system.n, u=system.m)

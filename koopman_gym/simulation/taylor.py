@@ -18,11 +18,9 @@ from koopman_gym.compiler.program import Program
 from koopman_gym.compiler.python_code import ON_ARRAYS
 from koopman_gym.compiler.traced import Condition, Number
 from koopman_gym.simulation.series import Meanings, Numbers, Series, differentiable_rates
-from koopman_gym.simulation.series import evaluate as evaluate
 from koopman_gym.simulation.spans import TIMES
 from koopman_gym.simulation.watch import Watch
-from koopman_gym.systems.scales import usual_inputs
-from koopman_gym.systems.system import System
+from koopman_gym.systems.system import System, usual_inputs
 from koopman_gym.values import Array
 
 ORDERS = (6, 7, 8, 10, 12)

@@ -17,8 +17,7 @@ from koopman_gym.compiler.traced import Number
 from koopman_gym.expressions.codegen import ArrayFunction
 from koopman_gym.expressions.functions import EXPONENTIALS, FUNCTIONS, Expr
 from koopman_gym.simulation.spans import DEGREE, HUGE, TIMES, Span, Spans, through
-from koopman_gym.systems.scales import usual_inputs
-from koopman_gym.systems.system import System
+from koopman_gym.systems.system import System, usual_inputs
 from koopman_gym.values import Array
 
 _KINKS = tuple(FUNCTIONS[name] for name in ("abs", "min", "max", "atan2", "wrap"))

@@ -41,7 +41,7 @@ def test_kernels_survive_races_and_damage_and_follow_the_parameters(folder):
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:-100] + bytes(100))
     assert step_in_new_process(0.9) == ["0.9", "compiled"]
-    assert all(cache.read("kernels", entry.name) for entry in entries)
+    assert all(cache._payload(entry) for entry in entries)
 
 
 def test_an_unwritable_cache_is_a_miss(folder, monkeypatch):
