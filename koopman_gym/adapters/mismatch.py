@@ -5,9 +5,10 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from koopman_gym.adapters.layers import Layer
-from koopman_gym.adapters.probing import flat, same_box
-from koopman_gym.adapters.stack import Stack, stack_of
+from koopman_gym.adapters.nested import flat
+from koopman_gym.adapters.wrappers.layers import Layer
+from koopman_gym.adapters.wrappers.probing import same_box
+from koopman_gym.adapters.wrappers.stack import Stack, stack_of
 from koopman_gym.errors import InputError, brief
 from koopman_gym.systems.environments import is_a, is_environment, nesting
 from koopman_gym.systems.lookup import system_of
@@ -54,7 +55,13 @@ def _space_doubts(kind: str, model: object, space: Any) -> list[str]:
 def _same_space(own: Any, space: Any) -> bool:
     if isinstance(own, gymnasium.spaces.Dict) and isinstance(space, gymnasium.spaces.Dict):
         return own.keys() == space.keys() and all(_same_space(own[k], space[k]) for k in own)
-    return same_box(own, space)
+    return same_box(own, space) or _is_transposed_image(own, space)
+
+
+def _is_transposed_image(own: Any, space: Any) -> bool:
+    """stable-baselines3 keeps an image's channels first, and `predict` takes either order."""
+    are_images = own.dtype == space.dtype == np.uint8 and len(space.shape) == 3
+    return are_images and own.shape == (space.shape[2], *space.shape[:2])
 
 
 def _training_stack(model: Any) -> Stack | None:

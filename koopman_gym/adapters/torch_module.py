@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from koopman_gym.adapters.nested import mapped, stacked
 from koopman_gym.errors import InputError, brief
 from koopman_gym.systems.environments import is_a
 
@@ -20,24 +21,24 @@ def untracked(action: Any) -> Any:
     return (tensor.double() if tensor.is_floating_point() else tensor).numpy()
 
 
-class ModulePolicy:
+class ModuleFunction:
     """Calls the module in its own precision and in evaluation mode, and leaves it as it was."""
 
-    def __init__(self, module: Any) -> None:
-        self._module = module
+    def __init__(self, module: Any, batched: bool) -> None:
+        self._module, self._batched = module, batched
         tensors = (*module.parameters(), *module.buffers())
         self._example = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
         self._needs_batch = False
 
-    def __call__(self, observation: Any, is_batch: bool) -> Any:
-        if is_batch:
+    def __call__(self, observation: Any) -> Any:
+        if self._batched:
             return self._forward(observation)
         if not self._needs_batch:
             try:
                 return self._forward(observation)
             except (RuntimeError, ValueError, IndexError):  # As BatchNorm and Flatten do
                 self._needs_batch = True
-        return self._forward(np.asarray(observation)[None])[0]
+        return self._forward(stacked([observation]))[0]
 
     def _forward(self, observation: Any) -> Any:
         import torch
@@ -47,7 +48,7 @@ class ModulePolicy:
             for part in training:
                 part.training = False
             with torch.no_grad():
-                action = self._module(self._tensors(observation))
+                action = self._module(mapped(self._tensor, observation))
         finally:
             for part in training:
                 part.training = True
@@ -58,10 +59,8 @@ class ModulePolicy:
             )
         return untracked(action)
 
-    def _tensors(self, observation: Any) -> Any:
+    def _tensor(self, array: Any) -> Any:
         import torch
 
-        if isinstance(observation, dict):
-            return {key: self._tensors(value) for key, value in observation.items()}
-        tensor = torch.tensor(np.asarray(observation))
+        tensor = torch.tensor(np.asarray(array))
         return tensor.float() if self._example is None else tensor.to(self._example)

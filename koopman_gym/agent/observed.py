@@ -1,19 +1,80 @@
-"""Runs an agent that needs the whole state on a plant of which only some states are measured."""
+"""An observer in front of a policy that needs the whole state, where only some is measured."""
 
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopman_gym.agent.interface import Agent
+from koopman_gym.agent.interface import Agent, CheckedPolicy, policy_of, states_its_policy
+from koopman_gym.errors import InputError
+from koopman_gym.simulation.policy import Policy
+from koopman_gym.systems.newton import find_roots
 from koopman_gym.systems.observer import Belief
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, real_array, vector
 
-_NEWTON_STEPS = 4
-_NUDGE = 1e-6  # In scales, for slopes
 _SOLVED = 0.1  # The share of the motion that may be left
+
+
+class ObserverMemory(NamedTuple):
+    """`belief` is of the first states, and None before any reading. The other states remember
+    inputs, so they are `known`."""
+
+    policy: Any
+    belief: Belief | None = None
+    known: Array | None = None
+
+
+class ObservedPolicy:
+    """A policy of the readings: `policy`, on the estimate of the System's observer."""
+
+    def __init__(self, policy: Policy, system: System) -> None:
+        assert system.observer is not None
+        self.policy, self._system, self._observer = policy, system, system.observer
+
+    def first_memory(self) -> ObserverMemory:
+        return ObserverMemory(self.policy.first_memory())
+
+    def step(self, memory: ObserverMemory, readings: Array) -> tuple[ObserverMemory, Array]:
+        with np.errstate(all="ignore"):
+            belief, known = self._corrected(memory, readings)
+        own, action = self.policy.step(memory.policy, np.append(belief.mean, known))
+        action = np.asarray(np.clip(action, *self._system.limits.T))
+        with np.errstate(all="ignore"):
+            return ObserverMemory(own, *self._advanced(belief, known, action)), action
+
+    def _corrected(self, memory: ObserverMemory, readings: Array) -> tuple[Belief, Array]:
+        observer, (_, belief, known) = self._observer, memory
+        if belief is None or known is None:
+            belief = observer.prior(1)
+            known = _at_rest(self._system, readings)[len(observer.mean) :]
+        belief = observer.corrected(belief, readings[None])
+        if not (np.isfinite(belief.mean).all() and np.isfinite(belief.root).all()):
+            belief = observer.corrected(observer.prior(1), readings[None])  # The model ran away.
+        return belief, known
+
+    def _advanced(self, belief: Belief, known: Array, action: Array) -> tuple[Belief, Array]:
+        size, following = belief.mean.shape[1], known
+
+        def step(points: Array) -> Array:
+            nonlocal following
+            rest = np.broadcast_to(known, (*points.shape[:2], len(known)))
+            states = self._system.f(np.dstack([points, rest]), action)
+            following = states[0, 0, size:]
+            return states[..., :size]
+
+        return self._observer.advanced(belief, step), following
+
+
+class _ReadingsOrState(ObservedPolicy):
+    """For users' own calls, which may give either and do not say which."""
+
+    def step(self, memory: ObserverMemory, observation: Array) -> tuple[ObserverMemory, Array]:
+        if len(observation) != self._system.n:
+            return super().step(memory, observation)
+        own, action = self.policy.step(memory.policy, observation)
+        return memory._replace(policy=own), action
 
 
 class ObservedAgent(Agent):
@@ -23,29 +84,30 @@ class ObservedAgent(Agent):
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent.system)
         assert agent.system.observer is not None
-        self.agent, self.caveats, self._observer = agent, agent.caveats, agent.system.observer
-        self.reset()
+        self.agent, self.caveats = agent, agent.caveats
+        self._measured = agent.system.states[: len(agent.system.observer.noise)]
+
+    def policy_on(self, plant: System) -> Policy:
+        """For a score, in which the agent is given this plant's states."""
+        whole, measured = self.system.states, self._measured
+        if plant.states == whole or plant.n == len(whole) == len(measured):
+            return policy_of(self.agent)
+        if plant.n != len(measured):
+            raise InputError(
+                f"It reads ({', '.join(measured)}) or takes its model's whole state, but "
+                f"{plant.name} has ({', '.join(plant.states)}). Score a function that gives "
+                "`act` the readings, with the agent's `reset` as its own."
+            )
+        return CheckedPolicy(self._readings, ObservedPolicy(policy_of(self.agent), self.system))
 
     def reset(self) -> None:
+        super().reset()
         self.agent.reset()
-        self._belief = self._observer.prior(1)
-        # The observer estimates the first states. The others remember inputs, so they are known.
-        self._known: Array | None = None
 
-    def act(self, observation: ArrayLike) -> Array:
-        system, observer = self.system, self._observer
-        if real_array(observation, "The observation").shape[-1:] == (system.n,):
-            return self.agent.act(observation)
-        measured = vector(observation, system.states[: len(observer.noise)], "The measurement")
-        with np.errstate(all="ignore"):
-            if self._known is None:
-                self._known = _at_rest(system, measured)[len(observer.mean) :]
-            belief = observer.corrected(self._belief, measured[None])
-        if not (np.isfinite(belief.mean).all() and np.isfinite(belief.root).all()):
-            belief = observer.corrected(observer.prior(1), measured[None])  # The model ran away.
-        action = np.clip(self.agent.act(np.append(belief.mean, self._known)), *system.limits.T)
-        self._advance(belief, self._known, action)
-        return np.asarray(action)
+    def checked_state(self, observation: ArrayLike) -> Array:
+        if real_array(observation, "The observation").shape[-1:] == (self.system.n,):
+            return super().checked_state(observation)
+        return self._readings(observation)
 
     def details(self) -> dict[str, Any]:
         return self.agent.details()
@@ -56,17 +118,16 @@ class ObservedAgent(Agent):
     def to_c(self, name: str = "control") -> str:
         return self.agent.to_c(name)
 
-    def _advance(self, belief: Belief, known: Array, action: Array) -> None:
-        size = belief.mean.shape[1]
+    def _readings(self, observation: ArrayLike) -> Array:
+        return vector(observation, self._measured, "The measurement")
 
-        def step(points: Array) -> Array:
-            rest = np.broadcast_to(known, (*points.shape[:2], len(known)))
-            following = self.system.f(np.dstack([points, rest]), action)
-            self._known = following[0, 0, size:]
-            return following[..., :size]
+    def _stated_policy(self) -> Policy:
+        return _ReadingsOrState(policy_of(self.agent), self.system)
 
-        with np.errstate(all="ignore"):
-            self._belief = self._observer.advanced(belief, step)
+    def _whole_policy(self) -> Policy | None:
+        if not states_its_policy(self.agent):
+            return None
+        return CheckedPolicy(self.checked_state, self._stated_policy())
 
     def __getattr__(self, name: str) -> Any:
         if name in ("agent", "batched"):  # Its memory is of one episode, so it takes no batches.
@@ -82,17 +143,12 @@ def _at_rest(system: System, measured: Array) -> Array:
 
     A run's past is unknown, and any other would tell the model of a motion that is not there.
     """
-    n, sizes = len(measured), np.append(system.scales.states, system.scales.inputs)
-    first = np.concatenate([measured, system.target[n:], system.holding_input])
-    nudges = _NUDGE * np.diag(sizes)[n:]
-
-    def motion(points: Array) -> Array:
-        x, u = np.split(points, [system.n], axis=-1)
-        return np.asarray(np.nan_to_num((system.f(x, u) - x) / sizes[: system.n]).clip(-1e9, 1e9))
-
-    point = first
-    for _ in range(_NEWTON_STEPS):
-        slopes = motion(point + nudges) - motion(point)
-        point = point - np.linalg.lstsq(slopes.T, motion(point), rcond=1e-7)[0] @ nudges
-    left, before = (np.linalg.norm(motion(one)) for one in (point, first))
-    return (point if np.isfinite(point).all() and left < _SOLVED * before else first)[: system.n]
+    first = np.concatenate([measured, system.target[len(measured) :], system.holding_input])
+    box = np.tile([-np.inf, np.inf], (len(first), 1))
+    box[: len(measured)] = measured[:, None]
+    sizes = np.append(system.scales.states, system.scales.inputs)
+    (point,), _ = find_roots(system.plant.motion, first[None], box, sizes)
+    # With more sensors than inputs, noise alone leaves a little motion.
+    motions = system.plant.motion(np.array([point, first])) / system.scales.states
+    left, before = np.linalg.norm(motions, axis=1)
+    return np.asarray(point if left < _SOLVED * before else first)[: system.n]

@@ -10,7 +10,8 @@ from typing import Any
 
 import gymnasium
 
-from koopman_gym.agent.interface import Agent
+from koopman_gym.adapters.wrappers.stack import is_training
+from koopman_gym.agent.interface import Agent, note_training_id
 from koopman_gym.agent.observed import ObservedAgent
 from koopman_gym.agent.saved_law import load_folder
 from koopman_gym.agent.user_modules import import_users
@@ -29,11 +30,15 @@ def registered_agents() -> dict[str, EntryPoint]:
 def make_agent(name: str, env: object, /, **options: Any) -> Any:
     """Design the named agent for an environment, its id or a System.
 
-    On an identified System with hidden states, its `act` also takes the plain measurement.
+    On an identified System with hidden states, its `act` also takes the plain measurement. It works
+    in the plant's units: on a training id, act with `env.unwrapped.view.policy(agent)`.
     """
     factory = find_agent(name, options)
     agent = factory(plant_for(factory, env, system_of(env)), **options)
-    return ObservedAgent(agent) if isinstance(agent, Agent) and agent.system.observer else agent
+    if isinstance(agent, Agent):
+        agent = ObservedAgent(agent) if agent.system.observer else agent
+        note_training_id(agent, env)
+    return agent
 
 
 def plant_for(factory: Callable[..., Any], env: object, system: System) -> object:
@@ -43,7 +48,7 @@ def plant_for(factory: Callable[..., Any], env: object, system: System) -> objec
     """
     if not (getattr(factory, "interacts", False) and isinstance(env, gymnasium.Env)):
         return system
-    return system if hasattr(env.unwrapped, "view") else env
+    return system if is_training(env) else env
 
 
 def find_agent(name: str, options: Mapping[str, Any] | None = None) -> Callable[..., Any]:

@@ -18,7 +18,8 @@ from koopman_gym.envs.lifting import Lifting
 from koopman_gym.errors import DesignError
 from koopman_gym.expressions.codegen import as_function
 from koopman_gym.simulation.law import FeedbackLaw
-from koopman_gym.values import Array, real_array
+from koopman_gym.simulation.policy import ByStep, Policy
+from koopman_gym.values import Array, finite_array
 
 # Each takes its functions from NumPy, or from `_TRACED`.
 ACTIVATIONS: dict[str, Callable[[Any, Any], Any]] = {
@@ -72,15 +73,11 @@ class TrainedAgent(Agent):
                 "It cannot tell when Qf is due, as it sees only the state. Add a clock as a state.",
             )
 
-    def act(self, observation: ArrayLike) -> Array:
-        """The deterministic action, for one state or a batch."""
-        states = real_array(observation, "The observation")
-        if states.ndim != 2 or states.shape[1] != self.system.n:
-            states = self.checked_state(states)
-        return self.network(self._lifting(states))
-
-    def predict(self, observation: ArrayLike, state: Any = None, *_: Any, **__: Any) -> Any:
-        return self.act(observation), state
+    def checked_state(self, observation: ArrayLike) -> Array:
+        """One state, or a batch: `act` takes either."""
+        states = finite_array(observation, "The observation")
+        is_batch = states.ndim == 2 and states.shape[1] == self.system.n
+        return states if is_batch else super().checked_state(states)
 
     def details(self) -> dict[str, Any]:
         facts = {"samples": self.training["samples"]}
@@ -88,8 +85,11 @@ class TrainedAgent(Agent):
             facts["note"] = f"Trained on {self.training['env']}, with other equations or settings."
         return facts
 
+    def _stated_policy(self) -> Policy:
+        return ByStep(lambda _, states: self.network(self._lifting(states)))
+
     def _whole_law(self) -> FeedbackLaw:
-        if type(self).act is not TrainedAgent.act:
+        if type(self).act is not Agent.act:
             return super()._whole_law()
         lift = as_function(self._lifting.expressions, self.system.state_symbols, traced.FUNCTIONS)
         return FeedbackLaw.traced(

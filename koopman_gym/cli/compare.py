@@ -126,7 +126,7 @@ def _print(comparison: "Comparison") -> None:
             [
                 name,
                 f"{result.mean_cost:.7g}",
-                gap(result.gap),
+                gap(result.gap) + (" (in doubt)" if result.doubts else ""),
                 interval(result.gap_interval) if count > 1 else "n/a",
                 str(result.diverged.sum()),
                 percent(result.saturation),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import gymnasium
@@ -15,6 +16,9 @@ from koopman_gym.systems.system import System
 from koopman_gym.values import Array, finite_array, unmasked
 
 Lifted = bool | int | Sequence[str]
+
+# True while a view calls an agent, which then need not warn of a training id's units
+CONVERTING = ContextVar("converting", default=False)
 
 _LARGEST = 1e30  # Observations are cut off here, well inside float32.
 _SAMPLES = 1000  # Of the states within reach, to measure an observable's spread
@@ -147,6 +151,15 @@ class ViewPolicy:
         deterministic: bool = True,
     ) -> tuple[NDArray[np.float32], Any]:
         """stable-baselines3's interface, for one observation or a batch."""
+        token = CONVERTING.set(True)
+        try:
+            return self._predict(observation, state, episode_start, deterministic)
+        finally:
+            CONVERTING.reset(token)
+
+    def _predict(
+        self, observation: ArrayLike, state: Any, episode_start: Any, deterministic: bool
+    ) -> tuple[NDArray[np.float32], Any]:
         states = self.view.states(observation)
         if not hasattr(self.agent, "predict"):
             inputs = self._from_function(np.atleast_2d(states), episode_start)

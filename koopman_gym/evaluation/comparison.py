@@ -87,9 +87,9 @@ def compare(
     results: dict[str, Evaluation | str] = {}
     for name, (agent, options) in entrants.items():
         try:
-            policy = design(system, agent, seed, options, env)
-            results[name] = score = scorer.score(policy, keep)
-            best = best.with_solutions(scorer.challenge(policy, score))
+            scored = design(system, agent, seed, options, env)
+            results[name] = score = scorer.score(scored, keep)
+            best = best.with_solutions(scorer.challenge(scored, score))
         except KoopmanGymError as error:
             results[name] = str(error)
     for name, result in results.items():

@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike
 
 from koopman_gym.adapters.mismatch import mismatches
 from koopman_gym.adapters.models import blame
-from koopman_gym.adapters.route import Route, route_through
-from koopman_gym.adapters.stack import Stack, global_generator_kept, stack_of
-from koopman_gym.agent.interface import Agent
+from koopman_gym.adapters.wrappers.route import Route, route_through
+from koopman_gym.adapters.wrappers.stack import Stack, global_generator_kept, stack_of
+from koopman_gym.agent.interface import USE_THE_VIEW, Agent, states_its_policy
 from koopman_gym.agent.registry import find_agent, takes_seed
 from koopman_gym.errors import InputError, KoopmanGymError
 from koopman_gym.evaluation import statistics
-from koopman_gym.evaluation.policy import ScoredPolicy
+from koopman_gym.evaluation.policy import ScoredAgent
 from koopman_gym.evaluation.result import Evaluation
-from koopman_gym.evaluation.rollouts import one_episode, roll_out
+from koopman_gym.evaluation.rollouts import Run
 from koopman_gym.optimum.numerical import is_small_enough
 from koopman_gym.optimum.search.solution import NumericalSolution
 from koopman_gym.optimum.solve import Optimum, solve_from_episode
@@ -59,7 +59,7 @@ def evaluate(
             the agent sees and does; the score is the plant's true cost.
         agent: A name or an Agent, which works in the plant's units. Or a function from an
             observation to an action, a torch module, or an object with stable-baselines3's
-            `predict`.
+            `predict`. If it has a `reset`, that is called before each episode.
         episodes: How many random starts; 100 by default.
         seed: Decides the starts, the kicks, and the design of a named agent that draws numbers.
         x0: One start or a list of starts, in place of random ones.
@@ -70,16 +70,16 @@ def evaluate(
     """
     system = system_of(env)
     starts = choose_starts(system, episodes, seed, x0)
-    policy = design(system, agent, seed, options, env)
+    scored = design(system, agent, seed, options, env)
     keep = len(starts) if trajectories is True else whole_number(+trajectories, "trajectories", 0)
     best = (
         scored_optimum(system, starts, seed, progress) if optimum else Optimum.unknown(len(starts))
     )
     scorer = Scorer(env, system, starts, best, seed, progress)
     with global_generator_kept(env):
-        result = scorer.score(policy, keep)
+        result = scorer.score(scored, keep)
         if optimum:
-            best = best.with_solutions(scorer.challenge(policy, result))
+            best = best.with_solutions(scorer.challenge(scored, result))
     caveats = [*(best.doubts() if optimum else ()), *result.caveats()]
     for caveat in caveats:
         warnings.warn(caveat, RuntimeWarning, stacklevel=2)
@@ -105,12 +105,12 @@ def design(
     seed: int,
     options: Mapping[str, Any] | None = None,
     env: object = None,
-) -> ScoredPolicy:
+) -> ScoredAgent:
     """The agent ready to act; designed now if it is a name."""
     if not isinstance(agent, str):
         if options:
             raise InputError("options are for an agent given by name. Leave them out.")
-        return ScoredPolicy(agent)
+        return ScoredAgent(agent)
     factory = find_agent(agent, options)
     keywords = dict(options or {})
     if takes_seed(factory):
@@ -127,7 +127,7 @@ def design(
             raise
         except Exception as error:
             raise blame(agent, error) from error
-    return ScoredPolicy(designed, agent, time.perf_counter() - began)
+    return ScoredAgent(designed, agent, time.perf_counter() - began)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,26 +141,27 @@ class Scorer:
     seed: int = 0
     progress: bool | None = None
 
-    def score(self, policy: ScoredPolicy, keep: int = 0) -> Evaluation:
+    def score(self, scored: ScoredAgent, keep: int = 0) -> Evaluation:
         """Run the agent from every start, keeping the first `keep` trajectories."""
-        system, starts, route = self.system, self.starts, self._route(policy)
-        caveats = policy.agent.caveats if isinstance(policy.agent, Agent) else ()
-        doubts = (*route.doubts, *self._agent_doubts(policy), *caveats)
-        with progress_bar(policy.name, len(starts), self.progress) as advance:
-            rollouts = roll_out(route, policy, starts, self.seed, keep, advance)
+        system, starts, route = self.system, self.starts, self._route(scored)
+        caveats = scored.agent.caveats if isinstance(scored.agent, Agent) else ()
+        doubts = (*route.doubts, *self._agent_doubts(scored), *caveats)
+        run = Run(route, scored, starts, self.seed)
+        with progress_bar(scored.name, len(starts), self.progress) as advance:
+            rollouts = run.episodes(keep, advance)
         outcomes = rollouts.outcomes
         costs = np.where(outcomes["cost"] > _ROUND_OFF * system.scales.cost, outcomes["cost"], 0.0)
         diverged = outcomes["ending"] != NO_CRASH
         sides, counts = np.unique(outcomes["ending"][diverged], return_counts=True)
         return Evaluation(
-            agent=policy.name,
+            agent=scored.name,
             starts=starts,
             costs=costs,
             diverged=diverged,
             saturation=float(outcomes["steps_at_limit"].sum() / outcomes["steps"].sum()),
-            details=policy.agent.details() if isinstance(policy.agent, Agent) else {},
-            design_seconds=policy.design_seconds,
-            action_seconds=policy.seconds_per_action(starts),
+            details=scored.agent.details() if isinstance(scored.agent, Agent) else {},
+            design_seconds=scored.design_seconds,
+            action_seconds=run.action_seconds(),
             trajectories=rollouts.trajectories,
             _optimum=self.optimum,
             endings={
@@ -168,10 +169,10 @@ class Scorer:
                 for side, count in zip(sides.tolist(), counts.tolist(), strict=True)
             },
             beats_optimum=int(self._beaten(costs).sum()),
-            doubts=(*doubts, *self._beaten_on_average(costs)),
+            doubts=(*doubts, *run.doubts(), *self._beaten_on_average(costs)),
         )
 
-    def challenge(self, policy: ScoredPolicy, result: Evaluation) -> dict[int, NumericalSolution]:
+    def challenge(self, scored: ScoredAgent, result: Evaluation) -> dict[int, NumericalSolution]:
         """Better optima, solved from the episodes in which the agent beat the optimum or finished
         where none was found. Under noise there are none: a lucky episode is not a policy."""
         system, found = self.system, dict[int, NumericalSolution]()
@@ -179,12 +180,10 @@ class Scorer:
             return found
         unsolved = np.isnan(self.optimum.costs) & ~result.diverged & is_small_enough(system)
         indices = np.flatnonzero(self._beaten(result.costs) | unsolved).tolist()
+        run = Run(self._route(scored), scored, self.starts, self.seed)
         with progress_bar("better optimum", len(indices), self.progress) as advance:
             for index in indices:
-                episode = one_episode(
-                    self._route(policy), policy, self.starts[index], self.seed, index
-                )
-                found[index] = solve_from_episode(system, episode)
+                found[index] = solve_from_episode(system, run.episode(index))
                 if not found[index].cost <= result.costs[index] * (1 + statistics.BEATEN):
                     # A random agent does not repeat its episode, but its cost was achieved.
                     found[index] = NumericalSolution(
@@ -205,14 +204,16 @@ class Scorer:
     def _through_everything(self) -> Route:
         return route_through(self._stack, plant_units=False)
 
-    def _route(self, policy: ScoredPolicy) -> Route:
-        return self._in_plant_units if isinstance(policy.agent, Agent) else self._through_everything
+    def _route(self, scored: ScoredAgent) -> Route:
+        return self._in_plant_units if isinstance(scored.agent, Agent) else self._through_everything
 
-    def _agent_doubts(self, policy: ScoredPolicy) -> list[str]:
-        agent = policy.agent
+    def _agent_doubts(self, scored: ScoredAgent) -> list[str]:
+        agent = scored.agent
+        if self._stack.view is not None and states_its_policy(getattr(agent, "__self__", None)):
+            return [f"This is a method of an Agent. {USE_THE_VIEW} Or score the agent itself."]
         if not isinstance(agent, Agent):
             return mismatches(agent, self.env, self._stack)
-        if policy.is_named or not self._in_plant_units.undoes_units:
+        if scored.is_named or not self._in_plant_units.undoes_units:
             return []
         if getattr(agent, "interacts", False):
             return [

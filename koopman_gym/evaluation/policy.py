@@ -1,141 +1,134 @@
-"""Any kind of agent behind one interface, which blames the agent by name when it fails."""
+"""Any kind of agent as one Policy, which is timed, and blamed by name when it fails."""
 
 import copy
+import itertools
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from koopman_gym.adapters.models import blame
-from koopman_gym.adapters.torch_module import ModulePolicy, is_module, untracked
-from koopman_gym.agent.interface import Agent
-from koopman_gym.errors import AgentError, InputError, brief
+from koopman_gym.adapters.models import blame, model_policy
+from koopman_gym.adapters.nested import arrays_in, stacked
+from koopman_gym.adapters.torch_module import untracked
+from koopman_gym.agent.interface import Agent, policy_of
+from koopman_gym.agent.observed import ObservedAgent
+from koopman_gym.errors import AgentError, InputError
+from koopman_gym.simulation.policy import Policy
+from koopman_gym.systems.system import System
 from koopman_gym.values import Array, finite_array
+
+Shape = tuple[int, ...]
 
 _TIMED_CALLS = 100  # Enough to average out the clock's resolution.
 _TIMED_SECONDS = 0.02  # A slow agent needs fewer calls, and should not hold up its score.
+_FEWEST_ROWS = 3  # Of a batch that tells whether a model takes batches
 
 
-def stacked(observations: Sequence[Any]) -> Any:
-    """Observations of any structure as one batch."""
-    first = observations[0]
-    if isinstance(first, Mapping):
-        return {key: stacked([entry[key] for entry in observations]) for key in first}
-    if isinstance(first, tuple):
-        return tuple(map(stacked, zip(*observations, strict=True)))
-    return np.array(observations)
+class ScoredAgent:
+    """An agent in any form that `evaluate` takes, ready to act."""
 
-
-class ScoredPolicy:
     def __init__(self, agent: Any, name: str | None = None, design_seconds: float = 0.0) -> None:
         self.agent, self.design_seconds = agent, design_seconds
         self.is_named = name is not None
         self.name = name or str(getattr(agent, "__name__", type(agent).__name__))
-        self._predicts = not isinstance(agent, Agent) and hasattr(agent, "predict")
-        if isinstance(agent, type) or not (self._predicts or callable(agent)):
-            raise InputError(
-                "An agent is a name, a function from an observation to an action, a torch module "
-                f"or an object with a predict method; got {brief(agent)}."
-            )
-        self._module = ModulePolicy(agent) if is_module(agent) and not self._predicts else None
-        self._only_batches = bool(getattr(agent, "batched", False))
-        self._memory: Any = None
-        self._example: Any = None
-        self._seconds, self._calls = 0.0, 0
+        model_policy(agent, batched=False)  # Refuses what is no agent.
 
-    def reset(self) -> None:
-        self._memory = None
-        if callable(reset := getattr(self.agent, "reset", None)):
-            self._guarded(reset)
 
-    def act(self, observation: Any, rows: int | None = None) -> Any:
-        """The agent's own answer to an observation, or to a batch of `rows` observations."""
-        began = time.perf_counter()
-        if self._predicts:
-            action = self._guarded(self._predict, observation, rows or 1)
-        elif self._module is not None:
-            action = self._guarded(self._module, observation, rows is not None)
-        else:
-            action = self._guarded(self.agent, observation)
-        if rows in (None, 1):
-            self._seconds += time.perf_counter() - began
-            self._calls += 1
-        return action if type(action) is np.ndarray else untracked(action)
+class ScoredPolicy:
+    """The agent on one plant, for single observations or for batches.
 
-    def action(self, observation: Any, shape: tuple[int, ...] | None) -> Any:
-        """The action for one observation, checked if it is to be real numbers of some `shape`."""
-        if self._only_batches:
-            return self.actions(stacked([observation]), 1, shape)[0]
-        action = self.act(observation)
-        if shape is None:
-            return action
-        return self._checked(action, shape, (1, *shape), () if shape == (1,) else None)
+    An action is checked if it is to be real numbers of some `shape`.
+    """
 
-    def actions(self, batch: Any, rows: int, shape: tuple[int, ...] | None) -> Any:
-        """The actions for a batch of observations, each as `action` gives it."""
-        actions = self.act(batch, rows)
-        if shape is None:
-            return actions
-        # Without its last axis an action is only unambiguous for one input.
-        return self._checked(actions, (rows, *shape), (rows,) if shape == (1,) else None)
-
-    def takes_batches(self, observations: Sequence[Any], shape: tuple[int, ...] | None) -> bool:
-        """True if the agent says so, or if it is a model that answers a batch as it does rows."""
-        self._example = observations[0]
-        declared = getattr(self.agent, "batched", None)
-        if declared is not None or not (self._predicts or self._module):
-            return bool(declared)
-        # More rows than either axis has entries, so that an agent cannot mix the axes up unseen
-        count = np.size(observations[0]) + int(np.prod(shape or 1)) + 2
-        rows = [observations[index % len(observations)] for index in range(count)]
+    def __init__(
+        self, scored: ScoredAgent, system: System, shape: Shape | None, batched: bool = False
+    ) -> None:
+        self._name, self._shape, self._batched = scored.name, shape, batched
+        self._stacks = not batched and bool(getattr(scored.agent, "batched", False))
         try:
-            alone = [self._first_action(row, shape) for row in rows]
-            self.reset()
-            together = self.actions(stacked(rows), count, shape)
-        except AgentError:
-            return False
-        is_alike = np.shape(together) == np.shape(alone)
-        return is_alike and np.allclose(together, alone, rtol=1e-4, atol=1e-5)
-
-    def seconds_per_action(self, starts: Array) -> float:
-        """The mean time of a call with one observation, sampled now if scoring made none."""
-        if self._calls == 0:
-            observations = starts if self._example is None else [self._example]
-            self._first_action(observations[0], None)  # Not timed: it warms up.
-            self._seconds, self._calls = 0.0, 0
-            while self._calls < _TIMED_CALLS and self._seconds < _TIMED_SECONDS:
-                self.action(copy.deepcopy(observations[self._calls % len(observations)]), None)
-        return self._seconds / self._calls
-
-    def _checked(self, action: Any, shape: tuple[int, ...], *alternatives: object) -> Array:
-        try:
-            array = finite_array(action, "The action")
+            self._policy = _policy_on(scored.agent, system, batched or self._stacks)
         except InputError as error:
-            raise blame(self.name, error) from None
-        if array.shape != shape and array.shape not in alternatives:
-            problem = f"The action must have shape {shape}, got {array.shape}."
-            raise blame(self.name, InputError(problem))
-        return array.reshape(shape)
+            raise blame(self._name, error) from None
+        self.seconds, self.calls = 0.0, 0
 
-    def _guarded(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def first_memory(self) -> Any:
         try:
-            return function(*arguments)
+            return self._policy.first_memory()
         except Exception as error:
-            raise blame(self.name, error) from error
+            raise blame(self._name, error) from error
 
-    def _first_action(self, observation: Any, shape: tuple[int, ...] | None) -> Any:
-        self.reset()
-        return self.action(copy.deepcopy(observation), shape)
+    def step(self, memory: Any, observation: Any) -> tuple[Any, Any]:
+        if self._stacks:
+            memory, actions = self._step(memory, stacked([observation]), (1,))
+            return memory, actions[0]
+        rows = arrays_in(observation)[0].shape[:1] if self._batched else ()
+        return self._step(memory, observation, rows)
 
-    def _predict(self, observation: Any, rows: int) -> Any:
-        if self._memory is None:  # Not every predict takes the arguments for recurrent state.
-            answer = self.agent.predict(observation, deterministic=True)
-        else:
-            answer = self.agent.predict(
-                observation, self._memory, np.zeros(rows, dtype=bool), deterministic=True
-            )
-        if not (isinstance(answer, tuple) and len(answer) == 2):
-            raise InputError(f"predict must return (action, state), got {brief(answer)}.")
-        action, self._memory = answer
-        return action
+    def _step(self, memory: Any, observation: Any, rows: Shape) -> tuple[Any, Any]:
+        try:
+            began = time.perf_counter()
+            memory, action = self._policy.step(memory, observation)
+            self.seconds += time.perf_counter() - began
+            self.calls += 1
+            action = action if type(action) is np.ndarray else untracked(action)
+            return memory, action if self._shape is None else _checked(action, rows, self._shape)
+        except Exception as error:
+            raise blame(self._name, error) from error
+
+
+def replayed(policy: Policy, observations: Iterable[Any]) -> Iterator[Any]:
+    """The actions in an episode with these observations, which the policy cannot change."""
+    memory = policy.first_memory()
+    for observation in observations:
+        memory, action = policy.step(memory, copy.deepcopy(observation))
+        yield action
+
+
+def takes_batches(single: ScoredPolicy, batched: ScoredPolicy, observations: Sequence[Any]) -> bool:
+    """Whether the rows of a batch get the answers that they get alone.
+
+    It takes a second step to show that their memories are apart.
+    """
+    try:
+        (action,) = replayed(single, observations[:1])
+        # No axis is as long as the batch, so that the model cannot mix the axes up unseen.
+        sizes = {size for array in arrays_in((observations[0], action)) for size in array.shape}
+        count = next(size for size in itertools.count(_FEWEST_ROWS) if size not in sizes)
+        rows = list(itertools.islice(itertools.cycle(observations), count + 1))
+        alone = [list(replayed(single, pair)) for pair in itertools.pairwise(rows)]
+        together = stacked(list(replayed(batched, [stacked(rows[:-1]), stacked(rows[1:])])))
+    except AgentError:
+        return False
+    expected = np.swapaxes(alone, 0, 1)
+    is_alike = np.shape(together) == expected.shape
+    return is_alike and np.allclose(together, expected, rtol=1e-4, atol=1e-5)
+
+
+def seconds_per_action(policy: ScoredPolicy, observations: Sequence[Any]) -> float:
+    """The mean time of a call, sampled now if the policy has made none."""
+    if policy.calls == 0:
+        actions = replayed(policy, itertools.cycle(observations))
+        next(actions)  # Not timed: it warms up.
+        policy.seconds, policy.calls = 0.0, 0
+        while policy.calls < _TIMED_CALLS and policy.seconds < _TIMED_SECONDS:
+            next(actions)
+    return policy.seconds / policy.calls
+
+
+def _policy_on(agent: Any, system: System, batched: bool) -> Policy:
+    if isinstance(agent, ObservedAgent):
+        return agent.policy_on(system)
+    return policy_of(agent) if isinstance(agent, Agent) else model_policy(agent, batched)
+
+
+def _checked(action: Any, rows: Shape, shape: Shape) -> Array:
+    array, wanted = finite_array(action, "The action"), rows + shape
+    if array.shape == wanted:
+        return array
+    is_one_row = not rows and array.shape == (1, *shape)
+    # Without its last axis an action is only unambiguous for one input.
+    is_one_input = shape == (1,) and array.shape == rows
+    if not (is_one_row or is_one_input):
+        raise InputError(f"The action must have shape {wanted}, got {array.shape}.")
+    return array.reshape(wanted)

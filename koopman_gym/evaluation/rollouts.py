@@ -1,130 +1,117 @@
-"""Runs an agent from many starts, by the quickest path that it allows. All give the same costs."""
+"""One agent's episodes on one route, by the quickest path that it allows."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from koopman_gym.adapters.route import Route
-from koopman_gym.agent.interface import FeedbackAgent
-from koopman_gym.evaluation.policy import ScoredPolicy
-from koopman_gym.evaluation.wrapped import takes_wrapped_batches, wrapped_episodes
+from koopman_gym.adapters.models import blame, may_take_batches
+from koopman_gym.adapters.wrappers.episodes import first_observation, wrapped_episodes
+from koopman_gym.adapters.wrappers.route import Route
+from koopman_gym.agent.interface import Agent, clears_its_memory, law_on
+from koopman_gym.errors import InputError
+from koopman_gym.evaluation.leftover_memory import WatchedPolicy, how_to_reset
+from koopman_gym.evaluation.policy import (
+    ScoredAgent,
+    ScoredPolicy,
+    seconds_per_action,
+    takes_batches,
+)
 from koopman_gym.progress import Advance
-from koopman_gym.simulation.compiled import CompiledRollout
-from koopman_gym.simulation.kicks import Keys, key_of, keys_of, scored_seeds
+from koopman_gym.simulation.kicks import keys_of, scored_seeds
 from koopman_gym.simulation.layout import OUTCOME
-from koopman_gym.simulation.outcomes import COMPILE_FROM_STEPS, Outcomes, in_lockstep, outcome_of
-from koopman_gym.simulation.stepper import State
-from koopman_gym.simulation.trajectory import Trajectory, simulate
-from koopman_gym.systems.system import System
+from koopman_gym.simulation.outcomes import outcome_of
+from koopman_gym.simulation.policy import Policy
+from koopman_gym.simulation.rollout import Rollouts, roll_out
+from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.values import Array
 
-_BATCH = 4096
-_COMPILED_BATCH = 65_536
-_WRAPPED_BATCH = 128  # Each of these episodes has its own wrappers, and keeps its trajectory.
+_SAMPLES = 4  # Observations on which an agent is tried and timed
 
 
-@dataclass(frozen=True, eq=False)
-class Rollouts:
-    outcomes: Outcomes
-    trajectories: tuple[Trajectory, ...]
+class Run:
+    """The episodes of a score with these starts and this seed."""
+
+    def __init__(self, route: Route, scored: ScoredAgent, starts: Array, seed: int) -> None:
+        self._route, self._scored, self._starts, self._seed = route, scored, starts, seed
+        self._system = route.stack.system
+        self._single = ScoredPolicy(scored, self._system, route.action_shape)
+        self._watched: WatchedPolicy | None = None
+
+    def episodes(self, keep: int, advance: Advance) -> Rollouts:
+        """From every start, with the trajectories of the first `keep`."""
+        batched = self._batched_policy()
+        policy: Policy = batched or self._single
+        if not clears_its_memory(self._scored.agent):
+            policy = self._watched = WatchedPolicy(policy)
+        return self._roll_out(policy, batched is not None, range(len(self._starts)), keep, advance)
+
+    def episode(self, index: int) -> Trajectory:
+        indices = range(index, index + 1)
+        return self._roll_out(self._single, False, indices, 1, lambda _: None).trajectories[0]
+
+    def action_seconds(self) -> float:
+        return seconds_per_action(self._single, [] if self._single.calls else self._samples)
+
+    def doubts(self) -> list[str]:
+        """Of the `episodes` that were run. The agent is called for about one more."""
+        keeps_memory = self._watched is not None and self._watched.keeps_memory()
+        return [how_to_reset(self._scored.agent)] if keeps_memory else []
+
+    @cached_property
+    def _samples(self) -> list[Any]:
+        """From states on the way to the target, which differ even if all starts are the same."""
+        starts = self._starts[np.arange(_SAMPLES) % len(self._starts)]
+        shares = np.linspace(0, 0.5, _SAMPLES)[:, None]
+        states = starts + shares * (self._system.target - starts)
+        return [first_observation(self._route, state) for state in states]
+
+    def _batched_policy(self) -> ScoredPolicy | None:
+        """If the agent says that it takes batches, or is a model that is seen to."""
+        agent, route = self._scored.agent, self._route
+        if route.is_borrowed or len(self._starts) == 1:
+            return None
+        policy = ScoredPolicy(self._scored, self._system, route.action_shape, batched=True)
+        declared = getattr(agent, "batched", None)
+        if declared is None and may_take_batches(agent) and not isinstance(agent, Agent):
+            return policy if takes_batches(self._single, policy, self._samples) else None
+        return policy if declared else None
+
+    def _roll_out(
+        self, policy: Policy, batched: bool, indices: range, keep: int, advance: Advance
+    ) -> Rollouts:
+        route, system, name = self._route, self._system, self._scored.name
+        first, starts = indices.start, self._starts[indices.start : indices.stop]
+        if route.needs_environments:
+            outcomes, kept = np.zeros(len(starts), OUTCOME), []
+            episodes = wrapped_episodes(route, policy, name, starts, self._seed, first, batched)
+            for row, episode in enumerate(episodes):
+                outcomes[row] = outcome_of(system, episode)
+                if row < keep:
+                    kept.append(episode)
+                advance(1)
+            return Rollouts(outcomes, tuple(kept))
+        keys = keys_of(scored_seeds(self._seed, indices.stop)[first:])
+        law = None if route.layers else law_on(self._scored.agent, system)
+        try:
+            acting = law or _OnStates(route, policy, batched)
+            return roll_out(
+                system, acting, starts, keys, keep=keep, batched=batched, advance=advance
+            )
+        except InputError as error:  # An action that is not finite
+            raise blame(name, error) from error
 
 
-def roll_out(
-    route: Route, policy: ScoredPolicy, starts: Array, seed: int, keep: int, advance: Advance
-) -> Rollouts:
-    """Run every start, and keep the trajectories of the first `keep`."""
-    system = route.stack.system
-    outcomes, trajectories = np.zeros(len(starts), OUTCOME), []
+class _OnStates:
+    """A policy with the route's conversions around it, so that it needs no environment."""
 
-    def record(index: int, episode: Trajectory) -> None:
-        outcomes[index] = outcome_of(system, episode)
-        if index < keep:
-            trajectories.append(episode)
+    def __init__(self, route: Route, policy: Policy, batched: bool) -> None:
+        self._route, self._policy, self._batched = route, policy, batched
 
-    def run_alone(index: int) -> None:
-        record(index, one_episode(route, policy, starts[index], seed, index))
+    def first_memory(self) -> Any:
+        return self._policy.first_memory()
 
-    if route.needs_environments:
-        batch = _WRAPPED_BATCH if takes_wrapped_batches(route, policy, starts) else 1
-        for first in range(0, len(starts), batch):
-            chosen = starts[first : first + batch]
-            episodes = wrapped_episodes(route, policy, chosen, seed, first)
-            for index, episode in enumerate(episodes, first):
-                record(index, episode)
-            advance(len(chosen))
-        return Rollouts(outcomes, tuple(trajectories))
-
-    keep = min(keep, len(starts))
-    run_many, batch = _batch_runner(route, policy, starts[keep:])
-    alone = len(starts) if run_many is None else keep
-    for index in range(alone):
-        run_alone(index)
-        advance(1)
-    for first in range(alone, len(starts), batch):
-        assert run_many is not None
-        chosen = starts[first : first + batch]
-        keys = keys_of(scored_seeds(seed, first + len(chosen))[first:]) if system.is_noisy else None
-        part = outcomes[first : first + batch] = run_many(chosen, keys)
-        for row in np.flatnonzero(np.isnan(part["cost"])):
-            run_alone(first + int(row))
-        advance(len(part))
-    return Rollouts(outcomes, tuple(trajectories))
-
-
-def one_episode(
-    route: Route, policy: ScoredPolicy, start: Array, seed: int, index: int
-) -> Trajectory:
-    """The episode that has this index in a score with this seed."""
-    if route.needs_environments:
-        return wrapped_episodes(route, policy, start[None], seed, index)[0]
-    return _episode(route, policy, start, key_of(scored_seeds(seed, index + 1)[index]))
-
-
-def _batch_runner(
-    route: Route, policy: ScoredPolicy, starts: Array
-) -> tuple[Callable[[Array, Keys | None], Outcomes] | None, int]:
-    """A function that runs many starts at once, if the agent allows one, and how many it takes."""
-    system = route.stack.system
-    compiled = len(starts) * system.steps >= COMPILE_FROM_STEPS
-    if compiled and not route.layers and _is_plain_law(policy.agent, system):
-        return CompiledRollout(system, policy.agent.law).run, _COMPILED_BATCH
-    observations = [route.observe(start.copy()) for start in starts[: system.n + system.m + 2]]
-    if len(starts) > 1 and policy.takes_batches(observations, (system.m,)):
-        return lambda part, keys: _in_lockstep(route, policy, part, keys, compiled), _BATCH
-    return None, _BATCH
-
-
-def _is_plain_law(agent: Any, system: System) -> bool:
-    """Whether the agent's law, clipped to this system's limits, is all that the agent does."""
-    return (
-        isinstance(agent, FeedbackAgent)
-        and type(agent).act is FeedbackAgent.act
-        and agent.system.n == system.n
-        and np.array_equal(agent.system.limits, system.limits)
-    )
-
-
-def _episode(route: Route, policy: ScoredPolicy, start: Array, key: int) -> Trajectory:
-    system = route.stack.system
-
-    def control(_: int, state: State) -> Sequence[float]:
-        action = policy.action(route.observe(np.array(state)), (system.m,))
-        inputs: list[float] = route.inputs(action).tolist()
-        return inputs
-
-    policy.reset()
-    return simulate(system, start, control, key)
-
-
-def _in_lockstep(
-    route: Route, policy: ScoredPolicy, starts: Array, keys: Keys | None, compiled: bool
-) -> Outcomes:
-    system = route.stack.system
-
-    def control(_: int, states: Array) -> Array:
-        return route.inputs(policy.actions(route.observe(states), len(states), (system.m,)))
-
-    policy.reset()
-    return in_lockstep(system, starts, control, keys, compiled=compiled)
+    def step(self, memory: Any, states: Any) -> tuple[Any, Any]:
+        memory, actions = self._policy.step(memory, self._route.observe(np.array(states)))
+        inputs = self._route.inputs(actions)
+        return memory, inputs if self._batched else inputs.tolist()

@@ -6,15 +6,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from koopman_gym.agent.interface import Agent
 from koopman_gym.agent.trained import DenseLayer, TrainedAgent, TrainedNetwork
 from koopman_gym.errors import DesignError
 from koopman_gym.evaluation.harness import Scorer
-from koopman_gym.evaluation.policy import ScoredPolicy
+from koopman_gym.evaluation.policy import ScoredAgent
 from koopman_gym.learning.validation import validation_seed, validation_starts
 from koopman_gym.progress import Advance, progress_bar
 from koopman_gym.provenance import library_versions
 from koopman_gym.reference.scored import scored_optimum
-from koopman_gym.systems.lookup import system_of
 from koopman_gym.values import Array
 
 
@@ -25,7 +25,7 @@ class LearningAgent(TrainedAgent):
     """
 
     def __init__(self, env: object) -> None:
-        self.system = system_of(env)  # There is no network until `learning` ends.
+        Agent.__init__(self, env)  # There is no network until `learning` ends.
 
     @contextmanager
     def learning(
@@ -80,7 +80,7 @@ class LearningAgent(TrainedAgent):
         spanned = system.limits if limits is None else limits
         network = TrainedNetwork(observables, centre, scale, named_layers, spanned)
         candidate = TrainedAgent(system, network, record)
-        score = self._validation.score(ScoredPolicy(candidate, record["agent"]))
+        score = self._validation.score(ScoredAgent(candidate, record["agent"]))
         gap = score.gap if math.isfinite(score.gap) else None
         record["samples"] = samples
         record["curve"].append({"samples": samples, "gap": gap})

@@ -24,7 +24,7 @@ _OPTIMUM_STYLE = {"color": OPTIMUM_COLOUR, "linewidth": 6, "alpha": 0.7, "zorder
 _MOST_IN_ONE_PANEL = 3
 _MOST_INPUT_PANELS = 4
 _START_ENTRIES_SHOWN = 6
-_COLUMNS = 4
+_COLUMNS = _ROWS = 4  # Of panels. Past both, the rows get longer.
 _RUNAWAY = 20.0  # Times the least cost. Such an episode would flatten the others' curves.
 
 
@@ -173,8 +173,8 @@ def _label_states(system: System, curve: _Curve, axes: Axes) -> None:
 
 
 def _grid(count: int, height: float) -> tuple[Figure, list[Axes]]:
-    columns = min(count, _COLUMNS + (count > 4 * _COLUMNS) - (count in (5, 6, 9)))
-    rows = math.ceil(count / columns)
+    rows = min(math.ceil(count / _COLUMNS), _ROWS)
+    columns = math.ceil(count / rows)
     figure = Figure(figsize=(14, height * rows + 0.4), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 

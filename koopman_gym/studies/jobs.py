@@ -19,7 +19,7 @@ from koopman_gym.agent.trained import TrainedAgent
 from koopman_gym.agent.user_modules import top_level
 from koopman_gym.errors import DesignError, KoopmanGymError
 from koopman_gym.evaluation.harness import Scorer, choose_starts, design
-from koopman_gym.evaluation.policy import ScoredPolicy
+from koopman_gym.evaluation.policy import ScoredAgent
 from koopman_gym.optimum.solve import Optimum
 from koopman_gym.provenance import OUR_PACKAGES, library_versions, release
 from koopman_gym.reference.scored import scored_optimum
@@ -161,7 +161,7 @@ def _score(
     return result
 
 
-def _common_start_cost(env: object, system: System, policy: ScoredPolicy) -> float | None:
+def _common_start_cost(env: object, system: System, policy: ScoredAgent) -> float | None:
     """From a start that all seeds share, which shows whether they gave the same controller."""
     start = choose_starts(system, 1, 0, None)
     scorer = Scorer(env, system, start, Optimum.unknown(1), progress=False)

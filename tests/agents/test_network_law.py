@@ -13,7 +13,6 @@ from koopman_agents.hjb.network import closed_loop, expert, training
 from koopman_agents.hjb.network.architecture import Architecture
 from koopman_agents.hjb.network.mlp import MLP
 from koopman_gym import DesignError, InputError, System, design, evaluate, load_system, make_agent
-from koopman_gym.evaluation import rollouts
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +36,7 @@ def test_six_states_near_the_optimum(quadrotor, monkeypatch, tmp_path):
     assert quadrotor.act(np.full(6, 1e-5)) - system.holding_input == pytest.approx(push, rel=0.01)
 
     quadrotor.save(tmp_path)
-    monkeypatch.setattr(rollouts, "COMPILE_FROM_STEPS", 0)
+    monkeypatch.setattr("koopman_gym.simulation.rollout.COMPILE_FROM_STEPS", 0)
     again = evaluate(system, str(tmp_path), episodes=20, optimum=False)
     assert again.costs == pytest.approx(result.costs, rel=1e-6)
     if COMPILER:

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from koopman_gym import DesignError, System, evaluate, gap_map, load_system, make_agent
-from koopman_gym.evaluation import rollouts
 from koopman_gym.optimum.planner import Planner
 
 CASES = {
@@ -48,7 +47,7 @@ def test_hjb_is_kooc_where_the_subspace_closes_and_better_where_limits_bind(grid
 def test_hjb_runs_compiled_with_the_same_costs(monkeypatch):
     agent = make_agent("koopman-hjb", "Duffing")
     plain = evaluate("Duffing", agent, episodes=5, optimum=False).costs
-    monkeypatch.setattr(rollouts, "COMPILE_FROM_STEPS", 0)
+    monkeypatch.setattr("koopman_gym.simulation.rollout.COMPILE_FROM_STEPS", 0)
     assert evaluate("Duffing", agent, episodes=5, optimum=False).costs == pytest.approx(
         plain, rel=1e-7
     )

@@ -9,7 +9,6 @@ from reference import env_id
 
 import koopman_gym
 from koopman_gym import InputError, System, evaluate, load_system
-from koopman_gym.evaluation import rollouts
 from koopman_gym.simulation.splitmix import ALL_BITS, GOLDEN, scrambled
 
 CUSTOM = "KoopmanGym/Custom-v0"
@@ -121,7 +120,7 @@ def test_every_way_of_scoring_gives_the_same_kicks(monkeypatch):
     assert 0 < (expected > system.crash_cost).sum() < 30
     framed = gym.wrappers.FrameStackObservation(gym.make(CUSTOM, system=system), 2)
     others = [costs(system, batched), costs(framed, lambda x: lqr(x[-1]))]
-    monkeypatch.setattr(rollouts, "COMPILE_FROM_STEPS", 0)
+    monkeypatch.setattr("koopman_gym.simulation.rollout.COMPILE_FROM_STEPS", 0)
     for other in [*others, costs(system, lqr), costs(system, batched)]:
         np.testing.assert_allclose(other, expected, rtol=1e-7)
 

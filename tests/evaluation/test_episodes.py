@@ -8,7 +8,7 @@ from by_hand import scalar_map, square, squares_optimum, stepped_costs
 
 from koopman_agents.lqr import LQR
 from koopman_gym import Agent, evaluate, load_system, validate
-from koopman_gym.evaluation import harness, rollouts, statistics
+from koopman_gym.evaluation import harness, statistics
 from koopman_gym.evaluation.comparison import Entrant, compare
 from koopman_gym.optimum import solve
 from koopman_gym.optimum.search.solution import NumericalSolution
@@ -36,8 +36,8 @@ def test_a_seeds_starts_are_numpys_uniform_draws_from_the_box():
 def test_later_batches_have_their_own_kicks_and_a_crash_pays_no_terminal_cost(
     agent, wrapped, monkeypatch
 ):
-    monkeypatch.setattr(rollouts, "_BATCH", 4)
-    monkeypatch.setattr(rollouts, "_WRAPPED_BATCH", 4)
+    monkeypatch.setattr("koopman_gym.simulation.rollout._BATCH", 4)
+    monkeypatch.setattr("koopman_gym.adapters.wrappers.episodes._BATCH", 4)
     system = scalar_map("1.4*x + u", noise=0.6, steps=4, bounds=1.6, Qf=1e6)
     env = gym.make("KoopmanGym/Custom-v0", system=system)
     result = evaluate(gym.Wrapper(env) if wrapped else env, agent, 11, seed=5, optimum=False)
@@ -105,7 +105,7 @@ def test_a_law_is_not_compiled_in_place_of_an_agent_that_does_more(monkeypatch):
         def act(self, observation):
             return np.zeros(1)
 
-    monkeypatch.setattr(rollouts, "COMPILE_FROM_STEPS", 0)
+    monkeypatch.setattr("koopman_gym.simulation.rollout.COMPILE_FROM_STEPS", 0)
     system = scalar_map("x + u")
     weak = LQR(system.replace(limits={"u": 0.1}))
     assert evaluate(system, Idle(system), x0=[1]).costs == pytest.approx([2])

@@ -5,7 +5,7 @@ from reference import env_id
 from stable_baselines3 import PPO
 
 from koopman_gym import AgentError, InputError, evaluate, make_agent
-from koopman_gym.evaluation import rollouts, statistics
+from koopman_gym.evaluation import statistics
 from koopman_gym.systems.lookup import load_system
 
 EXAMPLE = env_id("UnstableManifold")
@@ -50,7 +50,7 @@ def test_all_paths_give_the_same_scores(name, keywords, monkeypatch):
         score(e, a) for e, a in ((env, agent), (env, batched), (gym.Wrapper(env), agent))
     ]
     assert batched.calls < 200
-    monkeypatch.setattr(rollouts, "COMPILE_FROM_STEPS", 0)
+    monkeypatch.setattr("koopman_gym.simulation.rollout.COMPILE_FROM_STEPS", 0)
     others += [score(env, agent), score(env, batched), score(env, lambda x: agent(x))]
     np.testing.assert_allclose(first.costs, [by_hand(env, agent, x0) for x0 in first.starts])
     assert first.saturation > 0 or first.diverged.any()

@@ -1,78 +1,100 @@
 """Episodes through a user's wrappers, scored on what the plant beneath them really does."""
 
+from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any
 
 import gymnasium
 import numpy as np
 
-from koopman_gym.adapters.layers import Env, is_real
 from koopman_gym.adapters.models import blame
-from koopman_gym.adapters.route import Route
+from koopman_gym.adapters.nested import stacked
+from koopman_gym.adapters.wrappers.layers import Env
+from koopman_gym.adapters.wrappers.route import Route
 from koopman_gym.errors import InputError
-from koopman_gym.evaluation.policy import ScoredPolicy, stacked
 from koopman_gym.simulation.kicks import scored_seeds
+from koopman_gym.simulation.policy import Policy
+from koopman_gym.simulation.rollout import drive
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
+_BATCH = 128  # Each of these episodes has its own wrappers, and keeps its trajectory.
+_BATCH_NUMBERS = 4_000_000  # In all their observations, so that a batch of images is smaller
 _IDLE_CALLS = 1000  # No wrapper that delays actions holds back this many.
-_TRIED_STARTS = 4
 
 
-def takes_wrapped_batches(route: Route, policy: ScoredPolicy, starts: Array) -> bool:
-    if route.is_borrowed:
-        return False
+def first_observation(route: Route, start: Array) -> Any:
+    if not route.needs_environments:
+        return route.observe(start.copy())
     with ExitStack() as exits:
-        episodes = [_Episode(route, start, 0, 0, exits) for start in starts[:_TRIED_STARTS]]
-        observations = [episode.observation for episode in episodes]
-        return policy.takes_batches(observations, episodes[0].action_shape)
+        return _WrappedEpisode(route, start, 0, 0, "", exits).observation
 
 
 def wrapped_episodes(
-    route: Route, policy: ScoredPolicy, starts: Array, seed: int, first: int
-) -> list[Trajectory]:
-    """Each start has its own copy of the wrappers. Several are run with one call a step.
+    route: Route, policy: Policy, name: str, starts: Array, seed: int, first: int, batched: bool
+) -> Iterator[Trajectory]:
+    """The episodes of a score with this `seed`, from the index `first` on.
 
-    These are the episodes of a score with this `seed`, from the index `first` on.
+    Each has its own copy of the wrappers. A `batched` policy acts on several in one call.
     """
-    with ExitStack() as exits:
-        episodes = [_Episode(route, x, seed, index, exits) for index, x in enumerate(starts, first)]
-        shape = episodes[0].action_shape
-        policy.reset()
-        # A wrapper may end an episode early, but the score is of the whole horizon.
-        while not all(episode.recorder.finished for episode in episodes):
-            observations = [episode.observation for episode in episodes]
-            if len(episodes) == 1:
-                actions = [policy.action(observations[0], shape)]
-            else:
-                actions = policy.actions(stacked(observations), len(episodes), shape)
-            for episode, action in zip(episodes, actions, strict=True):
-                if not episode.recorder.finished:
-                    episode.step(action, policy.name)
-    return [episode.recorder.trajectory() for episode in episodes]
+    fitting = max(_BATCH_NUMBERS // route.stack.widest_observation, 1)
+    size = min(_BATCH, fitting) if batched else 1
+    for row in range(0, len(starts), size):
+        with ExitStack() as exits:
+            episodes = [
+                _WrappedEpisode(route, start, seed, index, name, exits)
+                for index, start in enumerate(starts[row : row + size], first + row)
+            ]
+            drive(policy, _Together(episodes) if batched else episodes[0])
+        yield from (episode.recorder.trajectory() for episode in episodes)
 
 
-class _Episode:
-    def __init__(self, route: Route, start: Array, seed: int, index: int, exits: ExitStack) -> None:
+class _WrappedEpisode:
+    """A wrapper may end an episode early, but the score is of the whole horizon."""
+
+    def __init__(
+        self, route: Route, start: Array, seed: int, index: int, agent: str, exits: ExitStack
+    ) -> None:
         system = route.stack.system
+        # The plant's seed is that of the wrappers' noise too.
         kick_seed = scored_seeds(seed, index + 1)[index] if system.is_noisy else None
         self.recorder = _Recorder(route.plant(), system, start, kick_seed)
         self._env = exits.enter_context(route.around(self.recorder, seed + index))
         self.observation, _ = self._env.reset(seed=seed + index)
-        space = self._env.action_space
-        self.action_shape = space.shape if is_real(space) else None
-        self._idle = 0
+        self._agent, self._idle = agent, 0
 
-    def step(self, action: Any, agent: str) -> None:
+    @property
+    def running(self) -> bool:
+        return not self.recorder.finished
+
+    def step(self, action: Any) -> None:
         before = len(self.recorder.costs)
         try:
             self.observation, *_ = self._env.step(action)
         except (ValueError, TypeError, AssertionError) as error:
-            raise blame(agent, error) from error
+            raise blame(self._agent, error) from error
         self._idle = 0 if len(self.recorder.costs) > before else self._idle + 1
         if self._idle > _IDLE_CALLS:
             raise InputError("A wrapper never passes steps on to the environment. Remove it.")
+
+
+class _Together:
+    def __init__(self, episodes: list[_WrappedEpisode]) -> None:
+        self._episodes = episodes
+
+    @property
+    def running(self) -> bool:
+        return any(episode.running for episode in self._episodes)
+
+    @property
+    def observation(self) -> Any:
+        return stacked([episode.observation for episode in self._episodes])
+
+    def step(self, actions: Any) -> None:
+        for episode, action in zip(self._episodes, actions, strict=True):
+            if episode.running:
+                episode.step(action)
 
 
 class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):

@@ -4,15 +4,14 @@ Such a wrapper may hold arrays with a row a sub-environment, so it is given the 
 row, and its first row is read.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
-import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from koopman_gym.adapters.blueprint import Blueprint
+from koopman_gym.adapters.nested import first_row, stacked
+from koopman_gym.adapters.wrappers.blueprint import Blueprint
 from koopman_gym.systems.environments import nesting
 
 
@@ -28,12 +27,12 @@ class FirstRow(gymnasium.Wrapper[Any, Any, Any, Any]):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         self._rows.episode_seed = seed  # A VecEnv's reset takes none.
         if self._is_gymnasiums:
-            return _first(self._wrapper.reset(seed=seed)[0]), {}
-        return _first(self._wrapper.reset()), {}
+            return first_row(self._wrapper.reset(seed=seed)[0]), {}
+        return first_row(self._wrapper.reset()), {}
 
     def step(self, action: Any) -> Any:
-        observations, rewards, *_ = self._wrapper.step(_repeated(action, self._rows.num_envs))
-        return _first(observations), float(rewards[0]), False, False, {}
+        observations, rewards, *_ = self._wrapper.step(stacked([action] * self._rows.num_envs))
+        return first_row(observations), float(rewards[0]), False, False, {}
 
 
 class _Rows(VectorEnv[Any, Any, Any]):
@@ -52,11 +51,11 @@ class _Rows(VectorEnv[Any, Any, Any]):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         observation, _ = self._env.reset(seed=self.episode_seed)
         self.np_random = self._env.np_random
-        return _repeated(observation, self.num_envs), {}
+        return stacked([observation] * self.num_envs), {}
 
     def step(self, actions: Any) -> Any:
-        observation, reward, *_ = self._env.step(_first(actions))
-        return *_repeated((observation, reward, False, False), self.num_envs), {}
+        observation, reward, *_ = self._env.step(first_row(actions))
+        return *stacked([(observation, reward, False, False)] * self.num_envs), {}
 
     def get_attr(self, name: str, indices: Any = None) -> list[Any]:
         return [self._env.get_wrapper_attr(name)] * self.num_envs
@@ -74,19 +73,3 @@ class _VecEnvRows(_Rows):
     def step_wait(self) -> Any:
         observations, rewards, ended, *_ = self.step(self._actions)
         return observations, rewards, ended, [{} for _ in range(self.num_envs)]
-
-
-def _repeated(value: Any, count: int) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _repeated(entry, count) for key, entry in value.items()}
-    if isinstance(value, tuple):
-        return tuple(_repeated(entry, count) for entry in value)
-    return np.asarray(value)[None].repeat(count, axis=0)
-
-
-def _first(batch: Any) -> Any:
-    if isinstance(batch, Mapping):
-        return {key: _first(entry) for key, entry in batch.items()}
-    if isinstance(batch, tuple):
-        return tuple(map(_first, batch))
-    return np.array(batch[0])

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
-from koopman_gym.adapters.layers import Channel, Env, Layer, Spaces, conversion_layer
-from koopman_gym.adapters.probing import Affine, Behaviour, Effect, behaviours
-from koopman_gym.adapters.stack import Stack
+from koopman_gym.adapters.wrappers.layers import Channel, Env, Layer, conversion_layer, is_real
+from koopman_gym.adapters.wrappers.probing import Affine, Behaviour, Effect, behaviours
+from koopman_gym.adapters.wrappers.stack import Stack
 from koopman_gym.errors import InputError
 from koopman_gym.systems.environments import is_a
 from koopman_gym.values import Array
@@ -44,6 +44,12 @@ class Route:
     def needs_environments(self) -> bool:
         """False if `observe` and `inputs` are all that the layers do."""
         return self.is_borrowed or any(layer.conversion is None for layer in self.layers)
+
+    @property
+    def action_shape(self) -> tuple[int, ...] | None:
+        """None unless an action is real numbers."""
+        space = replace(self.stack, layers=self.layers).spaces.action
+        return space.shape if is_real(space) else None
 
     def observe(self, states: Array) -> Any:
         for layer in self.layers:
@@ -90,7 +96,7 @@ def route_through(stack: Stack, plant_units: bool) -> Route:
     if all(layer.converts for layer in layers):  # Nothing has to be found out.
         probed = [_Probed(layer, Behaviour(Effect.UNITS, Effect.UNITS)) for layer in layers]
     else:
-        probed = list(map(_Probed, layers, behaviours(replace(stack, layers=layers))))
+        probed = list(map(_Probed, layers, behaviours(replace(stack, layers=layers), plant_units)))
     undoes_units = plant_units and any(map(_changes_units, probed))
     if plant_units:
         probed = _without_outer_conversions(probed)
@@ -137,7 +143,7 @@ def _copied_unless_recording(entry: _Probed) -> Layer:
 def _inverses(probed: list[_Probed], stack: Stack) -> list[Layer]:
     """Layers to put on top, which take the remaining changes of units back, the outermost first."""
     inverses = []
-    spaces = _outermost_spaces(probed, stack)
+    spaces = replace(stack, layers=tuple(layer for layer, _ in probed)).spaces
     for layer, behaviour in reversed(probed):
         if layer.converts and _is_unclear(behaviour):
             raise _not_the_plants(layer.name)
@@ -157,16 +163,6 @@ def _inverses(probed: list[_Probed], stack: Stack) -> list[Layer]:
         unclear = [p.layer.name for p in probed if _is_unclear(p.behaviour)]
         raise _not_the_plants(", ".join(unclear) or "a wrapper")
     return [replace(layer, conversion=None) for layer in inverses]
-
-
-def _outermost_spaces(probed: list[_Probed], stack: Stack) -> Spaces:
-    spaces = replace(stack, layers=()).spaces
-    for layer, _ in probed:
-        if layer.outer.observation is not layer.inner.observation:
-            spaces = spaces._replace(observation=layer.outer.observation)
-        if layer.outer.action is not layer.inner.action:
-            spaces = spaces._replace(action=layer.outer.action)
-    return spaces
 
 
 def _shaped(function: Affine, space: Any) -> Callable[[Any], Any]:
@@ -222,7 +218,8 @@ def _doubts(entry: _Probed, stack: Stack, plant_units: bool) -> Iterator[str]:
     if stack.view is not None and is_a(layer.original, "minari", "DataCollector"):
         yield (
             f"{layer.name} recorded the true plant's rewards and episodes, not the training "
-            "environment's. Collect from a KoopmanGym/ id, or step this environment yourself."
+            "environment's. Collect from a KoopmanGym/ id, or step this environment yourself, "
+            "with env.unwrapped.view.policy(agent) for an agent that works in the plant's units."
         )
     is_stepped = layer.build is None and layer.channels is Channel.OBSERVATION
     if is_stepped and not plant_units and not hasattr(layer.original, "update_running_mean"):

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium
 import numpy as np
 
-from koopman_gym.adapters.layers import (
+from koopman_gym.adapters.wrappers.layers import (
     Channel,
     Env,
     Layer,
@@ -33,49 +33,64 @@ class Stack:
         layers: From the plant outwards.
         view: A training environment's, which makes the first two layers.
         plant: The bare environment that the user watches or records, if there can be one.
+        draws: Whether a wrapper may ask the plant for a frame.
     """
 
     system: System
     layers: tuple[Layer, ...] = ()
     view: TrainingView | None = None
     plant: Env | None = None
+    draws: bool = False
 
     @property
     def spaces(self) -> Spaces:
         """What an agent sees and does above every layer."""
-        return self.layers[-1].outer if self.layers else _plant_spaces(self.system)
+        observation, action = _plant_spaces(self.system)
+        for layer in self.layers:
+            if layer.outer.observation is not layer.inner.observation:
+                observation = layer.outer.observation
+            if layer.outer.action is not layer.inner.action:
+                action = layer.outer.action
+        return Spaces(observation, action)
+
+    @property
+    def widest_observation(self) -> int:
+        """How many numbers it has, at any layer."""
+        spaces = [layer.outer.observation for layer in self.layers]
+        sizes = [gymnasium.spaces.flatdim(space) for space in spaces if space is not None]
+        return max(sizes, default=self.system.n)
 
     def new_plant(self, render_mode: str | None = None) -> Env:
-        plant: Any = KoopmanEnv(self.system, render_mode)
+        plant: Any = KoopmanEnv(self.system, render_mode or ("rgb_array" if self.draws else None))
         if self.view is not None:
             plant.view = self.view  # A wrapper may look for it.
         return plant  # type: ignore[no-any-return]
 
 
-class _Parts(NamedTuple):
-    view: TrainingView | None
-    layers: list[Layer]
-
-
-def stack_of(env: object, system: System) -> Stack:
+def stack_of(env: Any, system: System) -> Stack:
     """`system` is `system_of(env)`. Of several sub-environments, the first stands for all."""
-    if isinstance(env, gymnasium.Env):
-        view, layers = _parts(env)
-    elif is_environment(env):
-        view, layers = _vector_parts(env)
-    elif isinstance(env, str) and env.removeprefix("koopman_gym:").startswith(TRAINING_PREFIX):
-        view, layers = system.derived(TrainingView), []
-    else:
-        view, layers = None, []
+    view, layers = _parts(env) if is_environment(env) else (None, [])
+    if isinstance(env, str) and is_training(env):
+        view = system.derived(TrainingView)
     if view is not None:
         layers = [*_view_layers(view, system), *layers]
-    stack = Stack(system, tuple(layers), view)
+    draws = getattr(env, "render_mode", None) in ("rgb_array", "rgb_array_list")
+    stack = Stack(system, tuple(layers), view, draws=draws)
     if not isinstance(env, gymnasium.Env):
         return stack
-    if view is None:
-        return replace(stack, plant=env.unwrapped)
     # A training environment has walls, so the true plant is shown in its place.
-    return replace(stack, plant=stack.new_plant(env.unwrapped.render_mode))
+    plant = env.unwrapped if view is None else stack.new_plant(env.unwrapped.render_mode)
+    return replace(stack, plant=plant)
+
+
+def is_training(env: object) -> bool:
+    """Whether it is a training id, or an environment made from one."""
+    if isinstance(env, str):
+        return env.removeprefix("koopman_gym:").startswith(TRAINING_PREFIX)
+    if not is_environment(env):
+        return False
+    core = nesting(env)[-1]
+    return hasattr(core, "view") if hasattr(core, "system") else ask_sub_env(core, 0, is_training)
 
 
 @contextmanager
@@ -89,21 +104,16 @@ def global_generator_kept(env: object) -> Iterator[None]:
             np.random.set_state(state)  # noqa: NPY002
 
 
-def _parts(env: object) -> _Parts:
+def _parts(env: object) -> tuple[TrainingView | None, list[Layer]]:
     core, *wrappers = reversed(nesting(env))
     layers = [layer for layer in map(layer_of, wrappers) if layer is not None]
-    return _Parts(getattr(core, "view", None), layers)
-
-
-def _vector_parts(envs: object) -> _Parts:
-    core, outer = nesting(envs)[-1], _parts(envs)
     if hasattr(core, "system"):
-        return outer
-    inner = ask_sub_env(core, 0, _copied_parts)
-    return _Parts(inner.view, inner.layers + outer.layers)
+        return getattr(core, "view", None), layers
+    view, inner = ask_sub_env(core, 0, _copied_parts)
+    return view, inner + layers
 
 
-def _copied_parts(env: object) -> _Parts:
+def _copied_parts(env: object) -> tuple[TrainingView | None, list[Layer]]:
     """A sub-environment is in mid-episode, so nothing of it may be stepped."""
     view, layers = _parts(env)
     copies = []
@@ -112,7 +122,7 @@ def _copied_parts(env: object) -> _Parts:
             copies.append(replace(layer, original=None))
         elif not layer.exports and layer.channels is not Channel.REWARD:
             raise uncopied(layer.name)
-    return _Parts(view, copies)
+    return view, copies
 
 
 def _view_layers(view: TrainingView, system: System) -> list[Layer]:

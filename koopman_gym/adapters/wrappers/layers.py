@@ -9,8 +9,8 @@ import gymnasium
 import numpy as np
 from gymnasium import vector, wrappers
 
-from koopman_gym.adapters.blueprint import Blueprint
-from koopman_gym.adapters.one_row import FirstRow
+from koopman_gym.adapters.wrappers.blueprint import Blueprint
+from koopman_gym.adapters.wrappers.one_row import FirstRow
 from koopman_gym.errors import InputError
 from koopman_gym.systems.environments import nesting
 

@@ -1,7 +1,7 @@
 """What a wrapper does, found by sending known observations and actions through a copy of it."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, NamedTuple
@@ -10,12 +10,16 @@ import gymnasium
 import numpy as np
 
 from koopman_gym import streams
-from koopman_gym.adapters.blueprint import Blueprint
-from koopman_gym.adapters.layers import Channel, Env, Layer, Spaces, is_real
-from koopman_gym.adapters.stack import Stack
+from koopman_gym.adapters.nested import flat
+from koopman_gym.adapters.wrappers.blueprint import Blueprint
+from koopman_gym.adapters.wrappers.layers import Channel, Env, Layer, Spaces, is_real
+from koopman_gym.adapters.wrappers.stack import Stack
+from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 _SPARE_SAMPLES = 60  # Beyond twice the unknowns of a fit, so that an exact fit is no accident
+_LARGEST_OBSERVATION = 2000  # Numbers. The fit for so many takes seconds.
+_FEW_SAMPLES = 8
 _HELD_POINTS = 4
 _HELD_STEPS = 100  # The second half is averaged, so a delay or a filter has 50 steps to settle.
 _WIDEST = 10.0  # Times a state's scale. A wrapper that clips should be seen to.
@@ -64,9 +68,14 @@ class Behaviour:
         return self.observation is self.action is Effect.NONE and not self.changes_reward
 
 
-class _Signals(NamedTuple):
-    """An entry a step. The first `_HELD_POINTS * _HELD_STEPS` hold values; the rest jump about."""
+class _Lengths(NamedTuple):
+    """A signal first holds so many points, each for `_HELD_STEPS`, and then jumps about."""
 
+    held_points: int
+    jumps: int
+
+
+class _Signals(NamedTuple):
     observations: Sequence[Any]
     actions: Sequence[Any]
 
@@ -78,30 +87,28 @@ class _Passage(NamedTuple):
     wrapper: Any
 
 
-def flat(value: Any) -> Array:
-    """The numbers in an observation or action of any structure."""
-    if isinstance(value, Mapping):
-        return flat(tuple(value[key] for key in sorted(value)))
-    if isinstance(value, tuple):
-        return np.concatenate([flat(part) for part in value])
-    return np.asarray(value, dtype=np.float64).ravel()
+def behaviours(stack: Stack, inverts: bool) -> list[Behaviour]:
+    """Of each layer, in the units that the layers beneath it give it.
 
-
-def behaviours(stack: Stack) -> list[Behaviour]:
-    """Of each layer, in the units that the layers beneath it give it."""
-    rng = streams.generator("wrapper probe")
-    widest = max(_size(layer.outer.observation) for layer in stack.layers)
-    count = 2 * max(widest, stack.system.m) + _SPARE_SAMPLES
-    signals = _Signals(_states(stack, count, rng), _actions(stack.system.limits, count, rng))
+    To be inverted, a layer needs more samples than it shows numbers. An image has too many, so
+    there a few samples tell only whether each layer changes anything.
+    """
+    rng, system, widest = streams.generator("wrapper probe"), stack.system, stack.widest_observation
+    if widest > _LARGEST_OBSERVATION:
+        lengths = _Lengths(0, _FEW_SAMPLES)
+    else:
+        unknowns = max(widest if inverts else system.n, system.m)
+        lengths = _Lengths(_HELD_POINTS, 2 * unknowns + _SPARE_SAMPLES)
+    signals = _Signals(_states(system, lengths, rng), _actions(system.limits, lengths, rng))
     found = []
     for layer in stack.layers:
         behaviour = Behaviour(changes_reward=layer.channels is Channel.REWARD)
         if layer.channels is not Channel.REWARD and not layer.exports:
-            signals = signals._replace(actions=_outer_actions(layer, signals.actions, count, rng))
+            signals = signals._replace(actions=_outer_actions(layer, signals.actions, lengths, rng))
             try:
                 behaviour, shown = _probe(layer, stack, signals)
                 signals = signals._replace(observations=shown)
-            except Exception:  # It cannot be copied, or needs more of a plant than the puppet has.
+            except Exception:  # It cannot be copied, or needs more of a plant than a stand-in has.
                 behaviour = Behaviour(
                     Effect.UNCLEAR if Channel.OBSERVATION in layer.channels else Effect.NONE,
                     Effect.UNCLEAR if Channel.ACTION in layer.channels else Effect.NONE,
@@ -110,26 +117,22 @@ def behaviours(stack: Stack) -> list[Behaviour]:
     return found
 
 
-def _size(space: Any) -> int:
-    return gymnasium.spaces.flatdim(space) if space is not None else 0
-
-
-def _states(stack: Stack, count: int, rng: np.random.Generator) -> list[Array]:
-    system = stack.system
-    held = rng.uniform(-1, 1, (_HELD_POINTS, system.n)).repeat(_HELD_STEPS, axis=0)
+def _states(system: System, lengths: _Lengths, rng: np.random.Generator) -> list[Array]:
+    points, count = lengths
+    held = rng.uniform(-1, 1, (points, system.n)).repeat(_HELD_STEPS, axis=0)
     moving = rng.uniform(-1, 1, (count, system.n)) * np.geomspace(1, _WIDEST, count)[:, None]
     states = system.target + system.scales.states * np.vstack([held, moving])
     return list(np.clip(states, *system.observation_box.T))
 
 
-def _actions(limits: Array, count: int, rng: np.random.Generator) -> list[Array]:
-    low, high = limits.T
-    held = rng.uniform(low, high, (_HELD_POINTS, len(low))).repeat(_HELD_STEPS, axis=0)
+def _actions(limits: Array, lengths: _Lengths, rng: np.random.Generator) -> list[Array]:
+    (low, high), (points, count) = limits.T, lengths
+    held = rng.uniform(low, high, (points, len(low))).repeat(_HELD_STEPS, axis=0)
     return [*held, *rng.uniform(low, high, (count, len(low)))]
 
 
 def _outer_actions(
-    layer: Layer, inner: Sequence[Any], count: int, rng: np.random.Generator
+    layer: Layer, inner: Sequence[Any], lengths: _Lengths, rng: np.random.Generator
 ) -> Sequence[Any]:
     space = layer.outer.action
     if space == layer.inner.action:
@@ -141,15 +144,15 @@ def _outer_actions(
     if not space.is_bounded():
         return inner
     limits = np.column_stack([space.low.ravel(), space.high.ravel()])
-    return [action.reshape(space.shape) for action in _actions(limits, count, rng)]
+    return [action.reshape(space.shape) for action in _actions(limits, lengths, rng)]
 
 
 def _probe(layer: Layer, stack: Stack, signals: _Signals) -> tuple[Behaviour, list[Any]]:
-    def fresh(reward: float) -> _Passage:
-        assert layer.build is not None
-        return _send(layer.build(_Puppet(stack.new_plant(), layer.inner, reward), 0), signals)
+    def sent_through(build: Callable[[Env, int], Env], reward: float = -1.0) -> _Passage:
+        return _send(build(_StandIn(stack.new_plant(), layer.inner, reward), 0), signals)
 
-    first = fresh(reward=-1.0)
+    assert layer.build is not None
+    first = sent_through(layer.build)
     given, shown = _rows(signals.observations), _rows(first.shown)
     asked, applied = _rows(signals.actions), _rows(first.applied)
     has_new_view = layer.converts or _declares(layer.inner.observation, layer.outer.observation)
@@ -164,26 +167,22 @@ def _probe(layer: Layer, stack: Stack, signals: _Signals) -> tuple[Behaviour, li
         return not np.array_equal(_rows(passage.shown), shown, equal_nan=True)
 
     # A layer that converts is frozen, and one that uses NumPy's global generator never repeats.
-    repeats = seen_as is not Effect.NONE and not layer.converts and not differs(fresh(-1.0))
+    may_vary = seen_as is not Effect.NONE and not layer.converts
+    repeats = may_vary and not differs(sent_through(layer.build))
     behaviour = Behaviour(
         seen_as,
         acted_as,
         inner_observation,
         outer_action,
         changes_reward=any(reward != -1.0 for reward in first.rewards),
-        drifts=repeats and differs(_send(_renewed(first.wrapper, stack, layer), signals)),
-        shows_reward=repeats and differs(fresh(reward=-2.0)),
+        # The used wrapper, with all that it remembers but its random numbers from the start
+        drifts=repeats and differs(sent_through(Blueprint(first.wrapper).build)),
+        shows_reward=repeats and differs(sent_through(layer.build, reward=-2.0)),
     )
     return behaviour, first.shown
 
 
-def _renewed(used: Any, stack: Stack, layer: Layer) -> Env:
-    """A used wrapper with all that it remembers, but with its random numbers from the start."""
-    renewed: Env = Blueprint(used).build(_Puppet(stack.new_plant(), layer.inner, -1.0), 0)
-    return renewed
-
-
-class _Puppet(gymnasium.Wrapper[Any, Any, Any, Any]):
+class _StandIn(gymnasium.Wrapper[Any, Any, Any, Any]):
     """Stands for everything beneath a wrapper: shows `observation`, and keeps the last action."""
 
     def __init__(self, plant: Env, spaces: Spaces, reward: float) -> None:
@@ -203,14 +202,15 @@ class _Puppet(gymnasium.Wrapper[Any, Any, Any, Any]):
 
 
 def _send(wrapper: Any, signals: _Signals) -> _Passage:
-    puppet, passage = wrapper.env, _Passage([], [], [], wrapper)
-    puppet.observation, puppet.action = signals.observations[0], np.zeros(puppet.action_space.shape)
+    stand_in, passage = wrapper.env, _Passage([], [], [], wrapper)
+    stand_in.observation = signals.observations[0]
+    stand_in.action = np.zeros(stand_in.action_space.shape)
     wrapper.reset(seed=0)
     for observation, action in zip(*signals, strict=True):
-        puppet.observation = observation
+        stand_in.observation = observation
         shown, reward, *_ = wrapper.step(copy.deepcopy(action))
         passage.shown.append(copy.deepcopy(shown))
-        passage.applied.append(puppet.action)
+        passage.applied.append(stand_in.action)
         passage.rewards.append(float(reward))
     return passage
 
@@ -232,13 +232,13 @@ def _effect(sent: Array, received: Array, is_declared: bool) -> tuple[Effect, Af
     round_off = _EXACT * sent.std(axis=0) + np.finfo(np.float32).eps * np.abs(sent)
     if same_size and not is_declared and (np.abs(received - sent) <= round_off).all():
         return Effect.NONE, None
-    if not np.isfinite(received).all():
+    if len(sent) <= 2 * received.shape[1] or not np.isfinite(received).all():
         return Effect.UNCLEAR, None
     back = _fit(received, sent)
     if (np.abs(received @ back.matrix + back.offset - sent) <= round_off).all():
         # With its space unchanged, a factor may be other units or a faulty sensor or actuator.
         return (Effect.UNITS, back) if is_declared else (Effect.UNCLEAR, None)
-    if same_size and _passes_held_values(sent, received):
+    if same_size and len(sent) > _FEW_SAMPLES and _passes_held_values(sent, received):
         return Effect.DISTURBS, None
     return Effect.UNCLEAR, None
 

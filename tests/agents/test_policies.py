@@ -1,0 +1,259 @@
+"""An agent's memory: each episode has its own, whoever drives it."""
+
+import functools
+import threading
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import DummyVecEnv
+
+from koopman_agents.kooc import KOOC
+from koopman_gym import Agent, AgentError, InputError, System, evaluate, load_system, make_agent
+from koopman_gym.agent.registry import registered_agents
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+OBSERVED = Path(__file__).parents[1] / "stored/observed-2.toml"
+TIMED = load_system("TuMap", Qf=[0, 1000], R=10, mu=1.1, steps=6)  # Its best law varies by step.
+BRIEF = {"budget": 16, "n_envs": 2, "checkpoints": 1, "net_arch": [4]}
+OPTIONS = {
+    "ppo": BRIEF | {"n_steps": 8, "batch_size": 16},
+    "sac": BRIEF,
+    "td3": BRIEF,
+    "koopman-mpc": {"horizon": 3},
+    "kooc-data": {"budget": 100},
+}
+
+
+@functools.cache
+def designed(name):
+    return make_agent(name, TIMED, **OPTIONS.get(name, {}))
+
+
+class Summing:
+    def first_memory(self):
+        return 0.0
+
+    def step(self, total, state):
+        return total + state[0], np.array([total + state[0]])
+
+
+class Stated(Agent):
+    def __init__(self, env):
+        super().__init__(env)
+        self.step = self.policy = self._policy = self._memory = None  # A subclass's own names
+        self.set_policy(Summing())
+
+
+class InAttributes(Agent):
+    """Its memory is in an array, in a closure, and behind a lambda that is bound to it."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.total, seen = np.zeros(1), []
+        self.see, self.forget = lambda x: seen.append(x) or len(seen), lambda: seen.clear()
+        self.add = lambda x: np.add(self.total, x[0], out=self.total)
+
+    def reset(self):
+        self.total[:] = 0
+        self.forget()
+
+    def act(self, observation):
+        return self.add(observation) / self.see(observation)
+
+
+class WithIntegral(KOOC):
+    total = 0.0
+
+    def reset(self):
+        super().reset()
+        self.total = 0.0
+
+    def act(self, observation):
+        self.total += observation[1]
+        return super().act(observation) - 0.1 * self.total
+
+
+class Doubled(KOOC):
+    def act(self, observation):
+        return 2 * super().act(observation)
+
+
+USERS = {kind.__name__: kind for kind in (Stated, InAttributes, WithIntegral, Doubled)}
+
+
+def agent_and_observations(name):
+    """The observations (steps, rows, size) are such as no plan foresees."""
+    rng = np.random.default_rng(0)
+    if name.startswith("observed"):
+        inner = name.removeprefix("observed ")
+        inner = f"{__name__}:{inner}" if inner in USERS else inner
+        return make_agent(inner, OBSERVED), rng.uniform(-0.3, 0.3, (5, 3, 1))
+    agent = USERS[name](TIMED) if name in USERS else designed(name)
+    return agent, rng.uniform(-1, 1, (5, 3, 2))
+
+
+def alone(agent, observations, starts=()):
+    actions = []
+    for step, observation in enumerate(observations):
+        if step == 0 or step in starts:
+            agent.reset()
+        actions.append(np.array(agent.act(observation)))
+    return np.array(actions)
+
+
+OURS = [*registered_agents(), "observed lqr", "observed nmpc"]
+EVERY = [*OURS, *USERS, "observed InAttributes"]
+
+
+@pytest.fixture(autouse=True)
+def importable(monkeypatch, request):
+    monkeypatch.setattr("koopman_gym.agent.registry.import_users", lambda _: request.module)
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_each_row_is_an_episode_of_its_own(name):
+    agent, observations = agent_and_observations(name)
+    state, together = None, []
+    for step, batch in enumerate(observations):
+        starts = np.array([step == 0, step in (0, 2), step in (0, 3)])
+        actions, state = agent.predict(batch, state, starts)
+        together.append(actions)
+    for row, restarts in enumerate([(), (2,), (3,)]):
+        expected = alone(agent, observations[:, row], restarts)
+        np.testing.assert_allclose(np.array(together)[:, row], expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["kooc", "nmpc", "InAttributes", "WithIntegral"])
+def test_a_state_that_is_handed_back_needs_no_episode_start(name):
+    agent, observations = agent_and_observations(name)
+    state = None
+    for batch in observations:
+        actions, state = agent.predict(batch, state)
+    np.testing.assert_allclose(actions[1], alone(agent, observations[:, 1])[-1], rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["kooc", "InAttributes", "observed lqr"])
+@pytest.mark.parametrize("hands_back", [False, True])
+def test_one_observation_goes_on_with_the_agents_own_episode(name, hands_back):
+    agent, observations = agent_and_observations(name)
+    expected, state = alone(agent, observations[:, 0]), None
+    for _ in range(2):
+        agent.reset()
+        for observation, wanted in zip(observations[:, 0], expected, strict=True):
+            action, state = agent.predict(observation, state if hands_back else None)
+            np.testing.assert_array_equal(action, wanted)
+    firsts = [alone(agent, [observation])[0] for observation in observations[1]]
+    for _ in range(2):
+        np.testing.assert_array_equal(agent.predict(observations[1])[0], firsts)
+
+
+def test_two_episodes_in_turn_are_kept_apart_or_refused():
+    agent, first, second = Stated(TIMED), None, None
+    for step in range(3):
+        one, first = agent.predict([1, 0], first, [step == 0])
+        other, second = agent.predict([10, 0], second, [step == 0])
+    assert (one, other) == (3, 30)
+    agent = InAttributes(TIMED)
+    first, second = (agent.predict([1, 0], None, [True])[1] for _ in range(2))
+    with pytest.raises(InputError, match="rows of one batch"):
+        agent.predict([1, 0], first, [False])
+
+
+def test_attributes_that_cannot_be_copied_are_refused_only_if_they_may_be_a_memory():
+    batch, starts = np.ones((2, 2)), np.ones(2, bool)
+    remembering, doubled = WithIntegral(TIMED), Doubled(TIMED)
+    remembering.lock = doubled.lock = threading.Lock()
+    with pytest.raises(InputError, match=r"cannot be copied.*set_policy"):
+        remembering.predict(batch, None, starts)
+    assert remembering.predict(batch)[0].shape == (2, 1)
+    state = doubled.predict(batch, None, starts)[1]
+    second = doubled.predict(batch, state, ~starts)[0]
+    np.testing.assert_array_equal(second[1], alone(doubled, batch)[1])
+
+
+def test_a_state_or_starts_for_other_rows_are_refused():
+    agent = designed("kooc")
+    state = agent.predict(np.ones((2, 2)), None, [True, True])[1]
+    with pytest.raises(InputError, match="as many rows"):
+        agent.predict(np.ones((3, 2)), state)
+    with pytest.raises(InputError, match="each of the 2 rows"):
+        agent.predict(np.ones((2, 2)), state, [True, False, False])
+
+
+@pytest.mark.parametrize("name", ["kooc", "nmpc", "optimal"])
+def test_evaluate_policy_gives_one_cost_for_any_number_of_environments(name):
+    for count in (1, 2, 3):
+        envs = DummyVecEnv([lambda: gym.make("KoopmanGym/Custom-v0", system=TIMED)] * count)
+        envs.set_options({"x0": [1, 2]})
+        returns = evaluate_policy(designed(name), envs, count, warn=False)[0]
+        assert returns == pytest.approx(-16.05, abs=0.005)
+
+
+@pytest.mark.parametrize("name", [*OURS, "Stated"])
+def test_a_reading_that_is_not_finite_is_refused_and_does_no_harm(name):
+    agent, observations = agent_and_observations(name)
+    observations = observations[:3, 0]
+    expected, details = alone(agent, observations), agent.details()
+    agent.reset()
+    for observation, wanted in zip(observations, expected, strict=True):
+        for bad in (np.nan, np.inf):
+            faulty = np.append(observation[:-1], bad)
+            for given in (faulty, faulty.tolist(), faulty.astype(np.float32)):
+                with pytest.raises(InputError, match="must be finite"):
+                    agent.act(given)
+            with pytest.raises(InputError, match="must be finite"):
+                agent.predict([observation, faulty])
+        np.testing.assert_allclose(agent.act(observation), wanted, rtol=1e-12)
+    assert agent.details() == details
+
+
+def test_a_score_says_whether_an_observed_agent_gets_readings_or_states():
+    model = load_system(OBSERVED)
+    agent = make_agent("lqr", model)
+    whole, named = (evaluate(model, one, 3, optimum=False).costs for one in (agent, "lqr"))
+    np.testing.assert_array_equal(whole, named)
+
+    def plant(count):
+        equations = {f"z{i}": f"z{i}/2 + u" for i in range(count)}
+        return System(equations, start=0.3, limits={"u": 5}, time="discrete", steps=5)
+
+    def by_hand(reading):
+        return agent.act(reading)
+
+    by_hand.reset = agent.reset
+    read, expected = (evaluate(plant(1), one, 3, optimum=False).costs for one in (agent, by_hand))
+    np.testing.assert_array_equal(read, expected)
+    with pytest.raises(AgentError, match="takes its model's whole state"):
+        evaluate(plant(model.n), agent, 3, optimum=False)
+
+
+TRAINING = "KoopmanGymRL/TuMap-v0"
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: make_agent("lqr", TRAINING),
+        lambda: make_agent("zero", gym.make(TRAINING)),
+        lambda: make_agent("kooc", DummyVecEnv([lambda: gym.make(TRAINING)])),
+        lambda: KOOC(gym.make_vec(TRAINING, 2)),
+    ],
+)
+def test_an_agent_from_a_training_id_warns_unless_its_units_are_seen_to(make):
+    agent, env = make(), gym.make(TRAINING)
+    observation = env.reset(seed=0)[0]
+    for call in (agent, agent.predict, lambda x: agent.predict([x, x], None, True)):
+        with pytest.warns(RuntimeWarning, match=r"view\.policy\(agent\)"):
+            call(observation)
+    score = evaluate(env, agent, 2, optimum=False)
+    through = evaluate(env, env.unwrapped.view.policy(agent), 2, optimum=False)
+    np.testing.assert_allclose(through.costs, score.costs, rtol=1e-4)
+
+
+def test_a_method_of_an_agent_on_a_training_id_is_doubted():
+    with pytest.warns(RuntimeWarning, match="method of an Agent"):
+        evaluate(TRAINING, make_agent("lqr", "TuMap").act, 1, optimum=False)
