@@ -1,157 +1,205 @@
-"""The numerical optimum and nmpc, beside an earlier commit's in the same run.
+"""The numerical optimum beside IPOPT and Fatrop, and the time of an action of nmpc, as Markdown.
 
-    python runs/benchmarks/optimum.py optimum|nmpc [COMMIT [NAME ...]]
+    python runs/benchmarks/optimum.py [NAME ...]
 
-Each side works in a process of its own on one core, with its kernels compiled and no stored optima.
-A time includes its share of the survey of the plant, which is made once for all starts.
+It takes about five minutes of two cores. The printed text says what is timed.
 """
 
-import json
+import multiprocessing
 import os
-import subprocess
 import sys
-import tempfile
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from concurrent.futures import ProcessPoolExecutor
+
+os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # Before NumPy loads
 
 import numpy as np
+from shooting import TOLERANCE, Shooting, fewest_substeps
 
-ROOT = Path(__file__).resolve().parents[2]
-SEED = 2026  # No tuning saw it.
-STARTS = 100
-NMPC_EPISODES = 3
-# The slowest come first, so that both cores finish together.
-NAMES = """Burgers Quadrotor PlanarQuadrotor CartPole Acrobot Reactor Lorenz VanDerPol Duffing
-Pendulum FluidFlow BilinearManifold FiniteTimeBlowup LogisticMap"""
-FEWER_STARTS = {"Burgers": 20}
+import koopman_gym
+from koopman_gym import design
+from koopman_gym.optimum.search.solver import Solver
 
-
-def source(name):
-    return name if name[0].isupper() else str(ROOT / "tests" / "plants" / f"{name}.toml")
-
-
-def plant_and_starts(name, count):
-    """This and the measurements run under either commit, so they keep to the public interface."""
-    import koopman_gym
-
-    warnings.simplefilter("ignore")
-    system = koopman_gym.load_system(source(name))
-    return system, system.sample_starts(np.random.default_rng(SEED), STARTS)[:count]
-
-
-def measure_optimum(name, count):
-    import koopman_gym
-
-    system, starts = plant_and_starts(name, count)
-    # A twin shares the kernels, but nothing that was solved.
-    near_target = system.target + 0.01 * (system.start[:, 1] - system.target)
-    koopman_gym.evaluate(system.replace(steps=system.steps - 1), "zero", x0=near_target)
-    koopman_gym.evaluate(system, "zero", x0=near_target, optimum=False)  # Builds the step.
-
-    def cpu_seconds(**keywords):
-        began = time.process_time()
-        result = koopman_gym.evaluate(system, "zero", x0=starts, **keywords)
-        return time.process_time() - began, result
-
-    (whole, result), (agent_alone, _) = cpu_seconds(), cpu_seconds(optimum=False)
-    return {"costs": result.optimal_costs.tolist(), "seconds": (whole - agent_alone) / count}
-
-
-def measure_nmpc(name, rows):
-    """Each episode's first action, with its search, counts too."""
-    import koopman_gym
-
-    system, starts = plant_and_starts(name, STARTS)
-    starts = starts[rows]
-    agent = koopman_gym.make_agent("nmpc", system)
-    koopman_gym.evaluate(system, "zero", x0=starts[0], optimum=False)  # Builds the step.
-    began = time.process_time()
-    result = koopman_gym.evaluate(system, agent, x0=starts, optimum=False, trajectories=True)
-    actions = sum(len(episode.inputs) for episode in result.trajectories)
-    return {"cost": result.costs.sum(), "seconds": (time.process_time() - began) / actions}
-
-
-def run(tree, *arguments, cores=None, cold=True):
-    with tempfile.TemporaryDirectory() as cache:
-        paths = os.pathsep.join([str(tree), str(tree / "agents")])
-        settings = {"PYTHONPATH": paths} | ({"KOOPMAN_GYM_CACHE": cache} if cold else {})
-        settings |= {"OMP_NUM_THREADS": str(cores)} if cores else {}
-        command = [sys.executable, *map(str, arguments)]
-        return subprocess.check_output(command, env=os.environ | settings, cwd=cache)
-
-
-def measured(tree, table, name, which):
-    arguments = (Path(__file__).resolve(), "--measure", table, name, which)
-    return json.loads(run(tree, *arguments, cores=1, cold=table == "optimum"))
-
-
-def optimum_row(name, earlier_tree):
-    count = FEWER_STARTS.get(name, STARTS)
-    old, new = (measured(tree, "optimum", name, count) for tree in (earlier_tree, ROOT))
-    old_costs, new_costs = np.array(old["costs"]), np.array(new["costs"])
-    change = np.nan_to_num(new_costs / old_costs - 1)
-    worse = (change > 1e-4) | (np.isnan(new_costs) & ~np.isnan(old_costs))
-    better = (change < -1e-4) | (np.isnan(old_costs) & ~np.isnan(new_costs))
-    return [
-        f"{1e3 * new['seconds']:.3g}",
-        f"{new['seconds'] / old['seconds']:.2f}",
-        f"{worse.sum()}, {better.sum()} of {count} (at worst {change.max():.0e})",
-    ]
-
-
-def measure_optima(name, count):
-    import koopman_gym
-
-    system, starts = plant_and_starts(name, count)
-    return koopman_gym.evaluate(system, "zero", x0=starts).optimal_costs.tolist()
-
-
-def nmpc_row(name, earlier_tree):
-    optima = np.array(measured(ROOT, "optima", name, 3 * NMPC_EPISODES))
-    rows = np.flatnonzero(np.isfinite(optima))[:NMPC_EPISODES].tolist()  # Some cannot be saved.
-    old, new = (measured(tree, "nmpc", name, rows) for tree in (earlier_tree, ROOT))
-    optimum = optima[rows].sum()
-    return [
-        ", ".join(f"{100 * (side['cost'] / optimum - 1):.2g}" for side in (new, old)),
-        f"{1e3 * new['seconds']:.2g}",
-        f"{new['seconds'] / old['seconds']:.2f}",
-    ]
-
-
-MEASUREMENTS = {"optimum": measure_optimum, "optima": measure_optima, "nmpc": measure_nmpc}
-TABLES = {
-    "optimum": (optimum_row, "ms a start | time, to the earlier one | worse, better"),
-    "nmpc": (nmpc_row, "gap now, before (%) | ms an action | time, to the earlier one"),
+SEED = 2026
+# The slowest come first, so that all cores finish together.
+STARTS = {
+    "Burgers": 3,
+    "Quadrotor": 10,
+    "PlanarQuadrotor": 10,
+    "CartPole": 20,
+    "Acrobot": 20,
+    "Reactor": 20,
+    "Lorenz": 30,
+    "FluidFlow": 30,
+    "VanDerPol": 30,
+    "Duffing": 30,
+    "Pendulum": 30,
+    "BilinearManifold": 30,
+    "FiniteTimeBlowup": 30,
+    "LogisticMap": 30,
 }
+PEERS = {"ipopt": "IPOPT", "fatrop": "Fatrop"}
+BUILD_SECONDS = 20  # For a peer to be built
+SECONDS_A_STATE = 3  # For a peer to solve all of an id's starts,
+LEAST_SECONDS, MOST_SECONDS = 6, 25  # within these.
+SAME_COST = 1e-4
+DISTURBANCE = 1e-3  # In scales
+
+METHOD = f"""\
+Times are CPU times on one core, as means over the solves that ended, without compiling or building
+solvers. Ours is a search from many guesses, with a replay in the environment. Its set-up, once for
+a plant, solves a few fixed starts whose plans become guesses. A peer makes one local solve by
+multiple shooting, scaled, from a straight line to the target. It has the fewest Runge-Kutta 4
+substeps that bring 99 steps in 100 of the optimal episodes to {TOLERANCE:g} of a state's scale.
+CasADi interprets the peers' functions, where ours are compiled; their share of the time is in
+brackets. A peer's cost counts as the same as ours within {100 * SAME_COST:g} %."""
+NMPC_METHOD = f"""\
+One episode from the first start. The mean includes the first action's search. With a disturbance
+of {DISTURBANCE:g} of each state's scale, nmpc solves at every step."""
 
 
-def cold_compare(name, episodes):
-    began = time.perf_counter()
-    options = ("--episodes", episodes, "--agents", "lqr,kooc")
-    run(ROOT, "-m", "koopman_gym", "compare", source(name), *options)
-    print(f"`compare {name}`, {episodes} starts, cold cache: {time.perf_counter() - began:.0f} s")
+def timed(function):
+    began = time.process_time()
+    result = function()
+    return result, time.process_time() - began
 
 
-def main(table="optimum", commit="529a381", *names):
-    row, header = TABLES[table]
-    if table == "optimum" and not names:
-        for name, episodes in (("Duffing", 100), ("quadrotor", 100), ("rod", 10)):
-            cold_compare(name, episodes)
-    print(f"| plant | {header} |\n" + "| --- " * 4 + "|", flush=True)
-    names = names or NAMES.split()
-    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as pool:
-        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        rows = pool.map(lambda name: [name, *row(name, Path(folder))], names)
-        for cells in rows:
-            print("|", " | ".join(cells), "|", flush=True)
+def our_solutions(system, starts):
+    """With the time of the set-up, and that of each start."""
+
+    def set_up():
+        solver = Solver(system)
+        solver.search(starts[0])  # The replay is compiled on its first use.
+        return solver
+
+    Solver(system.replace(steps=2)).search(starts[0])  # It compiles the kernels that both use.
+    solver, set_up_seconds = timed(set_up)
+    solved = [timed(lambda x=x: solver.finish(solver.search(x))) for x in starts]
+    solutions, seconds = zip(*solved, strict=True)
+    return solutions, set_up_seconds, np.array(seconds)
+
+
+def serve_peer(pipe, name, solver, substeps, starts):
+    os.dup2(
+        sys.stderr.fileno(), sys.stdout.fileno()
+    )  # Keeps a solver's messages out of the tables.
+    shooting = Shooting(koopman_gym.load_system(name), solver, substeps)
+    pipe.send("built")
+    for start in starts:
+        pipe.send(shooting.solve(start))
+
+
+def peer_solves(name, solver, substeps, starts, seconds):
+    """Those that end in time, and what became of the rest. Fatrop has no time limit of its own."""
+    ours, theirs = multiprocessing.Pipe()
+    process = multiprocessing.Process(
+        target=serve_peer, args=(theirs, name, solver, substeps, starts)
+    )
+    process.start()
+    theirs.close()
+    solves = []
+    try:
+        if not ours.poll(BUILD_SECONDS):
+            return solves, f"not tried, as it was not built in {BUILD_SECONDS} s"
+        ours.recv()
+        deadline = time.monotonic() + seconds
+        while len(solves) < len(starts) and ours.poll(max(deadline - time.monotonic(), 0)):
+            solves.append(ours.recv())
+        return solves, f"unfinished at the limit of {seconds} s"
+    except EOFError:
+        return solves, "unfinished, as its process died"
+    finally:
+        process.kill()
+        process.join()
+
+
+def peer_cells(solves, rest, our_costs):
+    if not solves:
+        return ["", f"{len(our_costs)} {rest}"]
+    costs, seconds, in_functions = np.array(solves).T
+    excess = costs / our_costs[: len(costs)] - 1
+    higher, lower = excess[excess > SAME_COST], excess[excess < -SAME_COST]
+    counts = {
+        "same": np.sum(np.abs(excess) <= SAME_COST),
+        f"higher by {percent_range(higher)}": len(higher),
+        f"lower by {percent_range(-lower)}": len(lower),
+        "failed": np.isnan(costs).sum(),
+        rest: len(our_costs) - len(costs),
+    }
+    return [
+        f"{milliseconds(seconds.mean())} ({100 * in_functions.sum() / seconds.sum():.0f} %)",
+        ", ".join(f"{count} {outcome}" for outcome, count in counts.items() if count),
+    ]
+
+
+def nmpc_episode(agent, start, disturbance):
+    """Its cost, and the time of each action."""
+    system, rng, seconds = agent.system, np.random.default_rng(SEED), []
+
+    def act(x):
+        reading = x + disturbance * system.scales.states * rng.normal(size=system.n)
+        action, taken = timed(lambda: agent.act(reading))
+        seconds.append(taken)
+        return action
+
+    agent.reset()
+    return design.simulate(system, start, act).cost, np.array(seconds)
+
+
+def nmpc_cells(system, start, optimum):
+    agent = koopman_gym.make_agent("nmpc", system)
+    cost, seconds = nmpc_episode(agent, start, 0)
+    _, disturbed = nmpc_episode(agent, start, DISTURBANCE)
+    times = (seconds[0], seconds.mean(), np.median(disturbed))
+    return [*map(milliseconds, times), f"{100 * (cost / optimum - 1):.1g}"]
+
+
+def rows(name):
+    """Of the two tables. Starts from which a crash cannot be avoided are left out."""
+    warnings.simplefilter("ignore")
+    system = koopman_gym.load_system(name)
+    starts = system.sample_starts(np.random.default_rng(SEED), STARTS[name])
+    solutions, set_up, seconds = our_solutions(system, starts)
+    costs = np.array([solution.cost for solution in solutions])
+    found = np.isfinite(costs)
+    substeps = fewest_substeps(system, [one.trajectory for one in solutions if one.trajectory])
+    limit = min(max(SECONDS_A_STATE * system.n, LEAST_SECONDS), MOST_SECONDS)
+    count = f"{len(starts)}" if found.all() else f"{found.sum()} of {len(starts)}"
+    cells = [name, count, f"{set_up:.2g}", milliseconds(seconds[found].mean())]
+    for solver in PEERS:
+        solves, rest = peer_solves(name, solver, substeps, starts[found], limit)
+        cells += peer_cells(solves, rest, costs[found])
+    print(f"{name} is done.", file=sys.stderr)
+    return cells, [name, *nmpc_cells(system, starts[found][0], costs[found][0])]
+
+
+def percent_range(shares):
+    ends = np.unique([shares.min(initial=np.inf), shares.max(initial=0)])
+    return " to ".join(f"{100 * end:,.2f}" for end in ends) + " %"
+
+
+def milliseconds(seconds):
+    return f"{1e3 * seconds:,.0f}" if seconds >= 0.01 else f"{1e3 * seconds:.2g}"
+
+
+def print_table(method, header, body):
+    print(method, end="\n\n")
+    for cells in (header, ["---"] + ["---:"] * (len(header) - 1), *body):
+        print("|", " | ".join(cells), "|")
+    print()
+
+
+def main(*names):
+    with ProcessPoolExecutor() as pool:
+        optima, nmpc = zip(*reversed(list(pool.map(rows, names or STARTS))), strict=True)
+    header = ["id", "starts", "our set-up, s", "ours, ms a start"]
+    for peer in PEERS.values():
+        header += [f"{peer}, ms a start", f"{peer}'s cost"]
+    print_table(METHOD, header, optima)
+    header = ["id", "first action, ms", "mean action, ms", "median if disturbed, ms", "gap, %"]
+    print_table(NMPC_METHOD, header, nmpc)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--measure"]:
-        table, name, which = sys.argv[2:]
-        print(json.dumps(MEASUREMENTS[table](name, json.loads(which))))
-    else:
-        main(*sys.argv[1:])
+    main(*sys.argv[1:])
