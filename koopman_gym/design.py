@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from koopman_gym.learning.agent import LearningAgent
     from koopman_gym.optimum.ddp.plan import Plan
     from koopman_gym.optimum.planner import Planner
+    from koopman_gym.optimum.receding_horizon import RecedingHorizon as RecedingHorizon
     from koopman_gym.simulation.batched import BatchedFunction
 
 __all__ = [
@@ -74,6 +75,7 @@ _LOADED_ON_USE = {
     "Plan": "koopman_gym.optimum.ddp.plan",
     "Planner": "koopman_gym.optimum.planner",
     "edmd": "koopman_gym.identification.regression",
+    "RecedingHorizon": "koopman_gym.optimum.receding_horizon",  # For nmpc; it is not public.
 }
 
 if not TYPE_CHECKING:  # Type checkers would take any misspelt name for a valid one.

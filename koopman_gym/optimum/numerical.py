@@ -7,8 +7,7 @@ from collections import deque
 from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from importlib import metadata
-from importlib.resources import files
-from importlib.resources.abc import Traversable
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,8 +16,11 @@ from koopman_gym.cores import usable_cores
 from koopman_gym.errors import SolverError
 from koopman_gym.files import cache
 from koopman_gym.optimum.search.solution import NumericalSolution
+from koopman_gym.provenance import code_digest
 from koopman_gym.simulation.crashes import crash_cause, crossed_sides
-from koopman_gym.simulation.trajectory import Trajectory, simulate
+from koopman_gym.simulation.policy import ByStep
+from koopman_gym.simulation.rollout import simulate
+from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -37,17 +39,17 @@ def numerical_optima(
     system: System, starts: Array
 ) -> Generator[tuple[int, NumericalSolution], None, None]:
     """Each start's index with its solution. One depends only on the System and its own start."""
-    problem = (system.fingerprint, system.start.tolist(), system.bounds_stated.tolist(), _method())
-    keys = [cache.content_key(problem, start.tolist()) for start in starts]
+    problem = (problem_key(system), _method())
+    entries = [_entry(problem, start) for start in starts]
     missing = []
-    for index, key in enumerate(keys):
-        if (stored := cache.read("optima", key)) is None:
+    for index, entry in enumerate(entries):
+        if (stored := entry.read()) is None:
             missing.append(index)
         else:
-            yield index, NumericalSolution.from_bytes(stored)
+            yield index, stored
     with contextlib.closing(solve_afresh(system, starts[missing])) as solutions:
         for index, solution in zip(missing, solutions, strict=True):
-            cache.write("optima", keys[index], solution.to_bytes())
+            entries[index].write(solution)
             yield index, solution.without_trajectory()
 
 
@@ -66,7 +68,7 @@ def _without_search(system: System, start: Array) -> NumericalSolution | None:
         inputs = np.tile(system.holding_input, (system.steps, 1))
         return NumericalSolution(0.0, trajectory=Trajectory(states, inputs, np.zeros(system.steps)))
     if system.m == 0:
-        free = simulate(system, start, lambda *_: ())
+        free = simulate(system, start, ByStep(lambda *_: ()))
         if not free.diverged:
             return NumericalSolution(free.cost, trajectory=free)
         cause = crash_cause(system, int(crossed_sides(system, free.states[-1:])[0]))
@@ -117,18 +119,18 @@ def _search(system: System, starts: Array) -> Generator[NumericalSolution, None,
         pool.shutdown(cancel_futures=True)
 
 
+def problem_key(system: System) -> tuple[object, ...]:
+    """All that a stored optimum or reference takes from its System."""
+    return system.fingerprint, system.start.tolist(), system.bounds_stated.tolist()
+
+
+def _entry(problem: object, start: Array) -> cache.Entry[NumericalSolution]:
+    encode, decode = NumericalSolution.to_bytes, NumericalSolution.from_bytes
+    return cache.Entry("optima", problem, start.tolist(), encode=encode, decode=decode)
+
+
 @functools.cache
 def _method() -> str:
     """A hash of all the code behind a solution, so that no change to it can serve a stale one."""
-    sources = [_sources(files("koopman_gym").joinpath(package)) for package in _PACKAGES]
-    return cache.content_key(sources, [metadata.version(library) for library in _LIBRARIES])
-
-
-def _sources(folder: Traversable) -> list[bytes]:
-    found = []
-    for entry in sorted(folder.iterdir(), key=str):
-        if entry.is_dir():
-            found += _sources(entry)
-        elif entry.name.endswith(".py"):
-            found.append(entry.read_bytes())
-    return found
+    code = code_digest(*(Path(__file__).parents[1] / package for package in _PACKAGES))
+    return cache.content_key(code, [metadata.version(library) for library in _LIBRARIES])

@@ -7,10 +7,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from koopman_gym.optimum.exact.riccati import ExactOptimum, has_exact_optimum
+from koopman_gym.optimum.exact.riccati import ExactOptimum, exact_costs
 from koopman_gym.optimum.numerical import numerical_optima, solve_afresh
 from koopman_gym.optimum.search.solution import NumericalSolution
 from koopman_gym.progress import progress_bar
+from koopman_gym.simulation.policy import ByStep
+from koopman_gym.simulation.rollout import simulate
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask
@@ -80,9 +82,8 @@ class Optimum:
 
     def with_solutions(self, found: Mapping[int, NumericalSolution]) -> "Optimum":
         """This optimum, with those of the solutions that are better."""
-        better = {
-            i: one for i, one in found.items() if not (one.failure or one.cost >= self.costs[i])
-        }
+        known = np.nan_to_num(self.costs, nan=np.inf)
+        better = {i: one for i, one in found.items() if one.cost < known[i]}
         costs = self.costs.copy()
         costs[list(better)] = [one.cost for one in better.values()]
         return replace(self, costs=costs, solutions={**self.solutions, **better})
@@ -90,7 +91,9 @@ class Optimum:
     def trajectory(self, system: System, starts: Array, index: int) -> Trajectory | None:
         """The optimal episode from one of the starts, if there is one."""
         if self.exact[index]:
-            return Trajectory(*system.derived(ExactOptimum).trajectory(starts[index]))
+            inputs = system.derived(ExactOptimum).inputs
+            policy = ByStep(lambda step, x: inputs(step, np.array(x)).tolist())
+            return simulate(system, starts[index], policy)
         if np.isnan(self.costs[index]):
             return None
         if (kept := self.solutions[index].trajectory) is not None:
@@ -100,10 +103,7 @@ class Optimum:
 
 
 def solve_optimum(system: System, starts: Array, progress: bool | None = None) -> Optimum:
-    if has_exact_optimum(system):
-        costs, exact = system.derived(ExactOptimum).costs(starts)
-    else:
-        costs, exact = np.empty(len(starts)), np.zeros(len(starts), dtype=bool)
+    costs, exact = exact_costs(system, starts)
     remaining, solutions = np.flatnonzero(~exact), {}
     if len(remaining):
         with (

@@ -9,7 +9,7 @@ from koopman_gym import streams
 from koopman_gym.errors import DesignError
 from koopman_gym.files import cache
 from koopman_gym.optimum.exact.riccati import has_exact_optimum
-from koopman_gym.optimum.numerical import is_small_enough
+from koopman_gym.optimum.numerical import is_small_enough, problem_key
 from koopman_gym.progress import progress_bar
 from koopman_gym.provenance import library_versions
 from koopman_gym.reference.controller import CLIPPED, NO_INPUT, REPLANNING, RICCATI, Controller
@@ -35,18 +35,18 @@ def best_controller(system: System) -> Controller:
     """Get it with `system.derived(best_controller)`."""
     if (frozen := frozen_reference(system)) is not None:
         return Controller(system, frozen.name, frozen.law())
-    key = problem_key(system)
-    if (stored := cache.read("references", key)) is not None:
-        return Controller(system, stored.decode())
-    best = contest(system)
-    cache.write("references", key, best.name.encode())
-    return best
+    entry: cache.Entry[Controller] = cache.Entry(
+        "references",
+        reference_key(system),
+        encode=lambda best: best.name.encode(),
+        decode=lambda name: Controller(system, name.decode()),
+    )
+    return entry.read_or_compute(lambda: contest(system))
 
 
-def problem_key(system: System, *more: object) -> str:
-    """Of all that a stored choice or cost depends on."""
-    problem = (system.fingerprint, system.start.tolist(), system.bounds_stated.tolist())
-    return cache.content_key(problem, library_versions(), more)
+def reference_key(system: System) -> tuple[object, ...]:
+    """All that a stored choice depends on."""
+    return problem_key(system), library_versions()
 
 
 def trial_starts(system: System) -> Array:
@@ -65,7 +65,8 @@ def contest(system: System) -> Controller:
     if has_exact_optimum(system):
         clipped = Controller(system, CLIPPED)
         outcomes = clipped.outcomes(starts, keys)
-        if (outcomes["ending"] == NO_CRASH).all() and (~is_clear(outcomes)).mean() <= RARELY:
+        never_crashes = (outcomes["ending"] == NO_CRASH).all()
+        if never_crashes and (~is_clear(outcomes)).mean() <= RARELY:
             return Controller(system, RICCATI)
         costs[clipped] = outcomes["cost"]
     if system.m == 0:
@@ -85,15 +86,19 @@ def contest(system: System) -> Controller:
     return best
 
 
-def _stays_ahead(controller: Controller, starts: Array, keys: Keys, to_beat: Array) -> bool:
+def _stays_ahead(controller: Controller, starts: Array, keys: Keys, rival_costs: Array) -> bool:
     """Whether it is ahead after every round, until its lead is beyond doubt."""
     costs = np.empty(0)
     for first in range(0, len(starts), _ROUND):
         chosen = slice(first, first + _ROUND)
         costs = np.append(costs, controller.outcomes(starts[chosen], keys[chosen])["cost"])
-        rival = to_beat[: len(costs)]
+        rival = rival_costs[: len(costs)]
         leads = (rival - costs) / rival.mean() - _LEAD
-        is_sure = len(leads) >= _ENOUGH and leads.mean() > 3 * leads.std() / np.sqrt(len(leads))
-        if is_sure or not 0 < leads.mean() < _RUNAWAY_LEAD:
-            break
-    return bool(leads.mean() > 0)
+        lead, standard_error = leads.mean(), leads.std() / np.sqrt(len(leads))
+        if not lead > 0:
+            return False
+        if lead >= _RUNAWAY_LEAD:
+            return True
+        if len(leads) >= _ENOUGH and lead > 3 * standard_error:
+            return True
+    return True

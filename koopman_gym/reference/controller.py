@@ -1,20 +1,19 @@
 """A causal controller for a noisy plant, which can take over at any state and step."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-
-import numpy as np
 
 from koopman_gym.agent.registry import make_agent
 from koopman_gym.optimum.exact.riccati import ExactOptimum
-from koopman_gym.optimum.replanner import Replanner
-from koopman_gym.simulation.compiled import CompiledRollout
+from koopman_gym.optimum.receding_horizon import SAME_BASIN, RecedingHorizon
 from koopman_gym.simulation.kicks import Keys
 from koopman_gym.simulation.law import FeedbackLaw
-from koopman_gym.simulation.layout import OUTCOME
-from koopman_gym.simulation.outcomes import COMPILE_FROM_STEPS, Outcomes, in_lockstep, outcome_of
-from koopman_gym.simulation.trajectory import Trajectory, simulate
+from koopman_gym.simulation.outcomes import Outcomes
+from koopman_gym.simulation.policy import Policy
+from koopman_gym.simulation.rollout import roll_out, simulate
+from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -24,6 +23,9 @@ CLIPPED = "the Riccati law, clipped"  # The same law, on a plant where it often 
 REPLANNING = "replanning at every step"
 NO_INPUT = "the free motion"
 
+_USUAL_KICK = 3.0  # Deviations. Were such a kick a reason to search, every step would be a search.
+_SEARCH_PERIOD = 20  # Steps
+
 
 class Controller:
     """`name` is one of those above, or an agent with a law. It is designed when first needed,
@@ -31,7 +33,6 @@ class Controller:
 
     def __init__(self, system: System, name: str, frozen: FeedbackLaw | None = None) -> None:
         self.system, self.name, self.frozen = system, name, frozen
-        self._replanner = Replanner(system)
 
     @cached_property
     def law(self) -> FeedbackLaw | None:
@@ -48,40 +49,27 @@ class Controller:
             law: FeedbackLaw = make_agent(self.name, self.system).law
         return law
 
-    def action(self, step: int, x: Sequence[float]) -> Sequence[float]:
-        if self.law is not None:
-            return self.law.function(x, step)
-        system, state = self.system, np.array(x)
-        action = self._replanner.action(state, step)
-        if action is None:
-            from koopman_gym.simulation.symbolic import local_regulator  # CasADi is slow to import.
+    @cached_property
+    def replanning(self) -> RecedingHorizon:
+        system = self.system
+        usual_kick = _USUAL_KICK * (system.kicks / system.scales.states).max()
+        return RecedingHorizon.to_the_end(system, max(SAME_BASIN, usual_kick), _SEARCH_PERIOD)
 
-            gain, _ = system.derived(local_regulator)
-            action = system.holding_input - gain @ system.difference(state, system.target)
-        return list(action.tolist())
+    def policy(self, first_step: int = 0) -> Policy:
+        return self.law or replace(self.replanning, first_step=first_step)
 
     def episode(self, start: Array, key: int, first_step: int = 0) -> Trajectory:
-        self._replanner.forget()
-        return simulate(self.system, start, self.action, key, first_step)
+        return simulate(self.system, start, self.policy(first_step), key, first_step)
 
-    def outcomes(self, starts: Array, keys: Keys, first_step: int = 0) -> Outcomes:
-        system = self.system
-        compiled = len(starts) * system.steps >= COMPILE_FROM_STEPS
-        if self.name in (RICCATI, CLIPPED) and not compiled:
-            inputs = system.derived(ExactOptimum).inputs
-            return in_lockstep(system, starts, inputs, keys, first_step, compiled=False)
-        if compiled and self.law is not None:
-            outcomes = self._rollout.run(starts, keys, first_step)
-        else:
-            outcomes = np.zeros(len(starts), OUTCOME)
-            outcomes["cost"] = np.nan
-        for row in np.flatnonzero(np.isnan(outcomes["cost"])):
-            outcomes[row] = outcome_of(
-                system, self.episode(starts[row], int(keys[row]), first_step)
-            )
-        return outcomes
-
-    @cached_property
-    def _rollout(self) -> CompiledRollout:
-        assert self.law is not None
-        return CompiledRollout(self.system, self.law)
+    def outcomes(
+        self,
+        starts: Array,
+        keys: Keys,
+        first_step: int = 0,
+        advance: Callable[[int], None] | None = None,
+    ) -> Outcomes:
+        policy = self.policy(first_step)
+        rollouts = roll_out(
+            self.system, policy, starts, keys, first_step=first_step, advance=advance
+        )
+        return rollouts.outcomes

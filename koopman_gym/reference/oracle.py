@@ -1,17 +1,16 @@
 """The optimal cost, and the optimal value, action and advantage at any state and step."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopman_gym.errors import InputError, SolverError, brief
-from koopman_gym.optimum.solve import solve_optimum
+from koopman_gym.errors import InputError, brief
 from koopman_gym.reference.answers import Answers, WithoutNoise
 from koopman_gym.reference.noisy_answers import UnderNoise
 from koopman_gym.simulation.law import FeedbackLaw
+from koopman_gym.simulation.policy import Policy
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, finite_array, whole_number
@@ -24,20 +23,16 @@ def optimal_cost(env: object, x0: ArrayLike) -> float:
     causal policy. Raises SolverError if no optimum is found, and warns if it is in doubt.
     """
     system = system_of(env)
-    start = system.check_start(x0)
-    if system.is_noisy:
-        return UnderNoise(system).expected_cost(start)
-    optimum = solve_optimum(system, start[None], progress=False)
-    if optimum.failure:
-        raise SolverError(optimum.failure)
-    for doubt in optimum.doubts():
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
-    return float(optimum.costs[0])
+    return answers_for(system).optimal_cost(system.check_start(x0))
 
 
 def oracle(env: object) -> "Oracle":
     """The optimal policy and its value, for an environment, its id or a System."""
     return Oracle(system_of(env))
+
+
+def answers_for(system: System) -> Answers:
+    return UnderNoise(system) if system.is_noisy else WithoutNoise(system)
 
 
 class Oracle:
@@ -49,7 +44,7 @@ class Oracle:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self._answers: Answers = (UnderNoise if system.is_noisy else WithoutNoise)(system)
+        self._answers = answers_for(system)
 
     @property
     def kind(self) -> str:
@@ -59,7 +54,13 @@ class Oracle:
     @property
     def law(self) -> FeedbackLaw | None:
         """`action` before clipping, as a law that compiles; None unless it is one everywhere."""
-        return self._answers.law
+        policy = self.policy
+        return policy if isinstance(policy, FeedbackLaw) else None
+
+    @property
+    def policy(self) -> Policy:
+        """`action` along an episode, as the agent `optimal` takes it."""
+        return self._answers.policy
 
     def value(self, x: ArrayLike, step: ArrayLike = 0) -> Any:
         """The optimal cost to go, or its expectation. At the horizon that is the terminal cost."""
@@ -100,7 +101,9 @@ class Oracle:
     def _checked_inputs(self, u: object, count: int) -> Array:
         """(count, m), clipped as the environment clips them."""
         system, inputs = self.system, finite_array(u, "u")
-        shapes = [(count, system.m), (system.m,), *([(count,), ()] if system.m == 1 else [])]
+        shapes: list[tuple[int, ...]] = [(count, system.m), (system.m,)]
+        if system.m == 1:
+            shapes += [(count,), ()]
         if inputs.shape not in shapes:
             raise InputError(
                 f"u must have shape ({system.m},) or {shapes[0]}, one number for each of "
@@ -108,6 +111,9 @@ class Oracle:
             )
         rows = inputs.reshape(-1, 1) if system.m == 1 else inputs
         return np.asarray(np.clip(np.broadcast_to(rows, shapes[0]), *system.limits.T))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Oracle, (self.system,)
 
     def __repr__(self) -> str:
         source = f", from {reference}" if (reference := self._answers.reference) else ""

@@ -7,8 +7,8 @@ import numpy as np
 from koopman_gym.files import cache
 from koopman_gym.optimum.solve import Optimum, solve_optimum
 from koopman_gym.progress import progress_bar
-from koopman_gym.reference.choice import best_controller, is_clear, problem_key
-from koopman_gym.reference.controller import NO_INPUT, REPLANNING, RICCATI, Controller
+from koopman_gym.reference.choice import best_controller, is_clear, reference_key
+from koopman_gym.reference.controller import NO_INPUT, RICCATI, Controller
 from koopman_gym.simulation.crashes import NO_CRASH, crash_cause
 from koopman_gym.simulation.kicks import Keys, keys_of, scored_seeds
 from koopman_gym.simulation.layout import OUTCOME
@@ -17,7 +17,6 @@ from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
-_BATCH = 65_536
 _MOST_STORED = 10_000  # Episodes. More than this would fill the cache.
 
 
@@ -41,14 +40,18 @@ class NoisyOptimum(Optimum):
 
     @property
     def failure(self) -> str | None:
-        return self.crash and f"Under these kicks the reference, {self.name}, ended {self.crash}."
+        if self.crash is None:
+            return None
+        return f"Under these kicks the reference, {self.name}, ended {self.crash}."
 
     def doubts(self) -> list[str]:
+        if not self.doubtful:
+            return super().doubts()
         limited = (
             f"The exact law ignores the limits, and meets one in {self.doubtful} of "
             f"{len(self.costs)} episodes. There it is clipped, so a better policy may exist."
         )
-        return super().doubts() + [limited] * bool(self.doubtful)
+        return [*super().doubts(), limited]
 
     def notes(self) -> list[str]:
         note = f"The optimum's costs are those of {self.name} under the same kicks."
@@ -91,17 +94,19 @@ def noisy_optimum(system: System, starts: Array, keys: Keys, progress: bool | No
 
 
 def _outcomes(controller: Controller, starts: Array, keys: Keys, progress: bool | None) -> Outcomes:
-    key = None
-    if len(starts) <= _MOST_STORED:
-        key = problem_key(controller.system, controller.name, starts.tolist(), keys.tolist())
-        if (stored := cache.read("references", key)) is not None:
-            return np.frombuffer(stored, OUTCOME)
-    outcomes, batch = np.zeros(len(starts), OUTCOME), 1 if controller.name == REPLANNING else _BATCH
-    with progress_bar("optimum", len(starts), progress) as advance:
-        for first in range(0, len(starts), batch):
-            chosen = slice(first, first + batch)
-            outcomes[chosen] = controller.outcomes(starts[chosen], keys[chosen])
-            advance(len(keys[chosen]))
-    if key is not None:
-        cache.write("references", key, outcomes.tobytes())
-    return outcomes
+    def run() -> Outcomes:
+        with progress_bar("optimum", len(starts), progress) as advance:
+            return controller.outcomes(starts, keys, advance=advance)
+
+    if len(starts) > _MOST_STORED:
+        return run()
+    entry: cache.Entry[Outcomes] = cache.Entry(
+        "references",
+        reference_key(controller.system),
+        controller.name,
+        starts.tolist(),
+        keys.tolist(),
+        encode=np.ndarray.tobytes,
+        decode=lambda stored: np.frombuffer(stored, OUTCOME),
+    )
+    return entry.read_or_compute(run)

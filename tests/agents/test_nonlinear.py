@@ -71,7 +71,7 @@ def test_hjb_says_when_it_fails(grid_only):
 def test_nmpc_counts_a_failed_solve_and_falls_back(monkeypatch):
     agent, x = make_agent("nmpc", "Duffing", horizon=3), np.array([0.5, 0.0])
     agent.act(x)
-    ahead = agent._ahead
+    ahead = agent._controller.search(x, 0).after_one_step()
     monkeypatch.setattr(Planner, "improve", lambda *_: None)
     monkeypatch.setattr(Planner, "search", lambda *_: None)
     actions = [agent.act(state) for state in (*ahead.states[:2], x)]

@@ -5,7 +5,8 @@ from scipy.optimize import least_squares, minimize
 
 from koopman_gym import SolverError, evaluate, optimal_cost
 from koopman_gym.optimum.numerical import solve_afresh
-from koopman_gym.simulation.trajectory import simulate
+from koopman_gym.simulation.policy import ByStep
+from koopman_gym.simulation.rollout import simulate
 from koopman_gym.systems.lookup import load_system
 
 KNOWN = [
@@ -61,7 +62,9 @@ def test_against_scipy_on_the_nonlinear_map(limit):
 
 def test_against_scipy_through_the_environments_own_steps():
     system, start = load_system("RotatedManifold", steps=8, dt=0.4, Q=[[2, 1], [1, 3]]), np.ones(2)
-    direct = minimize(lambda u: simulate(system, start, lambda k, _: [u[k]]).cost, np.zeros(8))
+    direct = minimize(
+        lambda u: simulate(system, start, ByStep(lambda k, _: [u[k]])).cost, np.zeros(8)
+    )
     assert optimal_cost(system, start) == pytest.approx(direct.fun, rel=1e-6)
 
 

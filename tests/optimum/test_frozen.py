@@ -11,7 +11,7 @@ import pytest
 
 from koopman_agents.lqr import LQR
 from koopman_gym import InputError, evaluate, load_system, oracle, provenance
-from koopman_gym.optimum.replanner import Replanner
+from koopman_gym.optimum.receding_horizon import RecedingHorizon
 from koopman_gym.reference import choice, controller, frozen
 from koopman_gym.studies import suite
 from koopman_gym.systems.catalogue import CATALOGUE
@@ -46,7 +46,7 @@ def test_the_double_wells_scores_and_oracle_stay_as_released():
 
 def test_no_catalogue_id_asks_an_agent_or_the_planner_for_its_reference(monkeypatch):
     monkeypatch.setattr(controller, "make_agent", None)
-    monkeypatch.setattr(Replanner, "action", None)
+    monkeypatch.setattr(RecedingHorizon, "to_the_end", None)
     noisy = [name for name, entry in CATALOGUE.items() if "noise" in entry.build()]
     assert "DoubleWell" in noisy
     for name in noisy:

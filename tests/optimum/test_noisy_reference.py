@@ -8,7 +8,7 @@ from by_hand import scalar_map, square, squares_optimum, stepped_costs
 
 from koopman_gym import evaluate, optimal_cost, oracle
 from koopman_gym.evaluation.harness import choose_starts
-from koopman_gym.optimum.replanner import Replanner
+from koopman_gym.optimum.planner import Planner
 from koopman_gym.reference import choice
 from koopman_gym.reference.controller import REPLANNING, Controller
 from koopman_gym.reference.noisy_answers import UnderNoise
@@ -102,14 +102,15 @@ def test_the_choice_is_made_on_starts_that_no_score_has():
 def test_an_episode_of_the_reference_owes_nothing_to_an_earlier_plan():
     system, start = square(noise=0.2, steps=4), np.array([0.6])
     fresh, used = Controller(system, REPLANNING), Controller(system, REPLANNING)
-    used.action(0, [1.0])
+    used.replanning.step(used.replanning.first_memory(), [1.0])
     assert used.episode(start, 5, 1).inputs.tolist() == fresh.episode(start, 5, 1).inputs.tolist()
 
 
 def test_with_no_plan_the_reference_falls_back_on_lqr(monkeypatch):
-    monkeypatch.setattr(Replanner, "action", lambda *_: None)
+    monkeypatch.setattr(Planner, "search", lambda *_: None)
     controller = Controller(scalar_map("x + u", noise=0.1, steps=99), REPLANNING)
-    assert controller.action(0, [1.0]) == pytest.approx([(1 - 5**0.5) / 2])
+    policy = controller.policy()
+    assert policy.step(policy.first_memory(), [1.0])[1] == pytest.approx([(1 - 5**0.5) / 2])
 
 
 def test_a_sampled_value_states_its_standard_error():

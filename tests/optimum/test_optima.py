@@ -55,7 +55,7 @@ def test_each_start_gets_its_own_optimum_from_a_partly_filled_cache():
 def test_a_change_to_the_code_behind_an_optimum_changes_its_key(package, tmp_path, monkeypatch):
     code = shutil.ignore_patterns("__pycache__", "laws", "studies")
     copy = shutil.copytree(files("koopman_gym"), tmp_path / "copy", ignore=code)
-    monkeypatch.setattr(numerical, "files", lambda _: copy)
+    monkeypatch.setattr(numerical, "__file__", str(copy / "optimum" / "numerical.py"))
     before = numerical._method.__wrapped__()
     (copy / package / "__init__.py").write_text("")
     assert numerical._method.__wrapped__() != before
@@ -108,4 +108,6 @@ def test_the_riccati_cost_is_exact_just_where_its_path_is_within_limits(limits, 
     costs, holds = exact.costs(starts, step)
     assert costs == pytest.approx(true)
     assert 0 < within.sum() < 40 and holds.tolist() == within.tolist()
-    assert exact.trajectory(starts[0], step)[2].sum() == pytest.approx(true[0], rel=1e-9)
+    states, inputs = exact.path(starts[0], step)
+    errors = roots[:, 0] * (states - [3, 0]).ravel()
+    assert errors @ errors + np.sum((inputs - 2) ** 2) == pytest.approx(true[0], rel=1e-9)

@@ -21,14 +21,15 @@ from koopman_gym.optimum.search.guesses import Guesses
 from koopman_gym.optimum.search.multistart import ROUGH, Search
 from koopman_gym.optimum.search.rest_points import rest_points
 from koopman_gym.optimum.search.solver import Candidate, Solver
-from koopman_gym.simulation.trajectory import simulate
+from koopman_gym.simulation.policy import ByStep
+from koopman_gym.simulation.rollout import simulate
 
 REACTOR_START = np.array([2.61, 0.98, 107.73, 104.29])
 
 
 def test_the_optimum_and_nmpc_stay_at_a_reactors_second_steady_state():
     system = plant("van-de-vusse")
-    held = simulate(system, REACTOR_START, lambda *_: [26, -3000])
+    held = simulate(system, REACTOR_START, ByStep(lambda *_: [26, -3000]))
     by_ipopt = system.derived(Collocation).solve(held.states, held.inputs)[2]
     result = evaluate(system, "nmpc", x0=REACTOR_START)
     assert result.optimal_costs[0] == pytest.approx(by_ipopt, rel=1e-4) and by_ipopt < 0.2841
@@ -160,7 +161,7 @@ def test_a_rugged_plants_optimum_comes_with_a_warning():
 def unsettled():
     """The search has left Duffing with no better than doing nothing."""
     system = load_system("Duffing", steps=60)
-    return system, Candidate(None, simulate(system, np.array([2.0, 0.0]), lambda *_: [0.0]))
+    return system, Candidate(None, simulate(system, np.array([2.0, 0.0]), ByStep(lambda *_: [0.0])))
 
 
 def test_ipopt_takes_over_from_a_plan_that_has_not_converged(unsettled):

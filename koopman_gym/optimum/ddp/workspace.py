@@ -11,8 +11,7 @@ from koopman_gym.optimum.ddp.derivatives import Derivatives, column_lanes
 from koopman_gym.optimum.ddp.regulator import Regulator
 from koopman_gym.optimum.ddp.roots import ContinuedRoots
 from koopman_gym.simulation import step_size
-from koopman_gym.systems.scales import usual_inputs
-from koopman_gym.systems.system import System
+from koopman_gym.systems.system import System, usual_inputs
 from koopman_gym.values import Array
 
 _SMALL_COLUMN = 0.1  # In scales. A derivative that has decayed below this needs no more digits.

@@ -5,7 +5,6 @@ J = z0' P z0. That ignores limits, so it holds only for starts whose trajectory 
 Under noise, J is the expected cost, and a trajectory here is the expected one.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -14,18 +13,24 @@ from koopman_gym.errors import InputError
 from koopman_gym.koopman.closure import closure_under_noise
 from koopman_gym.koopman.linear_quadratic import is_exact, lifted
 from koopman_gym.koopman.model import KoopmanModel
+from koopman_gym.optimum.exact.responses import CHUNK, Responses
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask
 
-_CHUNK = 1 << 18  # Numbers handled at once, so that memory does not grow with episodes x steps.
-_KEPT_ROWS = 1 << 22
 _MOST_KEPT = 1 << 27  # Numbers in the cost-to-go matrices of all steps
 
 
 def has_exact_optimum(system: System) -> bool:
     model = system.derived(closure_under_noise).model
     return model is not None and is_exact(model)
+
+
+def exact_costs(system: System, states: Array, step: int = 0) -> tuple[Array, Mask]:
+    """`ExactOptimum.costs` for any plant. Without an exact optimum, they hold for no state."""
+    if has_exact_optimum(system):
+        return system.derived(ExactOptimum).costs(states, step)
+    return np.full(len(states), np.nan), np.zeros(len(states), dtype=bool)
 
 
 class ExactOptimum:
@@ -45,25 +50,19 @@ class ExactOptimum:
                 self._noisy.riccati_recursion(system.steps, system.Qf), 1
             ):
                 self._gains[-to_go], self._P = K, P
-        self._room = np.vstack(
-            [system.limits - system.holding_input[:, None], system.bounds - system.target[:, None]]
-        )
-        size = system.steps * len(self._room) * len(self._P)
-        self._responses = list(self._response_blocks()) if size <= _KEPT_ROWS else None
+        self._responses = Responses(system, self._problem, self._gains)
 
     def costs(self, starts: Array, step: int = 0) -> tuple[Array, Mask]:
         """The Riccati cost from each state at this step, and whether its trajectory keeps clear of
         every limit."""
         P = self._costs_to_go[step] if step else self._P
         costs, clear = np.empty(len(starts)), np.empty(len(starts), dtype=bool)
-        chunk = max(1, _CHUNK // len(self._P))
+        chunk = max(1, CHUNK // len(self._P))
         with np.errstate(all="ignore"):
             for first in range(0, len(starts), chunk):
                 z = self._centred(starts[first : first + chunk])
                 costs[first : first + chunk] = np.maximum(np.einsum("ij,ij->i", z @ P, z), 0)
-                clear[first : first + chunk] = (
-                    self._clear_from(z, step) if step else self._clear_of_limits(z)
-                )
+                clear[first : first + chunk] = self._responses.keep_clear(z, step)
         return costs, clear & np.isfinite(costs)
 
     def inputs(self, step: int, states: Array) -> Array:
@@ -85,18 +84,13 @@ class ExactOptimum:
         factors = self._model.expressions[:size]
         return FeedbackLaw.scheduled(system, factors, np.dstack([-gains, offsets]))
 
-    def trajectory(self, start: Array, step: int = 0) -> tuple[Array, Array, Array]:
-        """States (k + 1, n), inputs (k, m) and step costs of the Riccati solution from `step`."""
-        system, lq, gains = self._system, self._problem, self._gains[step:]
-        z, v = np.empty((len(gains) + 1, len(lq.A))), np.empty((len(gains), system.m))
-        z[0] = self._centred(start)
-        for k, K in enumerate(gains):
-            v[k] = -K @ z[k]
-            z[k + 1] = lq.A @ z[k] + lq.B @ v[k]
-        costs = ((z[:-1] @ lq.Q) * z[:-1]).sum(1) + ((2 * z[:-1] @ lq.S + v @ lq.R) * v).sum(1)
-        states = system.wrapped(z[:, : system.n] + system.target)
-        costs[-1] += system.terminal_costs(states[-1])
-        return states, v + system.holding_input, costs
+    def path(self, start: Array, step: int = 0) -> tuple[Array, Array]:
+        """States (k + 1, n) and inputs (k, m) from `step` on, whatever the limits."""
+        system, z = self._system, self._centred(start)
+        responses = np.concatenate(list(self._responses.blocks(z[:, None], step)))[..., 0]
+        inputs, reached = np.hsplit(responses, [system.m])
+        states = np.vstack([z[: system.n], reached])
+        return system.wrapped(states + system.target), inputs + system.holding_input
 
     @cached_property
     def _costs_to_go(self) -> Array:
@@ -118,43 +112,3 @@ class ExactOptimum:
         lq = self._problem
         z = (self._model.lift(x) - self._at_target)[..., : lq.observable_count]
         return np.insert(z, z.shape[-1], 1.0, axis=-1) if lq.has_constant else z
-
-    def _response_blocks(self) -> Iterator[Array]:
-        """Blocks (steps, m + n, p) of the matrices that take z0 to each step's input and state."""
-        lq, transition = self._problem, np.eye(len(self._P))
-        length = max(1, _CHUNK // (len(self._room) * len(transition)))
-        for first in range(0, len(self._gains), length):
-            block = []
-            with np.errstate(all="ignore"):
-                for K in self._gains[first : first + length]:
-                    inputs = -K @ transition
-                    transition = lq.A @ transition + lq.B @ inputs
-                    block.append(np.vstack([inputs, transition[: self._system.n]]))
-            yield np.array(block)
-
-    def _clear_from(self, z: Array, step: int) -> Mask:
-        """By following each state to the horizon."""
-        lq, (low, high) = self._problem, self._room.T
-        clear, length = np.ones(len(z), dtype=bool), max(1, _CHUNK // z.size)
-        for first in range(step, len(self._gains), length):
-            inputs, states = [], []
-            for K in self._gains[first : first + length]:
-                inputs.append(-z @ K.T)
-                states.append(z := z @ lq.A.T + inputs[-1] @ lq.B.T)
-            values = np.dstack([inputs, np.array(states)[..., : self._system.n]])
-            clear &= ((values >= low) & (values <= high)).all(axis=(0, 2))
-        return clear
-
-    def _clear_of_limits(self, z: Array) -> Mask:
-        """From step 0, by matrices that all starts share."""
-        clear = np.ones(len(z), dtype=bool)
-        largest = np.abs(z).max(axis=0)
-        for block in self._responses or self._response_blocks():
-            # Most rows cannot reach their limit from any of these starts; skip those.
-            safe = np.abs(block) @ largest < np.minimum(-self._room[:, 0], self._room[:, 1])
-            rows, (low, high) = block[~safe], self._room[np.nonzero(~safe)[1]].T
-            chunk = max(1, _CHUNK // max(len(rows), 1))
-            for first in range(0, len(z) if len(rows) else 0, chunk):
-                values = z[first : first + chunk] @ rows.T
-                clear[first : first + chunk] &= ((values >= low) & (values <= high)).all(axis=1)
-        return clear

@@ -195,7 +195,9 @@ class Search:
         """Only optima that were seldom found suggest unseen ones. Guesses that led elsewhere, or
         were given up, count as one more rival between them."""
         others = self._within(_RIVAL)[len(self._within(_SAME_COST)) :]
-        rivals = sum(basin.finds < _CONFIRMATIONS for basin in others) + (not self.unanimous)
+        rivals = sum(basin.finds < _CONFIRMATIONS for basin in others)
+        if not self.unanimous:
+            rivals += 1
         missing = max(_CONFIRMATIONS - self.confirmations, 0)
         return self.unbeaten_for >= _TRIES_A_RIVAL * rivals + _TRIES_A_MISSING_ONE * missing
 

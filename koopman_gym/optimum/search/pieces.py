@@ -3,8 +3,7 @@
 import numpy as np
 
 from koopman_gym.optimum.ddp.layout import PIECES, Pieces
-from koopman_gym.systems.scales import usual_inputs
-from koopman_gym.systems.system import System
+from koopman_gym.systems.system import System, usual_inputs
 from koopman_gym.values import Array
 
 _OVERDRIVE = 1.3  # Levels are drawn this far past the limits, so that many are at a limit.

@@ -7,15 +7,11 @@ than to stay in it. The optimal episode then spends most of its time at such a p
 import itertools
 from typing import NamedTuple
 
-import casadi
 import numpy as np
 
 from koopman_gym import streams
 from koopman_gym.optimum.ddp.roots import ContinuedRoots
-from koopman_gym.simulation.casadi_guard import casadi_guard
-from koopman_gym.simulation.symbolic import SymbolicModel
-from koopman_gym.systems.scales import usual_inputs
-from koopman_gym.systems.system import System
+from koopman_gym.systems.system import System, usual_inputs
 from koopman_gym.values import Array
 
 _SPREAD = 2.0  # In scales: how far from the target the guesses lie
@@ -47,7 +43,7 @@ def rest_points(system: System) -> list[RestPoint]:
     found = system.equilibria.search(guesses, box, units)
     found = np.vstack([np.append(system.target, system.holding_input), found])
     x, u = system.wrapped(found[:, : system.n]), found[:, system.n :]
-    costs = _step_costs(system, x, u)
+    costs = system.cost.stage(x, u)
     costs[0] = -np.inf  # The target outdoes its neighbours, and is then left out itself.
     apart = np.concatenate([system.difference(x[:, None], x), u[:, None] - u], axis=-1)
     near = np.abs(apart / units).max(axis=-1) < _APART
@@ -62,12 +58,5 @@ def _leads_home(system: System, point: RestPoint) -> bool:
     """Whether it is just a dearer place on a line of equilibria, as a vehicle at rest is."""
     x = system.target + _TOWARDS_HOME * (point.state - system.target)
     u = system.holding_input + _TOWARDS_HOME * (point.inputs - system.holding_input)
-    is_cheaper = _step_costs(system, x, u)[0] < point.cost
+    is_cheaper = system.cost.stage(x, u) < point.cost
     return bool(is_cheaper) and system.equilibria.holds(x, u)
-
-
-def _step_costs(system: System, x: Array, u: Array) -> Array:
-    model = system.derived(SymbolicModel)
-    with casadi_guard():
-        rates = casadi.Function("rate", [model.x, model.u], [model.cost_rate])(x.T, u.T).full()
-    return np.asarray(rates[0] * system.step_duration)

@@ -33,6 +33,3 @@ class NumericalSolution:
     def from_bytes(cls, stored: bytes) -> "NumericalSolution":
         fields = json.loads(stored)
         return cls(**fields | {"shaped_by": tuple(fields["shaped_by"])})
-
-
-Solution = NumericalSolution  # Its former name

@@ -112,12 +112,10 @@ class Solver:
         if not has_exact_optimum(system):
             return []
         with np.errstate(all="ignore"):
-            states, inputs, _ = system.derived(ExactOptimum).trajectory(start)
-        return (
-            [Guess(states, inputs, self._shared.regulator.gains)]
-            if np.isfinite(states).all()
-            else []
-        )
+            states, inputs = system.derived(ExactOptimum).path(start)
+        if not np.isfinite(states).all():
+            return []
+        return [Guess(states, inputs, self._shared.regulator.gains)]
 
     def _best_of(self, search: Search) -> Candidate:
         candidates = [self._replayed(search, plan) for plan in search.contenders]

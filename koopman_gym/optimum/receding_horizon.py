@@ -1,0 +1,169 @@
+"""Receding-horizon control on the trajectory optimiser: `nmpc`, and the oracle's replanning.
+
+Plans ignore noise. While the state is where the last plan led, that plan's feedback gives the
+action. Otherwise the plan is improved from the new state, and after a large deviation a search
+looks for a better local optimum. If both fail, the last plan is followed to its end, and then LQR.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from koopman_gym.optimum.ddp.plan import Plan
+from koopman_gym.optimum.numerical import is_small_enough
+from koopman_gym.simulation.stepper import Stepper
+from koopman_gym.systems.system import System, usual_inputs
+from koopman_gym.values import Array
+
+if TYPE_CHECKING:
+    from koopman_gym.optimum.planner import Planner
+
+ON_PLAN = 1e-5  # In scales. This near its plan, the plan's own feedback is as good as a solve.
+SAME_BASIN = (
+    0.3  # In scales. After a smaller deviation, the best plan is taken to be near the last.
+)
+
+_REFRESH = 0.05  # Of the horizon. After so many steps it solves anyway, to look further ahead.
+_NUDGES = (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1.0)  # Of an input's range
+
+
+class Memory(NamedTuple):
+    """The count of steps goes on past the episode's end, where another is taken to begin."""
+
+    step: int = 0
+    plan: Plan | None = None  # What is left of the last one
+    solved_at: int = 0
+    no_search_until: int = 0
+
+    def at(self, step: int) -> "Memory":
+        """For a question at any step. A plan holds only at the step that it has come to."""
+        return self if step == self.step else Memory(step)
+
+
+@dataclass(eq=False)
+class RecedingHorizon:
+    """A Policy. Each thread needs its own.
+
+    Attributes:
+        receding: Plans `horizon` steps, with a terminal cost that stands for all later ones.
+        final: Plans up to the episode's end. It takes over once that is within the horizon.
+        search_radius: A deviation from the plan, in scales, from which it searches.
+        search_period: At every so many steps any deviation is enough, as small ones add up.
+        search_pause: Steps from a search that failed to the next.
+    """
+
+    system: System
+    horizon: int
+    receding: "Planner | None"
+    final: "Planner | None"
+    search_radius: float = SAME_BASIN
+    search_period: int | None = None
+    search_pause: int = 1
+    first_step: int = 0
+    failed_solves: int = 0
+
+    @classmethod
+    def to_the_end(
+        cls, system: System, search_radius: float, search_period: int | None = None
+    ) -> "RecedingHorizon":
+        """It plans the rest of the episode. A plant that is too large gets no plans."""
+        from koopman_gym.optimum.planner import Planner  # numba and CasADi are slow to import.
+
+        final = Planner(system, system.steps, system.Qf) if is_small_enough(system) else None
+        return cls(system, system.steps, None, final, search_radius, search_period)
+
+    def first_memory(self) -> Memory:
+        return Memory(self.first_step)
+
+    def step(self, memory: Memory, observation: ArrayLike) -> tuple[Memory, Array]:
+        x = np.asarray(observation, dtype=float)
+        memory, action = self.planned_step(memory, x)
+        if action is None:
+            action = lqr_action(self.system, x)
+        return memory, _kept_inside(self.system, x, action)
+
+    def planned_step(self, memory: Memory, x: Array) -> tuple[Memory, Array | None]:
+        """The action is None if no plan is found, and the last one has run out."""
+        if not self._is_on_plan(memory, x):
+            memory = self._replanned(memory, x)
+        step, plan = memory.step + 1, memory.plan
+        if plan is None or not len(plan.inputs):
+            return memory._replace(step=step), None
+        action = plan.inputs[0] + plan.gains[0] @ self.system.difference(x, plan.states[0])
+        memory = memory._replace(step=step, plan=plan.after_one_step())
+        return memory, np.clip(action, *self.system.limits.T)
+
+    def search(self, x: Array, step: int) -> Plan | None:
+        """The best plan from scratch."""
+        planner, steps = self._planner_at(step)
+        return None if planner is None else planner.search(x, steps)
+
+    def _is_on_plan(self, memory: Memory, x: Array) -> bool:
+        if memory.plan is None or not len(memory.plan.inputs):
+            return False
+        if memory.step - memory.solved_at >= _REFRESH * self.horizon:
+            return False
+        return distance(self.system, x, memory.plan.states[0]) < ON_PLAN
+
+    def _replanned(self, memory: Memory, x: Array) -> Memory:
+        """The last plan stays if no new one is found."""
+        step, last, plan = memory.step, memory.plan, None
+        planner, steps = self._planner_at(step)
+        must_search = step >= memory.no_search_until
+        if planner is not None and last is not None:
+            plan = planner.improve(x, last, steps)
+            if plan is not None:
+                must_search = distance(self.system, x, last.states[0]) >= self._radius_at(step)
+        if must_search:
+            searched = self.search(x, step)
+            pause = self.search_pause if searched is None else 0
+            memory = memory._replace(no_search_until=step + pause)
+            plan = min(filter(None, (plan, searched)), key=lambda one: one.cost, default=None)
+        if plan is None:
+            self.failed_solves += 1
+            return memory
+        return memory._replace(plan=plan, solved_at=step)
+
+    def _planner_at(self, step: int) -> "tuple[Planner | None, int]":
+        """With the number of steps that it is to plan."""
+        steps_left = self.system.steps - step % self.system.steps
+        if self.final is not None and steps_left <= self.horizon:
+            return self.final, steps_left
+        return self.receding, self.horizon
+
+    def _radius_at(self, step: int) -> float:
+        if self.search_period and step % self.search_period == 0:
+            return ON_PLAN
+        return self.search_radius
+
+
+def distance(system: System, x: Array, other: Array) -> float:
+    """In scales, along the state in which they differ most."""
+    return float((np.abs(system.difference(x, other)) / system.scales.states).max())
+
+
+def lqr_action(system: System, x: Array) -> Array:
+    """The fallback where there is no plan."""
+    from koopman_gym.simulation.symbolic import local_regulator  # CasADi is slow to import.
+
+    gain, _ = system.derived(local_regulator)
+    action = system.holding_input - gain @ system.difference(x, system.target)
+    return np.asarray(np.clip(action, *system.limits.T))
+
+
+def _kept_inside(system: System, x: Array, action: Array) -> Array:
+    """A plan that rides a bound may cross it by a hair. Then nudge one input, by the least."""
+
+    def crashes(inputs: Array) -> bool:
+        return system.derived(Stepper).step(tuple(x.tolist()), inputs.tolist())[2]
+
+    if not crashes(action):
+        return action
+    ranges = np.diag(np.diff(usual_inputs(system))[:, 0])
+    for share in _NUDGES:
+        for nudged in (*(action + share * ranges), *(action - share * ranges)):
+            if not crashes(nudged):
+                return np.asarray(np.clip(nudged, *system.limits.T))
+    return action

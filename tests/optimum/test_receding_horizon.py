@@ -1,0 +1,75 @@
+"""The one receding-horizon controller: its memory, and when it improves a plan or searches."""
+
+import numpy as np
+import pytest
+
+from koopman_agents import nmpc
+from koopman_gym import design, load_system, make_agent
+from koopman_gym.optimum.planner import Planner
+from koopman_gym.optimum.receding_horizon import RecedingHorizon
+
+START = np.array([1.0, 1.0])
+
+
+@pytest.fixture(scope="module")
+def system():
+    return load_system("Duffing", steps=25, Qf=2)
+
+
+@pytest.fixture
+def searches(monkeypatch):
+    """The number of steps left at each search."""
+    found, search = [], Planner.search
+
+    def recorded(planner, x, steps_left):
+        found.append(steps_left)
+        return search(planner, x, steps_left)
+
+    monkeypatch.setattr(Planner, "search", recorded)
+    return found
+
+
+def test_a_memory_can_be_stepped_again_after_other_work(system):
+    controller = RecedingHorizon.to_the_end(system, search_radius=0.3)
+    memory, action = controller.step(controller.first_memory(), START)
+    reached = design.step(system, START, action).state
+    _, first = controller.step(memory, reached)
+    controller.step(memory, -reached)
+    assert controller.step(memory, reached)[1] == first
+
+
+@pytest.mark.parametrize(
+    ("push", "period", "expected"),
+    [(0, 2, [25]), (0.01, None, [25]), (0.01, 2, [25, 23, 21]), (0.5, None, [25, 24, 23, 22, 21])],
+)
+def test_it_searches_after_a_large_deviation_or_periodically(
+    system, searches, push, period, expected
+):
+    controller = RecedingHorizon.to_the_end(system, search_radius=0.3, search_period=period)
+    x, memory = START, controller.first_memory()
+    for step in range(5):
+        memory, action = controller.step(memory, x)
+        x = design.step(system, x, action).state + (-1) ** step * push * system.scales.states
+    assert searches == expected
+
+
+def test_nmpc_pauses_between_searches_that_fail_and_the_oracle_does_not(searches):
+    lost = load_system("FiniteTimeBlowup", steps=12, Qf=1)
+    agent = make_agent("nmpc", lost)
+    for _ in range(12):
+        agent.act([9.0])
+    assert searches == [12, 2] and agent.failed_solves == 12
+    searches.clear()
+    agent = make_agent("optimal", lost)
+    with pytest.warns(RuntimeWarning, match="No optimum was found"):
+        actions = [agent.act([9.0])[0] for _ in range(4)]
+    assert searches == [11, 10, 9]
+    assert actions == pytest.approx([-9 * design.local_regulator(lost)[0].item()] * 4)
+
+
+@pytest.mark.parametrize(("horizon", "count"), [(None, 1), (10, 2)])
+def test_nmpc_builds_only_the_planners_that_it_uses(system, monkeypatch, horizon, count):
+    built = []
+    monkeypatch.setattr(nmpc, "Planner", lambda *arguments: built.append(arguments))
+    make_agent("nmpc", system, horizon=horizon)
+    assert len(built) == count and built[-1][2] == pytest.approx(system.Qf)
