@@ -19,16 +19,23 @@ if TYPE_CHECKING:
 
 
 @inner
-def reset_row(reset: int, restarts: Restarts, batch: Batch, row: int, at_random: bool) -> None:
-    key, random = restarts.next_keys[row], restarts.random
-    for i in range(len(restarts.uniforms) if at_random else 0):
-        restarts.uniforms[i] = uniform(restarts.streams[row])
-    for pair in range(len(random) // 2):
-        random[2 * pair], random[2 * pair + 1] = two_uniforms(key, np.uint64(FOR_RESET + pair))
-    call(reset, (restarts.uniforms, random, batch.state[row], batch.drawn[row]))
-    batch.clock[row, 0], batch.clock[row, 1] = 0.0, restarts.horizon
-    batch.keys[row], restarts.next_keys[row] = key, following_key(key)
-    restarts.ended[row] = False
+def reset_rows(reset: int, restarts: Restarts, batch: Batch, chosen: Any, starts: Any) -> None:
+    """`starts` has a row for each sub-environment, or none for random starts."""
+    uniforms, random = restarts.uniforms, restarts.random
+    for row in range(len(chosen)):
+        if not chosen[row]:
+            continue
+        key = restarts.next_keys[row]
+        for i in range(0 if len(starts) else len(uniforms)):
+            uniforms[i] = uniform(restarts.streams[row])
+        for pair in range(len(random) // 2):
+            random[2 * pair], random[2 * pair + 1] = two_uniforms(key, np.uint64(FOR_RESET + pair))
+        call(reset, (uniforms, random, batch.state[row], batch.drawn[row]))
+        if len(starts):
+            copy_row(starts, row, batch.state, row)
+        batch.clock[row, 0], batch.clock[row, 1] = 0.0, restarts.horizon
+        batch.keys[row], restarts.next_keys[row] = key, following_key(key)
+        restarts.ended[row] = False
 
 
 @inner
@@ -49,12 +56,7 @@ def restart(
     starts: Any,
     observations: Any,
 ) -> None:
-    """`starts` has a row for each sub-environment, or none for random starts."""
-    for row in range(len(chosen)):
-        if chosen[row]:
-            reset_row(reset, restarts, batch, row, not len(starts))
-            if len(starts):
-                copy_row(starts, row, batch.state, row)
+    reset_rows(reset, restarts, batch, chosen, starts)
     copy_readings(observe, batch, observations)
 
 
@@ -72,15 +74,14 @@ def after_step(
     """Restart what had ended, and fill in the results. Returns how many episodes end now."""
     count, ended, ended_count = len(rewards), restarts.ended, 0
     for row in range(count):
-        rewards[row] = -batch.cost[row]
-        terminated[row] = batch.ending[row] != NO_CRASH
-        truncated[row] = batch.clock[row, 0] >= batch.clock[row, 1]
+        rewards[row] = 0.0 if ended[row] else -batch.cost[row]
     for row in range(count):
-        if ended[row]:
-            reset_row(reset, restarts, batch, row, True)
-            rewards[row], terminated[row], truncated[row] = 0.0, False, False
-        elif terminated[row] | truncated[row]:
-            ended[row] = True
-            ended_count += 1
+        terminated[row] = (batch.ending[row] != NO_CRASH) & ~ended[row]
+    for row in range(count):
+        truncated[row] = (batch.clock[row, 0] >= batch.clock[row, 1]) & ~ended[row]
+    reset_rows(reset, restarts, batch, ended, batch.state[:0])
+    for row in range(count):
+        ended[row] = terminated[row] | truncated[row]
+        ended_count += ended[row]
     copy_readings(observe, batch, observations)
     return ended_count

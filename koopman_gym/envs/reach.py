@@ -5,14 +5,13 @@ episodes are tried, under LQR and under random inputs. The training ids take the
 walls from this, and users' trained models depend on those: a change here needs new ids.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from koopman_gym import streams
 from koopman_gym.simulation.kicks import unscored_keys
-from koopman_gym.simulation.stepper import Stepper
-from koopman_gym.simulation.trajectory import simulate
+from koopman_gym.simulation.policy import ByStep
+from koopman_gym.simulation.stepper import Floats
+from koopman_gym.simulation.trajectory import RecordedEpisode, drive, simulate
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -37,19 +36,31 @@ def reach(system: System) -> Array:
     return np.asarray(np.maximum(system.scales.states, peaks / _OVERSHOOT))
 
 
+class _UntilLost(RecordedEpisode):
+    """It has no kicks, and stops at the first state that costs more than `highest_cost`."""
+
+    def __init__(self, system: System, start: Array, highest_cost: float) -> None:
+        super().__init__(system, start, None, 0)
+        self._system, self._highest_cost, self.is_lost = system, highest_cost, False
+
+    def step(self, action: Floats) -> None:
+        super().step(action)
+        cost = self._system.state_costs(np.array(self.states[-1]))
+        self.is_lost = self.crashed or bool(cost > self._highest_cost)
+        if self.is_lost or len(self.states) > _MOST_STEPS:
+            self.running = False
+
+
 def _under_random_inputs(
     system: System, start: Array, rng: np.random.Generator, highest_cost: float
 ) -> Array:
-    stepper, steps = system.derived(Stepper), min(system.steps, _MOST_STEPS)
-    states = [tuple(start.tolist())]
+    steps = min(system.steps, _MOST_STEPS)
     pushes = rng.uniform(-1, 1, (steps, system.m)) * system.scales.inputs
     switches = rng.random(steps) < _SWITCHES / steps
-    for push in pushes[np.cumsum(switches) - switches[0]]:
-        state, _, crashed = stepper.step(states[-1], (system.holding_input + push).tolist())
-        if crashed or system.state_costs(np.array(state)) > highest_cost:
-            break
-        states.append(state)
-    return np.array(states)
+    inputs = (system.holding_input + pushes[np.cumsum(switches) - switches[0]]).tolist()
+    episode = _UntilLost(system, start, highest_cost)
+    drive(ByStep(lambda step, _: inputs[step]), episode)
+    return np.array(episode.states[:-1] if episode.is_lost else episode.states)
 
 
 def _settled_under_lqr(system: System, starts: Array, settled_cost: float) -> list[Array]:
@@ -57,10 +68,7 @@ def _settled_under_lqr(system: System, starts: Array, settled_cost: float) -> li
 
     gain, _ = system.derived(local_regulator)
     shortened = system.with_steps(min(system.steps, _MOST_STEPS))
-
-    def lqr(_: int, x: Sequence[float]) -> list[float]:
-        return list((system.holding_input - gain @ (x - system.target)).tolist())
-
+    lqr = ByStep(lambda _, x: (system.holding_input - gain @ (x - system.target)).tolist())
     keys = unscored_keys("training reach", len(starts)).tolist()
     episodes = [simulate(shortened, x, lqr, key) for x, key in zip(starts, keys, strict=True)]
     if system.is_noisy:  # No episode settles, so those count that would without the kicks.

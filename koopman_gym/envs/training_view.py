@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from koopman_gym.envs.reach import reach
 from koopman_gym.errors import InputError, brief
-from koopman_gym.systems.scales import usual_inputs
-from koopman_gym.systems.system import System
+from koopman_gym.systems.system import System, usual_inputs
 from koopman_gym.values import Array, finite_array, unmasked
 
 Lifted = bool | int | Sequence[str]

@@ -101,9 +101,7 @@ class EpisodePrograms:
         return readings == [("state", i) for i in range(self._system.n)]
 
     def _reset(self, uniforms: Numbers, random: Numbers) -> dict[str, Numbers]:
-        low, high = self._system.start.T
-        start = np.array(list(uniforms), dtype=object) * (high - low) + low
-        return {"state": self._wrapped(start.tolist()), "drawn": []}
+        return {"state": self._wrapped(self._system.starts.at(uniforms)), "drawn": []}
 
     def _observe(self, state: Numbers, drawn: Numbers, random: Numbers) -> dict[str, Numbers]:
         return {"readings": state}
@@ -166,9 +164,8 @@ class EpisodePrograms:
         if self._kicked:
             arrival = self._after_kick(arrival, random)
         if system.Qf.any():
-            errors = np.array(arrival.state, dtype=object) - system.target
             is_due = (next_clock[0] == next_clock[1]) & (arrival.ending == NO_CRASH)
-            terminal_cost = where(is_due, errors @ system.Qf @ errors, 0.0)
+            terminal_cost = where(is_due, system.cost.terminal(arrival.state), 0.0)
             arrival = arrival._replace(cost=arrival.cost + terminal_cost)
         return arrival
 

@@ -116,7 +116,7 @@ class FeedbackLaw:
     def step(self, memory: LawMemory, observation: Sequence[float]) -> tuple[LawMemory, Floats]:
         """The next memory, and the action before any clipping."""
         step, rest = memory
-        action, rest = self._run(observation, step, rest)
+        action, rest = self._run(observation, (step,), self._numbers, rest)
         return (step + 1, rest), action
 
     @cached_property
@@ -124,15 +124,19 @@ class FeedbackLaw:
         """`function(x, step=0)` is the law for one state, before any clipping."""
         if self.memory:
             raise InputError("This law has a memory, so it is no function of x. Use its `step`.")
-        run = self._run
-        return lambda x, step=0: run(x, step, ())[0]
+        run, table = self._run, self._numbers
+        return lambda x, step=0: run(x, (step,), table, ())[0]
 
     @cached_property
-    def _run(self) -> Callable[[Sequence[float], int, Floats], tuple[Floats, Floats]]:
-        if self.is_long:
-            return _in_machine_code(with_memory(self.program), self.table)
-        program, table = float_function(with_memory(self.program)), self.table.tolist()
-        return lambda x, step, memory: program(x, (step,), table, memory)
+    def _run(self) -> Callable[..., Any]:
+        program = with_memory(self.program)
+        return _in_machine_code(program) if self.is_long else float_function(program)
+
+    @cached_property
+    def _numbers(self) -> Any:
+        """The table as `_run` takes it."""
+        numbers = self.table.tolist()
+        return (ctypes.c_double * len(numbers))(*numbers) if self.is_long else numbers
 
     def __getstate__(self) -> dict[str, Any]:
         return {"program": self.program, "table": self.table, "memory": self.memory}
@@ -146,21 +150,21 @@ def with_memory(program: Program) -> Program:
     return Program(arguments, program.operations, results)
 
 
-def _in_machine_code(program: Program, table: Array) -> Callable[..., tuple[Floats, Floats]]:
+def _in_machine_code(program: Program) -> Callable[..., Any]:
     from koopman_gym.compiler.machine_code import NativeFunction  # numba is slow to import.
 
-    native, numbers = NativeFunction(program), (ctypes.c_double * len(table))(*table.tolist())
+    native = NativeFunction(program)
     call = ctypes.CFUNCTYPE(None)(native.address)
     state, count = ctypes.c_double * program.arguments["x"], ctypes.c_double * 1
     action = ctypes.c_double * len(program.results["action"])
     remembered = ctypes.c_double * program.arguments["memory"]
 
-    def run(x: Floats, step: int, memory: Floats, _: object = native) -> tuple[Floats, Floats]:
+    def run(x: Floats, step: Floats, table: Any, memory: Floats, _: object = native) -> Any:
         """The last argument keeps the machine code alive."""
         if len(x) != program.arguments["x"]:
             raise InputError(f"The law takes {program.arguments['x']} states, got {len(x)}.")
         inputs, kept = action(), remembered(*memory)
-        call(state(*x), count(step), numbers, kept, inputs, kept)
+        call(state(*x), count(*step), table, kept, inputs, kept)
         return tuple(inputs[:]), tuple(kept[:])
 
     return run

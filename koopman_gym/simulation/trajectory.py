@@ -76,19 +76,19 @@ class RecordedEpisode:
     def __init__(self, system: System, start: Array, key: int | None, first_step: int) -> None:
         stepper, state = system.derived(Stepper), tuple(start.tolist())
         self._episode = RunningEpisode(stepper, state, key, first_step, system.steps)
-        self._m, self._crashed = system.m, False
-        self._states, self._held, self._costs = [state], list[State](), list[float]()
+        self._m, self.crashed = system.m, False
+        self.states, self._held, self._costs = [state], list[State](), list[float]()
         self.observation, self.running = self._episode.observation, first_step < system.steps
 
     def step(self, action: Floats) -> None:
         episode = self._episode
-        cost, self._crashed, held = episode.step(action)
-        self._states.append(episode.state)
+        cost, self.crashed, held = episode.step(action)
+        self.states.append(episode.state)
         self._held.append(held)
         self._costs.append(cost)
         taken, horizon = episode.clock
-        self.observation, self.running = episode.observation, taken < horizon and not self._crashed
+        self.observation, self.running = episode.observation, taken < horizon and not self.crashed
 
     def trajectory(self) -> Trajectory:
         inputs = np.array(self._held, ndmin=2)[:, : self._m]
-        return Trajectory(np.array(self._states), inputs, np.array(self._costs), self._crashed)
+        return Trajectory(np.array(self.states), inputs, np.array(self._costs), self.crashed)
