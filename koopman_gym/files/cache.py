@@ -152,17 +152,3 @@ def _listing(folder: Path) -> Iterator[tuple[int, int, str]]:
                     if _KEY.fullmatch(file.name) and file.is_file(follow_symlinks=False):
                         status = file.stat()
                         yield status.st_mtime_ns, _size_on_disk(status.st_size), file.path
-
-
-def read(kind: Kind, key: str) -> bytes | None:
-    return _keyed(kind, key).read()
-
-
-def write(kind: Kind, key: str, payload: bytes) -> None:
-    _keyed(kind, key).write(payload)
-
-
-def _keyed(kind: Kind, key: str) -> Entry[bytes]:
-    entry = Entry[bytes](kind)
-    entry.key = key
-    return entry
