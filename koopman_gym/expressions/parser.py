@@ -204,9 +204,8 @@ class _Parser:
     def _bounded(self, value: Expr) -> Expr:
         """`value` with a leading number of bounded size; OverflowError if floats cannot hold it."""
         factor, rest = (value, 1) if isinstance(value, float) else value.as_coeff_Mul()
-        is_short = isinstance(factor, sympy.Rational) and factor.q < _MAX_EXACT
-        if not math.isfinite(factor.p / factor.q if is_short else float(factor)):
+        if not math.isfinite(float(factor)):
             raise OverflowError
-        if is_short:
+        if isinstance(factor, sympy.Rational) and factor.q < _MAX_EXACT:
             return value
         return exact(float(factor)) * rest
