@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from koopman_agents import nmpc
-from koopman_gym import design, load_system, make_agent
+from koopman_gym import InputError, design, load_system, make_agent, optimal_cost
 from koopman_gym.optimum.planner import Planner
 from koopman_gym.optimum.receding_horizon import RecedingHorizon
 
@@ -27,6 +27,21 @@ def searches(monkeypatch):
 
     monkeypatch.setattr(Planner, "search", recorded)
     return found
+
+
+@pytest.mark.parametrize("name", ["nmpc", "optimal"])
+def test_each_row_of_a_batch_has_its_own_optimal_episode(system, name):
+    agent, starts = make_agent(name, system), np.array([START, [-2.0, 0.5]])
+    states, memory, costs = starts, None, np.zeros(2)
+    for step in range(system.steps):
+        actions, memory = agent.predict(states, memory, np.full(2, step == 0))
+        steps = [design.step(system, x, u) for x, u in zip(states, actions, strict=True)]
+        states = np.array([one.state for one in steps])
+        costs += [one.cost for one in steps]
+    optima = [optimal_cost(system, start) for start in starts]
+    assert costs + system.terminal_costs(states) == pytest.approx(optima, rel=1e-6)
+    with pytest.raises(InputError, match="finite"):
+        agent.act([np.nan, 0.0])
 
 
 def test_a_memory_can_be_stepped_again_after_other_work(system):
