@@ -26,6 +26,7 @@ from koopman_gym.koopman.sizes import lifted_scales
 from koopman_gym.simulation import kicks, trajectory
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.law import FeedbackLaw
+from koopman_gym.simulation.policy import ByStep
 from koopman_gym.simulation.stepper import Stepper
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.scales import Scales, usual_inputs
@@ -246,8 +247,8 @@ def simulate(
     key = _key_from(state)
     if isinstance(policy, FeedbackLaw):
         policy.check_fits(system)
-        return trajectory.simulate(system, state, lambda step, x: policy.function(x, step), key)
-    return trajectory.simulate(system, state, lambda _, x: policy(x), key)
+        return trajectory.simulate(system, state, policy, key)
+    return trajectory.simulate(system, state, ByStep(lambda _, x: policy(x)), key)
 
 
 def gap(system: System, starts: ArrayLike, costs: ArrayLike) -> float:

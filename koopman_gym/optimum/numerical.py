@@ -19,8 +19,7 @@ from koopman_gym.optimum.search.solution import NumericalSolution
 from koopman_gym.provenance import code_digest
 from koopman_gym.simulation.crashes import crash_cause, crossed_sides
 from koopman_gym.simulation.policy import ByStep
-from koopman_gym.simulation.rollout import simulate
-from koopman_gym.simulation.trajectory import Trajectory
+from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 

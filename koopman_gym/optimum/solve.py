@@ -12,8 +12,7 @@ from koopman_gym.optimum.numerical import numerical_optima, solve_afresh
 from koopman_gym.optimum.search.solution import NumericalSolution
 from koopman_gym.progress import progress_bar
 from koopman_gym.simulation.policy import ByStep
-from koopman_gym.simulation.rollout import simulate
-from koopman_gym.simulation.trajectory import Trajectory
+from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask
 

@@ -13,9 +13,8 @@ from koopman_gym.optimum.optimal_policy import OptimalPolicy, warn_if_missing
 from koopman_gym.optimum.solve import Optimum, solve_optimum
 from koopman_gym.reference.choice import trial_starts
 from koopman_gym.simulation.policy import ByStep, Policy
-from koopman_gym.simulation.rollout import simulate
 from koopman_gym.simulation.stepper import Stepper
-from koopman_gym.simulation.trajectory import Trajectory
+from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 

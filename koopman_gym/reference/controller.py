@@ -12,8 +12,8 @@ from koopman_gym.simulation.kicks import Keys
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.outcomes import Outcomes
 from koopman_gym.simulation.policy import Policy
-from koopman_gym.simulation.rollout import roll_out, simulate
-from koopman_gym.simulation.trajectory import Trajectory
+from koopman_gym.simulation.rollout import roll_out
+from koopman_gym.simulation.trajectory import Trajectory, simulate
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 

@@ -85,7 +85,7 @@ class AgainstTime(Scene):
         axes.legend(loc="lower right", fontsize="small")
 
 
-class Field(Scene):
+class FieldProfile(Scene):
     """The states side by side, as the points of a discretised PDE are."""
 
     def strokes(self, trail: Array) -> list[Stroke]:
@@ -158,7 +158,7 @@ def scenes_of(system: System) -> list[Scene]:
     if (machine := machine_of(system)) is not None:
         return [Drawing(system, machine), PhasePlane(system, machine.phase)]
     if system.n > MOST_NAMED_STATES:
-        return [Field(system)]
+        return [FieldProfile(system)]
     return [PhasePlane(system) if system.n > 1 else AgainstTime(system)]
 
 

@@ -61,12 +61,6 @@ def uniforms(key: Any, first: int, step: int, count: int) -> list[Any]:
     return [uniform for index in indices for uniform in two_uniforms(key, index)]
 
 
-def counter_at(system: Any, key: Any, step: int) -> Any:
-    """The key whose step 0 has the kicks of this step."""
-    pairs = (int(np.count_nonzero(system.noise)) + 1) // 2
-    return (key + (step * pairs * GOLDEN & ALL_BITS)) & ALL_BITS
-
-
 def splitmix_source() -> str:
     """For a kernel that draws random numbers."""
     names = ("scrambled", "two_uniforms", "following_key")

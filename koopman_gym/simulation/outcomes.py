@@ -16,17 +16,3 @@ def outcome_of(system: System, episode: Trajectory) -> tuple[float, int, int, in
     low, high = system.limits.T
     at_limit = ((episode.inputs <= low) | (episode.inputs >= high)).any(axis=1)
     return episode.cost, ending, len(episode.costs), at_limit.sum()
-
-
-COMPILE_FROM_STEPS = 200_000
-
-
-def in_lockstep(
-    system: System, starts: Any, control: Any, keys: Any, first_step: int = 0, *, compiled: bool
-) -> Outcomes:
-    """Use `rollout.roll_out`."""
-    from koopman_gym.simulation.policy import ByStep
-    from koopman_gym.simulation.rollout import roll_out
-
-    policy = ByStep(control, first_step)
-    return roll_out(system, policy, starts, keys, first_step=first_step, batched=True).outcomes

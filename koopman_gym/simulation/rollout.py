@@ -12,9 +12,7 @@ from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.layout import OUTCOME
 from koopman_gym.simulation.outcomes import Outcomes, outcome_of
 from koopman_gym.simulation.policy import Policy
-from koopman_gym.simulation.trajectory import RecordedEpisode, Trajectory
-from koopman_gym.simulation.trajectory import drive as drive
-from koopman_gym.simulation.trajectory import simulate as simulate
+from koopman_gym.simulation.trajectory import RecordedEpisode, Trajectory, drive, simulate
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -44,7 +42,8 @@ def roll_out(
     """An episode from each start, as `simulate` runs it, and the trajectories of the first `keep`.
 
     A `batched` policy gets an array with a row for each of several episodes, and has one memory for
-    them all. Rows that have ended stay in. `advance` is told how many more episodes are done.
+    them all. Rows that have ended stay in. A FeedbackLaw is not batched, but compiles for a large
+    job. `advance` is told how many more episodes are done.
     """
     count = len(starts)
     is_large = (count - keep) * system.steps >= COMPILE_FROM_STEPS
@@ -69,10 +68,10 @@ def roll_out(
         given = (starts[part], None if keys is None else keys[part], first_step)
         if isinstance(policy, FeedbackLaw):
             outcomes[part] = CompiledRollout(system, policy).run(*given)
-            for i in (rows.start + np.flatnonzero(np.isnan(outcomes["cost"][part]))).tolist():
-                outcomes[i] = outcome_of(
-                    system, simulate(system, starts[i], policy, key(i), first_step)
-                )
+            unfinished = rows.start + np.flatnonzero(np.isnan(outcomes["cost"][part]))
+            for i in unfinished.tolist():
+                episode = simulate(system, starts[i], policy, key(i), first_step)
+                outcomes[i] = outcome_of(system, episode)
         else:
             drive(policy, lockstep := _CompiledLockstep(system, *given))
             outcomes[part] = lockstep.outcomes

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from koopman_gym.simulation.law import FeedbackLaw
-from koopman_gym.simulation.policy import ByStep, Policy
+from koopman_gym.simulation.policy import Policy
 from koopman_gym.simulation.stepper import Floats, RunningEpisode, State, Stepper
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
@@ -40,31 +40,21 @@ class Driven(Protocol):
 
 def drive(policy: Policy, episodes: Driven, first_step: int = 0) -> None:
     """A law counts from `first_step`. Any other policy must know by itself where it takes over."""
-    memory = (
-        policy.first_memory(first_step)
-        if isinstance(policy, FeedbackLaw)
-        else policy.first_memory()
-    )
+    memory = policy.first_memory()
+    if isinstance(policy, FeedbackLaw):
+        memory = policy.first_memory(first_step)
     while episodes.running:
         memory, action = policy.step(memory, episodes.observation)
         episodes.step(action)
 
 
 def simulate(
-    system: System,
-    start: Array,
-    policy: Any,
-    key: int | None = None,
-    first_step: int = 0,
-    first: int = 0,
+    system: System, start: Array, policy: Policy, key: int | None = None, first_step: int = 0
 ) -> Trajectory:
     """The episode from `first_step` on. The policy gets each observation as a tuple.
 
     It has the noise of `key`; without one, it has none.
     """
-    first_step += first
-    if not hasattr(policy, "first_memory"):
-        policy = ByStep(policy, first_step)
     episode = RecordedEpisode(system, start, key, first_step)
     drive(policy, episode, first_step)
     return episode.trajectory()

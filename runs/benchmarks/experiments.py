@@ -5,6 +5,7 @@ import sympy
 
 from koopman_gym import load_system
 from koopman_gym.expressions.formatting import monomial_name
+from koopman_gym.simulation.policy import ByStep
 from koopman_gym.simulation.trajectory import simulate
 
 # Starts, inputs and dt are the control example's unless the system would then blow up or alias.
@@ -35,7 +36,7 @@ def measure(name, seed, noise):
     rng, states, inputs = np.random.default_rng(seed), [], []
     for start in system.sample_starts(rng, 40):
         held = rng.uniform(-1, 1, (10, 1)).repeat(10, axis=0) * protocol["push"]
-        episode = simulate(system, start, lambda k, _, held=held: held[k].tolist())
+        episode = simulate(system, start, ByStep(lambda k, _, held=held: held[k].tolist()))
         kept = len(episode.inputs) - episode.diverged  # The crash's own sample is clipped.
         states.append(episode.states[: kept + 1])
         inputs.append(episode.inputs[:kept])

@@ -14,6 +14,7 @@ from koopman_gym.simulation.kicks import keys_of
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.policy import ByStep
 from koopman_gym.simulation.stepper import Stepper
+from koopman_gym.simulation.trajectory import simulate
 
 CUSTOM, STEPS, COUNT = "KoopmanGym/Custom-v0", 12, 70  # More than one compiled block
 KEYS = keys_of(range(COUNT))
@@ -90,9 +91,9 @@ def test_every_path_has_the_same_kicks_and_crashes(monkeypatch):
 
 
 def test_a_long_law_keeps_its_memory_too(monkeypatch):
-    expected = rollout.simulate(leaky(), np.ones(1), integrating_law()).inputs
+    expected = simulate(leaky(), np.ones(1), integrating_law()).inputs
     monkeypatch.setattr(FeedbackLaw, "is_long", True)
-    found = rollout.simulate(leaky(), np.ones(1), integrating_law()).inputs
+    found = simulate(leaky(), np.ones(1), integrating_law()).inputs
     np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
@@ -149,9 +150,9 @@ def test_draws_and_sensors_need_no_change_to_a_driver(monkeypatch, sensed):
     assert_alike(*paths)
 
     # The load acts as an input would, and the kicks are those of the plant without it.
-    loaded = rollout.simulate(sensed, starts[3], ByStep(lambda *_: [0.0]), 3)
+    loaded = simulate(sensed, starts[3], ByStep(lambda *_: [0.0]), 3)
     load = sensed.derived(Stepper).drawn(3)
-    pushed = rollout.simulate(leaky(), starts[3], ByStep(lambda *_: load), 3)
+    pushed = simulate(leaky(), starts[3], ByStep(lambda *_: load), 3)
     np.testing.assert_allclose(loaded.states, pushed.states, rtol=1e-12)
 
 

@@ -6,7 +6,7 @@ from scipy.optimize import least_squares, minimize
 from koopman_gym import SolverError, evaluate, optimal_cost
 from koopman_gym.optimum.numerical import solve_afresh
 from koopman_gym.simulation.policy import ByStep
-from koopman_gym.simulation.rollout import simulate
+from koopman_gym.simulation.trajectory import simulate
 from koopman_gym.systems.lookup import load_system
 
 KNOWN = [

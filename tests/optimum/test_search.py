@@ -22,7 +22,7 @@ from koopman_gym.optimum.search.multistart import ROUGH, Search
 from koopman_gym.optimum.search.rest_points import rest_points
 from koopman_gym.optimum.search.solver import Candidate, Solver
 from koopman_gym.simulation.policy import ByStep
-from koopman_gym.simulation.rollout import simulate
+from koopman_gym.simulation.trajectory import simulate
 
 REACTOR_START = np.array([2.61, 0.98, 107.73, 104.29])
 

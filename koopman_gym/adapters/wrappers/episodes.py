@@ -14,8 +14,7 @@ from koopman_gym.adapters.wrappers.route import Route
 from koopman_gym.errors import InputError
 from koopman_gym.simulation.kicks import scored_seeds
 from koopman_gym.simulation.policy import Policy
-from koopman_gym.simulation.rollout import drive
-from koopman_gym.simulation.trajectory import Trajectory
+from koopman_gym.simulation.trajectory import Trajectory, drive
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
