@@ -29,7 +29,9 @@ class FirstStep:
 
 
 def starting_rows(episode_start: Any, rows: int) -> list[bool]:
-    flags = np.ravel(False if episode_start is None else episode_start).astype(bool)
+    if episode_start is None:
+        return [False] * rows
+    flags = np.ravel(episode_start).astype(bool)
     if rows == 1 or len(flags) == 1:
         return [bool(flags.any())] * rows
     if len(flags) != rows:

@@ -8,6 +8,7 @@ from typing import Any
 from koopman_gym.agent.c_names import check_function_name
 from koopman_gym.compiler import traced
 from koopman_gym.compiler.c_code import c_number, c_statements
+from koopman_gym.simulation.episode import clipped
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.systems.system import System
 
@@ -17,12 +18,11 @@ VERSION = 1
 def c_function(system: System, law: FeedbackLaw, name: str, notes: Sequence[str]) -> str:
     check_function_name(name)
 
-    def clipped(x: Any, steps: Any, table: Any) -> dict[str, list[Any]]:
+    def control(x: Any, steps: Any, table: Any) -> dict[str, list[Any]]:
         action = traced.run(law.program, {"x": x, "step": steps, "table": table})["action"]
-        limits = system.limits.tolist()
-        return {"u": [traced.clip(u, *ends) for u, ends in zip(action, limits, strict=True)]}
+        return {"u": clipped(system, action)}
 
-    program = traced.trace(clipped, x=system.n, steps=1, table=len(law.table))
+    program = traced.trace(control, x=system.n, steps=1, table=len(law.table))
     statements = c_statements(program)
     text, opening = "\n".join(statements), []
     if "table[" in text:

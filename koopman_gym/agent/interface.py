@@ -98,7 +98,7 @@ class Agent(ABC):  # noqa: B024
         """
         observations = real_array(observation, "The observation")
         has_reset = _overrides(self, "reset")
-        if getattr(self, "batched", False) and not has_reset:
+        if getattr(self, "batched", None) is True and not has_reset:
             return self.act(observations), state
         is_batch = observations.ndim >= 2
         rows = observations if is_batch else observations[None]
@@ -159,7 +159,7 @@ class Agent(ABC):  # noqa: B024
     def _whole_policy(self) -> Policy | None:
         """That policy behind `checked_state`, if it is all that the agent does."""
         policy = self._stated_policy()
-        if policy is None or any(_overrides(self, name) for name in ("act", "reset", "__call__")):
+        if policy is None or _overrides(self, "act", "reset", "__call__"):
             return None
         return CheckedPolicy(self.checked_state, policy)
 
@@ -245,8 +245,12 @@ def _warn_of_units(agent: Agent) -> None:
         )
 
 
-def _overrides(agent: Agent, name: str) -> bool:
-    return getattr(getattr(agent, name), "__func__", None) is not getattr(Agent, name)
+def _overrides(agent: Agent, *methods: str) -> bool:
+    """Whether its class, or the agent itself, has one of these in place of Agent's."""
+    for name in methods:
+        if getattr(getattr(agent, name), "__func__", None) is not getattr(Agent, name):
+            return True
+    return False
 
 
 def _in_own_episode(agent: Agent, observation: Array, starts: bool) -> tuple[list[Array], Any]:
@@ -254,7 +258,8 @@ def _in_own_episode(agent: Agent, observation: Array, starts: bool) -> tuple[lis
         agent.reset()
     action = agent.act(observation)
     if not (agent._agent_memory or _overrides(agent, "reset")):
-        return [action], None
+        return [action], None  # It has no memory.
+    # A memory in attributes is not copied here, so such a state serves only while it is the latest.
     agent._agent_state = RowMemories(agent._agent_memory if states_its_policy(agent) else ())
     return [action], agent._agent_state
 

@@ -89,7 +89,7 @@ def compare(
         try:
             scored = design(system, agent, seed, options, env)
             results[name] = score = scorer.score(scored, keep)
-            best = best.with_solutions(scorer.challenge(scored, score))
+            best = best.with_solutions(scorer.better_optima(scored, score))
         except KoopmanGymError as error:
             results[name] = str(error)
     for name, result in results.items():

@@ -79,7 +79,7 @@ def evaluate(
     with global_generator_kept(env):
         result = scorer.score(scored, keep)
         if optimum:
-            best = best.with_solutions(scorer.challenge(scored, result))
+            best = best.with_solutions(scorer.better_optima(scored, result))
     caveats = [*(best.doubts() if optimum else ()), *result.caveats()]
     for caveat in caveats:
         warnings.warn(caveat, RuntimeWarning, stacklevel=2)
@@ -172,7 +172,9 @@ class Scorer:
             doubts=(*doubts, *run.doubts(), *self._beaten_on_average(costs)),
         )
 
-    def challenge(self, scored: ScoredAgent, result: Evaluation) -> dict[int, NumericalSolution]:
+    def better_optima(
+        self, scored: ScoredAgent, result: Evaluation
+    ) -> dict[int, NumericalSolution]:
         """Better optima, solved from the episodes in which the agent beat the optimum or finished
         where none was found. Under noise there are none: a lucky episode is not a policy."""
         system, found = self.system, dict[int, NumericalSolution]()

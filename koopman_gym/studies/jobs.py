@@ -142,7 +142,9 @@ def _score(
         result: Result = {
             "costs": score.costs.tolist(),
             "diverged": np.flatnonzero(score.diverged).tolist(),
-            "better_optima": [[i, one.cost] for i, one in scorer.challenge(policy, score).items()],
+            "better_optima": [
+                [i, one.cost] for i, one in scorer.better_optima(policy, score).items()
+            ],
             "notes": score.own_notes(),
             "saturation": score.saturation,
             "design_seconds": score.design_seconds,

@@ -11,7 +11,16 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from koopman_agents.kooc import KOOC
-from koopman_gym import Agent, AgentError, InputError, System, evaluate, load_system, make_agent
+from koopman_gym import (
+    Agent,
+    AgentError,
+    InputError,
+    System,
+    evaluate,
+    load_system,
+    make_agent,
+    optimal_cost,
+)
 from koopman_gym.agent.registry import registered_agents
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -238,8 +247,8 @@ TRAINING = "KoopmanGymRL/TuMap-v0"
     "make",
     [
         lambda: make_agent("lqr", TRAINING),
-        lambda: make_agent("zero", gym.make(TRAINING)),
-        lambda: make_agent("kooc", DummyVecEnv([lambda: gym.make(TRAINING)])),
+        lambda: make_agent("optimal", gym.make(TRAINING)),
+        lambda: make_agent("nmpc", DummyVecEnv([lambda: gym.make(TRAINING)])),
         lambda: KOOC(gym.make_vec(TRAINING, 2)),
     ],
 )
@@ -252,6 +261,17 @@ def test_an_agent_from_a_training_id_warns_unless_its_units_are_seen_to(make):
     score = evaluate(env, agent, 2, optimum=False)
     through = evaluate(env, env.unwrapped.view.policy(agent), 2, optimum=False)
     np.testing.assert_allclose(through.costs, score.costs, rtol=1e-4)
+
+
+def test_an_expert_on_a_training_id_gets_the_optimal_return_through_the_view():
+    env = gym.make(TRAINING)
+    expert = env.unwrapped.view.policy(make_agent("optimal", env))
+    observation, total, ended = env.reset(seed=0)[0], 0.0, False
+    best = optimal_cost(env, env.unwrapped.state) * env.unwrapped.reward_factor
+    while not ended:
+        observation, reward, *endings, _ = env.step(expert.predict(observation)[0])
+        total, ended = total + reward, any(endings)
+    assert total == pytest.approx(-best, rel=1e-5)
 
 
 def test_a_method_of_an_agent_on_a_training_id_is_doubted():
