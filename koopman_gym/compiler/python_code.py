@@ -4,11 +4,12 @@ import functools
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from koopman_gym.compiler.program import Operation, Program
+from koopman_gym.compiler.program import Program
 from koopman_gym.compiler.traced import ON_FLOATS
 from koopman_gym.expressions import codegen
 
@@ -59,14 +60,14 @@ def array_function(program: Program) -> Callable[..., Any]:
 def _define(
     program: Program, forms: Mapping[str, str], functions: Mapping[str, Any]
 ) -> Callable[..., Any]:
-    uses = Counter(operand for operation in program.operations for operand in operation.operands)
-    uses.update(p for result in program.results.values() for p in result if p is not None)
+    used = [operation.operands for operation in program.operations]
+    uses = Counter(chain(*used, *program.results.values()))
     lines, sources, depths = [], list[str](), list[int]()
-    for position, operation in enumerate(program.operations):
-        source = _source(operation, [sources[operand] for operand in operation.operands], forms)
-        depth = 1 + max((depths[operand] for operand in operation.operands), default=0)
+    for position, (name, operands, detail) in enumerate(program.operations):
+        source = _source(name, [sources[operand] for operand in operands], detail, forms)
+        depth = 1 + max(map(depths.__getitem__, operands)) if operands else 1
         # What is used once is written in place. That is quicker, and `where` can then skip it.
-        if operation.name != "constant" and (uses[position] > 1 or depth > _DEEPEST):
+        if name != "constant" and (uses[position] > 1 or depth > _DEEPEST):
             lines.append(f"t{position} = {source}")
             source, depth = f"t{position}", 0
         sources.append(source)
@@ -83,14 +84,14 @@ def _define(
     return codegen.define(text, {**functions, "inf": math.inf, "nan": math.nan})["program"]
 
 
-def _source(operation: Operation, operands: list[str], forms: Mapping[str, str]) -> str:
-    match operation:
-        case ("constant", _, value):
-            return repr(value)
-        case ("entry", _, (argument, index)):
-            return f"{argument}[{index}]"
-        case ("lookup", _, argument):
-            return f"{argument}[index({operands[0]})]"
-    if operation.name in forms:
-        return forms[operation.name].format(*operands)
-    return f"{operation.name}({', '.join(operands)})"
+def _source(name: str, operands: list[str], detail: Any, forms: Mapping[str, str]) -> str:
+    if name in forms:
+        return forms[name].format(*operands)
+    match name:
+        case "constant":
+            return repr(detail)
+        case "entry":
+            return "{}[{}]".format(*detail)
+        case "lookup":
+            return f"{detail}[index({operands[0]})]"
+    return f"{name}({', '.join(operands)})"

@@ -54,26 +54,34 @@ ON_FLOATS: dict[str, Callable[..., Any]] = {
     "floor": lambda x: x // 1.0 if x - x == 0 else x,
     "rint": lambda x: round(x, 0),
 }
+_NEUTRAL = (("add", 0), ("mul", 1), ("and", True), ("or", False))
+_NEUTRAL_LAST = (("sub", 0), ("div", 1))
+_ABSORBING = (("mul", 0), ("and", False), ("or", True))
 
 
 class _Tape:
-    """Each distinct operation is recorded once."""
+    """Each distinct operation is recorded once, as the fields of an Operation."""
 
     def __init__(self) -> None:
-        self.positions: dict[Operation, int] = {}
+        self.positions: dict[tuple[str, tuple[int, ...], object], int] = {}
 
     def position(self, value: Number) -> int:
         if isinstance(value, Traced):
             return value.position
-        return self.record("constant", detail=float(value)).position
+        return self.positions.setdefault(("constant", (), float(value)), len(self.positions))
 
     def record(self, name: str, *operands: Number, detail: object = None) -> "Traced":
-        operation = Operation(name, tuple(map(self.position, operands)), detail)
+        return self.add(name, tuple(map(self.position, operands)), detail)
+
+    def add(self, name: str, operands: tuple[int, ...], detail: object = None) -> "Traced":
+        operation = (name, operands, detail)
         return Traced(self, self.positions.setdefault(operation, len(self.positions)))
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[[Any, Any], Any]:
     def method(self: "Traced", other: Any) -> Any:
+        if isinstance(other, Traced) and not reflected:  # The common case, quickly
+            return self.tape.add(name, (self.position, other.position))
         if getattr(other, "ndim", 0):
             return NotImplemented  # The array applies it to each entry.
         return apply(name, other, self) if reflected else apply(name, self, other)
@@ -163,12 +171,10 @@ def apply(name: str, *operands: Number) -> Number:
     if len(traced) == 1 and len(operands) == 2:
         comes_last = traced[0] is operands[0]
         constant = operands[comes_last]
-        if (name, constant) in (("add", 0), ("mul", 1), ("and", True), ("or", False)):
+        if (name, constant) in _NEUTRAL or (comes_last and (name, constant) in _NEUTRAL_LAST):
             return traced[0]
-        if (name, constant) in (("mul", 0), ("and", False), ("or", True)):
+        if (name, constant) in _ABSORBING:
             return constant
-        if (name, constant) in (("sub", 0), ("div", 1)) and comes_last:
-            return traced[0]
     return traced[0].tape.record(name, *operands)
 
 
@@ -221,21 +227,18 @@ def trace(function: Callable[..., Mapping[str, Sequence[Number]]], **lengths: in
         name: [None if value is None else tape.position(value) for value in values]
         for name, values in returned.items()
     }
-    operations = list(tape.positions)
     needed = {position for values in results.values() for position in values}
-    for position in reversed(range(len(operations))):
+    for (_, operands, _), position in reversed(tape.positions.items()):
         if position in needed:
-            needed.update(operations[position].operands)
-    kept = [position for position in range(len(operations)) if position in needed]
-    renumbered: dict[Any, Any] = {None: None} | {old: new for new, old in enumerate(kept)}
-    return Program(
-        lengths,
-        tuple(
-            Operation(name, tuple(renumbered[operand] for operand in operands), detail)
-            for name, operands, detail in map(operations.__getitem__, kept)
-        ),
-        {name: tuple(renumbered[value] for value in values) for name, values in results.items()},
-    )
+            needed.update(operands)
+    kept = list[Operation]()
+    moved: dict[Any, Any] = {None: None}
+    for (name, operands, detail), position in tape.positions.items():
+        if position in needed:
+            moved[position] = len(kept)
+            kept.append(Operation(name, tuple(map(moved.__getitem__, operands)), detail))
+    positions = {name: tuple(map(moved.__getitem__, values)) for name, values in results.items()}
+    return Program(lengths, tuple(kept), positions)
 
 
 def run(

@@ -141,10 +141,9 @@ def _at(terms: Numbers, k: int) -> Number:
 
 def _convolution(a: Numbers, b: Numbers, k: int) -> Number:
     """The sum of a[j] b[k - j], over the coefficients that both have."""
-    orders = range(max(k + 1 - len(b), 0), min(k + 1, len(a)))
+    products = [a[j] * b[k - j] for j in range(max(k + 1 - len(b), 0), min(k + 1, len(a)))]
     # The newest coefficients are at the two ends. With those last, the rest need not wait for them.
-    inner_first = sorted(orders, key=lambda j: abs(2 * j - k))
-    return reduce(add, [a[j] * b[k - j] for j in inner_first] or [0.0])
+    return reduce(add, products[1:] + products[:1] or [0.0])
 
 
 def _middle_square(a: Numbers, k: int) -> Number:
