@@ -6,8 +6,7 @@ python-control) loads when it is first needed.
 
 import hashlib
 import importlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -17,20 +16,17 @@ from koopman_gym import errors, streams, values
 from koopman_gym.agent.interface import FeedbackAgent
 from koopman_gym.agent.linear import LinearAgent
 from koopman_gym.compiler import traced
-from koopman_gym.expressions.functions import Expr
-from koopman_gym.koopman.closure import closure_under_noise, find_closure
 from koopman_gym.koopman.gain import optimal_gain
-from koopman_gym.koopman.linear_quadratic import LinearQuadratic, is_exact, lifted
-from koopman_gym.koopman.model import KoopmanModel
-from koopman_gym.koopman.sizes import lifted_scales
+from koopman_gym.koopman.linear_quadratic import LinearQuadratic
 from koopman_gym.simulation import kicks, trajectory
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.law import FeedbackLaw
-from koopman_gym.simulation.policy import ByStep
+from koopman_gym.simulation.lifting import LiftedSystem, lift_system
+from koopman_gym.simulation.policy import ByStep, Policy
 from koopman_gym.simulation.stepper import Stepper
 from koopman_gym.simulation.trajectory import Trajectory
-from koopman_gym.systems.scales import Scales, usual_inputs
-from koopman_gym.systems.system import System
+from koopman_gym.systems.scales import Scales
+from koopman_gym.systems.system import System, usual_inputs
 from koopman_gym.values import Array
 
 if TYPE_CHECKING:
@@ -91,16 +87,7 @@ def __dir__() -> list[str]:
     return list(__all__)
 
 
-@dataclass(frozen=True, eq=False)
-class _LiftedModel:
-    koopman: KoopmanModel
-    observables: Mapping[str, Expr]
-    problem: LinearQuadratic
-    is_exact: bool
-    scales: Scales
-
-
-class _Step(NamedTuple):
+class _StepResult(NamedTuple):
     state: Array
     cost: float
     crashed: bool
@@ -116,7 +103,7 @@ def linearise(system: System) -> LinearQuadratic:
     return linearised(system)
 
 
-def lifted_model(system: System) -> _LiftedModel:
+def lifted_model(system: System) -> LiftedSystem:
     """The plant on a Koopman-invariant subspace that holds the state, or else a DesignError.
 
     The result has:
@@ -129,23 +116,7 @@ def lifted_model(system: System) -> _LiftedModel:
     Under noise the subspace is invariant under the kicks too, and `problem.kicks` is set. If only
     the motion between kicks closes, that is the model, and it is not exact.
     """
-    closure, kicked = system.derived(find_closure), system.derived(closure_under_noise).model
-    model = kicked or closure.model
-    if model is None:
-        raise errors.DesignError(
-            "The design needs a Koopman-invariant subspace that holds the state, and none was "
-            f"found up to size {closure.size}."
-        )
-    term_slopes = None
-    if model.term_weights is None:
-        from koopman_gym.simulation.symbolic import SymbolicModel
-
-        term_slopes = system.derived(SymbolicModel).term_slopes()
-    problem = lifted(model, term_slopes)
-    size = problem.observable_count
-    observables = dict(zip(model.observables[:size], model.expressions[:size], strict=True))
-    scales = lifted_scales(system, model.lift, size)
-    return _LiftedModel(model, observables, problem, model is kicked and is_exact(model), scales)
+    return lift_system(system)
 
 
 def lqr_gain(
@@ -171,7 +142,7 @@ def local_regulator(system: System) -> tuple[Array, Array]:
     return gain.copy(), cost_to_go.copy()
 
 
-def step(system: System, x: ArrayLike, u: ArrayLike) -> _Step:
+def step(system: System, x: ArrayLike, u: ArrayLike) -> _StepResult:
     """One step exactly as the environment takes it: the next `state`, its `cost`, and `crashed`.
 
     It is without the kick. An episode's last step is also charged `system.terminal_costs(state)`.
@@ -179,7 +150,7 @@ def step(system: System, x: ArrayLike, u: ArrayLike) -> _Step:
     state = _floats(x, system.states, "x")
     action = _floats(u, system.inputs, "u")
     reached, cost, crashed = system.derived(Stepper).step(state, action)
-    return _Step(np.array(reached), cost, crashed)
+    return _StepResult(np.array(reached), cost, crashed)
 
 
 def batched_step(system: System, hold: int = 1) -> Callable[[Array, Array], tuple[Array, Array]]:
@@ -189,12 +160,12 @@ def batched_step(system: System, hold: int = 1) -> Callable[[Array, Array], tupl
     state may be outside the bounds, or NaN. A flow's input is held for `hold` steps. One row of
     inputs serves for all states.
     """
-    from koopman_gym.simulation.rough import RoughStepper
+    from koopman_gym.simulation.fixed_step import ArrayStepper
 
     hold = values.whole_number(hold, "hold")
     if system.discrete and hold > 1:
         raise errors.InputError("hold is for flows. For a map, call the step several times.")
-    return RoughStepper(system, hold).step
+    return ArrayStepper(system, hold).step
 
 
 def casadi_step(system: System, substeps: int | None = None) -> Any:
@@ -203,24 +174,10 @@ def casadi_step(system: System, substeps: int | None = None) -> Any:
     It knows no limits or bounds, and lets angles run on past pi. A flow takes `substeps` classical
     Runge-Kutta steps; by default, enough for the fastest motion in the box of starts.
     """
-    import casadi
+    from koopman_gym.simulation.fixed_step import symbolic_step
 
-    from koopman_gym.simulation.schemes import CLASSICAL
-    from koopman_gym.simulation.symbolic import SymbolicModel
-
-    model = system.derived(SymbolicModel)
-    count = model.substeps() if substeps is None else values.whole_number(substeps, "substeps")
-    with casadi_guard():
-        x, u = model.x, model.u
-        # The cost so far rides along as one more state.
-        rates = casadi.Function("rates", [x, u], [casadi.vertcat(model.f, model.cost_rate)])
-        if system.discrete:
-            y = rates(x, u)
-        else:
-            y = casadi.vertcat(x, 0)
-            for _ in range(count):
-                y, _ = CLASSICAL.step(lambda y: rates(y[:-1], u), y, system.dt / count)
-        return casadi.Function("step", [x, u], [y[:-1], y[-1]], ["x", "u"], ["next", "cost"])
+    count = None if substeps is None else values.whole_number(substeps, "substeps")
+    return symbolic_step(system, count)
 
 
 def batched(function: Any) -> "BatchedFunction":
@@ -237,18 +194,17 @@ def batched(function: Any) -> "BatchedFunction":
 def simulate(
     system: System,
     start: ArrayLike,
-    policy: FeedbackLaw | Callable[[Sequence[float]], Sequence[float]],
+    policy: Policy | Callable[[Sequence[float]], Sequence[float]],
 ) -> Trajectory:
     """One episode exactly as the environment runs it. A function gets each state as a tuple.
 
     Under noise the start decides the kicks, so policies that are tried from it get the same ones.
     """
     state = system.wrapped(values.vector(start, system.states, "start"))
-    key = _key_from(state)
     if isinstance(policy, FeedbackLaw):
         policy.check_fits(system)
-        return trajectory.simulate(system, state, policy, key)
-    return trajectory.simulate(system, state, ByStep(lambda _, x: policy(x)), key)
+    driven = ByStep(lambda _, x: policy(x)) if callable(policy) else policy
+    return trajectory.simulate(system, state, driven, _key_from(state))
 
 
 def gap(system: System, starts: ArrayLike, costs: ArrayLike) -> float:

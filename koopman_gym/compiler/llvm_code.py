@@ -54,10 +54,10 @@ class _Value(NamedTuple):
 
 
 def llvm_source(program: Program, lanes: Lanes) -> str:
-    return _Writer(program, lanes).source()
+    return _LlvmWriter(program, lanes).source()
 
 
-class _Writer:
+class _LlvmWriter:
     def __init__(self, program: Program, lanes: Lanes) -> None:
         self._program, self._lanes = program, lanes
         self._lines: list[str] = []

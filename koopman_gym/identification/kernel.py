@@ -112,37 +112,14 @@ def respond(jacobians: Any, forcing: Any, equations: Any, lengths: Any, out: Any
 
 
 @outer
-def integrate(
-    field: int,
-    nodes: Any,
-    shares: Any,
-    kept: float,
-    substeps: int,
-    starts: Any,
-    inputs: Any,
-    out: Any,
-) -> None:
-    """States (rows, steps, n) of equations whose `field` is machine code.
-
-    A substep adds `shares` of its stages to `kept` times the state. Each stage is ahead of the
-    state by its node times the stage before.
-    """
-    n = starts.shape[1]
-    x, stage, rate, change = np.empty(n), np.empty(n), np.zeros(n), np.empty(n)
+def integrate(substep: int, substeps: int, starts: Any, inputs: Any, out: Any) -> None:
+    """States (rows, steps, n), where a step is so many calls of the machine code `substep`."""
+    x = np.empty(starts.shape[1])
     for b in range(len(starts)):
-        for i in range(n):
+        for i in range(len(x)):
             x[i] = starts[b, i]
         for step in range(inputs.shape[1]):
             for _ in range(substeps):
-                for i in range(n):
-                    rate[i], change[i] = 0.0, 0.0
-                for s in range(len(nodes)):
-                    for i in range(n):
-                        stage[i] = x[i] + nodes[s] * rate[i]
-                    call(field, (stage, inputs[b, step], rate))
-                    for i in range(n):
-                        change[i] += shares[s] * rate[i]
-                for i in range(n):
-                    x[i] = kept * x[i] + change[i]
-            for i in range(n):
+                call(substep, (x, inputs[b, step], x))
+            for i in range(len(x)):
                 out[b, step, i] = x[i]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-Vector = Any  # A NumPy array or a CasADi column
+Vector = Any  # A NumPy array, of floats or of traced numbers, or a CasADi column
 Path = Callable[[float], Vector]  # From a share of the step to y there
 Rows = tuple[tuple[float, ...], ...]
 
@@ -216,3 +216,10 @@ RODAS = Rosenbrock(
         ),
     ),
 )
+
+
+def fixed_substeps(f: Callable[[Vector], Vector], y: Vector, duration: float, count: int) -> Vector:
+    """y after `count` equal steps of the classical method, with no check of their error."""
+    for _ in range(count):
+        y = CLASSICAL.step(f, y, duration / count)[0]
+    return y

@@ -10,6 +10,7 @@ import numpy as np
 import sympy
 
 from koopman_gym.compiler import traced
+from koopman_gym.compiler.program import Program
 from koopman_gym.errors import InputError, brief
 from koopman_gym.expressions.codegen import ArrayFunction, as_function
 from koopman_gym.expressions.formatting import format_expression, monomial_name
@@ -21,6 +22,7 @@ from koopman_gym.koopman.observables import (
     monomial_powers,
     monomial_values,
 )
+from koopman_gym.simulation.schemes import fixed_substeps
 from koopman_gym.systems.fields import equation_text
 from koopman_gym.values import Array, Mask
 
@@ -115,23 +117,30 @@ class Combination:
     def __call__(self, x: Array, u: Array) -> Array:
         return self.library(x, u) @ self.weights.T
 
-    def native(self, n: int) -> "NativeFunction":
-        """As machine code, from arrays of n states and of the inputs."""
-        if "_native" not in vars(self):
-            from koopman_gym.compiler.machine_code import NativeFunction  # It loads numba.
+    def native_step(self, n: int, h: float | None) -> "NativeFunction":
+        """Machine code from arrays of n states and of the inputs to the next states: one
+        Runge-Kutta step of length h with these functions as rates, or without h as a map."""
+        compiled: dict[float | None, NativeFunction] = vars(self).setdefault("_compiled", {})
+        if h not in compiled:
+            from koopman_gym.compiler import machine_code  # It loads numba.
 
-            library = self.library
-            terms = as_function(library.expressions, library.symbols, traced.FUNCTIONS)
+            compiled[h] = machine_code.NativeFunction(self._step_program(n, h))
+        return compiled[h]
 
-            def functions(x: Any, u: Any) -> dict[str, list[Any]]:
-                values, rows = terms([*x, *u]), self.weights.tolist()
+    def _step_program(self, n: int, h: float | None) -> Program:
+        library, rows = self.library, self.weights.tolist()
+        terms = as_function(library.expressions, library.symbols, traced.FUNCTIONS)
+
+        def step(x: Any, u: Any) -> dict[str, list[Any]]:
+            def functions(y: Any) -> Any:
+                values = terms([*y, *u])
                 pairs = [[(w, v) for w, v in zip(row, values, strict=True) if w] for row in rows]
-                return {"f": [sum((w * v for w, v in row), 0.0) for row in pairs]}
+                return np.array([sum((w * v for w, v in row), 0.0) for row in pairs], dtype=object)
 
-            program = traced.trace(functions, x=n, u=len(library.variables) - n)
-            vars(self)["_native"] = NativeFunction(program)
-        native: NativeFunction = vars(self)["_native"]
-        return native
+            y = np.array(list(x), dtype=object)
+            return {"next": list(functions(y) if h is None else fixed_substeps(functions, y, h, 1))}
+
+        return traced.trace(step, x=n, u=len(library.variables) - n)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Combination, (self.library, self.weights)

@@ -11,14 +11,11 @@ from koopman_gym.identification.model import Model
 from koopman_gym.identification.sindy.library import Combination, Library
 from koopman_gym.identification.sindy.subspace import Subspace
 from koopman_gym.identification.validation import LONGEST_HISTORY
-from koopman_gym.simulation.schemes import CLASSICAL
 from koopman_gym.values import Array
 
 _MOST_SUBSTEPS = 256
 _MOST_OPERATIONS = 400_000  # In a step; they take a fraction of a millisecond.
 _TURN_A_SUBSTEP = 0.1  # The fastest motion's rate, times a substep
-
-_NODES = np.array([0.0, *(row[-1] for row in CLASSICAL.stages)])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -64,16 +61,11 @@ class SindyModel(Model):
         return np.asarray(np.abs(np.linalg.eigvals(self.field.slopes(x, u, widths))).max(axis=1))
 
     def _run(self, x: Array, inputs: Array) -> Array:
-        out, h = np.empty((*inputs.shape[:2], x.shape[1])), self.dt / self._substeps
-        # A map is one stage of one substep, which replaces the state instead of adding to it.
-        scheme = (
-            (np.zeros(1), np.ones(1), 0.0)
-            if self.discrete
-            else (h * _NODES, h * np.array(CLASSICAL.result), 1.0)
-        )
+        out = np.empty((*inputs.shape[:2], x.shape[1]))
         arrays = np.ascontiguousarray(x), np.ascontiguousarray(inputs)
-        native = self.field.native(x.shape[1])
-        call_kernel("integrate", native.address, *scheme, self._substeps, *arrays, out)
+        h = None if self.discrete else self.dt / self._substeps
+        substep = self.field.native_step(x.shape[1], h)
+        call_kernel("integrate", substep.address, self._substeps, *arrays, out)
         return out
 
     @cached_property

@@ -21,7 +21,7 @@ import scipy.linalg
 from koopman_gym.identification.banded import tridiagonal_cholesky, whiten
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.sindy.library import Combination
-from koopman_gym.simulation.schemes import CLASSICAL
+from koopman_gym.simulation.schemes import fixed_substeps
 from koopman_gym.values import Array
 
 # Ratios of a residual's own variance (process noise, model error) to that from measurement noise
@@ -56,7 +56,7 @@ class WeakForm:
         self._u, self._first, self._last = data.inputs[k], states[k], states[k + 1]
         if causal and not data.discrete:
             with np.errstate(all="ignore"):
-                ends, _ = CLASSICAL.step(lambda x: field(x, self._u), self._first, data.dt)
+                ends = fixed_substeps(lambda x: field(x, self._u), self._first, data.dt, 1)
             farthest = 2 * np.abs(self._last - self._first).max(axis=0)
             self._last = self._first + np.nan_to_num(ends - self._first).clip(-farthest, farthest)
         self.joined = np.diff(k) == 1
