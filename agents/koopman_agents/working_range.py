@@ -3,16 +3,17 @@
 Neither the starts nor the limits tell. A state may start at rest, and a limit may be huge.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import gymnasium
 import numpy as np
 
 from koopman_agents.arrays import Array, Mask
 from koopman_gym import System, design
 
-_DEVIATIONS = 3.0  # A state's range, in its typical distances from the target
+_TRIALS = 8  # Enough for one of them to start far out.
+_LOST = 3.0  # In spreads of the starts. Past this LQR has failed, and shows nothing more.
+
 HEADROOM = 10.0  # A nonlinear plant may need this many times the input of its linearisation.
 
 
@@ -39,7 +40,8 @@ def _estimate(system: System) -> WorkingRange:
     at_rest = system.scales.states > spread
     states = system.scales.states
     if at_rest.any():
-        states = np.where(at_rest, _DEVIATIONS * _typical_distances(system), states)
+        peaks = _peaks(system, at_rest)
+        states = np.where(at_rest & (peaks > spread), peaks, states)
     inputs = np.maximum(np.abs(gain) @ states, _effective_inputs(system, states))
     return WorkingRange(states, inputs, at_rest)
 
@@ -49,11 +51,31 @@ def working_limits(system: System, headroom: float = HEADROOM) -> Array:
     return design.input_range(system, headroom * working_range(system).inputs)
 
 
-def _typical_distances(system: System) -> Array:
-    """How far each state goes in episodes: the scale of its observation in a training id."""
-    env: Any = gymnasium.make("KoopmanGymRL/Custom-v0", system=system, disable_env_checker=True)
-    scales = dict(zip(env.unwrapped.view.observables, env.unwrapped.view.scale, strict=True))
-    return np.array([scales.get(name, 0.0) for name in system.states])  # Angles are not listed.
+def lqr_episodes(system: System, starts: Array) -> list[design.Trajectory]:
+    """Under the local regulator, which exists even where the target cannot be stabilised."""
+    gain, _ = design.local_regulator(system)
+
+    def lqr(x: Sequence[float]) -> list[float]:
+        u = system.holding_input - gain @ system.difference(np.array(x), system.target)
+        return list(u.tolist())
+
+    return [design.simulate(system, start, lqr) for start in starts]
+
+
+def _peaks(system: System, at_rest: Mask) -> Array:
+    """Each state's farthest distance from the target under LQR, until LQR loses the plant.
+
+    A training id's range would not serve. It leaves out episodes that do not settle, and so misses
+    the swing of a lightly damped plant with a weak input.
+    """
+    peaks = np.zeros(system.n)
+    for episode in lqr_episodes(system, system.sample_starts(np.random.default_rng(0), _TRIALS)):
+        distances = np.abs(episode.states - system.target)
+        if episode.diverged:
+            distances = distances[:-1]
+        held = (distances <= _LOST * system.scales.states)[:, ~at_rest].all(axis=1)
+        peaks = np.maximum(peaks, distances[np.logical_and.accumulate(held)].max(axis=0))
+    return peaks
 
 
 def _effective_inputs(system: System, states: Array) -> Array:

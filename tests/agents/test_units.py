@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from units import Units, plant
 
+from koopman_agents.working_range import working_range
 from koopman_gym import System, evaluate, make_agent
 from koopman_gym.optimum.exact.riccati import ExactOptimum
 
@@ -96,6 +97,12 @@ def test_the_splines_cover_a_state_that_starts_at_rest():
     covered = costs(plant("Duffing", steps=150), "koopman-hjb", start)
     found = costs(units.convert(system), "koopman-hjb", start * units.states)
     np.testing.assert_allclose(found / units.cost, covered, rtol=2e-3)
+
+
+def test_the_range_of_a_state_at_rest_is_that_of_its_swing():
+    equations = {"x": "v", "v": "-9*x + u"}  # Left alone, it reaches v = 3 x.
+    system = System(equations, start={"x": (1.9, 2), "v": (0, 0)}, limits={"u": 0.1}, dt=0.01)
+    assert working_range(system).states == pytest.approx([2, 6], rel=0.2)
 
 
 def test_a_printed_law_keeps_its_terms_and_gains_none():

@@ -24,6 +24,7 @@ from koopman_agents.hjb.network.imitation import imitate
 from koopman_agents.hjb.network.mlp import MLP
 from koopman_agents.hjb.network.soap import Soap
 from koopman_agents.hjb.trials import CheckedLaw
+from koopman_agents.working_range import lqr_episodes
 from koopman_gym import DesignError, System, design
 from koopman_gym.design import Plan, Trajectory
 
@@ -106,7 +107,7 @@ class _Training:
         self._plans = list[Plan]()
         if not is_slow_to_plan(system):
             self._plans += self._expert.plans(self._starts(_FIRST_PLANS), _FIRST_SHARE).values()
-        self._examples = self._plans or _lqr_episodes(system, self._starts(_LQR_EPISODES))
+        self._examples = self._plans or _lqr_examples(system, self._starts(_LQR_EPISODES))
         self._states = np.vstack([example.states[:-1] for example in self._examples])
         self._inputs = np.vstack([example.inputs for example in self._examples])
         cost = float(np.mean([example.cost for example in self._examples])) or system.scales.cost
@@ -221,15 +222,8 @@ def _horizon(architecture: Architecture, examples: Sequence[Plan | Trajectory]) 
     return min(math.ceil(_HORIZON_MARGIN * needed), longest)
 
 
-def _lqr_episodes(system: System, starts: Array) -> list[Trajectory]:
-    gain, _ = design.local_regulator(system)
-
-    def lqr(x: Sequence[float]) -> list[float]:
-        u = system.holding_input - gain @ system.difference(np.array(x), system.target)
-        return list(u.tolist())
-
-    episodes = [design.simulate(system, start, lqr) for start in starts]
-    finished = [episode for episode in episodes if not episode.diverged]
+def _lqr_examples(system: System, starts: Array) -> list[Trajectory]:
+    finished = [episode for episode in lqr_episodes(system, starts) if not episode.diverged]
     if not finished:
         raise DesignError("There is no good episode to learn from.")
     return finished
