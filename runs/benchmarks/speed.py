@@ -1,29 +1,32 @@
-"""Speed beside peers, as ratios measured in one run.
+"""Speed beside peers, as Markdown tables of ratios measured in one run.
 
-    python runs/benchmarks/speed.py [steps] [noise] [scoring] [start-up]
+    python runs/benchmarks/speed.py [steps] [make] [noise] [scoring] [start-up] [--ids A,B]
 
-Each pair is timed in alternation, and the median of the rounds' ratios is reported, so that a
-change in the machine's load falls on both sides.
+Ours and its peers are timed in turn, and the median of the rounds' ratios is reported, so that a
+change in the machine's load falls on both sides. `steps` runs on one core, where the platform can
+see to that. Each section has a process of its own.
 """
 
+import argparse
+import itertools
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
 
-import control
 import gymnasium as gym
 import jax
 import jax.numpy as jnp
+import jax_peer
 import numpy as np
 
 import koopman_gym
+from koopman_gym.simulation.compiled import CompiledStepper
 from koopman_gym.systems.catalogue import CATALOGUE
 
-jax.config.update("jax_enable_x64", True)
-
+ENVS, ROUNDS = 4096, 5
+PEER_SECONDS = 0.05  # Of a round of the JAX environment, whose time does not depend on its states
 EPISODES = 20_000
 # For each system: the agent, and the peers' own copies of the equations and of the observables.
 CASES = {
@@ -62,16 +65,37 @@ def seconds(work):
     return time.perf_counter() - began
 
 
-def rate_and_ratio(ours, peer, rounds=7):
-    """`ours` and `peer` are (function, units of work that it does)."""
-    ours[0](), peer[0]()
-    rates = [[count / seconds(work) for work, count in (ours, peer)] for _ in range(rounds)]
-    return np.median(rates, axis=0)[0], statistics.median(a / b for a, b in rates)
+def rate_and_ratios(ours, *peers):
+    """Our rate, and then its ratio to each peer's. Each is (function, units of work it does)."""
+    racers = (ours, *peers)
+    for work, _ in racers:
+        work()
+    rates = np.array([[count / seconds(work) for work, count in racers] for _ in range(ROUNDS)])
+    return np.median(rates[:, 0]), *np.median(rates[:, :1] / rates[:, 1:], axis=0)
 
 
-def race(label, unit, ours, peer):
-    rate, ratio = rate_and_ratio(ours, peer)
-    print(f"| {label} | {rate:,.0f} {unit} | {ratio:,.1f} |", flush=True)
+def row(*cells):
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def heading(*cells):
+    print()
+    row(*cells)
+    row("---", *["---:"] * (len(cells) - 1))
+
+
+def figure(value):
+    """With at least two digits."""
+    return f"{value:,.0f}" if value >= 9.95 else f"{value:#.2g}"
+
+
+def times(ratio):
+    return f"{figure(ratio)}\N{MULTIPLICATION SIGN}"
+
+
+def race(label, ours, peer):
+    rate, ratio = rate_and_ratios(ours, peer)
+    row(label, figure(rate), times(ratio))
 
 
 def stepping(env_id, steps=2000, **keywords):
@@ -88,19 +112,48 @@ def stepping(env_id, steps=2000, **keywords):
     return work, steps
 
 
-def vector_stepping(env_id, count=4096, steps=200, **keywords):
-    envs = gym.make_vec(env_id, count, vectorization_mode="vector_entry_point", **keywords)
+def vector_env(env_id, **keywords):
+    """With random actions for it."""
+    envs = gym.make_vec(env_id, ENVS, vectorization_mode="vector_entry_point", **keywords)
     envs.reset(seed=0)
-    actions = [envs.action_space.sample() for _ in range(50)]
+    return envs, [envs.action_space.sample() for _ in range(50)]
 
+
+def vector_stepping(envs, actions, steps):
     def work():
         for step in range(steps):
-            envs.step(actions[step % 50])
+            envs.step(actions[step % len(actions)])
 
-    return work, count * steps
+    return work, ENVS * steps
+
+
+def visited(envs, actions, count=4000):
+    """About so many steps from all through an episode, as rows of states, inputs, and next states
+    with costs. They are without kicks, and none is a crash."""
+    system = envs.unwrapped.system
+    rows = slice(1 + count // system.steps)
+    states, inputs = [envs.reset(seed=0)[0][rows]], []
+    for action in itertools.islice(itertools.cycle(actions), system.steps):
+        inputs.append(action[rows])
+        states.append(envs.step(action)[0][rows])
+    x, u = np.vstack(states[:-1]), np.vstack(inputs)
+    reached, costs, crashed = system.derived(CompiledStepper).step(x, u)
+    return x[~crashed], u[~crashed], np.column_stack([reached, costs])[~crashed]
+
+
+def jax_stepping(envs, actions):
+    """The peer of this vector environment, and its number of substeps."""
+    system = envs.unwrapped.system
+    substeps = jax_peer.fewest_substeps(system, *visited(envs, actions))
+    step_all = jax_peer.stepping(system, envs.reset(seed=0)[0], actions, substeps)
+    step_all(1)
+    steps = 1 + int(PEER_SECONDS / seconds(lambda: step_all(1)))
+    return (lambda: step_all(steps), ENVS * steps), substeps
 
 
 def python_control_episodes(system, law, rates, starts):
+    import control
+
     def update(t, y, _, parameters):
         u = np.clip(law(y[0], y[1]), *system.limits[0])
         return [*rates(y[0], y[1], u), y[0] ** 2 + y[1] ** 2 + u**2]
@@ -145,7 +198,7 @@ def jax_episodes(system, law, rates, starts, by_columns):
     return lambda: run(first).block_until_ready()
 
 
-def scoring(name):
+def score(name):
     agent, rates, lift = CASES[name]
     env = gym.make(f"KoopmanGym/{name}-v0")
     system, gain = env.unwrapped.system, koopman_gym.make_agent(agent, env).gain[0]
@@ -160,12 +213,12 @@ def scoring(name):
     result = ours()
     if name != "Pendulum":  # Its sine is JAX's.
         peer = python_control_episodes(system, law, rates, result.starts[:10])
-        race(f"`evaluate`, {name} / python-control", "episodes/s", (ours, EPISODES), (peer, 10))
+        race(f"{name}, to python-control", (ours, EPISODES), (peer, 10))
     for form in ("vmap", "by columns"):
         peer = jax_episodes(system, law, rates, result.starts, form != "vmap")
         error = np.max(np.abs(peer() - result.costs) / (1 + result.costs))
-        label = f"`evaluate`, {name} / JAX scan, {form} (costs differ by {error:.0e})"
-        race(label, "episodes/s", (ours, EPISODES), (peer, EPISODES))
+        label = f"{name}, to a JAX scan, {form} (costs differ by {error:.0e})"
+        race(label, (ours, EPISODES), (peer, EPISODES))
 
 
 def python(*arguments):
@@ -177,12 +230,12 @@ def python(*arguments):
 
 def start_up(label, ours, peer):
     pairs = [[seconds(lambda a=a: python(*a)) for a in (ours, peer)] for _ in range(3)]
-    ratio = statistics.median(a / b for a, b in pairs)
-    print(f"| {label} | {np.median(pairs, axis=0)[0]:.2f} s | {ratio:.2f} |", flush=True)
+    ratio = np.median([a / b for a, b in pairs])
+    row(label, f"{np.median(pairs, axis=0)[0]:.2f} s", times(ratio))
 
 
 def seeded_reset(env_id):
-    envs = gym.make_vec(env_id, 4096, vectorization_mode="vector_entry_point")
+    envs, _ = vector_env(env_id)
     return lambda: [envs.reset(seed=0) for _ in range(20)], 20
 
 
@@ -210,53 +263,93 @@ print(f"peak memory, compilation included: {int(peak.split()[1]) / 1000:.0f} MB"
 """
 
 
-def steps():
-    print("| id | thousand steps/s | / Pendulum-v1 | million vector steps/s | / CartPole-v1 |")
-    peers = stepping("Pendulum-v1"), vector_stepping("CartPole-v1")
-    for name in [*CATALOGUE, "Custom"]:
-        env_id, keywords = (
-            f"KoopmanGym/{name}-v0",
-            {"system": OWN_PLANT} if name == "Custom" else {},
-        )
-        rate, ratio = rate_and_ratio(stepping(env_id, **keywords), peers[0])
-        many, lead = rate_and_ratio(vector_stepping(env_id, **keywords), peers[1])
-        print(
-            f"| {name} | {rate / 1e3:.0f} | {ratio:.2g} | {many / 1e6:.3g} | {lead:.2g} |",
-            flush=True,
-        )
-    rate, ratio = rate_and_ratio(seeded_reset("KoopmanGym/Duffing-v0"), seeded_reset("CartPole-v1"))
-    print(f"reset(seed=0): {1e3 / rate:.2f} ms, {1 / ratio:.1f} times CartPole's")
-    print(python("-c", LONGEST_STEP).decode())
-
-
-def noise():
-    print("| id, noise on every state | million vector steps/s | time / that without noise |")
-    for name in ("UnstableManifold", "TuMap", "Duffing", "CartPole", "Cascade"):
+def steps(ids):
+    if hasattr(os, "sched_setaffinity"):  # Before JAX starts its threads
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    heading(
+        *("id", "`step`, thousands a second", "to Pendulum-v1", "vector `step`, millions a second"),
+        *("to vector CartPole-v1", "to JAX", "JAX's substeps"),
+    )
+    pendulum, cart_pole = stepping("Pendulum-v1"), vector_stepping(*vector_env("CartPole-v1"), 100)
+    for name in ids:
         env_id = f"KoopmanGym/{name}-v0"
-        pair = (vector_stepping(env_id, steps=100, noise=size) for size in (0.05, 0))
-        rate, ratio = rate_and_ratio(*pair)
-        print(f"| {name} | {rate / 1e6:.3g} | {1 / ratio:.2f} |", flush=True)
-    with tempfile.TemporaryDirectory() as cache:
-        command = [sys.executable, "-m", "koopman_gym", "compare", "LargeCascade"]
-        cold = os.environ | {"KOOPMAN_GYM_CACHE": cache}
-        taken = seconds(lambda: subprocess.run(command, env=cold, check=True))
-    print(f"`compare LargeCascade`, cold: {taken:.0f} s")
+        keywords = {"system": OWN_PLANT} if name == "Custom" else {}
+        envs, actions = vector_env(env_id, **keywords)
+        system = envs.unwrapped.system
+        # Steps get harder as random actions drive the state out, so a round has whole episodes.
+        single = rate_and_ratios(stepping(env_id, 5 * system.steps, **keywords), pendulum)
+        peer, substeps = jax_stepping(envs, actions)
+        many = rate_and_ratios(vector_stepping(envs, actions, system.steps + 1), cart_pole, peer)
+        row(
+            "a plant with sin, exp and tanh" if name == "Custom" else name,
+            *(figure(single[0] / 1e3), times(single[1]), figure(many[0] / 1e6)),
+            *(times(many[1]), times(many[2]), "" if system.discrete else str(substeps)),
+        )
 
 
-def starting_up():
+def make(_):
+    deltas = itertools.count(0.5, 1e-4)
+
+    def with_new_values():
+        for delta in itertools.islice(deltas, 20):
+            env = gym.make("KoopmanGym/Duffing-v0", delta=delta)
+            env.reset(seed=0)
+            env.step(np.zeros(1))
+
+    heading("work", "ms", "to the peer's time")
+    made = (lambda: [gym.make("Pendulum-v1") for _ in range(200)], 200)
+    rate, ratio = rate_and_ratios((with_new_values, 20), made)
+    label = "`gym.make` of Duffing with a new `delta`, `reset` and `step`, to making Pendulum-v1"
+    row(label, figure(1e3 / rate), times(1 / ratio))
+    rate, ratio = rate_and_ratios(*map(seeded_reset, ("KoopmanGym/Duffing-v0", "CartPole-v1")))
+    row("vector `reset(seed=0)`, to CartPole-v1's", figure(1e3 / rate), times(1 / ratio))
+
+
+def noise(_):
+    heading(
+        "id, with noise on every state", "vector `step`, millions a second", "time, to no noise"
+    )
+    for name in ("UnstableManifold", "TuMap", "Duffing", "CartPole", "Cascade"):
+        pair = (vector_env(f"KoopmanGym/{name}-v0", noise=size) for size in (0.05, 0))
+        rate, ratio = rate_and_ratios(*(vector_stepping(*made, 100) for made in pair))
+        row(name, figure(rate / 1e6), times(1 / ratio))
+
+
+def scoring(_):
+    heading("`evaluate`", "episodes a second", "to the peer")
+    for name in CASES:
+        score(name)
+
+
+def starting_up(_):
+    heading("with a cold cache", "time", "to the peer's time")
     imports = (("-c", f"import {module}") for module in ("koopman_gym", "gymnasium"))
-    start_up("`import koopman_gym` / `import gymnasium`", *imports)
+    start_up("`import koopman_gym`, to `import gymnasium`", *imports)
     compare = ("-m", "koopman_gym", "compare", "UnstableManifold", "--x0=-5,5", "--plot=a.png")
-    start_up("README `compare`, cold / `import control`", compare, ("-c", "import control"))
-    print(python("-c", SCALING).decode())
+    start_up("the README's `compare`, to `import control`", compare, ("-c", "import control"))
+    taken = seconds(lambda: python("-m", "koopman_gym", "compare", "LargeCascade"))
+    row("`compare LargeCascade`", f"{taken:.0f} s", "")
+    print(f"\n{python('-c', LONGEST_STEP).decode()}\n{python('-c', SCALING).decode()}")
 
+
+SECTIONS = {
+    "steps": steps,
+    "make": make,
+    "noise": noise,
+    "scoring": scoring,
+    "start-up": starting_up,
+}
 
 if __name__ == "__main__":
-    parts = {
-        "steps": steps,
-        "noise": noise,
-        "scoring": lambda: list(map(scoring, CASES)),
-        "start-up": starting_up,
-    }
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all")
+    parser.add_argument("--ids", default=",".join([*CATALOGUE, "Custom"]), help="for `steps`")
+    arguments = parser.parse_args()
+    chosen = arguments.sections or list(SECTIONS)
+    if unknown := set(chosen) - set(SECTIONS):
+        parser.error(f"no section {min(unknown)}; choose from {', '.join(SECTIONS)}")
+    if len(chosen) == 1:
+        SECTIONS[chosen[0]](arguments.ids.split(","))
+    else:
+        for section in chosen:
+            subprocess.run([sys.executable, __file__, section, "--ids", arguments.ids], check=True)
