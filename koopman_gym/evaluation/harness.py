@@ -119,8 +119,8 @@ def design(
     with ExitStack() as exits:
         plant: object = system
         if getattr(factory, "interacts", False) and is_environment(env):
-            route = route_through(stack_of(env, system), plant_units=True)
-            plant = exits.enter_context(route.around(route.plant(), seed))
+            stack = route_through(stack_of(env, system), plant_units=True).stack
+            plant = exits.enter_context(stack.around(stack.episode_plant(), seed))
         try:
             designed = factory(plant, **keywords)
         except KoopmanGymError:
@@ -146,7 +146,7 @@ class Scorer:
         system, starts, route = self.system, self.starts, self._route(scored)
         caveats = scored.agent.caveats if isinstance(scored.agent, Agent) else ()
         doubts = (*route.doubts, *self._agent_doubts(scored), *caveats)
-        run = Run(route, scored, starts, self.seed)
+        run = Run(route.stack, scored, starts, self.seed)
         with progress_bar(scored.name, len(starts), self.progress) as advance:
             rollouts = run.episodes(keep, advance)
         outcomes = rollouts.outcomes
@@ -182,7 +182,7 @@ class Scorer:
             return found
         unsolved = np.isnan(self.optimum.costs) & ~result.diverged & is_small_enough(system)
         indices = np.flatnonzero(self._beaten(result.costs) | unsolved).tolist()
-        run = Run(self._route(scored), scored, self.starts, self.seed)
+        run = Run(self._route(scored).stack, scored, self.starts, self.seed)
         with progress_bar("better optimum", len(indices), self.progress) as advance:
             for index in indices:
                 found[index] = solve_from_episode(system, run.episode(index))

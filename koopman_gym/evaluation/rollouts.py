@@ -1,4 +1,4 @@
-"""One agent's episodes on one route, by the quickest path that it allows."""
+"""One agent's episodes through one stack of layers, by the quickest path that it allows."""
 
 from functools import cached_property
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from koopman_gym.adapters.models import blame, may_take_batches
 from koopman_gym.adapters.wrappers.episodes import first_observation, wrapped_episodes
-from koopman_gym.adapters.wrappers.route import Route
+from koopman_gym.adapters.wrappers.stack import Stack
 from koopman_gym.agent.interface import Agent, clears_its_memory, law_on
 from koopman_gym.errors import InputError
 from koopman_gym.evaluation.leftover_memory import WatchedPolicy, how_to_reset
@@ -32,10 +32,10 @@ _SAMPLES = 4  # Observations on which an agent is tried and timed
 class Run:
     """The episodes of a score with these starts and this seed."""
 
-    def __init__(self, route: Route, scored: ScoredAgent, starts: Array, seed: int) -> None:
-        self._route, self._scored, self._starts, self._seed = route, scored, starts, seed
-        self._system = route.stack.system
-        self._single = ScoredPolicy(scored, self._system, route.action_shape)
+    def __init__(self, stack: Stack, scored: ScoredAgent, starts: Array, seed: int) -> None:
+        self._stack, self._scored, self._starts, self._seed = stack, scored, starts, seed
+        self._system = stack.system
+        self._single = ScoredPolicy(scored, self._system, stack.action_shape)
         self._watched: WatchedPolicy | None = None
 
     def episodes(self, keep: int, advance: Advance) -> Rollouts:
@@ -64,14 +64,14 @@ class Run:
         starts = self._starts[np.arange(_SAMPLES) % len(self._starts)]
         shares = np.linspace(0, 0.5, _SAMPLES)[:, None]
         states = starts + shares * (self._system.target - starts)
-        return [first_observation(self._route, state) for state in states]
+        return [first_observation(self._stack, state) for state in states]
 
     def _batched_policy(self) -> ScoredPolicy | None:
         """If the agent says that it takes batches, or is a model that is seen to."""
-        agent, route = self._scored.agent, self._route
-        if route.is_borrowed or len(self._starts) == 1:
+        agent, stack = self._scored.agent, self._stack
+        if stack.is_borrowed or len(self._starts) == 1:
             return None
-        policy = ScoredPolicy(self._scored, self._system, route.action_shape, batched=True)
+        policy = ScoredPolicy(self._scored, self._system, stack.action_shape, batched=True)
         declared = getattr(agent, "batched", None)
         if declared is None and may_take_batches(agent) and not isinstance(agent, Agent):
             return policy if takes_batches(self._single, policy, self._samples) else None
@@ -80,11 +80,11 @@ class Run:
     def _roll_out(
         self, policy: Policy, batched: bool, indices: range, keep: int, advance: Advance
     ) -> Rollouts:
-        route, system, name = self._route, self._system, self._scored.name
+        stack, system, name = self._stack, self._system, self._scored.name
         first, starts = indices.start, self._starts[indices.start : indices.stop]
-        if route.needs_environments:
+        if stack.needs_environments:
             outcomes, kept = np.zeros(len(starts), OUTCOME), []
-            episodes = wrapped_episodes(route, policy, name, starts, self._seed, first, batched)
+            episodes = wrapped_episodes(stack, policy, name, starts, self._seed, first, batched)
             for row, episode in enumerate(episodes):
                 outcomes[row] = outcome_of(system, episode)
                 if row < keep:
@@ -92,9 +92,9 @@ class Run:
                 advance(1)
             return Rollouts(outcomes, tuple(kept))
         keys = keys_of(scored_seeds(self._seed, indices.stop)[first:])
-        law = None if route.layers else law_on(self._scored.agent, system)
+        law = None if stack.layers else law_on(self._scored.agent, system)
         try:
-            acting = law or _OnStates(route, policy, batched)
+            acting = law or _OnStates(stack, policy, batched)
             return roll_out(
                 system, acting, starts, keys, keep=keep, batched=batched, advance=advance
             )
@@ -103,15 +103,15 @@ class Run:
 
 
 class _OnStates:
-    """A policy with the route's conversions around it, so that it needs no environment."""
+    """A policy with the stack's conversions around it, so that it needs no environment."""
 
-    def __init__(self, route: Route, policy: Policy, batched: bool) -> None:
-        self._route, self._policy, self._batched = route, policy, batched
+    def __init__(self, stack: Stack, policy: Policy, batched: bool) -> None:
+        self._stack, self._policy, self._batched = stack, policy, batched
 
     def first_memory(self) -> Any:
         return self._policy.first_memory()
 
     def step(self, memory: Any, states: Any) -> tuple[Any, Any]:
-        memory, actions = self._policy.step(memory, self._route.observe(np.array(states)))
-        inputs = self._route.inputs(actions)
+        memory, actions = self._policy.step(memory, self._stack.observe(np.array(states)))
+        inputs = self._stack.inputs(actions)
         return memory, inputs if self._batched else inputs.tolist()

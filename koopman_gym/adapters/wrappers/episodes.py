@@ -10,7 +10,7 @@ import numpy as np
 from koopman_gym.adapters.models import blame
 from koopman_gym.adapters.nested import stacked
 from koopman_gym.adapters.wrappers.layers import Env
-from koopman_gym.adapters.wrappers.route import Route
+from koopman_gym.adapters.wrappers.stack import Stack
 from koopman_gym.errors import InputError
 from koopman_gym.simulation.kicks import scored_seeds
 from koopman_gym.simulation.policy import Policy
@@ -23,26 +23,26 @@ _BATCH_NUMBERS = 4_000_000  # In all their observations, so that a batch of imag
 _IDLE_CALLS = 1000  # No wrapper that delays actions holds back this many.
 
 
-def first_observation(route: Route, start: Array) -> Any:
-    if not route.needs_environments:
-        return route.observe(start.copy())
+def first_observation(stack: Stack, start: Array) -> Any:
+    if not stack.needs_environments:
+        return stack.observe(start.copy())
     with ExitStack() as exits:
-        return _WrappedEpisode(route, start, 0, 0, "", exits).observation
+        return _WrappedEpisode(stack, start, 0, 0, "", exits).observation
 
 
 def wrapped_episodes(
-    route: Route, policy: Policy, name: str, starts: Array, seed: int, first: int, batched: bool
+    stack: Stack, policy: Policy, name: str, starts: Array, seed: int, first: int, batched: bool
 ) -> Iterator[Trajectory]:
     """The episodes of a score with this `seed`, from the index `first` on.
 
     Each has its own copy of the wrappers. A `batched` policy acts on several in one call.
     """
-    fitting = max(_BATCH_NUMBERS // route.stack.widest_observation, 1)
+    fitting = max(_BATCH_NUMBERS // stack.widest_observation, 1)
     size = min(_BATCH, fitting) if batched else 1
     for row in range(0, len(starts), size):
         with ExitStack() as exits:
             episodes = [
-                _WrappedEpisode(route, start, seed, index, name, exits)
+                _WrappedEpisode(stack, start, seed, index, name, exits)
                 for index, start in enumerate(starts[row : row + size], first + row)
             ]
             drive(policy, _Together(episodes) if batched else episodes[0])
@@ -53,13 +53,13 @@ class _WrappedEpisode:
     """A wrapper may end an episode early, but the score is of the whole horizon."""
 
     def __init__(
-        self, route: Route, start: Array, seed: int, index: int, agent: str, exits: ExitStack
+        self, stack: Stack, start: Array, seed: int, index: int, agent: str, exits: ExitStack
     ) -> None:
-        system = route.stack.system
+        system = stack.system
         # The plant's seed is that of the wrappers' noise too.
         kick_seed = scored_seeds(seed, index + 1)[index] if system.is_noisy else None
-        self.recorder = _Recorder(route.plant(), system, start, kick_seed)
-        self._env = exits.enter_context(route.around(self.recorder, seed + index))
+        self.recorder = _Recorder(stack.episode_plant(), system, start, kick_seed)
+        self._env = exits.enter_context(stack.around(self.recorder, seed + index))
         self.observation, _ = self._env.reset(seed=seed + index)
         self._agent, self._idle = agent, 0
 

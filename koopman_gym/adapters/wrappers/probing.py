@@ -55,6 +55,7 @@ class Behaviour:
         shows_reward: What it shows depends on the reward.
     """
 
+    layer: Layer
     observation: Effect = Effect.NONE
     action: Effect = Effect.NONE
     inner_observation: Affine | None = None
@@ -66,6 +67,14 @@ class Behaviour:
     @property
     def is_idle(self) -> bool:
         return self.observation is self.action is Effect.NONE and not self.changes_reward
+
+    @property
+    def is_unclear(self) -> bool:
+        return Effect.UNCLEAR in (self.observation, self.action)
+
+    @property
+    def changes_units(self) -> bool:
+        return self.layer.converts or Effect.UNITS in (self.observation, self.action)
 
 
 class _Lengths(NamedTuple):
@@ -93,6 +102,8 @@ def behaviours(stack: Stack, inverts: bool) -> list[Behaviour]:
     To be inverted, a layer needs more samples than it shows numbers. An image has too many, so
     there a few samples tell only whether each layer changes anything.
     """
+    if all(layer.converts for layer in stack.layers):  # Nothing has to be found out.
+        return [Behaviour(layer, Effect.UNITS, Effect.UNITS) for layer in stack.layers]
     rng, system, widest = streams.generator("wrapper probe"), stack.system, stack.widest_observation
     if widest > _LARGEST_OBSERVATION:
         lengths = _Lengths(0, _FEW_SAMPLES)
@@ -102,7 +113,7 @@ def behaviours(stack: Stack, inverts: bool) -> list[Behaviour]:
     signals = _Signals(_states(system, lengths, rng), _actions(system.limits, lengths, rng))
     found = []
     for layer in stack.layers:
-        behaviour = Behaviour(changes_reward=layer.channels is Channel.REWARD)
+        behaviour = Behaviour(layer, changes_reward=layer.channels is Channel.REWARD)
         if layer.channels is not Channel.REWARD and not layer.exports:
             signals = signals._replace(actions=_outer_actions(layer, signals.actions, lengths, rng))
             try:
@@ -110,6 +121,7 @@ def behaviours(stack: Stack, inverts: bool) -> list[Behaviour]:
                 signals = signals._replace(observations=shown)
             except Exception:  # It cannot be copied, or needs more of a plant than a stand-in has.
                 behaviour = Behaviour(
+                    layer,
                     Effect.UNCLEAR if Channel.OBSERVATION in layer.channels else Effect.NONE,
                     Effect.UNCLEAR if Channel.ACTION in layer.channels else Effect.NONE,
                 )
@@ -170,6 +182,7 @@ def _probe(layer: Layer, stack: Stack, signals: _Signals) -> tuple[Behaviour, li
     may_vary = seen_as is not Effect.NONE and not layer.converts
     repeats = may_vary and not differs(sent_through(layer.build))
     behaviour = Behaviour(
+        layer,
         seen_as,
         acted_as,
         inner_observation,

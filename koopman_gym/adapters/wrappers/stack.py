@@ -1,7 +1,7 @@
 """Any environment taken apart: the plant, and the layers between it and an agent."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from koopman_gym.adapters.wrappers.layers import (
     Layer,
     Spaces,
     conversion_layer,
+    is_real,
     layer_of,
     uncopied,
 )
@@ -23,6 +24,7 @@ from koopman_gym.envs.training_view import TrainingView
 from koopman_gym.systems.environments import ask_sub_env, is_environment, nesting
 from koopman_gym.systems.lookup import TRAINING_PREFIX
 from koopman_gym.systems.system import System
+from koopman_gym.values import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,8 @@ class Stack:
     """A plant under its layers.
 
     Attributes:
-        layers: From the plant outwards.
+        layers: From the plant outwards. In an episode, one that has an `original` is stepped
+            itself, so that it can record. Others are copied.
         view: A training environment's, which makes the first two layers.
         plant: The bare environment that the user watches or records, if there can be one.
         draws: Whether a wrapper may ask the plant for a frame.
@@ -65,6 +68,57 @@ class Stack:
         if self.view is not None:
             plant.view = self.view  # A wrapper may look for it.
         return plant  # type: ignore[no-any-return]
+
+    @property
+    def is_borrowed(self) -> bool:
+        """Whether episodes run on the user's own objects, and so one at a time."""
+        has_window = getattr(self.plant, "render_mode", None) == "human"
+        return has_window or any(layer.original is not None for layer in self.layers)
+
+    @property
+    def needs_environments(self) -> bool:
+        """False if `observe` and `inputs` are all that the layers do."""
+        return self.is_borrowed or any(layer.conversion is None for layer in self.layers)
+
+    @property
+    def action_shape(self) -> tuple[int, ...] | None:
+        """None unless an action is real numbers."""
+        space = self.spaces.action
+        return space.shape if is_real(space) else None
+
+    def observe(self, states: Array) -> Any:
+        for layer in self.layers:
+            if layer.conversion and layer.channels is Channel.OBSERVATION:
+                states = layer.conversion(states)
+        return states
+
+    def inputs(self, actions: Array) -> Array:
+        for layer in reversed(self.layers):
+            if layer.conversion and layer.channels is Channel.ACTION:
+                actions = layer.conversion(actions)
+        return actions
+
+    def episode_plant(self) -> Env:
+        """The bare plant for an episode, with the System's horizon."""
+        own = self.plant if self.is_borrowed else None
+        return gymnasium.wrappers.TimeLimit(own or self.new_plant(), self.system.steps)
+
+    @contextmanager
+    def around(self, env: Env, seed: int) -> Iterator[Env]:
+        """`env` under the layers. Borrowed wrappers go back to their own places afterwards."""
+        with ExitStack() as restore:
+            for layer in self.layers:
+                if layer.original is None:
+                    assert layer.build is not None
+                    env = layer.build(env, seed)
+                else:
+                    restore.callback(setattr, layer.original, "env", layer.original.env)
+                    layer.original.env = env
+                    if getattr(layer.original, "update_running_mean", False):
+                        restore.callback(setattr, layer.original, "update_running_mean", True)
+                        layer.original.update_running_mean = False
+                    env = layer.original
+            yield env
 
 
 def stack_of(env: Any, system: System) -> Stack:
