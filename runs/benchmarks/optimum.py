@@ -15,7 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # Before NumPy loads
 
 import numpy as np
-from shooting import TOLERANCE, Shooting, fewest_substeps
+from shooting import MOST_ITERATIONS, TOLERANCE, Shooting, fewest_substeps
 
 import koopman_gym
 from koopman_gym import design
@@ -30,7 +30,7 @@ STARTS = {
     "CartPole": 20,
     "Acrobot": 20,
     "Reactor": 20,
-    "Lorenz": 30,
+    "Lorenz": 10,
     "FluidFlow": 30,
     "VanDerPol": 30,
     "Duffing": 30,
@@ -53,7 +53,8 @@ a plant, solves a few fixed starts whose plans become guesses. A peer makes one 
 multiple shooting, scaled, from a straight line to the target. It has the fewest Runge-Kutta 4
 substeps that bring 99 steps in 100 of the optimal episodes to {TOLERANCE:g} of a state's scale.
 CasADi interprets the peers' functions, where ours are compiled; their share of the time is in
-brackets. A peer's cost counts as the same as ours within {100 * SAME_COST:g} %."""
+brackets. A peer's cost counts as the same as ours within {100 * SAME_COST:g} %.
+A solve has failed if it has not converged in {MOST_ITERATIONS:,} iterations."""
 NMPC_METHOD = f"""\
 One episode from the first start. The mean includes the first action's search. With a disturbance
 of {DISTURBANCE:g} of each state's scale, nmpc solves at every step."""

@@ -16,13 +16,14 @@ TOLERANCE = 1e-6  # Of a step, in scales, as in the environments; and of the sol
 SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 ARRIVAL = 0.3  # When the first guess reaches the target, as a share of the horizon
 MOST_EXPANDED = 3_000_000  # Operations x columns. A larger graph takes longer to build than to use.
+MOST_ITERATIONS = 1000
 OPTIONS = {
     "ipopt": {
-        "ipopt": {"print_level": 0, "sb": "yes", "tol": TOLERANCE, "max_iter": 1000},
+        "ipopt": {"print_level": 0, "sb": "yes", "tol": TOLERANCE, "max_iter": MOST_ITERATIONS},
     },
     "fatrop": {
         "structure_detection": "auto",
-        "fatrop": {"print_level": 0, "tol": TOLERANCE, "max_iter": 1000},
+        "fatrop": {"print_level": 0, "tol": TOLERANCE, "max_iter": MOST_ITERATIONS},
     },
 }
 
@@ -34,13 +35,18 @@ class Solve(NamedTuple):
 
 
 def fewest_substeps(system, episodes):
-    """Of Runge-Kutta 4, that bring 99 steps in 100 of these episodes to the tolerance."""
+    """Of Runge-Kutta 4, that bring 99 steps in 100 of these episodes to the tolerance.
+
+    The error is measured against finer substeps, as the episodes' own is near the tolerance.
+    """
     states = np.vstack([episode.states[:-1] for episode in episodes])
     inputs = np.vstack([episode.inputs for episode in episodes])
-    true = np.vstack([episode.states[1:] for episode in episodes])
     for substeps in SUBSTEPS:
-        reached, _ = design.casadi_step(system, substeps)(states.T, inputs.T)
-        errors = np.abs(system.difference(reached.full().T, true)) / system.scales.states
+        coarse, fine = (
+            design.casadi_step(system, count)(states.T, inputs.T)[0].full().T
+            for count in (substeps, 4 * substeps)
+        )
+        errors = np.abs(coarse - fine) / system.scales.states
         if np.quantile(errors.max(axis=1), 0.99) <= TOLERANCE:
             break
     return substeps
