@@ -38,16 +38,8 @@ def reset_rows(reset: int, restarts: Restarts, batch: Batch, chosen: Any, starts
         restarts.ended[row] = False
 
 
-@inner
-def copy_readings(observe: int, batch: Batch, observations: Any) -> None:
-    observe_batch(observe, batch, len(observations))
-    flat_observations, flat_readings = observations.reshape(-1), batch.readings.reshape(-1)
-    for i in range(len(flat_observations)):
-        flat_observations[i] = flat_readings[i]
-
-
 @outer
-def restart(
+def restart_and_observe(
     reset: int,
     observe: int,
     restarts: Restarts,
@@ -55,33 +47,26 @@ def restart(
     chosen: Any,
     starts: Any,
     observations: Any,
-) -> None:
-    reset_rows(reset, restarts, batch, chosen, starts)
-    copy_readings(observe, batch, observations)
-
-
-@outer
-def after_step(
-    reset: int,
-    observe: int,
-    restarts: Restarts,
-    batch: Batch,
-    observations: Any,
     rewards: Any,
     terminated: Any,
     truncated: Any,
 ) -> int:
-    """Restart what had ended, and fill in the results. Returns how many episodes end now."""
-    count, ended, ended_count = len(rewards), restarts.ended, 0
-    for row in range(count):
-        rewards[row] = 0.0 if ended[row] else -batch.cost[row]
-    for row in range(count):
-        terminated[row] = (batch.ending[row] != NO_CRASH) & ~ended[row]
-    for row in range(count):
-        truncated[row] = (batch.clock[row, 0] >= batch.clock[row, 1]) & ~ended[row]
-    reset_rows(reset, restarts, batch, ended, batch.state[:0])
-    for row in range(count):
+    """After a step it also fills in that step's results; otherwise those arrays are empty. A row
+    that restarts has none. Returns how many episodes have now ended."""
+    stepped, ended, ended_count = len(rewards), restarts.ended, 0
+    for row in range(stepped):
+        rewards[row] = 0.0 if chosen[row] else -batch.cost[row]
+    for row in range(stepped):
+        terminated[row] = (batch.ending[row] != NO_CRASH) & ~chosen[row]
+    for row in range(stepped):
+        truncated[row] = (batch.clock[row, 0] >= batch.clock[row, 1]) & ~chosen[row]
+    reset_rows(reset, restarts, batch, chosen, starts)
+    for row in range(stepped):
         ended[row] = terminated[row] | truncated[row]
+    for row in range(len(ended)):
         ended_count += ended[row]
-    copy_readings(observe, batch, observations)
+    observe_batch(observe, batch, len(ended))
+    flat_observations, flat_readings = observations.ravel(), batch.readings.ravel()
+    for i in range(len(flat_observations)):
+        flat_observations[i] = flat_readings[i]
     return ended_count

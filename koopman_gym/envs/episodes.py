@@ -73,17 +73,15 @@ class VectorEpisodes:
                 restarts.next_keys[row] = kicks.key_of(seed)
         seeded, short_seeds = np.array(rows, np.int64), np.array(words, np.uint64)
         restarts.next_keys[seeded] = kicks.keys_of(short_seeds)
-        _call("seed_streams", seeded, short_seeds, restarts.streams, np.empty(4, dtype=np.uint64))
+        arguments = (seeded, short_seeds, restarts.streams, np.empty(4, dtype=np.uint64))
+        _kernel("seed_streams", arguments)(*arguments)
 
     def restart(self, chosen: Mask, starts: Array | None = None) -> Array:
         """Begin new episodes in the chosen rows, at `starts` or at random, and observe all rows."""
-        observations = np.empty(self._shape)
         given = np.zeros((0 if starts is None else len(chosen), self._system.n))
         if starts is not None:
             given[chosen] = starts
-        _call("restart", *self._shared_arguments(), chosen, given, observations)
-        self.ended_count = int(np.count_nonzero(self.ended))
-        return observations
+        return self._restart_and_observe(np.array(chosen, dtype=bool), given, stepped=0)[0]
 
     def stagger(self) -> None:
         """Cut the episodes that have just begun to lengths spread evenly up to the horizon."""
@@ -97,15 +95,18 @@ class VectorEpisodes:
         if self.ended_count:  # Their step is thrown away; from the target that is cheap.
             self.states[self.ended.nonzero()] = self._system.target
         self._system.derived(CompiledStepper).advance(self._batch, actions, count)
-        flags = (np.empty(count, dtype=bool), np.empty(count, dtype=bool))
-        results = (np.empty(self._shape), np.empty(count), *flags)
-        arguments = (*self._shared_arguments(), *results)  # All are made here.
-        self.ended_count = _kernel("after_step", arguments).unchecked(*arguments)
-        return results
+        return self._restart_and_observe(self.ended, self._batch.state[:0], stepped=count)
 
-    def _shared_arguments(self) -> tuple[int, int, Restarts, Batch]:
-        reset = self._system.derived(_native_reset)
-        return reset.address, observe_address(self._system), self._restarts, self._batch
+    def _restart_and_observe(
+        self, chosen: Mask, starts: Array, stepped: int
+    ) -> tuple[Array, Array, Mask, Mask]:
+        code = (self._system.derived(_native_reset).address, observe_address(self._system))
+        flags = (np.empty(stepped, dtype=bool), np.empty(stepped, dtype=bool))
+        results = (np.empty(self._shape), np.empty(stepped), *flags)
+        arguments = (*code, self._restarts, self._batch, chosen, starts, *results)
+        # All of them are made in this class, so their types need no check.
+        self.ended_count = _kernel("restart_and_observe", arguments).unchecked(*arguments)
+        return results
 
 
 def _native_reset(system: System) -> NativeFunction:
@@ -125,10 +126,6 @@ def _kernel(name: str, example: tuple[Any, ...]) -> Kernel:
     if name not in _KERNELS:
         _KERNELS[name] = compile_for(_source(), name, example)
     return _KERNELS[name]
-
-
-def _call(name: str, *arguments: Any) -> None:
-    _kernel(name, arguments)(*arguments)
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from koopman_gym.envs.reach import reach
 from koopman_gym.errors import InputError, brief
 from koopman_gym.systems.system import System, usual_inputs
-from koopman_gym.values import Array, finite_array, unmasked
+from koopman_gym.values import Array, finite_array, last_axis, unmasked
 
 Lifted = bool | int | Sequence[str]
 
@@ -185,7 +185,4 @@ class ViewPolicy:
 
 
 def _rows(given: ArrayLike, names: tuple[str, ...], label: str) -> Array:
-    array = np.atleast_1d(finite_array(given, label))
-    if array.shape[-1] != len(names):
-        raise InputError(f"{label} must have shape (..., {len(names)}), got {array.shape}.")
-    return array
+    return last_axis(finite_array(given, label), len(names), label)

@@ -76,7 +76,8 @@ class CompiledStepper:
         count = len(starts)
         _check_shape(starts, (count, self._system.n))
         batch = Batch.empty(self._programs, count, keys is not None)
-        batch.state[:count], batch.clock[:] = starts, (step, horizon)
+        batch.state[:count] = starts
+        batch.clock[:, 0], batch.clock[:, 1] = step, horizon
         batch.drawn[:count] = drawn_parameters(self._system, keys, count)
         if keys is not None:
             batch.keys[:count] = keys

@@ -12,7 +12,7 @@ from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.layout import OUTCOME
 from koopman_gym.simulation.outcomes import Outcomes, outcome_of
 from koopman_gym.simulation.policy import Policy
-from koopman_gym.simulation.trajectory import RecordedEpisode, Trajectory, drive, simulate
+from koopman_gym.simulation.trajectory import Lockstep, RecordedEpisode, Trajectory, drive, simulate
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -57,7 +57,8 @@ def roll_out(
 
     for rows in _parts(0, in_python, _BATCH if batched else 1):
         episodes = [RecordedEpisode(system, starts[i], key(i), first_step) for i in rows]
-        drive(policy, _Lockstep(episodes) if batched else episodes[0], first_step)
+        together = Lockstep(episodes, np.array, np.ndarray.tolist)
+        drive(policy, together if batched else episodes[0], first_step)
         trajectories = [episode.trajectory() for episode in episodes]
         outcomes[rows] = [outcome_of(system, trajectory) for trajectory in trajectories]
         kept += trajectories[: keep - len(kept)]
@@ -83,24 +84,6 @@ def _parts(first: int, end: int, size: int) -> Iterator[range]:
     return (range(start, min(start + size, end)) for start in range(first, end, size))
 
 
-class _Lockstep:
-    def __init__(self, episodes: list[RecordedEpisode]) -> None:
-        self._episodes = episodes
-
-    @property
-    def running(self) -> bool:
-        return any(episode.running for episode in self._episodes)
-
-    @property
-    def observation(self) -> Array:
-        return np.array([episode.observation for episode in self._episodes])
-
-    def step(self, actions: Array) -> None:
-        for episode, action in zip(self._episodes, actions.tolist(), strict=True):
-            if episode.running:
-                episode.step(action)
-
-
 class _CompiledLockstep:
     """It keeps only the `outcomes`."""
 
@@ -119,9 +102,9 @@ class _CompiledLockstep:
 
     def step(self, actions: Array) -> None:
         batch, outcomes, ended, count = self._batch, self.outcomes, self._ended, len(self._ended)
-        if ended.any():  # They wait at the target, where a step is cheap and cannot fail.
-            batch.state[:count][ended] = self._system.target
-            actions = np.where(ended[:, None], self._system.holding_input, actions)
+        waiting, actions = np.flatnonzero(ended), np.array(actions, dtype=np.float64)
+        # At the target, a step is cheap and cannot fail.
+        batch.state[waiting], actions[waiting] = self._system.target, self._system.holding_input
         self._stepper.advance(batch, actions, count)
         outcomes["cost"] += np.where(ended, 0.0, batch.cost[:count])
         outcomes["steps"] += ~ended

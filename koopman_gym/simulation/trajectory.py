@@ -1,5 +1,6 @@
 """The loop in which a policy plays, and one recorded episode."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -36,6 +37,28 @@ class Driven(Protocol):
     def observation(self) -> Any: ...
 
     def step(self, action: Any) -> None: ...
+
+
+@dataclass(frozen=True)
+class Lockstep:
+    """Episodes as one. `stack` joins their observations, and `split` gives each its action."""
+
+    episodes: Sequence[Driven]
+    stack: Callable[[list[Any]], Any]
+    split: Callable[[Any], Sequence[Any]]
+
+    @property
+    def running(self) -> bool:
+        return any(episode.running for episode in self.episodes)
+
+    @property
+    def observation(self) -> Any:
+        return self.stack([episode.observation for episode in self.episodes])
+
+    def step(self, action: Any) -> None:
+        for episode, row in zip(self.episodes, self.split(action), strict=True):
+            if episode.running:
+                episode.step(row)
 
 
 def drive(policy: Policy, episodes: Driven, first_step: int = 0) -> None:

@@ -14,7 +14,7 @@ from koopman_gym.adapters.wrappers.stack import Stack
 from koopman_gym.errors import InputError
 from koopman_gym.simulation.kicks import scored_seeds
 from koopman_gym.simulation.policy import Policy
-from koopman_gym.simulation.trajectory import Trajectory, drive
+from koopman_gym.simulation.trajectory import Lockstep, Trajectory, drive
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -45,7 +45,7 @@ def wrapped_episodes(
                 _WrappedEpisode(stack, start, seed, index, name, exits)
                 for index, start in enumerate(starts[row : row + size], first + row)
             ]
-            drive(policy, _Together(episodes) if batched else episodes[0])
+            drive(policy, Lockstep(episodes, stacked, list) if batched else episodes[0])
         yield from (episode.recorder.trajectory() for episode in episodes)
 
 
@@ -76,24 +76,6 @@ class _WrappedEpisode:
         self._idle = 0 if len(self.recorder.costs) > before else self._idle + 1
         if self._idle > _IDLE_CALLS:
             raise InputError("A wrapper never passes steps on to the environment. Remove it.")
-
-
-class _Together:
-    def __init__(self, episodes: list[_WrappedEpisode]) -> None:
-        self._episodes = episodes
-
-    @property
-    def running(self) -> bool:
-        return any(episode.running for episode in self._episodes)
-
-    @property
-    def observation(self) -> Any:
-        return stacked([episode.observation for episode in self._episodes])
-
-    def step(self, actions: Any) -> None:
-        for episode, action in zip(self._episodes, actions, strict=True):
-            if episode.running:
-                episode.step(action)
 
 
 class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
