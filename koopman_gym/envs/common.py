@@ -41,6 +41,11 @@ def registered_system(source: object, keywords: Mapping[str, Any]) -> System:
     return load_system(source, **keywords)
 
 
+def given_steps(system: System, keywords: Mapping[str, Any]) -> object:
+    """The setting `steps` among the keywords, or None. A parameter of that name wins."""
+    return keywords.get("system.steps" if "steps" in system.parameters else "steps")
+
+
 def checked_render_mode(mode: str | None) -> str | None:
     if mode is not None and mode not in RENDER_MODES:
         raise InputError(unknown("render_mode", mode, RENDER_MODES))

@@ -6,6 +6,7 @@ import gymnasium
 import numpy as np
 
 from koopman_gym.envs import common
+from koopman_gym.envs.horizon import warn_if_overruled
 from koopman_gym.simulation import kicks
 from koopman_gym.simulation.stepper import NO_HORIZON, RunningEpisode, State, Stepper
 from koopman_gym.systems.lookup import load_system
@@ -32,6 +33,7 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
     ) -> None:
         self.system = load_system(system, **keywords)
         self.horizon = None if self._has_time_limit else self.system.steps
+        self._given_steps = common.given_steps(self.system, keywords)
         self._last_step: float = self.system.steps  # The one that has the terminal cost
         self.metadata = dict(self.metadata)  # Before Gymnasium 1.4, SyncVectorEnv writes to it.
         self.render_mode = common.checked_render_mode(render_mode)
@@ -110,6 +112,7 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
 
     def _yield_to_time_limit(self, steps: int | None) -> None:
         super()._yield_to_time_limit(steps)
+        warn_if_overruled("steps", self._given_steps, steps)
         self._last_step = NO_HORIZON if steps is None else steps
 
     def __getstate__(self) -> dict[str, Any]:

@@ -8,15 +8,26 @@ a length of its own, which Custom and the training ids have since it depends on 
 So, as `gym.make` assigns the spec, the argument is read from its frame.
 """
 
+import warnings
 from types import FrameType
 
-import gymnasium
+from gymnasium.envs.registration import make
 
 
 def requested_steps(caller: FrameType, env: object) -> int | None:
     """The limit that `caller`, if it is `gym.make`, will put right around `env`. -1 means none."""
-    if caller.f_code is not gymnasium.make.__code__ or caller.f_locals["env"] is not env:
+    if caller.f_code is not make.__code__ or caller.f_locals["env"] is not env:
         return None
     given, spec = caller.f_locals["max_episode_steps"], caller.f_locals["env_spec"]
     steps: int | None = spec.max_episode_steps if given is None else given
     return steps
+
+
+def warn_if_overruled(keyword: str, given: object, max_episode_steps: int | None) -> None:
+    """`max_episode_steps`, which a spec may bring along, wins over our own keywords."""
+    if given is not None and given != max_episode_steps:
+        warnings.warn(
+            f"max_episode_steps={max_episode_steps or -1} sets the length of an episode, so "
+            f"{keyword}={given} has no effect. Give max_episode_steps alone.",
+            stacklevel=2,
+        )

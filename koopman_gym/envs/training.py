@@ -7,6 +7,7 @@ import numpy as np
 
 from koopman_gym.envs import common
 from koopman_gym.envs.env import KoopmanEnv
+from koopman_gym.envs.horizon import warn_if_overruled
 from koopman_gym.envs.training_task import TrainingTask
 from koopman_gym.envs.training_view import TrainingView
 from koopman_gym.values import Array, vector
@@ -77,5 +78,5 @@ class TrainingEnv(common.JsonSpec, gymnasium.Env[Any, Any]):
 
     def _yield_to_time_limit(self, steps: int | None) -> None:
         super()._yield_to_time_limit(steps)
-        self._task.warn_if_overruled(steps)
+        warn_if_overruled("episode_steps", self._task.given_steps, steps)
         self._plant._yield_to_time_limit(steps)

@@ -1,6 +1,5 @@
 """How a training episode differs from a scored one: its length, its walls and its rewards."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -32,6 +31,7 @@ class TrainingTask:
     Attributes:
         system: The true plant, on which a policy is scored.
         walled: The plant as it is trained on, with walls for bounds and a shorter horizon.
+        given_steps: The keyword `episode_steps`, or None.
     """
 
     def __init__(self, keywords: dict[str, Any]) -> None:
@@ -47,15 +47,7 @@ class TrainingTask:
         reward_scale = values.positive_number(settings["reward_scale"], "reward_scale")
         self.reward_factor = reward_scale / _typical_cost(system, self.view)
         self.crash_penalty = values.number(settings["crash_penalty"], "crash_penalty")
-        self._has_given_length = settings["episode_steps"] is not None
-
-    def warn_if_overruled(self, max_episode_steps: int | None) -> None:
-        if self._has_given_length and max_episode_steps != self.walled.steps:
-            warnings.warn(
-                f"max_episode_steps={max_episode_steps or -1} sets the length of an episode, so "
-                f"episode_steps={self.walled.steps} has no effect. Give only one of them.",
-                stacklevel=2,
-            )
+        self.given_steps = settings["episode_steps"]
 
 
 def _read(keywords: dict[str, Any]) -> tuple[System, dict[str, Any]]:

@@ -8,6 +8,7 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 
 from koopman_gym.envs import common
+from koopman_gym.envs.horizon import warn_if_overruled
 from koopman_gym.envs.training_task import TrainingTask
 from koopman_gym.envs.training_view import TrainingView
 from koopman_gym.envs.vector import KoopmanVectorEnv
@@ -42,7 +43,7 @@ class TrainingVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Any, Any,
         )
         self.horizon = self._plants.horizon
         if max_episode_steps is not None:
-            self._task.warn_if_overruled(self.horizon)
+            warn_if_overruled("episode_steps", self._task.given_steps, self.horizon)
         self._stagger = stagger
         self.num_envs, self.render_mode = self._plants.num_envs, render_mode
         self.autoreset_mode, self.metadata = self._plants.autoreset_mode, self._plants.metadata

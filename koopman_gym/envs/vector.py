@@ -10,6 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from koopman_gym.envs import common
 from koopman_gym.envs.episodes import VectorEpisodes
+from koopman_gym.envs.horizon import warn_if_overruled
 from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.simulation.stepper import NO_HORIZON
 from koopman_gym.systems.lookup import load_system
@@ -57,6 +58,8 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
         self.horizon = None if max_episode_steps == -1 else system.steps
+        if max_episode_steps is not None:
+            warn_if_overruled("steps", common.given_steps(system, keywords), self.horizon)
         self._episodes = VectorEpisodes(system, self.num_envs, self.horizon or NO_HORIZON)
         self._has_begun = False
         self._trails: list[list[Array]] = [[] for _ in range(self.num_envs if render_mode else 0)]

@@ -59,6 +59,8 @@ def test_two_lengths_that_differ_get_a_warning(make):
     with pytest.warns(UserWarning, match="episode_steps=5 has no effect"):
         env = make(TRAINING, system=STILL, episode_steps=5, max_episode_steps=9)
     assert len(rewards_until_truncated(env)) == 9
+    with pytest.warns(UserWarning, match="max_episode_steps=20 .* steps=50 has no effect"):
+        make(make(CUSTOM, system=STILL).spec, steps=50)
 
 
 def test_a_users_own_registration_sets_the_length_too():

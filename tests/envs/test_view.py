@@ -81,3 +81,14 @@ def test_a_function_with_a_memory_gets_one_episode_at_a_time():
     assert policy.predict([[0.1, 0.2]], None, [True])[0] == first
     with pytest.raises(InputError, match="one memory"):
         policy.predict(np.zeros((2, 2)))
+
+
+def test_rows_that_restart_at_different_times_keep_their_own_step_counts():
+    env = gym.make("KoopmanGymRL/TuMap-v0", Qf=20.0, steps=4)
+    view, agent = env.unwrapped.view, make_agent("kooc", env.unwrapped.system)
+    x, policy, state = np.array([1.0, -1.0]), view.policy(agent), None
+    by_step = [agent.law.function(x, step)[0] for step in range(4)]
+    assert len(set(np.round(by_step, 4))) == 4
+    for steps in ([0, 0], [1, 1], [2, 0], [3, 1]):
+        actions, state = policy.predict(view.observe(np.array([x, x])), state, np.equal(steps, 0))
+        np.testing.assert_allclose(view.inputs(actions)[:, 0], np.take(by_step, steps), atol=1e-5)
