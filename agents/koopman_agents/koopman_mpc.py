@@ -188,21 +188,10 @@ def _best(system: System, controllers: Iterable[LiftedMPC], starts: Array) -> Li
     for controller in controllers:
         total = 0.0
         for start in starts:
-            total += _cost(system, controller, start)
+            total += design.simulate(system, start, controller).cost
             if total > lowest:
                 break
         if best is None or total < lowest:
             lowest, best = total, controller
     assert best is not None
     return best
-
-
-def _cost(system: System, controller: LiftedMPC, start: Array) -> float:
-    plan = controller.first_memory()
-
-    def control(x: Sequence[float]) -> Sequence[float]:
-        nonlocal plan
-        plan, u = controller.step(plan, x)
-        return list(u.tolist())
-
-    return design.simulate(system, start, control).cost

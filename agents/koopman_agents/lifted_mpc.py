@@ -51,13 +51,13 @@ class LiftedMPC:
     def first_memory(self) -> Array:
         return np.zeros((len(self._H), 2))
 
-    def step(self, plan: Array, x: ArrayLike) -> tuple[Array, Array]:
+    def step(self, plan: Array, x: ArrayLike) -> tuple[Array, list[float]]:
         system, m = self._system, self._system.m
         state = system.wrapped(np.asarray(x))
         z = self.predictor.lifting(state[None])[0] - self.predictor.centre
         plan = self._replanned(z, np.vstack([plan[m:], plan[-m:]]))
         u = system.holding_input + self._units * plan[:m, 0]
-        return plan, np.asarray(np.clip(u, *system.limits.T))
+        return plan, np.clip(u, *system.limits.T).tolist()
 
     def _replanned(self, z: Array, warm: Array) -> Array:
         if self._is_usable and np.isfinite(z).all():

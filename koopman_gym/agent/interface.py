@@ -74,7 +74,7 @@ class Agent(ABC):  # noqa: B024
         (memory,) = self._agent_memory or (policy.first_memory(),)
         memory, action = policy.step(memory, state)
         self._agent_memory = (memory,)
-        return action  # type: ignore[no-any-return]
+        return np.asarray(action, dtype=np.float64)
 
     def reset(self) -> None:
         """Called before each episode."""
