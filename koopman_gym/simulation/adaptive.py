@@ -13,6 +13,8 @@ import casadi
 import numpy as np
 
 from koopman_gym.compiler.locks import ScratchLock
+from koopman_gym.compiler.python_code import float_function
+from koopman_gym.compiler.traced import trace
 from koopman_gym.errors import SolverError
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.root_edges import RootEdges
@@ -26,11 +28,15 @@ from koopman_gym.values import Array
 
 TOLERANCE = 1e-8  # Of each substep. The promise for the whole step is 100 times this.
 
+_EIGHTH_ORDER_SLACK = 4.0  # In tolerances. Its true error is then that of the fifth order.
 _EXPLICIT_TRIALS = 200  # A step that needs more is probably stiff.
 _STIFF = 300.0  # A decay rate times dt, from which the implicit scheme is tried first
 _MAX_TRIALS = 200_000
 _ESCAPED = 1e4  # In widths of the bounds: from this far out the state has blown up.
 _TOUCHING = 1e-6  # In scales
+
+# In straight-line Python, which spares each substep a dozen calls
+_rule = float_function(trace(lambda given: {"verdict": accept_or_reject(*given)}, given=3))
 
 
 def first_scheme(system: System) -> Scheme:
@@ -45,8 +51,8 @@ def trial_function(system: System, equations: Any, scheme: Scheme) -> Any:
     and the error as `accept_or_reject` takes it). Call it inside `casadi_guard`."""
     step = substep(system, equations, scheme)
     error = step.squared_error / TOLERANCE**2
-    if scheme is PRINCE_DORMAND_8:  # The rule is for schemes of about half this order.
-        error = casadi.sqrt(error)
+    if scheme is PRINCE_DORMAND_8:  # The root, as the rule is for schemes of about half this order
+        error = casadi.sqrt(error) / _EIGHTH_ORDER_SLACK
     return replace(step, squared_error=error).function()
 
 
@@ -88,7 +94,7 @@ class AdaptiveStepper:
                     share = even_share(share / 2, left)
                     continue
                 reached.clip(*self._edges.T, out=reached)
-            accepted, share, left = accept_or_reject(squared_error, share, left)
+            ((accepted, share, left),) = _rule((squared_error, share, left))
             if accepted:
                 state[:] = reached
                 cost += result.item(-2)

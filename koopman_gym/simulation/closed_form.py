@@ -1,16 +1,19 @@
 """A step as a formula: a map's own equations, or the solution of a flow's lifted linear model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import sympy
 
+from koopman_gym.compiler import traced
 from koopman_gym.compiler.traced import Number
+from koopman_gym.expressions import codegen
+from koopman_gym.expressions.functions import Expr
 from koopman_gym.koopman.closure import find_closure
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic, is_exact, lifted
 from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.koopman.sizes import lifted_scales
-from koopman_gym.simulation.series import Numbers, traceable
+from koopman_gym.simulation.series import Numbers
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -27,7 +30,7 @@ _SAME = 1e-5  # Far above the relative error of those
 def closed_form_step(system: System) -> Formula | None:
     """It works on traced numbers."""
     if system.discrete:
-        return traceable(system, [*system.expressions, system.error_cost + system.input_cost])
+        return _traceable(system, [*system.expressions, system.error_cost + system.input_cost])
     n, m = system.n, system.m
     if n * (n + m) > _MOST_COEFFICIENTS or _eigenvalues_vary(system):
         return None
@@ -64,7 +67,7 @@ def _lifted_step(system: System, model: KoopmanModel) -> Formula | None:
     weight = np.triu(weight) + np.triu(weight, 1)
     if np.count_nonzero(motion) + np.count_nonzero(weight) > _MOST_COEFFICIENTS:
         return None
-    variables = traceable(system, [*model.expressions[:size], *constant, *system.input_symbols])
+    variables = _traceable(system, [*model.expressions[:size], *constant, *system.input_symbols])
 
     def step(point: Numbers) -> Numbers:
         pairs = zip(variables(point), centre.tolist(), strict=True)
@@ -78,6 +81,12 @@ def _lifted_step(system: System, model: KoopmanModel) -> Formula | None:
 
 def _dot(row: Array, values: Numbers) -> Number:
     return sum(row.item(i) * values[i] for i in np.flatnonzero(row).tolist())
+
+
+def _traceable(system: System, expressions: Sequence[Expr]) -> Callable[[Numbers], Numbers]:
+    """The expressions as a function of traced numbers: the state, and then the input."""
+    symbols = system.state_symbols + system.input_symbols
+    return codegen.as_function(expressions, symbols, traced.FUNCTIONS)
 
 
 def _eigenvalues_vary(system: System) -> bool:

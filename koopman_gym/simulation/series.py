@@ -7,7 +7,7 @@ recurrence for its coefficients (Griewank and Walther, Evaluating Derivatives, c
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
-from operator import add
+from operator import add, mul, sub
 
 from koopman_gym.compiler import traced
 from koopman_gym.compiler.program import Program
@@ -19,12 +19,6 @@ from koopman_gym.systems.system import System
 
 Numbers = Sequence[Number]
 Meanings = Mapping[str, Callable[..., Number]]
-
-
-def traceable(system: System, expressions: Sequence[Expr]) -> Callable[[Numbers], Numbers]:
-    """The expressions as a function of traced numbers: the state, and then the input."""
-    symbols = system.state_symbols + system.input_symbols
-    return codegen.as_function(expressions, symbols, traced.FUNCTIONS)
 
 
 def differentiable_rates(system: System) -> Program | None:
@@ -54,13 +48,38 @@ def differentiable_rates(system: System) -> Program | None:
         "calls": list(slopes),
         "slopes": list(slopes.values()),
     }
-    function = traceable(system, [node for part in parts.values() for node in part])
 
     def results(x: Numbers, u: Numbers) -> dict[str, Numbers]:
-        values = iter(function([*x, *u]))
-        return {name: [next(values) for _ in part] for name, part in parts.items()}
+        known = dict(zip(system.state_symbols + system.input_symbols, [*x, *u], strict=True))
+        return {name: [_value(node, known) for node in part] for name, part in parts.items()}
 
     return traced.trace(results, x=system.n, u=system.m)
+
+
+def _value(node: Expr, known: dict[Expr, Number]) -> Number:
+    """Unlike in `codegen`, a power is one factor of a product. A square's series is half the work
+    of a product's, and is often shared with the cost."""
+    if node not in known:
+        arguments = [_value(argument, known) for argument in node.args]
+        if node.is_Number:
+            known[node] = float(node)
+        elif node.is_Add:
+            known[node] = _sum(node.args, known)
+        elif node.is_Mul:
+            known[node] = reduce(mul, arguments)
+        elif node.is_Pow:
+            base, exponent = arguments
+            is_root = node.exp.is_Number and exponent == 0.5
+            known[node] = traced.sqrt(base) if is_root else base**exponent
+        else:
+            known[node] = traced.FUNCTIONS[codegen.function_name(node)](*arguments)
+    return known[node]
+
+
+def _sum(terms: Sequence[Expr], known: dict[Expr, Number]) -> Number:
+    negated = [term for term in terms if term.is_Mul and term.args[0] == -1]
+    total = sum(_value(term, known) for term in terms if term not in negated)
+    return reduce(sub, [_value(-term, known) for term in negated], total)
 
 
 class Series:
