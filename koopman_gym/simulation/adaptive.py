@@ -17,12 +17,12 @@ from koopman_gym.compiler.python_code import float_function
 from koopman_gym.compiler.traced import trace
 from koopman_gym.errors import SolverError
 from koopman_gym.simulation.casadi_guard import casadi_guard
+from koopman_gym.simulation.narrow_features import NarrowFeatures
 from koopman_gym.simulation.root_edges import RootEdges
 from koopman_gym.simulation.schemes import DORMAND_PRINCE, PRINCE_DORMAND_8, RODAS, Scheme
 from koopman_gym.simulation.step_size import accept_or_reject, even_share
 from koopman_gym.simulation.substep import can_be_implicit, substep
 from koopman_gym.simulation.symbolic import SymbolicModel
-from koopman_gym.simulation.watch import Watch
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -43,7 +43,7 @@ def first_scheme(system: System) -> Scheme:
     """A high order pays, and its error estimate holds, only where the rates are smooth."""
     if system.derived(SymbolicModel).stiffness > _STIFF and can_be_implicit(system):
         return RODAS
-    return PRINCE_DORMAND_8 if system.derived(Watch).is_smooth else DORMAND_PRINCE
+    return PRINCE_DORMAND_8 if system.derived(NarrowFeatures).is_smooth else DORMAND_PRINCE
 
 
 def trial_function(system: System, equations: Any, scheme: Scheme) -> Any:

@@ -32,11 +32,11 @@ from koopman_gym.simulation.layout import (
     StepCode,
     Totals,
 )
+from koopman_gym.simulation.narrow_features import NarrowFeatures
 from koopman_gym.simulation.outcomes import Outcomes
 from koopman_gym.simulation.splitmix import FOR_RESET
 from koopman_gym.simulation.stepper import NO_HORIZON, Stepper
 from koopman_gym.simulation.trajectory import Trajectory, simulate
-from koopman_gym.simulation.watch import Watch
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask
 
@@ -50,7 +50,7 @@ class _MachineCode:
     def __init__(self, system: System) -> None:
         programs = system.derived(EpisodePrograms)
         # In a smooth flow, a round-off changes the result by no more than a round-off.
-        rounded = system.discrete or not system.derived(Watch).is_only_angles
+        rounded = system.discrete or not system.derived(NarrowFeatures).is_only_angles
         self._step = _in_lanes(programs.step, rounded=rounded)
         self._conclusion = self._solver = None
         if system.derived(closed_form_step) is None:

@@ -14,7 +14,7 @@ In a step:
 1. The action is clipped to the limits.
 2. The plant moves. That is a formula if there is one (`closed_form`), and else one Taylor series
    (`taylor`). Where the series fails its tests the step is UNRESOLVED, and `adaptive` takes it.
-   Both ask `watch` whether they may have passed over a narrow feature.
+   Both ask `narrow_features` whether they may have passed over a narrow feature.
 3. Each angle is brought to within pi of its target.
 4. A state that is outside the bounds or NaN, or a cost that is not finite, is a crash, and the step
    has the crash cost.

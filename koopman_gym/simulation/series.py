@@ -14,7 +14,7 @@ from koopman_gym.compiler.program import Program
 from koopman_gym.compiler.traced import Number
 from koopman_gym.expressions import codegen
 from koopman_gym.expressions.functions import FUNCTIONS, Expr
-from koopman_gym.simulation.watch import moving_operations
+from koopman_gym.simulation.narrow_features import moving_operations
 from koopman_gym.systems.system import System
 
 Numbers = Sequence[Number]

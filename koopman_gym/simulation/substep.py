@@ -13,19 +13,21 @@ import numpy as np
 
 from koopman_gym.compiler import traced
 from koopman_gym.simulation.casadi_guard import casadi_guard
+from koopman_gym.simulation.enclosures import TIMES
+from koopman_gym.simulation.narrow_features import NarrowFeatures
 from koopman_gym.simulation.schemes import Path, Rosenbrock, Scheme
-from koopman_gym.simulation.spans import TIMES
 from koopman_gym.simulation.symbolic import CASADI_FUNCTIONS, SymbolicModel
-from koopman_gym.simulation.watch import Watch
 from koopman_gym.systems.system import System
 
 _SMALL_STATE = 0.1  # Of its scale. Below this, a state's error is judged as if it were this large.
 _NEAREST = 1e-5  # In scales. Nearer the target than this, errors are round-off.
 _ROUND_OFF = 1e-4  # Of the target's own size, which limits the digits left for the error from it.
 _MAX_ELIMINATION = 1_000_000  # Operations. Past this the implicit scheme is not worth building.
-_MOST_UNSEEN = 1e3  # In sizes a step. A short enough substep then passes a jump such as x/abs(x).
+_MOST_REMAINDER = (
+    1e3  # In sizes a step. A short enough substep then passes a jump such as x/abs(x).
+)
 _BLUR = 1e-4  # Times the tolerance, a share of the step
-_COST_ALLOWANCE = 10.0  # In tolerances. What is unseen is a bound, not an estimate.
+_COST_ALLOWANCE = 10.0  # In tolerances. A remainder is a bound, not an estimate.
 _ON_SYMBOLS = CASADI_FUNCTIONS | {
     "min": casadi.fmin,
     "max": casadi.fmax,
@@ -41,7 +43,7 @@ class Substep:
     """From the state `x` under the input `u`, over a `share` of one step; all are CasADi columns.
 
     `error` has an entry for each state. `squared_error` is relative, and covers the cost too,
-    and whatever `watch` finds that the scheme may have missed.
+    and whatever narrow features the scheme may have missed.
     """
 
     x: Any
@@ -106,25 +108,27 @@ def substep(system: System, equations: Any, scheme: Scheme) -> Substep:
         end, error = scheme.step(f, start, h)
         path = partial(scheme.path, f, start, h)
     sizes = _sizes(system, x, u, end)
-    if system.derived(Watch).features:
+    if system.derived(NarrowFeatures).features:
         # A zone may dwarf every other cost, and round-off blurs the moment at which it is entered.
         sizes[n] += _BLUR * system.dt * casadi.fabs(f(end)[n] - rates[n])
         squared_error = casadi.sumsqr(error / sizes)
-        squared_error += share**2 * _squared_unseen(system, path(), sizes)
+        squared_error += share**2 * _squared_remainder(system, path(), sizes)
     else:
         squared_error = casadi.sumsqr(error / sizes)
     return Substep(x, u, share, end[:n], end[n], error[:n], squared_error)
 
 
-def _squared_unseen(system: System, path: Path, sizes: Any) -> Any:
-    """What the watch finds, as a relative error for each whole step that it lasts."""
+def _squared_remainder(system: System, path: Path, sizes: Any) -> Any:
+    """What narrow features may hide, as a relative error for each whole step that it lasts."""
     states = casadi.vertcat(*(path(time)[: system.n] for time in TIMES))
     arguments = {"path": states.elements(), "u": system.derived(SymbolicModel).u.elements()}
-    unseen = traced.run(system.derived(Watch).program, arguments, _ON_SYMBOLS)["unseen"]
+    remainder = traced.run(system.derived(NarrowFeatures).program, arguments, _ON_SYMBOLS)[
+        "remainder"
+    ]
     # A state's error may grow in a narrow zone later on, but the cost's feeds nothing.
     sizes = casadi.vertcat(sizes[:-1], _COST_ALLOWANCE * (sizes[-1] + system.scales.cost))
-    relative = system.dt * casadi.vertcat(*unseen) / sizes
-    return casadi.fmin(casadi.sumsqr(relative), _MOST_UNSEEN**2)
+    relative = system.dt * casadi.vertcat(*remainder) / sizes
+    return casadi.fmin(casadi.sumsqr(relative), _MOST_REMAINDER**2)
 
 
 def _sizes(system: System, x: Any, u: Any, end: Any) -> Any:

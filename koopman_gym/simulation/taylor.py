@@ -17,9 +17,9 @@ from koopman_gym.compiler import traced
 from koopman_gym.compiler.program import Program
 from koopman_gym.compiler.python_code import ON_ARRAYS
 from koopman_gym.compiler.traced import Condition, Number
+from koopman_gym.simulation.enclosures import TIMES
+from koopman_gym.simulation.narrow_features import NarrowFeatures
 from koopman_gym.simulation.series import Meanings, Numbers, Series, differentiable_rates
-from koopman_gym.simulation.spans import TIMES
-from koopman_gym.simulation.watch import Watch
 from koopman_gym.systems.system import System, usual_inputs
 from koopman_gym.values import Array
 
@@ -27,7 +27,7 @@ ORDERS = (6, 7, 8, 10, 12)
 DEFECT_TOLERANCE = 1e-6
 LAST_TERM_TOLERANCE = 1e-5
 
-_UNSEEN_TOLERANCE = 1e-7  # Of each scale
+_REMAINDER_TOLERANCE = 1e-7  # Of each scale
 _FLOOR = 0.25  # Of each scale
 _SAMPLES = 1000
 _NEAR = 10.0  # In scales
@@ -38,7 +38,9 @@ class Motion(NamedTuple):
     reached: Numbers
     cost: Number
     accurate: Condition
-    smooth: Condition = True  # No angle's error jumps within the step, and `watch` finds nothing.
+    smooth: Condition = (
+        True  # No angle's error jumps within the step, and no feature may be hidden.
+    )
 
 
 def series_step(system: System, x: Numbers, u: Numbers) -> Motion | None:
@@ -99,12 +101,12 @@ def _checked_sum(
         tests.append(error < floor + LAST_TERM_TOLERANCE * abs(offset))
 
     smooth = traced.all_of([_stays_within_pi(angle) for angle in series.wraps()])
-    watch = system.derived(Watch)
-    if not watch.is_only_angles:
+    features = system.derived(NarrowFeatures)
+    if not features.is_only_angles:
         path = [sum_at(terms, time) for time in TIMES for terms in series.terms[:-1]]
-        unseen = traced.run(watch.program, {"path": path, "u": u}, meanings)["unseen"]
-        for amount, scale in zip(unseen, scales, strict=True):
-            smooth = smooth & (system.dt * amount < _UNSEEN_TOLERANCE * scale)
+        remainder = traced.run(features.program, {"path": path, "u": u}, meanings)["remainder"]
+        for amount, scale in zip(remainder, scales, strict=True):
+            smooth = smooth & (system.dt * amount < _REMAINDER_TOLERANCE * scale)
     return Motion(reached, cost, traced.all_of([*tests, smooth]), smooth)
 
 

@@ -27,6 +27,13 @@ def test_a_chain_has_a_formula_in_any_linear_coordinates_and_units(seed):
     assert closed_form.closed_form_step(Units.random(system, seed).convert(system))
 
 
+def test_a_large_plant_has_a_formula_unless_that_is_too_long(monkeypatch):
+    system = load_system("Cascade")
+    assert closed_form.closed_form_step(system)
+    monkeypatch.setattr(closed_form, "_MOST_COEFFICIENTS", 10 * system.n)
+    assert closed_form.closed_form_step(system) is None
+
+
 @pytest.mark.parametrize("name", ["Duffing", "VanDerPol", "Lorenz", "CartPole", "Reactor"])
 def test_a_nonlinear_feedback_loop_is_not_searched(name, monkeypatch):
     monkeypatch.delattr(closed_form, "find_closure")

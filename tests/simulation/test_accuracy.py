@@ -29,6 +29,24 @@ def test_each_step_agrees_with_solve_ivp(name, coarseness):
     check_steps(system, Stepper(system).step_rows, 40 if system.n <= 6 else 10)
 
 
+@pytest.mark.parametrize("name", ["Reactor", "Burgers"])
+def test_rows_of_very_unequal_difficulty_keep_the_promise_in_any_order(name):
+    """Igniting reactors and steep waves take fifty times the substeps of their neighbours."""
+    system, rng, count = load_system(name), np.random.default_rng(0), 50
+    states = system.sample_starts(rng, count)
+    if name == "Reactor":
+        states[:, 1] = rng.uniform(340, 470, count)
+    else:
+        states *= np.geomspace(0.1, 20, count)[:, None]
+    actions = rng.uniform(*system.limits.T, (count, system.m))
+    step, order = CompiledStepper(system).step, rng.permutation(count)
+    results = np.column_stack(step(states, actions)[:2])
+    assert (np.column_stack(step(states[order], actions[order])[:2]) == results[order]).all()
+    for i in range(0, count, 7):
+        expected = reference_step(system, states[i], actions[i].squeeze())
+        assert step_error(results[i], expected) < 1e-6
+
+
 def decaying(name, lam):
     """Duffing takes the general integrators; the manifolds take their closed forms."""
     return {"delta": -lam} if name == "Duffing" else {"lam": lam}

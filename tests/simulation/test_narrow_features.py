@@ -7,10 +7,10 @@ from scipy.integrate import simpson
 
 from koopman_gym import System, design, load_system, optimal_cost
 from koopman_gym.simulation.compiled import CompiledRollout, CompiledStepper
+from koopman_gym.simulation.enclosures import TIMES
 from koopman_gym.simulation.law import FeedbackLaw
-from koopman_gym.simulation.spans import TIMES
+from koopman_gym.simulation.narrow_features import NarrowFeatures
 from koopman_gym.simulation.stepper import Stepper
-from koopman_gym.simulation.watch import Watch
 from koopman_gym.systems.catalogue import CATALOGUE
 
 DT = 0.1
@@ -126,8 +126,8 @@ def test_moving_along_a_kink_is_no_crossing(rate):
     """Or else each step would take thousands of substeps."""
     system = System({"x": f"{rate} + u", "y": "-y"}, start=1, limits={"u": 4}, dt=DT)
     path = [[0.3 + time, 0.3 + time] for time in TIMES]
-    assert max(Watch(system).unseen(path, [0.0])) < 1e-12
+    assert max(NarrowFeatures(system).remainder(path, [0.0])) < 1e-12
 
 
-def test_the_catalogue_needs_no_watch():
-    assert not any(Watch(load_system(name)).features for name in CATALOGUE)
+def test_the_catalogue_has_no_narrow_features():
+    assert not any(NarrowFeatures(load_system(name)).features for name in CATALOGUE)

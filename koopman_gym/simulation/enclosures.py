@@ -35,14 +35,14 @@ _TO_BERNSTEIN = np.linalg.inv(
 _ALTERNATING = [-0.5, 0.5, -0.5, 0.25]  # Gives twice the last Chebyshev coefficient.
 
 
-class Span(NamedTuple):
-    """The value stays from `low` to `high`, and within `unseen` of a smooth curve. The `samples`
+class Enclosure(NamedTuple):
+    """The value stays from `low` to `high`, and within `remainder` of a smooth curve. The `samples`
     are at TIMES."""
 
     samples: Sequence[Number]
     low: Number
     high: Number
-    unseen: Number = 0.0
+    remainder: Number = 0.0
 
     @property
     def width(self) -> Number:
@@ -62,42 +62,45 @@ class Span(NamedTuple):
         return maximum(self.high, -self.low)
 
 
-def through(samples: Sequence[Number]) -> Span:
+def through(samples: Sequence[Number]) -> Enclosure:
     """Of a smooth quantity."""
-    return Span(samples, *_enclosure(samples)[:2])
+    return Enclosure(samples, *_range(samples)[:2])
 
 
-class Spans:
-    """`of(expression)`, from the spans of the symbols that move and the values of those `held`.
+class Enclosures:
+    """`of(expression)`, from enclosures of the symbols that move and the values of those `held`.
 
-    Only the `watched` operations may hide anything.
+    Only the `narrow` operations may hide anything.
     """
 
     def __init__(
-        self, moving: Mapping[Expr, Span], held: Mapping[Expr, Number], watched: Collection[Expr]
+        self,
+        moving: Mapping[Expr, Enclosure],
+        held: Mapping[Expr, Number],
+        narrow: Collection[Expr],
     ) -> None:
         self._known, self._moving = dict(moving), set(moving)
-        self._held, self._watched = held, watched
+        self._held, self._narrow = held, narrow
 
-    def of(self, node: Expr) -> Span:
+    def of(self, node: Expr) -> Enclosure:
         if node not in self._known:
             self._known[node] = self._work_out(node)
         return self._known[node]
 
-    def _work_out(self, node: Expr) -> Span:
+    def _work_out(self, node: Expr) -> Enclosure:
         if node.free_symbols.isdisjoint(self._moving):
             evaluate = codegen.as_function([node], list(self._held), traced.FUNCTIONS)
             return _constant(*evaluate(list(self._held.values())))
         if node.is_Add or node.is_Mul:
             return reduce(_sum if node.is_Add else _product, map(self.of, node.args))
-        span = self._operation(node)
-        return span if node in self._watched else span._replace(unseen=0.0)
+        enclosure = self._operation(node)
+        return enclosure if node in self._narrow else enclosure._replace(remainder=0.0)
 
-    def _operation(self, node: Expr) -> Span:
-        def tight(span: Span) -> Span:
-            return _tightened(span) if node in self._watched else span
+    def _operation(self, node: Expr) -> Enclosure:
+        def tight(enclosure: Enclosure) -> Enclosure:
+            return _tightened(enclosure) if node in self._narrow else enclosure
 
-        def argument(part: Expr) -> Span:
+        def argument(part: Expr) -> Enclosure:
             is_tight = part.as_coeff_Add()[1].as_coeff_Mul()[1].is_Symbol  # a x + b
             return self.of(part) if is_tight else tight(self.of(part))
 
@@ -122,7 +125,7 @@ class Spans:
         return _UNARY[name](a)
 
 
-def _enclosure(samples: Sequence[Number]) -> tuple[Number, Number, Condition]:
+def _range(samples: Sequence[Number]) -> tuple[Number, Number, Condition]:
     """The least and greatest value, and whether the samples are finite."""
     first, last = samples[0], samples[-1]
     changes = [sample - first for sample in samples[1:]]  # A constant has no round-off.
@@ -137,10 +140,10 @@ def _enclosure(samples: Sequence[Number]) -> tuple[Number, Number, Condition]:
     return low, high, margin < HUGE
 
 
-def _tightened(a: Span) -> Span:
+def _tightened(a: Enclosure) -> Enclosure:
     """Intervals forget that x - y stays put while x and y move together. The samples know."""
-    low, high, is_finite = _enclosure(a.samples)
-    slack = 2.0 * a.unseen  # The samples may be off as well.
+    low, high, is_finite = _range(a.samples)
+    slack = 2.0 * a.remainder  # The samples may be off as well.
     low = where(is_finite, minimum(maximum(a.low, low - slack), a.high), a.low)
     high = where(is_finite, maximum(minimum(a.high, high + slack), low), a.high)
     return a._replace(low=low, high=high)
@@ -150,65 +153,69 @@ def _limited(value: Number) -> Number:
     return minimum(maximum(value, -HUGE), HUGE)
 
 
-def _span(samples: Sequence[Number], low: Number, high: Number, unseen: Number) -> Span:
+def _bounded(samples: Sequence[Number], low: Number, high: Number, remainder: Number) -> Enclosure:
     low, high = _limited(low), _limited(high)
-    is_smooth = isinstance(unseen, float) and unseen == 0
-    return Span(samples, low, high, 0.0 if is_smooth else minimum(unseen, high - low))
+    is_smooth = isinstance(remainder, float) and remainder == 0
+    return Enclosure(samples, low, high, 0.0 if is_smooth else minimum(remainder, high - low))
 
 
-def _constant(value: Number) -> Span:
-    return Span([value] * len(TIMES), _limited(value), _limited(value))
+def _constant(value: Number) -> Enclosure:
+    return Enclosure([value] * len(TIMES), _limited(value), _limited(value))
 
 
-def _sum(a: Span, b: Span) -> Span:
+def _sum(a: Enclosure, b: Enclosure) -> Enclosure:
     samples = [p + q for p, q in zip(a.samples, b.samples, strict=True)]
-    return Span(samples, a.low + b.low, a.high + b.high, a.unseen + b.unseen)
+    return Enclosure(samples, a.low + b.low, a.high + b.high, a.remainder + b.remainder)
 
 
-def _product(a: Span, b: Span) -> Span:
+def _product(a: Enclosure, b: Enclosure) -> Enclosure:
     samples = [p * q for p, q in zip(a.samples, b.samples, strict=True)]
     if isinstance(a.low, float) and isinstance(a.high, float) and a.low == a.high:
         low, high = (b.low, b.high) if a.low > 0 else (b.high, b.low)
-        return _span(samples, a.low * low, a.low * high, abs(a.low) * b.unseen)
+        return _bounded(samples, a.low * low, a.low * high, abs(a.low) * b.remainder)
     corners = [p * q for p in (a.low, a.high) for q in (b.low, b.high)]
-    unseen = a.farthest * b.unseen + b.farthest * a.unseen
-    return _span(samples, reduce(minimum, corners), reduce(maximum, corners), unseen)
+    remainder = a.farthest * b.remainder + b.farthest * a.remainder
+    return _bounded(samples, reduce(minimum, corners), reduce(maximum, corners), remainder)
 
 
 def _mapped(
-    function: Callable[[Number], Number], a: Span, low: Number, high: Number, too_far: Condition
-) -> Span:
-    """Of a smooth function with this range. If its argument moves `too_far`, all may be unseen."""
+    function: Callable[[Number], Number],
+    a: Enclosure,
+    low: Number,
+    high: Number,
+    too_far: Condition,
+) -> Enclosure:
+    """Of a smooth function with this range. If its argument moves `too_far`, all is remainder."""
     low, high = _limited(low), _limited(high)
-    share = where(too_far, 1.0, minimum(a.unseen / (a.width + _TINY), 1.0))
-    return Span([function(sample) for sample in a.samples], low, high, share * (high - low))
+    share = where(too_far, 1.0, minimum(a.remainder / (a.width + _TINY), 1.0))
+    return Enclosure([function(sample) for sample in a.samples], low, high, share * (high - low))
 
 
-def _rising(function: Callable[[Number], Number], a: Span, room: Number) -> Span:
+def _rising(function: Callable[[Number], Number], a: Enclosure, room: Number) -> Enclosure:
     """`room` is how far the argument may move while the function looks like a polynomial."""
     return _mapped(function, a, function(a.low), function(a.high), a.width > room)
 
 
-def _exp(a: Span) -> Span:
+def _exp(a: Enclosure) -> Enclosure:
     return _rising(traced.exp, a, 1.0)
 
 
-def _log(a: Span) -> Span:
+def _log(a: Enclosure) -> Enclosure:
     return _rising(lambda x: traced.log(maximum(x, 0.0)), a, a.nearest)
 
 
-def _asin(a: Span) -> Span:
+def _asin(a: Enclosure) -> Enclosure:
     return _rising(lambda x: traced.asin(clip(x, -1.0, 1.0)), a, maximum(1.0 - a.farthest, 0.0))
 
 
-def _wave(function: Callable[[Number], Number], a: Span) -> Span:
+def _wave(function: Callable[[Number], Number], a: Enclosure) -> Enclosure:
     centre = function(a.middle)
     centre = where(abs(centre) <= 1, centre, 0.0)  # Machine code has no sine of a huge angle.
     low, high = maximum(centre - 0.5 * a.width, -1.0), minimum(centre + 0.5 * a.width, 1.0)
     return _mapped(function, a, low, high, a.width > 1)
 
 
-def _power(a: Span, exponent: float) -> Span:
+def _power(a: Enclosure, exponent: float) -> Enclosure:
     def power(x: Number) -> Number:
         if exponent.is_integer():
             return x**exponent if isinstance(x, traced.Traced) else apply("pow", x, exponent)
@@ -225,59 +232,63 @@ def _power(a: Span, exponent: float) -> Span:
     return _mapped(power, a, low, high, exponent > DEGREE and exponent * a.width > a.farthest)
 
 
-def _overshoot(switch: Span) -> Number:
+def _overshoot(switch: Enclosure) -> Number:
     """How far a switching function may get to its lesser side; 0 if it keeps its sign."""
     return maximum(minimum(switch.high, -switch.low), 0.0)
 
 
-def _abs(a: Span) -> Span:
+def _abs(a: Enclosure) -> Enclosure:
     samples = [abs(sample) for sample in a.samples]
-    return _span(samples, a.nearest, a.farthest, a.unseen + 2.0 * _overshoot(a))
+    return _bounded(samples, a.nearest, a.farthest, a.remainder + 2.0 * _overshoot(a))
 
 
-def _choice(choose: Callable[[Number, Number], Number], a: Span, b: Span, gap: Span) -> Span:
+def _choice(
+    choose: Callable[[Number, Number], Number], a: Enclosure, b: Enclosure, gap: Enclosure
+) -> Enclosure:
     """The greater or the lesser of two, whose difference is `gap`."""
     samples = [choose(p, q) for p, q in zip(a.samples, b.samples, strict=True)]
-    if_a_is_more, if_less = (a.unseen, b.unseen) if choose is maximum else (b.unseen, a.unseen)
-    either = _overshoot(gap) + a.unseen + b.unseen
-    unseen = where(gap.low >= 0, if_a_is_more, where(gap.high <= 0, if_less, either))
-    return _span(samples, choose(a.low, b.low), choose(a.high, b.high), unseen)
+    if_a_is_more, if_less = (
+        (a.remainder, b.remainder) if choose is maximum else (b.remainder, a.remainder)
+    )
+    either = _overshoot(gap) + a.remainder + b.remainder
+    remainder = where(gap.low >= 0, if_a_is_more, where(gap.high <= 0, if_less, either))
+    return _bounded(samples, choose(a.low, b.low), choose(a.high, b.high), remainder)
 
 
-def _in_one_turn(a: Span) -> tuple[Span, Number]:
+def _in_one_turn(a: Enclosure) -> tuple[Enclosure, Number]:
     """Less the whole turns of its middle, and how far it then gets past pi."""
     turned = _sum(a, _constant(-math.tau * traced.floor((a.middle + math.pi) / math.tau)))
     return turned, maximum(turned.farthest - math.pi, 0.0)
 
 
-def _wrap(a: Span) -> Span:
+def _wrap(a: Enclosure) -> Enclosure:
     turned, excess = _in_one_turn(a)
     return _or_any_angle(turned, excess > _ROUND_OFF * (1.0 + a.farthest))
 
 
-def _reflected(a: Span) -> Span:
+def _reflected(a: Enclosure) -> Enclosure:
     """As large as wrap(a), but with a kink where that jumps."""
     turned, excess = _in_one_turn(a)
     low = maximum(minimum(turned.low, math.tau - turned.high), -math.pi)
     high = minimum(maximum(turned.high, -math.tau - turned.low), math.pi)
-    return _span(turned.samples, low, high, a.unseen + 2.0 * excess)
+    return _bounded(turned.samples, low, high, a.remainder + 2.0 * excess)
 
 
-def _bearing(y: Span, x: Span) -> Span:
+def _bearing(y: Enclosure, x: Enclosure) -> Enclosure:
     distance, moved = maximum(x.nearest, y.nearest) + _TINY, x.width + y.width
     centre, half = traced.atan2(y.middle, x.middle), minimum(0.5 * moved / distance, math.pi)
     samples = [traced.atan2(p, q) for p, q in zip(y.samples, x.samples, strict=True)]
-    smooth = _span(samples, centre - half, centre + half, (x.unseen + y.unseen) / distance)
+    smooth = _bounded(samples, centre - half, centre + half, (x.remainder + y.remainder) / distance)
     jumps = (x.low < 0) & (_overshoot(y) > _ROUND_OFF * distance)
     return _or_any_angle(smooth, jumps | (moved > distance))
 
 
-def _or_any_angle(a: Span, jumps: Condition) -> Span:
+def _or_any_angle(a: Enclosure, jumps: Condition) -> Enclosure:
     low, high = where(jumps, -math.pi, a.low), where(jumps, math.pi, a.high)
-    return Span(a.samples, low, high, where(jumps, math.tau, a.unseen))
+    return Enclosure(a.samples, low, high, where(jumps, math.tau, a.remainder))
 
 
-_UNARY: dict[str, Callable[[Span], Span]] = {
+_UNARY: dict[str, Callable[[Enclosure], Enclosure]] = {
     "abs": _abs,
     "wrap": _wrap,
     "exp": _exp,

@@ -1,9 +1,9 @@
-"""Which of a flow's operations could hide a pulse or a zone from a solver, and the watch on them.
+"""Which of a flow's operations could hide a pulse or a zone from a solver.
 
 A solver's error estimate knows only the points that it evaluates. Whatever is narrower than their
 spacing comes from a kink, a jump, or a smooth function that is steep beside one step's motion.
-`spans` bounds what those add to the rates, and that bound counts as an error of the substep. A
-plant with none of them has no watch.
+`enclosures` bounds what those add to the rates, and that bound counts as an error of the substep. A
+plant with none of them pays nothing.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from koopman_gym.compiler.program import Program
 from koopman_gym.compiler.traced import Number
 from koopman_gym.expressions.codegen import ArrayFunction
 from koopman_gym.expressions.functions import EXPONENTIALS, FUNCTIONS, Expr
-from koopman_gym.simulation.spans import DEGREE, HUGE, TIMES, Span, Spans, through
+from koopman_gym.simulation.enclosures import DEGREE, HUGE, TIMES, Enclosure, Enclosures, through
 from koopman_gym.systems.system import System, usual_inputs
 from koopman_gym.values import Array
 
@@ -42,8 +42,8 @@ def moving_operations(system: System, expressions: Sequence[Expr]) -> list[Expr]
     return found
 
 
-class Watch:
-    """Get it with `system.derived(Watch)`. `features` are the operations that call for it."""
+class NarrowFeatures:
+    """Get it with `system.derived(NarrowFeatures)`. `features` are those operations."""
 
     def __init__(self, system: System) -> None:
         self._system = system
@@ -66,29 +66,33 @@ class Watch:
             for node in moving_operations(self._system, self._rows)
         )
 
-    def unseen(self, path: Sequence[Sequence[Number]], u: Sequence[Number]) -> list[Number]:
+    def remainder(self, path: Sequence[Sequence[Number]], u: Sequence[Number]) -> list[Number]:
         """For each state's rate and the cost's, a bound on what a solver may have missed.
 
-        `path` has the states at each of `spans.TIMES`.
+        `path` has the states at each of `enclosures.TIMES`.
         """
         system = self._system
-        watched = {*moving_operations(system, list(self.features))}
-        watched |= {
+        narrow = {*moving_operations(system, list(self.features))}
+        narrow |= {
             node for node in moving_operations(system, self._rows) if node.has(*self.features)
         }
         moving = dict(zip(system.state_symbols, map(through, zip(*path, strict=True)), strict=True))
-        spans = Spans(moving, dict(zip(system.input_symbols, u, strict=True)), watched)
-        return [spans.of(row).unseen if row.has(*self.features) else 0.0 for row in self._rows]
+        enclosures = Enclosures(moving, dict(zip(system.input_symbols, u, strict=True)), narrow)
+        return [
+            enclosures.of(row).remainder if row.has(*self.features) else 0.0 for row in self._rows
+        ]
 
     @cached_property
     def program(self) -> Program:
-        """`unseen`, from the `path` row by row, and `u`."""
+        """`remainder`, from the `path` row by row, and `u`."""
         n = self._system.n
 
-        def unseen(path: Sequence[Number], u: Sequence[Number]) -> dict[str, list[Number]]:
-            return {"unseen": self.unseen([path[k : k + n] for k in range(0, len(path), n)], u)}
+        def remainder(path: Sequence[Number], u: Sequence[Number]) -> dict[str, list[Number]]:
+            return {
+                "remainder": self.remainder([path[k : k + n] for k in range(0, len(path), n)], u)
+            }
 
-        return traced.trace(unseen, path=len(TIMES) * n, u=self._system.m)
+        return traced.trace(remainder, path=len(TIMES) * n, u=self._system.m)
 
     def _is_feature(self, node: Expr) -> bool:
         if isinstance(node, _KINKS):
@@ -115,8 +119,8 @@ class Watch:
         inner = node.args[0]
         if inner.has(*EXPONENTIALS):  # These are judged for themselves.
             return False
-        anywhere = dict.fromkeys(inner.free_symbols, Span([0.0] * len(TIMES), -HUGE, HUGE))
-        least = Spans(anywhere, {}, ()).of(inner).low
+        anywhere = dict.fromkeys(inner.free_symbols, Enclosure([0.0] * len(TIMES), -HUGE, HUGE))
+        least = Enclosures(anywhere, {}, ()).of(inner).low
         if least > 1 / HUGE:
             return self._is_steep(np.sqrt(np.abs(self._values(inner))), least**0.5)
         return bool(least >= 0 and node.is_Pow and node.exp > 0)
