@@ -36,7 +36,7 @@ def test_kernels_survive_races_and_damage_and_follow_the_parameters(folder):
     with ThreadPoolExecutor(2) as pool:
         assert [out[0] for out in pool.map(step_in_new_process, [0.9, 0.9])] == ["0.9", "0.9"]
     entries = list(folder.glob("*/kernels/*"))
-    assert len(entries) == 3  # The step, and two for book-keeping; no drafts are left.
+    assert len(entries) == 2  # The step and the restart; no drafts are left.
     assert step_in_new_process(0.8) == ["0.8", "cached"]
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:-100] + bytes(100))
