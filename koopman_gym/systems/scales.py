@@ -6,7 +6,6 @@ no such size; it gets the distance that a kick, or the rest of the plant, moves 
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from koopman_gym.systems.starts import Starts
 from koopman_gym.values import Array, Mask
 
 _AT_REST = 1e-3  # Starts within this share of one step's motion say nothing about a state's size.
-_INPUT_REACH = 10.0  # In scales; a step of such an input costs as much as 100 far from the target.
 _PROBES = 16  # Enough patterns of signs that no sum of terms cancels in them all.
 
 
@@ -56,17 +54,6 @@ def _start_spread(cost: Cost, starts: Starts) -> Array:
     # An angle's starts may pass through the point opposite the target.
     opposite = plant.wrapped(cost.target + np.pi, (low + high) / 2)
     return np.where(plant.angle & (low <= opposite) & (opposite <= high), np.pi, ends)
-
-
-def usual_inputs(system: Any, reach: Array | None = None) -> Array:
-    """The limits (m, 2), drawn in to within `reach` (m,) of the holding input.
-
-    By default that only narrows limits that are far wider than a controller would ever go.
-    """
-    if reach is None:
-        reach = _INPUT_REACH * system.scales.inputs
-    low, high = np.hsplit(system.limits, 2)
-    return np.asarray(np.clip(system.holding_input[:, None] + np.outer(reach, [-1, 1]), low, high))
 
 
 def _weights(cost: Cost) -> Array:

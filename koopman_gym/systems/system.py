@@ -4,6 +4,9 @@
     map:   x+ = f(x, u),      J = sum of e'Qe + v'Rv + terms,       + e'Qf e at the horizon
 
 with e = x - target, v = u - holding_input, and each term weight * error(x, u)^2.
+
+It is made of a Plant, its Starts and a Cost, none of which knows of System. Its keywords are the
+rows of `field_table`.
 """
 
 import dataclasses
