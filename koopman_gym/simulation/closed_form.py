@@ -14,6 +14,7 @@ from koopman_gym.koopman.linear_quadratic import LinearQuadratic, is_exact, lift
 from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.koopman.sizes import lifted_scales
 from koopman_gym.simulation.series import Numbers
+from koopman_gym.simulation.taylor import MOST_COEFFICIENTS
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -21,7 +22,6 @@ from koopman_gym.values import Array
 Formula = Callable[[Numbers], Numbers]
 
 _FEW_VARIABLES = 16  # A lifted model may have this many, or twice as many as the plant.
-_MOST_COEFFICIENTS = 15_000  # The formula may be dense where the equations are sparse.
 _MAX_COEFFICIENT = 1e4  # In scales. Larger terms could cancel, and take the accuracy with them.
 _NUDGE = 1e-4  # In scales, for derivatives by central differences
 _SAME = 1e-5  # Far above the relative error of those
@@ -32,7 +32,7 @@ def closed_form_step(system: System) -> Formula | None:
     if system.discrete:
         return _traceable(system, [*system.expressions, system.error_cost + system.input_cost])
     n, m = system.n, system.m
-    if n * (n + m) > _MOST_COEFFICIENTS or _eigenvalues_vary(system):
+    if n * (n + m) > MOST_COEFFICIENTS or _eigenvalues_vary(system):
         return None
     most_observables = max(_FEW_VARIABLES, 2 * (n + m)) - m
     model = find_closure(system, most_observables).model
@@ -65,7 +65,7 @@ def _lifted_step(system: System, model: KoopmanModel) -> Formula | None:
         return None
     motion, weight = _coefficients(lq, system.n)
     weight = np.triu(weight) + np.triu(weight, 1)
-    if np.count_nonzero(motion) + np.count_nonzero(weight) > _MOST_COEFFICIENTS:
+    if np.count_nonzero(motion) + np.count_nonzero(weight) > MOST_COEFFICIENTS:
         return None
     variables = _traceable(system, [*model.expressions[:size], *constant, *system.input_symbols])
 

@@ -26,12 +26,12 @@ from koopman_gym.values import Array
 ORDERS = (6, 7, 8, 10, 12)
 DEFECT_TOLERANCE = 1e-6
 LAST_TERM_TOLERANCE = 1e-5
+MOST_COEFFICIENTS = 4000  # Of a series or a formula. Past this, Python is quicker with `adaptive`.
 
 _REMAINDER_TOLERANCE = 1e-7  # Of each scale
 _FLOOR = 0.25  # Of each scale
 _SAMPLES = 1000
 _NEAR = 10.0  # In scales
-_MOST_COEFFICIENTS = 4000  # Past this, Python is quicker with `adaptive`.
 
 
 class Motion(NamedTuple):
@@ -64,7 +64,7 @@ def _lowest_order(system: System) -> int | None:
     with np.errstate(all="ignore"):
         series = Series(rates, x, u, system.dt, ON_ARRAYS)
         for order in ORDERS:
-            if passed.all() or order * len(rates.operations) > _MOST_COEFFICIENTS:
+            if passed.all() or order * len(rates.operations) > MOST_COEFFICIENTS:
                 break
             motion = _checked_sum(system, rates, series.extend(order), u, ON_ARRAYS)
             no_order_helps = np.logical_not(motion.smooth)

@@ -28,9 +28,9 @@ def test_a_chain_has_a_formula_in_any_linear_coordinates_and_units(seed):
 
 
 def test_a_large_plant_has_a_formula_unless_that_is_too_long(monkeypatch):
-    system = load_system("Cascade")
-    assert closed_form.closed_form_step(system)
-    monkeypatch.setattr(closed_form, "_MOST_COEFFICIENTS", 10 * system.n)
+    assert closed_form.closed_form_step(load_system("Cascade"))
+    system = load_system("RandomManifold")  # Its lifted model is larger than the plant.
+    monkeypatch.setattr(closed_form, "MOST_COEFFICIENTS", system.n * (system.n + system.m))
     assert closed_form.closed_form_step(system) is None
 
 
