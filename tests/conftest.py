@@ -23,9 +23,8 @@ def private_cache(tmp_path_factory):
 @pytest.fixture
 def grid_only(monkeypatch):
     """koopman-hjb without its slower methods, which would hide what the cubic splines do."""
-    for method in ("FineGrid", "NeuralNetwork"):
-        never = staticmethod(lambda _: False)
-        monkeypatch.setattr(f"koopman_agents.hjb.choice.{method}.applies_to", never)
+    for method in ("fine_grid", "network"):
+        monkeypatch.setattr(f"koopman_agents.hjb.choice.fits_{method}", lambda _: False)
 
 
 @pytest.fixture

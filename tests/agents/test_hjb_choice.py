@@ -8,11 +8,11 @@ from koopman_agents.hjb import choice
 from koopman_gym import DesignError, System
 
 METHODS = {
-    "kooc": choice.LiftedRiccati,
-    "lqr": choice.LocalRiccati,
-    "splines": choice.CubicSplines,
-    "fine": choice.FineGrid,
-    "network": choice.NeuralNetwork,
+    "kooc": "kooc_law",
+    "lqr": "lqr_law",
+    "splines": "spline_law",
+    "fine": "fine_grid_law",
+    "network": "network_law",
 }
 
 
@@ -50,15 +50,15 @@ def test_what_is_tried_and_what_is_kept(states, noise, gaps, kept, monkeypatch):
     tried = []
     for name, method in METHODS.items():
 
-        def design(_, name=name):
+        def design(system, starts, name=name, **given):
             tried.append(name)
             if gaps[name] is None:
                 raise DesignError
             return Given(name, gaps[name])
 
-        monkeypatch.setattr(method, "design", design)
-    monkeypatch.setattr(choice.LiftedRiccati, "applies_to", staticmethod(lambda _: "kooc" in gaps))
+        monkeypatch.setattr(choice, method, design)
+    monkeypatch.setattr(choice, "lifts_exactly", lambda _: "kooc" in gaps)
     equations = {f"x{i}": f"u - x{i}" for i in range(states)}
     system = System(equations, start=1, limits={"u": 1}, dt=0.1, noise=noise)
-    assert choice.choose_law(system).checked.name == kept
+    assert choice.choose_law(system)[0].name == kept
     assert tried == list(gaps)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from c_laws import COMPILER, assert_same_in_c
 
-from koopman_agents.hjb.grids.fine_grid import FineGrid
+from koopman_agents.hjb import choice
 from koopman_agents.hjb.network import closed_loop, expert, training
 from koopman_agents.hjb.network.architecture import Architecture
 from koopman_agents.hjb.network.mlp import MLP
@@ -44,7 +44,7 @@ def test_six_states_near_the_optimum(quadrotor, monkeypatch, tmp_path):
 
 
 def test_the_network_takes_over_at_a_jump_that_the_grid_misses(monkeypatch):
-    monkeypatch.setattr(FineGrid, "applies_to", staticmethod(lambda _: False))
+    monkeypatch.setattr(choice, "fits_fine_grid", lambda _: False)
     monkeypatch.setattr(training, "_FEW_STATES", training._FEW_STATES._replace(rounds=0))
     monkeypatch.setattr(training, "_MOST_DESCENT_STEPS", 1)
     system = load_system(Path(__file__).parents[1] / "plants/weak-pendulum.toml")

@@ -1,1 +1,1 @@
-"""The parts of the agent koopman-hjb: `method` is the interface, and `choice` the rule."""
+"""The parts of the agent koopman-hjb. `choice` has the methods' interface, and the rule."""

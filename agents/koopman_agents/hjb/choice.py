@@ -1,17 +1,22 @@
 """Which methods koopman-hjb tries, in which order, and whose law it keeps."""
 
-import contextlib
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 from koopman_agents.arrays import Array
-from koopman_agents.hjb.grids.fine_grid import FineGrid
-from koopman_agents.hjb.grids.splines import CubicSplines
-from koopman_agents.hjb.linear import LiftedRiccati, LocalRiccati
-from koopman_agents.hjb.method import SAME_COST, DesignMethod
+from koopman_agents.hjb.grids.fine_grid import fine_grid_law, fits_fine_grid
+from koopman_agents.hjb.grids.splines import fits_splines, spline_law
 from koopman_agents.hjb.network.expert import is_slow_to_plan
-from koopman_agents.hjb.network.training import NeuralNetwork, check_size
-from koopman_agents.hjb.trials import CheckedLaw
+from koopman_agents.hjb.network.training import check_size, fits_network, network_law
+from koopman_agents.hjb.trials import SAME_COST, CheckedLaw
+from koopman_agents.kooc import KOOC
+from koopman_agents.lqr import LQR
+from koopman_agents.subspace import lifts_exactly
 from koopman_gym import DesignError, System, design
+
+Law = TypeVar("Law", bound=CheckedLaw)
+Method = Callable[[System, Array], Law]  # From the trials' starts; DesignError if it finds no law
 
 NEAR_OPTIMAL = 0.05  # A larger gap means that the law has missed a feature of the value function.
 
@@ -21,78 +26,71 @@ _GRID_FIRST_UP_TO = 3  # States. On more, a grid is slower than a network, and c
 _FEW_TRIALS, _TRIALS, _MANY_TRIALS = 6, 40, 200
 
 
-class ChosenLaw(NamedTuple):
-    checked: CheckedLaw
-    is_optimal: bool
+def choose_law(system: System) -> tuple[CheckedLaw, bool]:
+    """With whether it is optimal. A method is tried only if those before it leave a gap."""
+    starts, weighted_costs = _trial_starts(system), dict[CheckedLaw, float]()
 
+    def attempt(method: Method[Law], weight: float = 1.0) -> Law | None:
+        try:
+            law = method(system, starts)
+        except DesignError:
+            return None
+        weighted_costs[law] = weight * law.cost
+        return law
 
-def choose_law(system: System) -> ChosenLaw:
-    """Each method is tried only if those before it leave enough of a gap."""
-    starts = _trial_starts(system)
-    kooc = _law_from(LiftedRiccati(system, starts))
+    def best() -> CheckedLaw | None:
+        return min(weighted_costs, key=weighted_costs.__getitem__, default=None)
+
+    def has_gap_over(gap: float) -> bool:
+        return (law := best()) is None or (law.gap or 0.0) > gap
+
+    # Another law must clearly beat KOOC's, and LQR's must clearly beat another.
+    kooc = attempt(kooc_law, 1 / SAME_COST) if lifts_exactly(system) else None
     if kooc and not (kooc.saturates or kooc.diverged):
-        return ChosenLaw(kooc, is_optimal=True)
-    if not (kooc or CubicSplines.applies_to(system)):
-        check_size(system)
+        return kooc, True
+    if not kooc:
+        if not fits_splines(system):
+            check_size(system)
+        attempt(lqr_law, SAME_COST)
 
-    lqr = None if kooc else _law_from(LocalRiccati(system, starts))
-    laws = _Shortlist(kooc, lqr)
-    splines, network = CubicSplines(system, starts), NeuralNetwork(system, starts)
     if system.is_noisy:  # No gap is known that could call for a second method.
-        if not laws.add(splines) and not kooc:
-            laws.add(network)
-    elif system.n > _GRID_FIRST_UP_TO and network.applies_to(system):
-        laws.add(network, if_gap_over=_WORTH_TRAINING)
-        laws.add(splines, if_gap_over=NEAR_OPTIMAL)
+        if fits_splines(system):
+            attempt(spline_law)
+        elif not kooc:
+            attempt(network_law)
+    elif system.n > _GRID_FIRST_UP_TO and fits_network(system):
+        if has_gap_over(_WORTH_TRAINING):
+            attempt(network_law)
+        if fits_splines(system) and has_gap_over(NEAR_OPTIMAL):
+            attempt(spline_law)
     else:
-        laws.add(splines)
-        has_jumps = laws.add(FineGrid(splines), if_gap_over=_SMOOTH_GAP)
+        cubic = attempt(spline_law) if fits_splines(system) else None
+        has_jumps = fits_fine_grid(system) and has_gap_over(_SMOOTH_GAP)
+        if cubic and has_jumps:
+            attempt(partial(fine_grid_law, cubic=cubic))
         # At a jump in the value function, a network seldom beats the fine grid.
-        laws.add(network, if_gap_over=_SMOOTH_GAP if has_jumps else _WORTH_TRAINING)
+        if fits_network(system) and has_gap_over(_SMOOTH_GAP if has_jumps else _WORTH_TRAINING):
+            attempt(network_law)
 
-    if laws.best is None:
+    if (chosen := best()) is None:
         raise DesignError(
             "No good law was found: neither the optimiser nor LQR gave an episode to learn from. "
             "The input may be too weak for these starts; if not, try nmpc."
         )
-    return ChosenLaw(laws.best, is_optimal=False)
+    return chosen, False
 
 
-class _Shortlist:
-    """The laws so far. Another must clearly beat KOOC's, and LQR's must clearly beat another."""
-
-    def __init__(self, kooc: CheckedLaw | None, lqr: CheckedLaw | None) -> None:
-        self._weighted_costs: dict[CheckedLaw, float] = {}
-        if kooc:
-            self._weighted_costs[kooc] = kooc.cost / SAME_COST
-        if lqr:
-            self._weighted_costs[lqr] = lqr.cost * SAME_COST
-
-    @property
-    def best(self) -> CheckedLaw | None:
-        return min(self._weighted_costs, key=self._weighted_costs.__getitem__, default=None)
-
-    def add(self, method: DesignMethod, if_gap_over: float | None = None) -> bool:
-        """Whether the method was tried, and gave a law."""
-        if if_gap_over is not None and not self._has_gap_over(if_gap_over):
-            return False
-        if law := _law_from(method):
-            self._weighted_costs[law] = law.cost
-        return law is not None
-
-    def _has_gap_over(self, gap: float) -> bool:
-        return self.best is None or (self.best.gap or 0.0) > gap
+def _linear_law(kind: type[KOOC | LQR], system: System, starts: Array) -> CheckedLaw:
+    agent = kind(system)
+    description = f"{kind.__name__}'s, {agent.details()['law']}"
+    return CheckedLaw(system, starts, agent.law, description, ignores_end=False)
 
 
-def _law_from(method: DesignMethod) -> CheckedLaw | None:
-    with contextlib.suppress(DesignError):
-        if method.applies_to(method.system):
-            return method.design()
-    return None
+kooc_law, lqr_law = partial(_linear_law, KOOC), partial(_linear_law, LQR)
 
 
 def _trial_starts(system: System) -> Array:
-    if FineGrid.applies_to(system) and NeuralNetwork.applies_to(system):
+    if fits_fine_grid(system) and fits_network(system):
         count = _MANY_TRIALS  # They are cheap, and must tell apart laws that fail only rarely.
     elif is_slow_to_plan(system):
         count = _FEW_TRIALS  # Each one's optimum takes seconds.

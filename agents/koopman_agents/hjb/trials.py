@@ -9,6 +9,9 @@ from koopman_agents.arrays import Array
 from koopman_gym import System, design
 from koopman_gym.design import FeedbackLaw, Trajectory
 
+MAX_HORIZON = 600  # Steps. No method looks further ahead.
+SAME_COST = 1.002  # A smaller ratio of two costs is no difference.
+
 _UNSETTLED = 0.05  # An episode's last state cost, as a share of its largest
 
 
@@ -25,7 +28,7 @@ class CheckedLaw:
 
     @cached_property
     def episodes(self) -> list[Trajectory]:
-        return run_episodes(self.system, self.law, self.starts)
+        return [design.simulate(self.system, start, self.law) for start in self.starts]
 
     @property
     def costs(self) -> Array:
@@ -59,10 +62,6 @@ class CheckedLaw:
         costs = np.array([self.system.state_costs(episode.states) for episode in finished])
         peaks = costs.max(axis=1)
         return int(np.sum(costs[:, -1] > _UNSETTLED * np.maximum(peaks, peaks.mean())))
-
-
-def run_episodes(system: System, law: FeedbackLaw, starts: Array) -> list[Trajectory]:
-    return [design.simulate(system, start, law) for start in starts]
 
 
 def can_settle(system: System) -> bool:

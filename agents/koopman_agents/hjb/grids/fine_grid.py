@@ -13,10 +13,9 @@ import numpy as np
 from koopman_agents.arrays import Array
 from koopman_agents.hjb.grids.grid import Grid
 from koopman_agents.hjb.grids.lookup_law import lookup_law
-from koopman_agents.hjb.grids.policy_iteration import CAP, ValueTable, out_of_bounds
-from koopman_agents.hjb.grids.splines import CubicSplines
-from koopman_agents.hjb.method import MAX_HORIZON, DesignMethod
-from koopman_agents.hjb.trials import CheckedLaw, can_settle
+from koopman_agents.hjb.grids.policy_iteration import CAP, ValueTable, out_of_bounds, steps_held
+from koopman_agents.hjb.grids.splines import SplineLaw
+from koopman_agents.hjb.trials import MAX_HORIZON, CheckedLaw, can_settle
 from koopman_gym import System, design
 
 _NODES = 641  # Along each state
@@ -36,27 +35,19 @@ class _HeldInput:
     crashes: Any
 
 
-class FineGrid(DesignMethod):
+def fits_fine_grid(system: System) -> bool:
+    return system.n == 2 and system.m == 1 and can_settle(system)
+
+
+def fine_grid_law(system: System, starts: Array, cubic: SplineLaw) -> CheckedLaw:
     """It covers the box and the inputs that the cubic splines settled on."""
-
-    def __init__(self, splines: CubicSplines) -> None:
-        super().__init__(splines.system, splines.starts)
-        self._splines = splines
-
-    @staticmethod
-    def applies_to(system: System) -> bool:
-        return system.n == 2 and system.m == 1 and can_settle(system)
-
-    def design(self) -> CheckedLaw:
-        coarse = self._splines.best
-        table = _value_iteration(self.system, coarse.table, coarse.limits, self._splines.hold)
-        law = lookup_law(self.system, table)
-        description = f"tabulated from a value function of {len(table.values):,} linear splines"
-        return CheckedLaw(self.system, self.starts, law, description, ignores_end=True)
+    table = _value_iteration(system, cubic.table, cubic.limits)
+    description = f"tabulated from a value function of {len(table.values):,} linear splines"
+    return CheckedLaw(system, starts, lookup_law(system, table), description, ignores_end=True)
 
 
-def _value_iteration(system: System, coarse: ValueTable, limits: Array, hold: int) -> ValueTable:
-    box = np.column_stack([coarse.grid.low, coarse.grid.high])
+def _value_iteration(system: System, coarse: ValueTable, limits: Array) -> ValueTable:
+    box, hold = np.column_stack([coarse.grid.low, coarse.grid.high]), steps_held(system)
     grid = Grid.covering(box, _NODES, system.target)
     (low, high), actions = limits[0], list[_HeldInput]()
     for level in np.linspace(low, high, _LEVELS).tolist():

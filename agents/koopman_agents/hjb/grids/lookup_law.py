@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from koopman_agents.hjb.grids.grid import Grid
-from koopman_agents.hjb.grids.policy_iteration import LastSteps, ValueTable
+from koopman_agents.hjb.grids.policy_iteration import ValueTable
 from koopman_agents.hjb.trials import can_settle
 from koopman_gym import System
 from koopman_gym.design import FeedbackLaw, traced
 
 
 def lookup_law(
-    system: System, stationary: ValueTable, last_steps: LastSteps | None = None
+    system: System, stationary: ValueTable, last_steps: Sequence[ValueTable] = ()
 ) -> FeedbackLaw:
-    """The `last_steps`, if there are any, take over just before the horizon."""
+    """The `last_steps`, for 1, 2, ... steps left, take over just before the horizon."""
     grid, inputs = stationary.grid, stationary.unclipped_inputs.copy()
     if can_settle(system):
         inputs[grid.nearest_node(system.target)] = system.holding_input
@@ -24,16 +24,15 @@ def lookup_law(
         for i in np.flatnonzero(system.angle):
             x[i] = system.target[i] + traced.wrap(x[i] - system.target[i])
         usual = _interpolated(grid, system.m, x, table, 0)
-        if last_steps is None:
+        if not last_steps:
             return usual
-        row, tables = system.steps - 1 - step, last_steps.unclipped_inputs
-        last = _interpolated(
-            last_steps.grid, system.m, x, table, inputs.size + row * tables[0].size
-        )
-        has_begun = (row >= 0) & (row < len(tables))
+        row = system.steps - 1 - step
+        first = inputs.size + row * last_steps[0].unclipped_inputs.size
+        last = _interpolated(last_steps[0].grid, system.m, x, table, first)
+        has_begun = (row >= 0) & (row < len(last_steps))
         return [traced.where(has_begun, *choices) for choices in zip(last, usual, strict=True)]
 
-    table = inputs if last_steps is None else np.append(inputs, last_steps.unclipped_inputs)
+    table = np.append(inputs, [one.unclipped_inputs for one in last_steps])
     return FeedbackLaw.by_step(system, law, table)
 
 

@@ -9,6 +9,7 @@ Under noise, K takes psi to its mean after the kick. The total cost is then infi
 count from the lowest (relative value iteration).
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ import numpy as np
 from koopman_agents.arrays import Array
 from koopman_agents.hjb.grids.expectation import Expectation, expected_crash_costs
 from koopman_agents.hjb.grids.grid import Grid
+from koopman_agents.hjb.trials import MAX_HORIZON
 from koopman_gym import System, design
 
 _SWEEPS = 8  # For each greedy step, which costs far more. A map's policy changes too fast for it.
@@ -45,12 +47,9 @@ class ValueTable:
         return grid.evaluate(grid.coefficients(self.values), np.clip(points, grid.low, grid.high))
 
 
-@dataclass(frozen=True, eq=False)
-class LastSteps:
-    """The greedy inputs (k, nodes, m) with 1, 2, ..., k steps left."""
-
-    grid: Grid
-    unclipped_inputs: Array
+def steps_held(system: System) -> int:
+    """For how many steps each input is held, so that a long horizon takes few decisions."""
+    return 1 if system.discrete else math.ceil(system.steps / MAX_HORIZON)
 
 
 def out_of_bounds(system: System, states: Array) -> Any:
@@ -59,14 +58,15 @@ def out_of_bounds(system: System, states: Array) -> Any:
 
 
 class PolicyIteration:
-    """It searches the inputs within `limits` (m, 2), each held for `hold` steps.
+    """It searches the inputs within `limits` (m, 2).
 
     Values stop at `crash_weight` times the usual cap, and a crash costs as much.
     """
 
     def __init__(
-        self, system: System, hold: int, grid: Grid, limits: Array, crash_weight: float = 1.0
+        self, system: System, grid: Grid, limits: Array, crash_weight: float = 1.0
     ) -> None:
+        hold = steps_held(system)
         self._system, self._grid, self._hold = system, grid, hold
         self._step = design.batched_step(system, hold)
         self._duration = 1.0 if system.discrete else hold * system.dt
@@ -105,22 +105,22 @@ class PolicyIteration:
                 break
         return ValueTable(grid, values, self._greedy(grid.nodes, values, unclipped, search=True))
 
-    def last_steps(self, stationary: ValueTable) -> LastSteps:
-        """Backward induction from the horizon, until the horizon no longer matters."""
+    def last_steps(self, stationary: ValueTable) -> list[ValueTable]:
+        """With 1, 2, ... steps left, by backward induction, until the horizon no longer matters."""
         grid, system, tables = self._grid, self._system, []
         values = system.terminal_costs(grid.nodes)
         unclipped = np.tile(system.holding_input, (len(grid.nodes), 1))
         for count in range(min(system.steps, _MOST_LAST_STEPS)):
             search = system.discrete or count % _SEARCH_EVERY == 0
             unclipped = self._greedy(grid.nodes, values, unclipped, search)
-            tables.append(unclipped)
             values = self._q_values(grid.nodes, unclipped, self._coefficients_ahead(values))
             ceiling = max(self._cap, values[self._starts].max())
             values = np.minimum(values - values.min(), ceiling)
+            tables.append(ValueTable(grid, values, unclipped))
             apart = np.abs(values - stationary.values)[self._starts].mean()
             if apart < _STATIONARY * values[self._starts].mean():
                 break
-        return LastSteps(grid, np.array(tables))
+        return tables
 
     def refined(self, table: ValueTable) -> ValueTable:
         """The greedy policy on a finer grid, whose linear interpolation loses less."""

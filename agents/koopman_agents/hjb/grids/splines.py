@@ -4,39 +4,23 @@ Coarse grids first find the box that good trajectories stay in. A finer grid the
 """
 
 import itertools
-import math
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from koopman_agents.arrays import Array
 from koopman_agents.hjb.grids.grid import Grid
 from koopman_agents.hjb.grids.lookup_law import lookup_law
-from koopman_agents.hjb.grids.policy_iteration import PolicyIteration, ValueTable
-from koopman_agents.hjb.method import MAX_HORIZON, DesignMethod
-from koopman_agents.hjb.trials import CheckedLaw, run_episodes
+from koopman_agents.hjb.grids.policy_iteration import PolicyIteration, ValueTable, steps_held
+from koopman_agents.hjb.trials import MAX_HORIZON, CheckedLaw
 from koopman_agents.working_range import HEADROOM, working_limits, working_range
-from koopman_gym import System
-from koopman_gym.design import FeedbackLaw, Trajectory
+from koopman_gym import System, design
 
-
-class _Resolution(NamedTuple):
-    """What a number of states can afford. Halving a spacing doubles the nodes for each state."""
-
-    coarse: int  # Nodes along each state
-    fine: int
-    has_finer_table: bool  # Of inputs, which needs no iteration
-    has_spare_solves: bool  # For a finer value function, or for each of the last steps
-
-
-_RESOLUTIONS = {
-    1: _Resolution(65, 257, has_finer_table=True, has_spare_solves=True),
-    2: _Resolution(25, 61, has_finer_table=True, has_spare_solves=True),
-    3: _Resolution(17, 39, has_finer_table=True, has_spare_solves=False),
-    4: _Resolution(9, 15, has_finer_table=False, has_spare_solves=False),
-}
+# What a number of states can afford. Halving a spacing doubles the nodes for each state.
+_COARSE_NODES = {1: 65, 2: 25, 3: 17, 4: 9}  # Along each state
+_FINE_NODES = {1: 257, 2: 61, 3: 39, 4: 15}
+_FINER_INPUTS_UP_TO = 3  # States. A finer table of inputs needs no iteration.
+_SPARE_SOLVES_UP_TO = 2  # For a finer value function, or for each of the last steps
 _MAX_INPUTS = 6
 
 _FIRST_MARGIN = 0.35  # Of the box's width, on each side; wide, as no trajectory is known yet.
@@ -52,56 +36,44 @@ _NEAR_BOUND = 3.0  # The distance from a bound to the grid, in kicks or spacings
 
 
 @dataclass(frozen=True, eq=False)
-class SplineLaw:
-    """Its inputs were searched within `limits` (m, 2). `cost` is the total of its trials."""
+class SplineLaw(CheckedLaw):
+    """Its inputs were searched within `limits` (m, 2)."""
 
-    law: FeedbackLaw
     table: ValueTable
     limits: Array
-    cost: float
-    ignores_end: bool = True
 
 
-class CubicSplines(DesignMethod):
-    @staticmethod
-    def applies_to(system: System) -> bool:
-        return system.n in _RESOLUTIONS and system.m <= _MAX_INPUTS
+def fits_splines(system: System) -> bool:
+    return system.n in _FINE_NODES and system.m <= _MAX_INPUTS
 
-    def design(self) -> CheckedLaw:
-        best = self.best
-        splines = (best.table.grid.count + 2) ** self.system.n
-        description = f"tabulated from a value function of {splines:,} splines"
-        return CheckedLaw(self.system, self.starts, best.law, description, best.ignores_end)
 
-    @cached_property
-    def best(self) -> SplineLaw:
-        """Where the limits are too wide to tell how much input is needed, it tries several."""
-        system = self.system
-        if np.array_equal(working_limits(system), system.limits):
-            return self._law_within(system.limits)
-        return min((self._law_within(working_limits(system, r)) for r in _HEADROOMS), key=_cost)
+def spline_law(system: System, starts: Array) -> SplineLaw:
+    """Where the limits are too wide to tell how much input is needed, it tries several."""
+    choices = [working_limits(system, headroom) for headroom in _HEADROOMS]
+    if np.array_equal(choices[0], system.limits):
+        choices = [system.limits]
+    laws = (_Splines(system, starts, limits).law() for limits in choices)
+    return replace(min(laws, key=_cost), starts=starts)
 
-    @property
-    def hold(self) -> int:
-        """The steps for which each input is held, so that a long horizon takes few decisions."""
-        return 1 if self.system.discrete else math.ceil(self.system.steps / MAX_HORIZON)
+
+@dataclass(frozen=True, eq=False)
+class _Splines:
+    system: System
+    starts: Array
+    limits: Array
+
+    def law(self) -> SplineLaw:
+        box, coarse = self._find_box()
+        grid = Grid.covering(box, _FINE_NODES[self.system.n], self.system.target)
+        if self.system.is_noisy:
+            return self._law_under_noise(grid, coarse)
+        return self._law_on_best_grid(grid, coarse)
 
     @property
     def _horizon(self) -> int:
         return min(self.system.steps, MAX_HORIZON)
 
-    @property
-    def _resolution(self) -> _Resolution:
-        return _RESOLUTIONS[self.system.n]
-
-    def _law_within(self, limits: Array) -> SplineLaw:
-        box, coarse = self._find_box(limits)
-        grid = Grid.covering(box, self._resolution.fine, self.system.target)
-        if self.system.is_noisy:
-            return self._law_under_noise(grid, limits, coarse)
-        return self._law_on_best_grid(grid, limits, coarse)
-
-    def _find_box(self, limits: Array) -> tuple[Array, ValueTable]:
+    def _find_box(self) -> tuple[Array, ValueTable]:
         """The box (n, 2) that good trajectories stay in, and the last coarse solve."""
         system, working = self.system, working_range(self.system)
         corners = system.wrapped(np.array(list(itertools.product(*system.start))))
@@ -111,9 +83,10 @@ class CubicSplines(DesignMethod):
         expected = np.vstack([needed, system.target - swing, system.target + swing])
         box = _box_around(system, expected, _FIRST_MARGIN)
         for _ in range(_MOST_COARSE_SOLVES):
-            grid = Grid.covering(box, self._resolution.coarse, system.target)
-            table = PolicyIteration(system, self.hold, grid, limits).solve(self._horizon)
-            episodes = run_episodes(system, lookup_law(system, table), starts)
+            grid = Grid.covering(box, _COARSE_NODES[system.n], system.target)
+            table = PolicyIteration(system, grid, self.limits).solve(self._horizon)
+            law = lookup_law(system, table)
+            episodes = [design.simulate(system, start, law) for start in starts]
             visited = np.vstack([needed, *(e.states for e in episodes if not e.diverged)])
             low, high = box.T
             visited = np.clip(visited, low - (high - low), high + (high - low))
@@ -125,36 +98,32 @@ class CubicSplines(DesignMethod):
                 break
         return box, table
 
-    def _law_on_best_grid(self, first: Grid, limits: Array, table: ValueTable) -> SplineLaw:
+    def _law_on_best_grid(self, first: Grid, table: ValueTable) -> SplineLaw:
         """It tries further grids until one predicts its own episodes' costs."""
         system, laws = self.system, []
-        second = first.finer() if self._resolution.has_spare_solves else first
+        second = first.finer() if system.n <= _SPARE_SOLVES_UP_TO else first
         for grid in dict.fromkeys([first, second, replace(second, is_limited=True)]):
-            solver = PolicyIteration(system, self.hold, grid, limits)
+            solver = PolicyIteration(system, grid, self.limits)
             if grid.is_limited:  # Afresh, or it would inherit the undershoot that it is to avoid.
                 table = solver.solve(self._horizon)
             else:
                 table = solver.solve(self._horizon // 2, table)
-            law = lookup_law(system, self._finest(solver, table))
-            episodes = run_episodes(system, law, self.starts[:_GRID_TRIALS])
-            laws.append(SplineLaw(law, table, limits, sum(episode.cost for episode in episodes)))
-            if _predicts_costs(table, episodes):
+            laws.append(self._tabulated(solver, table, [], self.starts[:_GRID_TRIALS]))
+            if _predicts_costs(laws[-1]):
                 break
         return min(laws, key=_cost)
 
-    def _law_under_noise(self, grid: Grid, limits: Array, coarse: ValueTable) -> SplineLaw:
+    def _law_under_noise(self, grid: Grid, coarse: ValueTable) -> SplineLaw:
         """Noise smooths the value function, so one grid is enough. But the state never settles,
         so the last steps matter."""
         system = self.system
-        plans_the_end = self._resolution.has_spare_solves and self.hold == 1
+        plans_the_end = system.n <= _SPARE_SOLVES_UP_TO and steps_held(system) == 1
 
         def solved(crash_weight: float) -> SplineLaw:
-            solver = PolicyIteration(system, self.hold, grid, limits, crash_weight)
+            solver = PolicyIteration(system, grid, self.limits, crash_weight)
             table = solver.solve(self._horizon, coarse)
-            last_steps = solver.last_steps(table) if plans_the_end else None
-            law = lookup_law(system, self._finest(solver, table), last_steps)
-            cost = sum(episode.cost for episode in run_episodes(system, law, self.starts))
-            return SplineLaw(law, table, limits, cost, ignores_end=not plans_the_end)
+            last_steps = solver.last_steps(table) if plans_the_end else []
+            return self._tabulated(solver, table, last_steps, self.starts)
 
         usual = solved(1.0)
         if not _is_near_a_bound(system, grid):
@@ -163,8 +132,14 @@ class CubicSplines(DesignMethod):
         cautious = solved(_CAUTIOUS_WEIGHT)
         return cautious if cautious.cost < _CAUTIOUS_COST * usual.cost else usual
 
-    def _finest(self, solver: PolicyIteration, table: ValueTable) -> ValueTable:
-        return solver.refined(table) if self._resolution.has_finer_table else table
+    def _tabulated(
+        self, solver: PolicyIteration, table: ValueTable, last: list[ValueTable], starts: Array
+    ) -> SplineLaw:
+        system = self.system
+        finest = solver.refined(table) if system.n <= _FINER_INPUTS_UP_TO else table
+        law, splines = lookup_law(system, finest, last), (table.grid.count + 2) ** system.n
+        description = f"tabulated from a value function of {splines:,} splines"
+        return SplineLaw(system, starts, law, description, not last, table, self.limits)
 
 
 def _cost(law: SplineLaw) -> float:
@@ -177,12 +152,12 @@ def _is_near_a_bound(system: System, grid: Grid) -> bool:
     return bool((distances < _NEAR_BOUND * np.maximum(system.kicks, grid.spacing)).any())
 
 
-def _predicts_costs(table: ValueTable, episodes: list[Trajectory]) -> bool:
+def _predicts_costs(law: SplineLaw) -> bool:
     """Whether episodes cost what the value function says; if not, the grid misses some detail."""
-    finished = np.array([not episode.diverged for episode in episodes])
-    costs = np.array([episode.cost for episode in episodes])[finished]
-    values = table.values_at(np.array([episode.states[0] for episode in episodes]))[finished]
-    return bool(np.abs(costs - values).sum() <= _MISMATCH * costs.sum())
+    finished = np.array([not episode.diverged for episode in law.episodes])
+    values = law.table.values_at(np.array([episode.states[0] for episode in law.episodes]))
+    costs = law.costs[finished]
+    return bool(np.abs(costs - values[finished]).sum() <= _MISMATCH * costs.sum())
 
 
 def _box_around(system: System, points: Array, margin: float) -> Array:

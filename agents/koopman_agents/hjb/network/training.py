@@ -16,14 +16,13 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from koopman_agents.arrays import Array
-from koopman_agents.hjb.method import MAX_HORIZON, SAME_COST, DesignMethod
 from koopman_agents.hjb.network.architecture import Architecture
 from koopman_agents.hjb.network.closed_loop import DifferentiableLoop, enough_substeps
 from koopman_agents.hjb.network.expert import Expert, is_slow_to_plan
 from koopman_agents.hjb.network.imitation import imitate
 from koopman_agents.hjb.network.mlp import MLP
 from koopman_agents.hjb.network.soap import Soap
-from koopman_agents.hjb.trials import CheckedLaw
+from koopman_agents.hjb.trials import MAX_HORIZON, SAME_COST, CheckedLaw
 from koopman_agents.working_range import lqr_episodes
 from koopman_gym import DesignError, System, design
 from koopman_gym.design import Plan, Trajectory
@@ -72,25 +71,24 @@ _MANY_STATES = _Hyperparameters(widths=(128, 64), rounds=0, rate=4e-3, clip_quan
 _MANY = 8
 
 
-class NeuralNetwork(DesignMethod):
-    @staticmethod
-    def applies_to(system: System) -> bool:
-        return system.n + system.m <= _MAX_VARIABLES and system.steps <= _MAX_STEPS
+def fits_network(system: System) -> bool:
+    return system.n + system.m <= _MAX_VARIABLES and system.steps <= _MAX_STEPS
 
-    def design(self) -> CheckedLaw:
-        with threadpool_limits(1):  # Quickest for such small matrices
-            training = _Training(self.system)
-            network = training.run()
-        widths = " and ".join(map(str, network.widths))
-        description = f"a neural network with hidden layers of {widths} units"
-        if self.system.rests:
-            description += ", and LQR's near the target"
-        law = training.architecture.law(network)
-        return CheckedLaw(self.system, self.starts, law, description, ignores_end=True)
+
+def network_law(system: System, starts: Array) -> CheckedLaw:
+    with threadpool_limits(1):  # Quickest for such small matrices
+        training = _Training(system)
+        network = training.run()
+    widths = " and ".join(map(str, network.widths))
+    description = f"a neural network with hidden layers of {widths} units"
+    if system.rests:
+        description += ", and LQR's near the target"
+    law = training.architecture.law(network)
+    return CheckedLaw(system, starts, law, description, ignores_end=True)
 
 
 def check_size(system: System) -> None:
-    if not NeuralNetwork.applies_to(system):
+    if not fits_network(system):
         raise DesignError(
             f"{system.n} states and {system.m} inputs over {system.steps:,} steps are too many to "
             f"train a network on; the limit is {_MAX_VARIABLES} together, and {_MAX_STEPS:,} "
