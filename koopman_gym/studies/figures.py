@@ -1,18 +1,24 @@
-"""What the report's pictures show. `plots` draws them."""
+"""The report's pictures."""
+
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from koopman_gym.evaluation.units import RESOLUTION
 from koopman_gym.plots.episodes import trajectory_figure
-from koopman_gym.plots.gaps import GapPoint, GapRow, GapSeries, gap_chart
 from koopman_gym.plots.learning import learning_figure
-from koopman_gym.plots.style import agent_colours
+from koopman_gym.plots.style import agent_colours, gap_axis, plain
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.studies.jobs import Result
 from koopman_gym.studies.results import EnvResults
 from koopman_gym.studies.scores import Leaderboard, Score
 from koopman_gym.studies.tables import incomplete_agents, marked, seed_count
 from koopman_gym.systems.lookup import system_from
+
+_CEILING = 30.0  # Larger gaps are all failures alike.
+_MARKERS = "osD^vP*<>h"
 
 
 def colours_of(envs: list[EnvResults]) -> dict[str, str]:
@@ -22,20 +28,48 @@ def colours_of(envs: list[EnvResults]) -> dict[str, str]:
 
 def gaps_figure(envs: list[EnvResults], boards: list[Leaderboard]) -> Figure:
     colours, incomplete = colours_of(envs), incomplete_agents(envs, boards)
-    series = []
-    for agent in sorted(colours, key=lambda agent: agent in incomplete):
-        points = {
-            row: _point(board[agent], envs[row].diverged(agent))
-            for row, board in enumerate(boards)
-            if agent in board
-        }
-        series.append(GapSeries(marked(agent, agent not in incomplete), colours[agent], points))
-    return gap_chart([GapRow(env.label, env.kind == "exact") for env in envs], series)
+    inches = 1.6 + max(0.42 * len(envs), 0.3 * len(colours))  # For the rows, or for the legend
+    figure = Figure(figsize=(10, min(inches, 60)), layout="constrained")
+    axes = figure.subplots()
+    for index, agent in enumerate(sorted(colours, key=lambda agent: agent in incomplete)):
+        marker = _MARKERS[index % len(_MARKERS)]
+        style: dict[str, Any] = {"color": colours[agent], "marker": marker, "linestyle": ""}
+        axes.plot([], [], label=plain(marked(agent, agent not in incomplete)), **style)
+        offset = 0.7 * ((index + 0.5) / len(colours) - 0.5)
+        for row, board in enumerate(boards):
+            if agent in board:
+                _draw(axes, board[agent], row + offset, envs[row].diverged(agent) > 0, style)
+    for row in range(0, len(envs), 2):
+        axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
+    labels = [plain(env.label[:40]) + (" *" if env.kind == "exact" else "") for env in envs]
+    axes.set_yticks(range(len(envs)), labels)
+    axes.set(xscale="log", xlim=(RESOLUTION / 1.5, _CEILING * 1.5), ylim=(len(envs) - 0.5, -0.5))
+    gap_axis(axes.xaxis)
+    axes.grid(axis="x", color="0.85")
+    axes.set_xlabel(
+        "gap to the optimum, clipped at both ends (* exact optimum; hollow: an episode diverged)"
+    )
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
 
 
-def _point(score: Score, diverged: int) -> GapPoint:
-    note = f"{seed_count(score)} seeds" if score.seeds and not score.complete else None
-    return GapPoint(score.gap, score.interval, diverged > 0, note)
+def _draw(axes: Axes, score: Score, height: float, diverged: bool, style: dict[str, Any]) -> None:
+    gap, low, high = np.clip([score.gap, *score.interval], RESOLUTION, _CEILING)
+    axes.plot([low, high], [height, height], color=style["color"], linewidth=1.2)
+    axes.plot(gap, height, fillstyle="none" if diverged else "full", **style)
+    if score.seeds and not score.complete:
+        on_the_left = gap > 1  # Where there is room
+        axes.annotate(
+            f"{seed_count(score)} seeds",
+            (gap, height),
+            xytext=(-7 if on_the_left else 7, 0),
+            textcoords="offset points",
+            horizontalalignment="right" if on_the_left else "left",
+            verticalalignment="center",
+            color=style["color"],
+            fontsize="small",
+            bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5},
+        )
 
 
 def curves_figure(env: EnvResults, board: Leaderboard, colours: dict[str, str]) -> Figure | None:
