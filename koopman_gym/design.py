@@ -1,4 +1,4 @@
-"""What an agent's author may use beside `koopman_gym` itself. The built-in agents use no more.
+"""What an agent's author may use beside `koopman_gym` itself.
 
 Shapes are for n states, m inputs and p observables. Whatever is slow to load (CasADi, numba,
 python-control) loads when it is first needed.
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from koopman_gym.learning.agent import LearningAgent
     from koopman_gym.optimum.ddp.plan import Plan
     from koopman_gym.optimum.planner import Planner
-    from koopman_gym.optimum.receding_horizon import RecedingHorizon as RecedingHorizon
+    from koopman_gym.optimum.receding_horizon import RecedingHorizon
     from koopman_gym.simulation.batched import BatchedFunction
 
 __all__ = [
@@ -72,7 +72,6 @@ _LOADED_ON_USE = {
     "Plan": "koopman_gym.optimum.ddp.plan",
     "Planner": "koopman_gym.optimum.planner",
     "edmd": "koopman_gym.identification.regression",
-    "RecedingHorizon": "koopman_gym.optimum.receding_horizon",  # For nmpc; it is not public.
 }
 
 if not TYPE_CHECKING:  # Type checkers would take any misspelt name for a valid one.
@@ -262,6 +261,13 @@ def check_choice(value: object, label: str, choices: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in names:
         raise errors.InputError(errors.unknown(label, value, names))
     return value
+
+
+def _receding_horizon(*arguments: Any, **options: Any) -> "RecedingHorizon":
+    """The controller that nmpc shares with the oracle."""
+    from koopman_gym.optimum.receding_horizon import RecedingHorizon
+
+    return RecedingHorizon(*arguments, **options)
 
 
 def _key_from(start: Array) -> int:

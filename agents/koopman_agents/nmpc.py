@@ -5,7 +5,7 @@ from typing import Any
 
 from koopman_agents.options import check_whole_numbers
 from koopman_gym import Agent, DesignError, System, design
-from koopman_gym.design import Planner, RecedingHorizon
+from koopman_gym.design import Planner
 
 MAX_SIZE = 20_000_000  # In horizon x (states + inputs)^3
 
@@ -46,7 +46,7 @@ class NMPC(Agent):
             )
         iterations = design.check_whole_number(max_iterations, "max_iterations")
         planners = _planners(system, self.horizon, iterations)
-        self._controller = RecedingHorizon(
+        self._controller = design._receding_horizon(
             system, self.horizon, *planners, search_pause=_SEARCH_PAUSE
         )
         self.set_policy(self._controller)

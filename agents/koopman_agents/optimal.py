@@ -14,7 +14,7 @@ class _Planning(Agent):
     def __init__(self, env: object) -> None:
         super().__init__(env)
         self.oracle = oracle(self.system)
-        self.set_policy(self.oracle.policy)
+        self.set_policy(self.oracle._answers.policy)  # `action`, with a memory for each episode
 
 
 class _Compiled(FeedbackAgent):

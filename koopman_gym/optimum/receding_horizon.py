@@ -5,6 +5,7 @@ action. Otherwise the plan is improved from the new state, and after a large dev
 looks for a better local optimum. If both fail, the last plan is followed to its end, and then LQR.
 """
 
+import sys
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -21,9 +22,7 @@ if TYPE_CHECKING:
     from koopman_gym.optimum.planner import Planner
 
 ON_PLAN = 1e-5  # In scales. This near its plan, the plan's own feedback is as good as a solve.
-SAME_BASIN = (
-    0.3  # In scales. After a smaller deviation, the best plan is taken to be near the last.
-)
+SAME_BASIN = 0.3  # In scales. After a smaller deviation, the best plan is taken to be close by.
 
 _REFRESH = 0.05  # Of the horizon. After so many steps it solves anyway, to look further ahead.
 _NUDGES = (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1.0)  # Of an input's range
@@ -68,11 +67,11 @@ class RecedingHorizon:
     def to_the_end(
         cls, system: System, search_radius: float, search_period: int | None = None
     ) -> "RecedingHorizon":
-        """It plans the rest of the episode. A plant that is too large gets no plans."""
+        """Its horizon is endless, so no plan needs refreshing. Too large a plant gets no plans."""
         from koopman_gym.optimum.planner import Planner  # numba and CasADi are slow to import.
 
         final = Planner(system, system.steps, system.Qf) if is_small_enough(system) else None
-        return cls(system, system.steps, None, final, search_radius, search_period)
+        return cls(system, sys.maxsize, None, final, search_radius, search_period)
 
     def first_memory(self) -> Memory:
         return Memory(self.first_step)
@@ -86,7 +85,8 @@ class RecedingHorizon:
 
     def planned_step(self, memory: Memory, x: Array) -> tuple[Memory, Array | None]:
         """The action is None if no plan is found, and the last one has run out."""
-        if not self._is_on_plan(memory, x):
+        is_stale = memory.step - memory.solved_at >= _REFRESH * self.horizon
+        if is_stale or not is_on_plan(self.system, memory, x):
             memory = self._replanned(memory, x)
         step, plan = memory.step + 1, memory.plan
         if plan is None or not len(plan.inputs):
@@ -99,13 +99,6 @@ class RecedingHorizon:
         """The best plan from scratch."""
         planner, steps = self._planner_at(step)
         return None if planner is None else planner.search(x, steps)
-
-    def _is_on_plan(self, memory: Memory, x: Array) -> bool:
-        if memory.plan is None or not len(memory.plan.inputs):
-            return False
-        if memory.step - memory.solved_at >= _REFRESH * self.horizon:
-            return False
-        return distance(self.system, x, memory.plan.states[0]) < ON_PLAN
 
     def _replanned(self, memory: Memory, x: Array) -> Memory:
         """The last plan stays if no new one is found."""
@@ -137,6 +130,12 @@ class RecedingHorizon:
         if self.search_period and step % self.search_period == 0:
             return ON_PLAN
         return self.search_radius
+
+
+def is_on_plan(system: System, memory: Memory, x: Array) -> bool:
+    if memory.plan is None or not len(memory.plan.inputs):
+        return False
+    return distance(system, x, memory.plan.states[0]) < ON_PLAN
 
 
 def distance(system: System, x: Array, other: Array) -> float:

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopman_gym.errors import InputError, brief
-from koopman_gym.reference.answers import Answers, WithoutNoise
+from koopman_gym.reference.answers import Answers
+from koopman_gym.reference.noiseless_answers import WithoutNoise
 from koopman_gym.reference.noisy_answers import UnderNoise
 from koopman_gym.simulation.law import FeedbackLaw
-from koopman_gym.simulation.policy import Policy
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, finite_array, whole_number
@@ -54,13 +54,8 @@ class Oracle:
     @property
     def law(self) -> FeedbackLaw | None:
         """`action` before clipping, as a law that compiles; None unless it is one everywhere."""
-        policy = self.policy
+        policy = self._answers.policy
         return policy if isinstance(policy, FeedbackLaw) else None
-
-    @property
-    def policy(self) -> Policy:
-        """`action` along an episode, as the agent `optimal` takes it."""
-        return self._answers.policy
 
     def value(self, x: ArrayLike, step: ArrayLike = 0) -> Any:
         """The optimal cost to go, or its expectation. At the horizon that is the terminal cost."""

@@ -1,5 +1,7 @@
 """The one receding-horizon controller: its memory, and when it improves a plan or searches."""
 
+from dataclasses import asdict, replace
+
 import numpy as np
 import pytest
 
@@ -88,3 +90,20 @@ def test_nmpc_builds_only_the_planners_that_it_uses(system, monkeypatch, horizon
     monkeypatch.setattr(nmpc, "Planner", lambda *arguments: built.append(arguments))
     make_agent("nmpc", system, horizon=horizon)
     assert len(built) == count and built[-1][2] == pytest.approx(system.Qf)
+
+
+def test_a_plan_to_the_end_is_followed_without_solving_again(system, searches, monkeypatch):
+    monkeypatch.setattr(Planner, "improve", None)
+    controller = RecedingHorizon.to_the_end(system, search_radius=0.3)
+    assert design.simulate(system, START, controller).cost == pytest.approx(
+        optimal_cost(system, START), rel=1e-6
+    )
+    assert searches == [25]
+
+
+def test_a_plan_keeps_its_released_fields(system):
+    planner = design.Planner(system, system.steps, system.Qf)
+    plan = planner.search(START)
+    released = "states inputs gains cost remaining feasible multipliers penalty rigidity"
+    assert list(asdict(plan)) == released.split()
+    assert planner.improve(START, replace(plan, rigidity=0.0)).cost == pytest.approx(plan.cost)

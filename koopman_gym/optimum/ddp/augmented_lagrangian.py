@@ -35,10 +35,8 @@ class AugmentedLagrangian:
         self._has_multipliers = False
 
     def keep_clear(self, margin: float) -> None:
-        self._work.problem.bounds[:] = self._roots.bounds + margin * self._roots.bound_sizes * [
-            1,
-            -1,
-        ]
+        inward = margin * self._roots.bound_sizes * [1, -1]
+        self._work.problem.bounds[:] = self._roots.bounds + inward
 
     def begin(self, earlier: Plan | None) -> None:
         multipliers = self._work.policy.multipliers

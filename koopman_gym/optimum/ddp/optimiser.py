@@ -108,7 +108,7 @@ class TrajectoryOptimiser:
             feasible=is_continuous and feasibility.inside,
             multipliers=policy.multipliers[: length + 1].copy(),
             penalty=float(request["bound_penalty"]),
-            defect_penalty=float(request["defect_penalty"]),
+            rigidity=float(request["defect_penalty"]),
         )
 
     def _set_accuracy(self, accuracy: Accuracy) -> None:
@@ -137,12 +137,13 @@ class TrajectoryOptimiser:
         self._bounds.begin(guess if isinstance(guess, Plan) else None)
 
         opening = guess if isinstance(guess, Guess) and not guess.is_path else None
+        penalty = guess.rigidity if isinstance(guess, Plan) else guess.defect_penalty
         request["incumbent"] = _CLOSE * incumbent
-        request["defect_penalty"] = guess.defect_penalty
+        request["defect_penalty"] = penalty
         # No better plan can share an opening that has already cost more than the best.
         request["opening_budget"] = incumbent if opening else np.inf
         request["approach_steps"] = opening.approach_steps if opening else 0
-        if guess.defect_penalty:
+        if penalty:
             policy.defects.fill(0)
             policy.shifts.fill(0)
             policy.drift_gains[:length] = self._identity if opening else 0

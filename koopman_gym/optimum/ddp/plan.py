@@ -62,7 +62,8 @@ class Plan:
     Attributes:
         remaining: What the optimiser still expected to gain when it stopped, as a share of `cost`.
         feasible: It obeys the equations and stays inside the bounds.
-        multipliers, penalty: Of the bounds. With `defect_penalty`, they let the optimiser go on.
+        multipliers, penalty: Of the bounds, where the optimiser left off, so that it can go on.
+        rigidity: Likewise the defect penalty, under the name that users' programs have.
     """
 
     states: Array
@@ -73,7 +74,7 @@ class Plan:
     feasible: bool
     multipliers: Array
     penalty: float
-    defect_penalty: float
+    rigidity: float
 
     def after_one_step(self) -> "Plan":
         """The rest of the plan. Its cost is still that of the whole, and so an upper bound."""
@@ -86,5 +87,5 @@ class Plan:
             self.feasible,
             self.multipliers[1:],
             self.penalty,
-            self.defect_penalty,
+            self.rigidity,
         )

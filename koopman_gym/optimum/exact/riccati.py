@@ -93,7 +93,7 @@ class ExactOptimum:
         return system.wrapped(states + system.target), inputs + system.holding_input
 
     @cached_property
-    def _costs_to_go(self) -> Array:
+    def _costs_to_go(self) -> list[Array]:
         """P for each step, and for the horizon."""
         system, size = self._system, len(self._P)
         if system.steps * size**2 > _MOST_KEPT:
@@ -101,12 +101,9 @@ class ExactOptimum:
                 f"{system.steps:,} steps of {size} observables are too many to keep a value for "
                 "each. Use fewer steps."
             )
-        matrices = np.empty((system.steps + 1, size, size))
-        matrices[-1] = np.pad(system.Qf, (0, size - system.n))
         with np.errstate(all="ignore"):
-            for step in reversed(range(system.steps)):
-                matrices[step] = self._noisy.backward_step(matrices[step + 1])[1]
-        return matrices
+            matrices = [P for _, P in self._noisy.riccati_recursion(system.steps, system.Qf)]
+        return [*reversed(matrices), np.pad(system.Qf, (0, size - system.n))]
 
     def _centred(self, x: Array) -> Array:
         lq = self._problem

@@ -120,14 +120,10 @@ class Search:
 
     def polish(self, plan: Plan, accuracy: Accuracy) -> Plan | None:
         """The plan to full accuracy: with no defects if that converges, and else with them."""
-        direct = self.optimiser.solve(
-            self.start, replace(plan, defect_penalty=0.0), accuracy, plan.cost
-        )
+        direct = self.optimiser.solve(self.start, replace(plan, rigidity=0.0), accuracy, plan.cost)
         if direct is not None and direct.feasible and direct.remaining < CONVERGED:
             return direct
-        guess = (
-            plan if plan.defect_penalty else self._scale_penalty(along(plan.states, plan.inputs))
-        )
+        guess = plan if plan.rigidity else self._scale_penalty(along(plan.states, plan.inputs))
         plans = (direct, self.optimiser.solve(self.start, guess, accuracy))
         return min((p for p in plans if p and p.feasible), key=lambda p: p.cost, default=None)
 
