@@ -6,7 +6,8 @@ python-control) loads when it is first needed.
 
 import hashlib
 import importlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -16,12 +17,15 @@ from koopman_gym import errors, streams, values
 from koopman_gym.agent.interface import FeedbackAgent
 from koopman_gym.agent.linear import LinearAgent
 from koopman_gym.compiler import traced
+from koopman_gym.expressions.functions import Expr
+from koopman_gym.koopman.closure import closure_under_noise, find_closure
 from koopman_gym.koopman.gain import optimal_gain
-from koopman_gym.koopman.linear_quadratic import LinearQuadratic
+from koopman_gym.koopman.linear_quadratic import LinearQuadratic, is_exact, lifted
+from koopman_gym.koopman.model import KoopmanModel
+from koopman_gym.koopman.sizes import lifted_scales
 from koopman_gym.simulation import kicks, trajectory
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.law import FeedbackLaw
-from koopman_gym.simulation.lifting import LiftedSystem, lift_system
 from koopman_gym.simulation.policy import ByStep, Policy
 from koopman_gym.simulation.stepper import Stepper
 from koopman_gym.simulation.trajectory import Trajectory
@@ -86,6 +90,15 @@ def __dir__() -> list[str]:
     return list(__all__)
 
 
+@dataclass(frozen=True, eq=False)
+class _LiftedModel:
+    koopman: KoopmanModel
+    observables: Mapping[str, Expr]
+    problem: LinearQuadratic
+    is_exact: bool
+    scales: Scales
+
+
 class _StepResult(NamedTuple):
     state: Array
     cost: float
@@ -102,7 +115,7 @@ def linearise(system: System) -> LinearQuadratic:
     return linearised(system)
 
 
-def lifted_model(system: System) -> LiftedSystem:
+def lifted_model(system: System) -> _LiftedModel:
     """The plant on a Koopman-invariant subspace that holds the state, or else a DesignError.
 
     The result has:
@@ -115,7 +128,23 @@ def lifted_model(system: System) -> LiftedSystem:
     Under noise the subspace is invariant under the kicks too, and `problem.kicks` is set. If only
     the motion between kicks closes, that is the model, and it is not exact.
     """
-    return lift_system(system)
+    closure, kicked = system.derived(find_closure), system.derived(closure_under_noise).model
+    model = kicked or closure.model
+    if model is None:
+        raise errors.DesignError(
+            "The design needs a Koopman-invariant subspace that holds the state, and none was "
+            f"found up to size {closure.size}."
+        )
+    term_slopes = None
+    if model.term_weights is None:
+        from koopman_gym.simulation.symbolic import SymbolicModel
+
+        term_slopes = system.derived(SymbolicModel).term_slopes()
+    problem = lifted(model, term_slopes)
+    size = problem.observable_count
+    observables = dict(zip(model.observables[:size], model.expressions[:size], strict=True))
+    scales = lifted_scales(system, model.lift, size)
+    return _LiftedModel(model, observables, problem, model is kicked and is_exact(model), scales)
 
 
 def lqr_gain(

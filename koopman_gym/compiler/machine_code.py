@@ -5,17 +5,14 @@ from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
-import numpy as np
 
 from koopman_gym.compiler import elementary, locks, traced
 from koopman_gym.compiler.llvm_code import Lanes, llvm_source
 from koopman_gym.compiler.program import CONDITIONS, Program
 from koopman_gym.files import cache
-from koopman_gym.values import Array
 
 _WORTH_STORING = 200_000  # Characters of source, which take about a tenth of a second to compile
 _LONG = 2000  # Operations
-_CACHE_LINE = 64  # Bytes
 _PLAIN = CONDITIONS | {"add", "sub", "mul", "neg", "where", "lookup"}
 
 
@@ -74,13 +71,6 @@ def lanes_for(program: Program) -> int:
     """
     vector = 8 if "+avx512f" in _host()[2] else 4
     return vector if len(program.operations) > _LONG else 2 * vector
-
-
-def aligned_zeros(rows: int, lanes: int) -> Array:
-    """It begins on a cache line, so that no vector of lanes lies across two."""
-    room = np.zeros(rows * lanes + _CACHE_LINE)
-    first = -room.ctypes.data % _CACHE_LINE // room.itemsize
-    return room[first : first + rows * lanes].reshape(rows, lanes)
 
 
 @functools.cache

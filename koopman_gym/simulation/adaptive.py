@@ -1,7 +1,4 @@
-"""One step of a flow by adaptive substeps: for fast motion, kinks, stiffness and blow-up.
-
-This module chooses the scheme, and runs it in Python. `adaptive_lanes` runs it on many rows.
-"""
+"""One step of a flow by adaptive substeps: for fast motion, kinks, stiffness and blow-up."""
 
 import math
 from collections.abc import Sequence
@@ -12,9 +9,11 @@ from typing import Any
 import casadi
 import numpy as np
 
+from koopman_gym.compiler import traced
+from koopman_gym.compiler.from_casadi import program_of
 from koopman_gym.compiler.locks import ScratchLock
+from koopman_gym.compiler.program import Program
 from koopman_gym.compiler.python_code import float_function
-from koopman_gym.compiler.traced import trace
 from koopman_gym.errors import SolverError
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.narrow_features import NarrowFeatures
@@ -31,22 +30,23 @@ TOLERANCE = 1e-8  # Of each substep. The promise for the whole step is 100 times
 _EIGHTH_ORDER_SLACK = 4.0  # In tolerances. Its true error is then that of the fifth order.
 _EXPLICIT_TRIALS = 200  # A step that needs more is probably stiff.
 _STIFF = 300.0  # A decay rate times dt, from which the implicit scheme is tried first
+_LANE_TRIALS = 2000  # A step that needs more is left to Python, which finds out why.
 _MAX_TRIALS = 200_000
 _ESCAPED = 1e4  # In widths of the bounds: from this far out the state has blown up.
 _TOUCHING = 1e-6  # In scales
 
 # In straight-line Python, which spares each substep a dozen calls
-_rule = float_function(trace(lambda given: {"verdict": accept_or_reject(*given)}, given=3))
+_rule = float_function(traced.trace(lambda given: {"next": accept_or_reject(*given)}, given=3))
 
 
-def first_scheme(system: System) -> Scheme:
+def _first_scheme(system: System) -> Scheme:
     """A high order pays, and its error estimate holds, only where the rates are smooth."""
     if system.derived(SymbolicModel).stiffness > _STIFF and can_be_implicit(system):
         return RODAS
     return PRINCE_DORMAND_8 if system.derived(NarrowFeatures).is_smooth else DORMAND_PRINCE
 
 
-def trial_function(system: System, equations: Any, scheme: Scheme) -> Any:
+def _trial_function(system: System, equations: Any, scheme: Scheme) -> Any:
     """A CasADi Function from a `point` (state, input, share) to a substep's `result` (state, cost,
     and the error as `accept_or_reject` takes it). Call it inside `casadi_guard`."""
     step = substep(system, equations, scheme)
@@ -56,6 +56,31 @@ def trial_function(system: System, equations: Any, scheme: Scheme) -> Any:
     return replace(step, squared_error=error).function()
 
 
+def trial_program(system: System) -> Program:
+    """One substep under the input `u`, accepted or rejected. It renews the state and then the cost
+    `reached`, the `share` to try, what is `left` of the step, and the count of `trials`.
+
+    It is for the compiled kernel to repeat, and knows nothing of roots' edges.
+    """
+    with casadi_guard():
+        equations = system.derived(SymbolicModel).f
+        substep = program_of(_trial_function(system, equations, _first_scheme(system)))
+
+    def trial(u: Any, reached: Any, share: Any, left: Any, trials: Any) -> dict[str, list[Any]]:
+        *x, cost = reached
+        *y, more, error = traced.run(substep, {"point": [*x, *u, *share]})["result"]
+        accepted, share, left = accept_or_reject(error, share[0], left[0])
+        pairs = zip([*y, cost + more], reached, strict=True)
+        return {
+            "next_reached": [traced.where(accepted, new, old) for new, old in pairs],
+            "next_share": [share],
+            "next_left": [traced.where(trials[0] < _LANE_TRIALS, left, math.nan)],
+            "next_trials": [trials[0] + 1.0],
+        }
+
+    return traced.trace(trial, u=system.m, reached=system.n + 1, share=1, left=1, trials=1)
+
+
 class AdaptiveStepper:
     """Get it with `system.derived(AdaptiveStepper)`."""
 
@@ -63,7 +88,7 @@ class AdaptiveStepper:
         self._system = system
         self._scratch = ScratchLock()
         self._point, self._result = np.empty(system.n + system.m + 1), np.empty(system.n + 2)
-        self._first_trial = _Trial(system, first_scheme(system), self._point, self._result)
+        self._first_trial = _Trial(system, _first_scheme(system), self._point, self._result)
         self._far = system.bounds + _ESCAPED * np.diff(system.bounds) * [-1, 1]
         self._edges = system.derived(RootEdges).box
         self._has_edges = bool(np.isfinite(self._edges).any())
@@ -136,7 +161,7 @@ class _Trial:
 
     def __init__(self, system: System, scheme: Scheme, point: Array, result: Array) -> None:
         with casadi_guard():
-            function = trial_function(system, system.derived(RootEdges).f, scheme)
+            function = _trial_function(system, system.derived(RootEdges).f, scheme)
             self._buffer, self.run = function.buffer()
             self._buffer.set_arg(0, point.data)
             self._buffer.set_res(0, result.data)

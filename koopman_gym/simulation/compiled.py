@@ -16,7 +16,6 @@ from koopman_gym.compiler.python_code import array_function
 from koopman_gym.cores import usable_cores
 from koopman_gym.errors import InputError
 from koopman_gym.simulation import kicks
-from koopman_gym.simulation.adaptive_lanes import AdaptiveLanes, no_lanes
 from koopman_gym.simulation.closed_form import closed_form_step
 from koopman_gym.simulation.crashes import NO_CRASH, UNDEFINED, UNRESOLVED
 from koopman_gym.simulation.episode import EpisodePrograms
@@ -28,6 +27,7 @@ from koopman_gym.simulation.layout import (
     Batch,
     Beginnings,
     Histories,
+    LaneSolver,
     LawCode,
     StepCode,
     Totals,
@@ -52,14 +52,22 @@ class _MachineCode:
         # In a smooth flow, a round-off changes the result by no more than a round-off.
         rounded = system.discrete or not system.derived(NarrowFeatures).is_only_angles
         self._step = _in_lanes(programs.step, rounded=rounded)
-        self._conclusion = self._solver = None
+        self._conclusion = self._trial = None
+        self._system, self._lanes = system, 0
         if system.derived(closed_form_step) is None:
-            self._solver = AdaptiveLanes(system, rounded)
+            from koopman_gym.simulation.adaptive import trial_program  # CasADi is slow to import.
+
+            trial = trial_program(system)
+            self._lanes = lanes_for(trial)
+            lanes = Lanes({*trial.arguments, *trial.results}, self._lanes, stride=self._lanes)
+            self._trial = NativeFunction(trial, lanes, rounded)
             self._conclusion = NativeFunction(programs.conclusion, rounded=rounded)
 
     def for_a_thread(self) -> StepCode:
         """With scratch arrays of its own."""
-        solver = self._solver.scratch() if self._solver else no_lanes()
+        n, m, lanes = self._system.n, self._system.m, self._lanes
+        arrays = np.zeros((m, lanes)), np.zeros((n + 1, lanes)), *np.zeros((3, lanes))
+        solver = LaneSolver(_address(self._trial), np.zeros(lanes, np.int64), *arrays)
         return StepCode(self._step.address, _address(self._conclusion), solver)
 
 
@@ -261,7 +269,6 @@ def kernel_source() -> str:
         [
             header(fused=True),
             kicks.splitmix_source(),
-            module_text("koopman_gym.simulation", "adaptive_kernel"),
             module_text("koopman_gym.simulation", "kernel"),
             f"# {LANES, NO_CRASH, UNDEFINED, UNRESOLVED}",  # Its imports belong in its cache key.
         ]

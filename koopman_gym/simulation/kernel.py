@@ -15,6 +15,7 @@ from koopman_gym.simulation.layout import (
     Batch,
     Beginnings,
     Histories,
+    LaneSolver,
     LawCode,
     StepCode,
     Totals,
@@ -22,8 +23,9 @@ from koopman_gym.simulation.layout import (
 
 if TYPE_CHECKING:
     from koopman_gym.compiler.jit import inner, outer
-    from koopman_gym.simulation.adaptive_kernel import integrate_rows
     from koopman_gym.simulation.splitmix import FOR_OBSERVE, FOR_STEP, two_uniforms
+
+IDLE = -1  # The job of a lane that has no row
 
 
 @inner
@@ -41,6 +43,41 @@ def draw(keys: Any, clock: Any, first: int, random: Any) -> None:
             for row in range(np.uint64(block), np.uint64(block + LANES)):
                 index = np.uint64(first + np.int64(clock[row, 0]) * pairs + pair)
                 random[row, 2 * pair], random[row, 2 * pair + 1] = two_uniforms(keys[row], index)
+
+
+@inner
+def integrate_rows(solver: LaneSolver, x: Any, u: Any, rows: Any, reached: Any) -> None:
+    """Step these `rows` of x and u. `reached[j]` gets the state and then the cost of `rows[j]`.
+
+    The cost is NaN where the solution ends or the step is too hard. A lane takes the next row as
+    soon as it is free, so no row waits for a harder one.
+    """
+    n, jobs, y, left = x.shape[1], solver.jobs, solver.reached, solver.left
+    progress = (y, solver.share, left, solver.trials)
+    begun, finished = 0, 0
+    for lane in range(len(jobs)):
+        jobs[lane], left[lane] = IDLE, 0.0
+    while True:
+        for lane in range(len(jobs)):
+            if left[lane] > 0.0:
+                continue
+            job = jobs[lane]
+            if job != IDLE:
+                for i in range(n):
+                    reached[job, i] = y[i, lane]
+                reached[job, n] = y[n, lane] if left[lane] <= 0.0 else np.nan
+                jobs[lane], finished = IDLE, finished + 1
+            if begun < len(rows):
+                row = rows[begun]
+                for i in range(n):
+                    y[i, lane] = x[row, i]
+                for j in range(u.shape[1]):
+                    solver.u[j, lane] = u[row, j]
+                y[n, lane], solver.share[lane], left[lane], solver.trials[lane] = 0.0, 1.0, 1.0, 0.0
+                jobs[lane], begun = begun, begun + 1
+        if finished == len(rows):
+            return
+        call(solver.trial, (solver.u, *progress, *progress))
 
 
 @inner

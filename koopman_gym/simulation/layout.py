@@ -15,12 +15,24 @@ OUTCOME = np.dtype(
 )
 
 
+class LaneSolver(NamedTuple):
+    """`adaptive.trial_program` in machine code, with its arguments. The last axis has the lanes."""
+
+    trial: int
+    jobs: Any  # Which of the unresolved rows each lane has
+    u: Array
+    reached: Array
+    share: Array
+    left: Array
+    trials: Array
+
+
 class StepCode(NamedTuple):
     """The addresses of an episode's machine code, and the solver for steps that need substeps."""
 
     step: int
     conclusion: int
-    solver: Any
+    solver: LaneSolver
 
 
 class Batch(NamedTuple):

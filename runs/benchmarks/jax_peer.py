@@ -3,9 +3,6 @@
 It is in float64, with fixed Runge-Kutta 4 substeps and no check of their error. It clips actions,
 wraps angles, adds kicks, ends episodes at the bounds or the horizon, and restarts them. It is
 spared the drawing of starts, and its actions are on the device already.
-
-Each state is an array of its own. XLA runs that quicker than one array of all states, than blocks
-of environments, and on Burgers than `roll`.
 """
 
 import os
@@ -27,28 +24,31 @@ _OTHER_NAMES = {"wrap": codegen.wrap, "min": jnp.minimum, "max": jnp.maximum}
 FUNCTIONS = {name: _OTHER_NAMES.get(name) or getattr(jnp, name) for name in codegen.FLOAT_FUNCTIONS}
 
 
-def motion(system, x, u, substeps):
-    """From an array for each state and input, to one for each next state and the step's cost."""
+def motion(system, x, u, substeps, stacked=False):
+    """From an array for each state and input, to one for each next state and the step's cost.
+
+    In between, the states are kept apart or `stacked` in one array. XLA may prefer either.
+    """
     cost_rate = system.error_cost + system.input_cost / system.step_duration
     symbols = system.state_symbols + system.input_symbols
     evaluate = codegen.as_function([*system.expressions, cost_rate], symbols, FUNCTIONS)
-    h = system.step_duration / substeps
+    h, pack = system.step_duration / substeps, jnp.stack if stacked else list
 
     def rates(y):
-        return list(jnp.broadcast_arrays(*evaluate([*y[:-1], *u])))
+        return pack(jnp.broadcast_arrays(*evaluate([*y[:-1], *u])))
 
     def ahead(y, slope, time):
-        return [value + time * rate for value, rate in zip(y, slope, strict=True)]
+        return jax.tree.map(lambda value, rate: value + time * rate, y, slope)
 
     def substep(_, y):
         k1 = rates(y)
         k2 = rates(ahead(y, k1, h / 2))
         k3 = rates(ahead(y, k2, h / 2))
         k4 = rates(ahead(y, k3, h))
-        slope = [a + 2 * (b + c) + d for a, b, c, d in zip(k1, k2, k3, k4, strict=True)]
+        slope = jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4)
         return ahead(y, slope, h / 6)
 
-    y = [*x, jnp.zeros_like(x[0])]
+    y = pack([*x, jnp.zeros_like(x[0])])
     return rates(y) if system.discrete else jax.lax.fori_loop(0, substeps, substep, y)
 
 
@@ -78,7 +78,7 @@ def fewest_substeps(system, x, u, expected):
     return enough
 
 
-def stepping(system, starts, actions, substeps):
+def stepping(system, starts, actions, substeps, stacked):
     """A function that steps all environments so many times, with these actions in turn."""
     starts, actions = jnp.asarray(starts.T), [jnp.asarray(action.T) for action in actions]
     kicked = np.flatnonzero(system.noise)
@@ -86,7 +86,7 @@ def stepping(system, starts, actions, substeps):
     @jax.jit
     def step(x, taken, key, action, starts):
         u = [jnp.clip(row, *limits) for row, limits in zip(action, system.limits, strict=True)]
-        *x, cost = motion(system, x, u, substeps)
+        *x, cost = motion(system, x, u, substeps, stacked)
         if len(kicked):
             key, drawn = jax.random.split(key)
             for i, normal in zip(

@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 
 import gymnasium as gym
 import jax
@@ -26,6 +27,7 @@ from koopman_gym.simulation.compiled import CompiledStepper
 from koopman_gym.systems.catalogue import CATALOGUE
 
 ENVS, ROUNDS = 4096, 5
+MOST_STACKED = 12  # States. More are no quicker in one array, and take long to compile.
 PEER_SECONDS = 0.05  # Of a round of the JAX environment, whose time does not depend on its states
 EPISODES = 20_000
 # For each system: the agent, and the peers' own copies of the equations and of the observables.
@@ -142,12 +144,15 @@ def visited(envs, actions, count=4000):
 
 
 def jax_stepping(envs, actions):
-    """The peer of this vector environment, and its number of substeps."""
+    """The peer of this vector environment in its quicker form, and its number of substeps."""
     system = envs.unwrapped.system
     substeps = jax_peer.fewest_substeps(system, *visited(envs, actions))
-    step_all = jax_peer.stepping(system, envs.reset(seed=0)[0], actions, substeps)
-    step_all(1)
-    steps = 1 + int(PEER_SECONDS / seconds(lambda: step_all(1)))
+    starts, forms = envs.reset(seed=0)[0], []
+    for stacked in (False, True) if system.n <= MOST_STACKED else (False,):
+        step_all = jax_peer.stepping(system, starts, actions, substeps, stacked)
+        forms.append((min(seconds(partial(step_all, 1)) for _ in range(3)), step_all))
+    duration, step_all = min(forms, key=lambda form: form[0])
+    steps = 1 + int(PEER_SECONDS / duration)
     return (lambda: step_all(steps), ENVS * steps), substeps
 
 
