@@ -2,17 +2,23 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from koopman_gym.simulation.crashes import NO_CRASH, crossed_sides
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
+from koopman_gym.values import Array, Mask
 
 Outcomes = NDArray[Any]
 
 
 def outcome_of(system: System, episode: Trajectory) -> tuple[float, int, int, int]:
     ending = crossed_sides(system, episode.states[-1:])[0] if episode.diverged else NO_CRASH
+    return episode.cost, ending, len(episode.costs), int(at_limit(system, episode.inputs).sum())
+
+
+def at_limit(system: System, inputs: Array) -> Mask:
+    """For each row of inputs, whether any is at a limit or beyond."""
     low, high = system.limits.T
-    at_limit = ((episode.inputs <= low) | (episode.inputs >= high)).any(axis=1)
-    return episode.cost, ending, len(episode.costs), at_limit.sum()
+    return np.asarray(((inputs <= low) | (inputs >= high)).any(axis=1))
