@@ -75,7 +75,7 @@ class KoopmanMPC(Agent):
         by_horizon = (LiftedMPC(system, predictor, length) for length in horizons)
         self._mpc = _best(system, by_horizon, starts)
         self._mpc.failures = 0
-        self.set_policy(self._mpc)
+        super().set_policy(self._mpc)
         self.caveats = (
             *caveats.linearised_terms(system),
             *caveats.target_at_rest(system),

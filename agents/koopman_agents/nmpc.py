@@ -49,7 +49,7 @@ class NMPC(Agent):
         self._controller = design._receding_horizon(
             system, self.horizon, *planners, search_pause=_SEARCH_PAUSE
         )
-        self.set_policy(self._controller)
+        super().set_policy(self._controller)
 
     @staticmethod
     def check_options(options: Mapping[str, Any]) -> None:

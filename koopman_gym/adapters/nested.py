@@ -1,5 +1,6 @@
 """Observations and actions of any structure: arrays, in any nesting of dicts and tuples."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -26,12 +27,18 @@ def arrays_in(value: Any) -> list[Any]:
     return [np.asarray(value)]
 
 
+def copied(value: Any) -> Any:
+    return value.copy() if type(value) is np.ndarray else copy.deepcopy(value)
+
+
 def flat(value: Any) -> Array:
     return np.concatenate([array.astype(np.float64).ravel() for array in arrays_in(value)])
 
 
 def stacked(values: Sequence[Any]) -> Any:
     """One batch, with a row for each value."""
+    if type(values[0]) is np.ndarray:
+        return np.array(values)
     return mapped(lambda *arrays: np.array(arrays), *values)
 
 

@@ -4,6 +4,7 @@ Each row of a batch is another episode. The caller hands back the `state` of the
 `episode_start` marks the rows in which an episode begins.
 """
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,16 +17,14 @@ from koopman_gym.values import Array
 
 @dataclass(frozen=True, eq=False)
 class RowMemories:
-    """The `state` of `predict`. It holds a memory for each row, or none if they were not kept."""
+    """The `state` of `predict`: a memory for each row, if they were kept.
 
-    memories: tuple[Any, ...]
+    A batch with no `state` or `episode_start` may be a whole grid of states. Then only its
+    `first_observations` are kept, and the memories are worked out if the state is handed back.
+    """
 
-
-@dataclass(frozen=True, eq=False)
-class FirstStep:
-    """Stands for the memory after an episode's first step, which is worked out if it is needed."""
-
-    observation: Array
+    memories: tuple[Any, ...] = ()
+    first_observations: Array | None = None
 
 
 def starting_rows(episode_start: Any, rows: int) -> list[bool]:
@@ -44,22 +43,22 @@ def starting_rows(episode_start: Any, rows: int) -> list[bool]:
 def step_rows(
     policy: Policy, observations: Array, state: RowMemories | None, starting: list[bool]
 ) -> tuple[list[Array], RowMemories]:
-    before = () if state is None else state.memories
-    if len(before) != len(observations) and not all(starting):
-        raise InputError(
-            "The state does not hold the memories of these rows. Hand back the one that predict "
-            "last gave, for as many rows. Run several episodes at once as the rows of one batch."
+    """Without a `state`, every row begins an episode."""
+    if state is not None and state.first_observations is not None:
+        _, state = step_rows(policy, state.first_observations, None, [])
+    if state is not None and len(state.memories) != len(observations):
+        warnings.warn(
+            "The state does not hold the memories of these rows, so each begins a new episode. "
+            "Hand back the one that predict last gave, for as many rows. Run several episodes at "
+            "once as the rows of one batch.",
+            RuntimeWarning,
+            stacklevel=4,
         )
+        state = None
     memories, actions = [], []
     for row, observation in enumerate(observations):
-        memory = policy.first_memory() if starting[row] else _worked_out(policy, before[row])
+        memory = policy.first_memory() if state is None or starting[row] else state.memories[row]
         memory, action = policy.step(memory, observation)
         memories.append(memory)
-        actions.append(action)
+        actions.append(np.array(action, dtype=np.float64))
     return actions, RowMemories(tuple(memories))
-
-
-def _worked_out(policy: Policy, memory: Any) -> Any:
-    if isinstance(memory, FirstStep):
-        return policy.step(policy.first_memory(), memory.observation)[0]
-    return memory

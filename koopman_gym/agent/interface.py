@@ -1,10 +1,12 @@
-"""The base of named agents: a policy, with `act`, `reset` and `predict` to drive it."""
+"""The base of named agents. An agent is one policy, which `act`, `reset` and `predict` drive.
+
+A subclass that has its own `act` or `reset` is a policy too: its memory is its attributes.
+"""
 
 import math
 import os
 import warnings
 from abc import ABC
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopman_gym.adapters.models import FunctionPolicy
-from koopman_gym.adapters.sb3_predict import FirstStep, RowMemories, starting_rows, step_rows
+from koopman_gym.adapters.sb3_predict import RowMemories, starting_rows, step_rows
 from koopman_gym.adapters.wrappers.stack import is_training
 from koopman_gym.agent.attribute_memory import AttributePolicy
 from koopman_gym.agent.c_function import c_function
@@ -24,7 +26,7 @@ from koopman_gym.simulation.policy import Policy
 from koopman_gym.simulation.stepper import Stepper
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
-from koopman_gym.values import Array, finite_array, real_array, vector
+from koopman_gym.values import Array, finite_array, vector
 
 USE_THE_VIEW = (
     "It works in the plant's units, but a training id's observations and actions are scaled. "
@@ -46,6 +48,7 @@ class Agent(ABC):  # noqa: B024
 
     law: FeedbackLaw | None = None
     caveats: tuple[str, ...] = ()
+    batched = False  # True if `act` also takes a batch
     # The prefix keeps these clear of a subclass's own attributes.
     _agent_policy: Policy | None = None
     _agent_memory: tuple[Any, ...] = ()  # Of the episode that `act` is in; empty before it begins
@@ -54,7 +57,7 @@ class Agent(ABC):  # noqa: B024
 
     def __init__(self, env: object) -> None:
         self.system = system_of(env)
-        note_training_id(self, env)
+        self._agent_from_training_id |= is_training(env)
 
     def set_policy(self, policy: Policy) -> None:
         """Act by `policy.step(memory, state) -> (memory, action)`, from `policy.first_memory()`.
@@ -65,12 +68,8 @@ class Agent(ABC):  # noqa: B024
 
     def act(self, observation: ArrayLike) -> Array:
         """The action (m,) for one observation (n,)."""
-        if self._agent_from_training_id:
-            _warn_of_units(self)
-        policy = self._stated_policy()
-        if policy is None:
-            raise DesignError(f"{type(self).__name__} must define act, or call set_policy.")
-        state = self.checked_state(observation)
+        _warn_of_units(self)
+        policy, state = self._stated_policy(), self.checked_state(observation)
         (memory,) = self._agent_memory or (policy.first_memory(),)
         memory, action = policy.step(memory, state)
         self._agent_memory = (memory,)
@@ -96,24 +95,19 @@ class Agent(ABC):  # noqa: B024
         back. Without a state, one observation goes on with `act`'s episode, and each row of a
         batch is the first of an episode.
         """
-        observations = real_array(observation, "The observation")
-        has_reset = _overrides(self, "reset")
-        if getattr(self, "batched", None) is True and not has_reset:
+        observations = finite_array(observation, "The observation")
+        if self.batched is True and not overrides(self, "reset"):
             return self.act(observations), state
-        is_batch = observations.ndim >= 2
-        rows = observations if is_batch else observations[None]
+        rows = observations if observations.ndim >= 2 else observations[None]
         starting = starting_rows(episode_start, len(rows))
-        given = state if isinstance(state, RowMemories) else None
-        if len(rows) == 1 and (starting[0] or given is None or given is self._agent_state):
-            actions, state = _in_own_episode(self, rows[0], starting[0])
-        elif given is None and not all(starting):
-            actions, state = _first_steps(self, finite_array(rows, "The observation"))
+        if all(starting) or not isinstance(state, RowMemories):
+            state = None
+        is_own_episode = len(rows) == 1 and state in (None, self._agent_state)
+        if is_own_episode or (state is None and not all(starting)):
+            actions, state = _by_act(self, rows, starts=starting[0] if is_own_episode else True)
         else:
-            _warn_of_units(self)
-            policy = self._whole_policy() or AttributePolicy(self, has_reset)
-            rows = finite_array(rows, "The observation")
-            actions, state = step_rows(policy, rows, given, starting)
-        if not is_batch:
+            actions, state = _by_rows(self, rows, state, starting)
+        if observations.ndim < 2:
             return actions[0], state
         batch = np.empty((len(rows), self.system.m))
         for row, action in zip(batch, actions, strict=True):
@@ -152,16 +146,15 @@ class Agent(ABC):  # noqa: B024
             warnings.warn(notes[-1], RuntimeWarning, stacklevel=2)
         return c_function(self.system, law, name, notes)
 
-    def _stated_policy(self) -> Policy | None:
+    def _stated_policy(self) -> Policy:
         """The policy that `Agent.act` drives."""
+        if self._agent_policy is None:
+            raise DesignError(f"{type(self).__name__} must define act, or call set_policy.")
         return self._agent_policy
 
-    def _whole_policy(self) -> Policy | None:
-        """That policy behind `checked_state`, if it is all that the agent does."""
-        policy = self._stated_policy()
-        if policy is None or _overrides(self, "act", "reset", "__call__"):
-            return None
-        return CheckedPolicy(self.checked_state, policy)
+    def _does_more(self) -> bool:
+        """Whether it has code of its own around that policy, or in place of it."""
+        return overrides(self, "act", "reset", "__call__")
 
     def _whole_law(self) -> FeedbackLaw:
         """The law that, once clipped, is all that `act` does."""
@@ -177,75 +170,50 @@ class FeedbackAgent(Agent):
     law: FeedbackLaw
 
     def _stated_policy(self) -> Policy:
-        return self._agent_policy or _ClippedLaw(self.law, self.system)
+        return self._agent_policy or _ClippedLaw(self)
 
     def _whole_law(self) -> FeedbackLaw:
-        does_more = _overrides(self, "act") or self._agent_policy or self.law.memory
-        return super()._whole_law() if does_more else self.law
+        is_more = overrides(self, "act") or self._agent_policy or self.law.memory
+        return super()._whole_law() if is_more else self.law
 
 
-class CheckedPolicy(NamedTuple):
-    check: Callable[[Any], Array]
-    policy: Policy
-
-    def first_memory(self) -> Any:
-        return self.policy.first_memory()
-
-    def step(self, memory: Any, observation: Any) -> tuple[Any, Any]:
-        return self.policy.step(memory, self.check(observation))
-
-
-class _ClippedLaw:
-    def __init__(self, law: FeedbackLaw, system: System) -> None:
-        self._law, self._system = law, system
+class _ClippedLaw(NamedTuple):
+    agent: FeedbackAgent
 
     def first_memory(self) -> Any:
-        return self._law.first_memory()
+        return self.agent.law.first_memory()
 
     def step(self, memory: Any, state: Array) -> tuple[Any, Array]:
-        memory, action = self._law.step(memory, state.tolist())
-        return memory, np.array(self._system.derived(Stepper).clip(action))
+        memory, action = self.agent.law.step(memory, state.tolist())
+        return memory, np.array(self.agent.system.derived(Stepper).clip(action))
+
+
+class _Stated(NamedTuple):
+    """What `Agent.act` does, on a memory that the driver keeps."""
+
+    agent: Agent
+
+    def first_memory(self) -> Any:
+        return self.agent._stated_policy().first_memory()
+
+    def step(self, memory: Any, observation: Any) -> tuple[Any, Any]:
+        return self.agent._stated_policy().step(memory, self.agent.checked_state(observation))
 
 
 def policy_of(agent: Agent) -> Policy:
-    """All that the agent does. With its own `act` or `reset`, it runs one episode at a time."""
-    return agent._whole_policy() or FunctionPolicy(agent, agent)
-
-
-def states_its_policy(agent: object) -> bool:
-    """Whether it is an Agent with no `act` or `reset` of its own, which may do anything."""
-    return isinstance(agent, Agent) and agent._whole_policy() is not None
-
-
-def clears_its_memory(agent: object) -> bool:
-    """Whether it is an Agent that says how: by a policy, or by a `reset` of its own."""
-    return isinstance(agent, Agent) and (states_its_policy(agent) or _overrides(agent, "reset"))
+    """All that the agent does. One that does more than its policy runs one episode at a time."""
+    return FunctionPolicy(agent, agent) if agent._does_more() else _Stated(agent)
 
 
 def law_on(agent: object, system: System) -> FeedbackLaw | None:
     """The agent's law, if that, clipped to this plant's limits, is all that the agent does."""
-    if not (isinstance(agent, FeedbackAgent) and states_its_policy(agent)):
+    if not isinstance(agent, FeedbackAgent) or agent._does_more() or agent._agent_policy:
         return None
     fits = agent.system.n == system.n and np.array_equal(agent.system.limits, system.limits)
-    return agent.law if fits and agent._agent_policy is None else None
+    return agent.law if fits else None
 
 
-def note_training_id(agent: Agent, env: object) -> None:
-    if is_training(env):
-        agent._agent_from_training_id = True
-
-
-def _warn_of_units(agent: Agent) -> None:
-    if agent._agent_from_training_id and not CONVERTING.get() and states_its_policy(agent):
-        warnings.warn(
-            f"This agent was made from a training id. {USE_THE_VIEW} If you give it the plant's "
-            "own states, make it from env.unwrapped.system.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-
-
-def _overrides(agent: Agent, *methods: str) -> bool:
+def overrides(agent: Agent, *methods: str) -> bool:
     """Whether its class, or the agent itself, has one of these in place of Agent's."""
     for name in methods:
         if getattr(getattr(agent, name), "__func__", None) is not getattr(Agent, name):
@@ -253,21 +221,38 @@ def _overrides(agent: Agent, *methods: str) -> bool:
     return False
 
 
-def _in_own_episode(agent: Agent, observation: Array, starts: bool) -> tuple[list[Array], Any]:
-    if starts:
-        agent.reset()
-    action = agent.act(observation)
-    if not (agent._agent_memory or _overrides(agent, "reset")):
-        return [action], None  # It has no memory.
-    # A memory in attributes is not copied here, so such a state serves only while it is the latest.
-    agent._agent_state = RowMemories(agent._agent_memory if states_its_policy(agent) else ())
-    return [action], agent._agent_state
-
-
-def _first_steps(agent: Agent, observations: Array) -> tuple[list[Array], RowMemories]:
-    """The rows may be a whole grid of states, so no memory is kept for each."""
+def _by_act(agent: Agent, rows: Array, starts: bool) -> tuple[list[Array], RowMemories | None]:
+    """In the agent's own episode, so that a subclass's records go on and nothing is copied."""
     actions = []
-    for observation in observations:
-        agent.reset()
-        actions.append(np.array(agent.act(observation.copy())))
-    return actions, RowMemories(tuple(map(FirstStep, observations)))
+    for observation in rows.copy():
+        if starts:
+            agent.reset()
+        actions.append(np.array(agent.act(observation)))
+    if not (agent._agent_memory or overrides(agent, "reset")):
+        return actions, None  # It has no memory.
+    if len(rows) != 1:
+        return actions, RowMemories(first_observations=rows)
+    agent._agent_state = RowMemories(() if agent._does_more() else agent._agent_memory)
+    return actions, agent._agent_state
+
+
+def _by_rows(
+    agent: Agent, rows: Array, state: RowMemories | None, starting: list[bool]
+) -> tuple[list[Array], RowMemories]:
+    _warn_of_units(agent)
+    if not agent._does_more():
+        return step_rows(_Stated(agent), rows, state, starting)
+    policy = AttributePolicy(agent)
+    if state is None and len(rows) > 1:
+        policy.warn_if_shared(rows[0])
+    return step_rows(policy, rows, state, starting)
+
+
+def _warn_of_units(agent: Agent) -> None:
+    if agent._agent_from_training_id and not CONVERTING.get() and not agent._does_more():
+        warnings.warn(
+            f"This agent was made from a training id. {USE_THE_VIEW} If you give it the plant's "
+            "own states, make it from env.unwrapped.system.",
+            RuntimeWarning,
+            stacklevel=3,
+        )

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopman_gym.agent.interface import Agent, CheckedPolicy, policy_of, states_its_policy
-from koopman_gym.errors import InputError
+from koopman_gym.agent.interface import Agent, policy_of
 from koopman_gym.simulation.policy import Policy
 from koopman_gym.systems.newton import find_roots
 from koopman_gym.systems.observer import Belief
@@ -68,7 +67,7 @@ class ObservedPolicy:
 
 
 class _ReadingsOrState(ObservedPolicy):
-    """For users' own calls, which may give either and do not say which."""
+    """A caller of `act` may give either, and does not say which."""
 
     def step(self, memory: ObserverMemory, observation: Array) -> tuple[ObserverMemory, Array]:
         if len(observation) != self._system.n:
@@ -87,18 +86,16 @@ class ObservedAgent(Agent):
         self.agent, self.caveats = agent, agent.caveats
         self._measured = agent.system.states[: len(agent.system.observer.noise)]
 
-    def policy_on(self, plant: System) -> Policy:
-        """For a score, in which the agent is given this plant's states."""
-        whole, measured = self.system.states, self._measured
-        if plant.states == whole or plant.n == len(whole) == len(measured):
-            return policy_of(self.agent)
-        if plant.n != len(measured):
-            raise InputError(
-                f"It reads ({', '.join(measured)}) or takes its model's whole state, but "
-                f"{plant.name} has ({', '.join(plant.states)}). Score a function that gives "
-                "`act` the readings, with the agent's `reset` as its own."
-            )
-        return CheckedPolicy(self._readings, ObservedPolicy(policy_of(self.agent), self.system))
+    def doubts_on(self, plant: System) -> list[str]:
+        """Of a score, in which the agent is given this plant's states."""
+        whole = self.system.states
+        if plant.states == whole or plant.n != len(whole) or plant.n == len(self._measured):
+            return []
+        return [
+            f"It took the states of {plant.name}, ({', '.join(plant.states)}), for its model's, "
+            f"({', '.join(whole)}). If they differ, score a function that gives `act` the readings "
+            f"({', '.join(self._measured)}), with the agent's `reset` as its own."
+        ]
 
     def reset(self) -> None:
         super().reset()
@@ -107,7 +104,7 @@ class ObservedAgent(Agent):
     def checked_state(self, observation: ArrayLike) -> Array:
         if real_array(observation, "The observation").shape[-1:] == (self.system.n,):
             return super().checked_state(observation)
-        return self._readings(observation)
+        return vector(observation, self._measured, "The measurement")
 
     def details(self) -> dict[str, Any]:
         return self.agent.details()
@@ -118,19 +115,14 @@ class ObservedAgent(Agent):
     def to_c(self, name: str = "control") -> str:
         return self.agent.to_c(name)
 
-    def _readings(self, observation: ArrayLike) -> Array:
-        return vector(observation, self._measured, "The measurement")
-
     def _stated_policy(self) -> Policy:
         return _ReadingsOrState(policy_of(self.agent), self.system)
 
-    def _whole_policy(self) -> Policy | None:
-        if not states_its_policy(self.agent):
-            return None
-        return CheckedPolicy(self.checked_state, self._stated_policy())
+    def _does_more(self) -> bool:
+        return self.agent._does_more()
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("agent", "batched"):  # Its memory is of one episode, so it takes no batches.
+        if name == "agent":  # It is being unpickled.
             raise AttributeError(name)
         return getattr(self.agent, name)
 

@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium
 
 from koopman_gym.adapters.wrappers.stack import is_training
-from koopman_gym.agent.interface import Agent, note_training_id
+from koopman_gym.agent.interface import Agent
 from koopman_gym.agent.observed import ObservedAgent
 from koopman_gym.agent.saved_law import load_folder
 from koopman_gym.agent.user_modules import import_users
@@ -37,7 +37,7 @@ def make_agent(name: str, env: object, /, **options: Any) -> Any:
     agent = factory(plant_for(factory, env, system_of(env)), **options)
     if isinstance(agent, Agent):
         agent = ObservedAgent(agent) if agent.system.observer else agent
-        note_training_id(agent, env)
+        agent._agent_from_training_id |= is_training(env)
     return agent
 
 

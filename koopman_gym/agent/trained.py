@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopman_gym.agent.folder import NETWORK_VERSION, damage_reported, write_folder
-from koopman_gym.agent.interface import Agent
+from koopman_gym.agent.interface import Agent, overrides
 from koopman_gym.compiler import traced
 from koopman_gym.envs.lifting import Lifting
 from koopman_gym.errors import DesignError
@@ -89,7 +89,7 @@ class TrainedAgent(Agent):
         return ByStep(lambda _, states: self.network(self._lifting(states)))
 
     def _whole_law(self) -> FeedbackLaw:
-        if type(self).act is not Agent.act:
+        if overrides(self, "act"):
             return super()._whole_law()
         lift = as_function(self._lifting.expressions, self.system.state_symbols, traced.FUNCTIONS)
         return FeedbackLaw.traced(

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +15,8 @@ from koopman_gym.adapters.mismatch import mismatches
 from koopman_gym.adapters.models import blame
 from koopman_gym.adapters.wrappers.route import Route, route_through
 from koopman_gym.adapters.wrappers.stack import Stack, global_generator_kept, stack_of
-from koopman_gym.agent.interface import USE_THE_VIEW, Agent, states_its_policy
+from koopman_gym.agent.interface import USE_THE_VIEW, Agent
+from koopman_gym.agent.observed import ObservedAgent
 from koopman_gym.agent.registry import find_agent, takes_seed
 from koopman_gym.errors import InputError, KoopmanGymError
 from koopman_gym.evaluation import statistics
@@ -144,8 +145,7 @@ class Scorer:
     def score(self, scored: ScoredAgent, keep: int = 0) -> Evaluation:
         """Run the agent from every start, keeping the first `keep` trajectories."""
         system, starts, route = self.system, self.starts, self._route(scored)
-        caveats = scored.agent.caveats if isinstance(scored.agent, Agent) else ()
-        doubts = (*route.doubts, *self._agent_doubts(scored), *caveats)
+        doubts = (*route.doubts, *self._agent_doubts(scored))
         run = Run(route.stack, scored, starts, self.seed)
         with progress_bar(scored.name, len(starts), self.progress) as advance:
             rollouts = run.episodes(keep, advance)
@@ -209,25 +209,29 @@ class Scorer:
     def _route(self, scored: ScoredAgent) -> Route:
         return self._in_plant_units if isinstance(scored.agent, Agent) else self._through_everything
 
-    def _agent_doubts(self, scored: ScoredAgent) -> list[str]:
+    def _agent_doubts(self, scored: ScoredAgent) -> Iterator[str]:
         agent = scored.agent
-        if self._stack.view is not None and states_its_policy(getattr(agent, "__self__", None)):
-            return [f"This is a method of an Agent. {USE_THE_VIEW} Or score the agent itself."]
         if not isinstance(agent, Agent):
-            return mismatches(agent, self.env, self._stack)
-        if scored.is_named or not self._in_plant_units.undoes_units:
-            return []
-        if getattr(agent, "interacts", False):
-            return [
-                "It was scored in the plant's units, but if it experimented through these wrappers "
-                "it learned theirs. Give it by name, and it experiments in the plant's units."
-            ]
-        if type(agent).__module__.partition(".")[0] not in ("koopman_agents", "koopman_gym"):
-            return [
-                "As an Agent it was scored in the plant's units, with these wrappers' undone. If "
-                "it was written for theirs, pass its `act` instead."
-            ]
-        return []
+            owner = getattr(agent, "__self__", None)
+            if self._stack.view is not None and isinstance(owner, Agent) and not owner._does_more():
+                yield f"This is a method of an Agent. {USE_THE_VIEW} Or score the agent itself."
+            yield from mismatches(agent, self.env, self._stack)
+            return
+        if self._in_plant_units.undoes_units and not scored.is_named:
+            if getattr(agent, "interacts", False):
+                yield (
+                    "It was scored in the plant's units, but if it experimented through these "
+                    "wrappers it learned theirs. Give it by name, and it experiments in the "
+                    "plant's units."
+                )
+            elif type(agent).__module__.partition(".")[0] not in ("koopman_agents", "koopman_gym"):
+                yield (
+                    "As an Agent it was scored in the plant's units, with these wrappers' undone. "
+                    "If it was written for theirs, pass its `act` instead."
+                )
+        if isinstance(agent, ObservedAgent):
+            yield from agent.doubts_on(self.system)
+        yield from agent.caveats
 
     def _beaten(self, costs: Array) -> Mask:
         is_lower = statistics.beats_optimum(costs, self.optimum.costs) & (costs > 0)

@@ -1,6 +1,5 @@
 """Any kind of agent as one Policy, which is timed, and blamed by name when it fails."""
 
-import copy
 import itertools
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,13 +8,11 @@ from typing import Any
 import numpy as np
 
 from koopman_gym.adapters.models import blame, model_policy
-from koopman_gym.adapters.nested import arrays_in, stacked
+from koopman_gym.adapters.nested import arrays_in, copied, stacked
 from koopman_gym.adapters.torch_module import untracked
 from koopman_gym.agent.interface import Agent, policy_of
-from koopman_gym.agent.observed import ObservedAgent
 from koopman_gym.errors import AgentError, InputError
 from koopman_gym.simulation.policy import Policy
-from koopman_gym.systems.system import System
 from koopman_gym.values import Array, finite_array
 
 Shape = tuple[int, ...]
@@ -36,20 +33,19 @@ class ScoredAgent:
 
 
 class ScoredPolicy:
-    """The agent on one plant, for single observations or for batches.
+    """The agent, for single observations or for batches.
 
     An action is checked if it is to be real numbers of some `shape`.
     """
 
-    def __init__(
-        self, scored: ScoredAgent, system: System, shape: Shape | None, batched: bool = False
-    ) -> None:
+    def __init__(self, scored: ScoredAgent, shape: Shape | None, batched: bool = False) -> None:
         self._name, self._shape, self._batched = scored.name, shape, batched
-        self._stacks = not batched and bool(getattr(scored.agent, "batched", False))
-        try:
-            self._policy = _policy_on(scored.agent, system, batched or self._stacks)
-        except InputError as error:
-            raise blame(self._name, error) from None
+        agent = scored.agent
+        self._stacks = not batched and bool(getattr(agent, "batched", False))
+        if isinstance(agent, Agent):
+            self._policy = policy_of(agent)
+        else:
+            self._policy = model_policy(agent, batched or self._stacks)
         self.seconds, self.calls = 0.0, 0
 
     def first_memory(self) -> Any:
@@ -81,7 +77,7 @@ def replayed(policy: Policy, observations: Iterable[Any]) -> Iterator[Any]:
     """The actions in an episode with these observations, which the policy cannot change."""
     memory = policy.first_memory()
     for observation in observations:
-        memory, action = policy.step(memory, copy.deepcopy(observation))
+        memory, action = policy.step(memory, copied(observation))
         yield action
 
 
@@ -114,12 +110,6 @@ def seconds_per_action(policy: ScoredPolicy, observations: Sequence[Any]) -> flo
         while policy.calls < _TIMED_CALLS and policy.seconds < _TIMED_SECONDS:
             next(actions)
     return policy.seconds / policy.calls
-
-
-def _policy_on(agent: Any, system: System, batched: bool) -> Policy:
-    if isinstance(agent, ObservedAgent):
-        return agent.policy_on(system)
-    return policy_of(agent) if isinstance(agent, Agent) else model_policy(agent, batched)
 
 
 def _checked(action: Any, rows: Shape, shape: Shape) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from koopman_gym.adapters.models import blame, may_take_batches
 from koopman_gym.adapters.wrappers.episodes import first_observation, wrapped_episodes
 from koopman_gym.adapters.wrappers.stack import Stack
-from koopman_gym.agent.interface import Agent, clears_its_memory, law_on
+from koopman_gym.agent.interface import Agent, law_on, overrides
 from koopman_gym.errors import InputError
 from koopman_gym.evaluation.leftover_memory import WatchedPolicy, how_to_reset
 from koopman_gym.evaluation.policy import (
@@ -35,14 +35,14 @@ class Run:
     def __init__(self, stack: Stack, scored: ScoredAgent, starts: Array, seed: int) -> None:
         self._stack, self._scored, self._starts, self._seed = stack, scored, starts, seed
         self._system = stack.system
-        self._single = ScoredPolicy(scored, self._system, stack.action_shape)
+        self._single = ScoredPolicy(scored, stack.action_shape)
         self._watched: WatchedPolicy | None = None
 
     def episodes(self, keep: int, advance: Advance) -> Rollouts:
         """From every start, with the trajectories of the first `keep`."""
         batched = self._batched_policy()
         policy: Policy = batched or self._single
-        if not clears_its_memory(self._scored.agent):
+        if not _clears_its_memory(self._scored.agent):
             policy = self._watched = WatchedPolicy(policy)
         return self._roll_out(policy, batched is not None, range(len(self._starts)), keep, advance)
 
@@ -71,9 +71,9 @@ class Run:
         agent, stack = self._scored.agent, self._stack
         if stack.is_borrowed or len(self._starts) == 1:
             return None
-        policy = ScoredPolicy(self._scored, self._system, stack.action_shape, batched=True)
+        policy = ScoredPolicy(self._scored, stack.action_shape, batched=True)
         declared = getattr(agent, "batched", None)
-        if declared is None and may_take_batches(agent) and not isinstance(agent, Agent):
+        if declared is None and may_take_batches(agent):
             return policy if takes_batches(self._single, policy, self._samples) else None
         return policy if declared else None
 
@@ -100,6 +100,11 @@ class Run:
             )
         except InputError as error:  # An action that is not finite
             raise blame(name, error) from error
+
+
+def _clears_its_memory(agent: object) -> bool:
+    """Whether it is an Agent that says how: by a policy, or by a `reset` of its own."""
+    return isinstance(agent, Agent) and (overrides(agent, "reset") or not agent._does_more())
 
 
 class _OnStates:

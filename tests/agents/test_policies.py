@@ -3,6 +3,7 @@
 import functools
 import threading
 from pathlib import Path
+from typing import ClassVar
 
 import gymnasium as gym
 import numpy as np
@@ -91,7 +92,23 @@ class Doubled(KOOC):
         return 2 * super().act(observation)
 
 
-USERS = {kind.__name__: kind for kind in (Stated, InAttributes, WithIntegral, Doubled)}
+class Locked(WithIntegral):
+    def __init__(self, env):
+        super().__init__(env)
+        self.lock = threading.Lock()  # It cannot be copied.
+
+
+class Elsewhere(Agent):
+    __slots__ = ("slot",)
+    shared: ClassVar[list] = []
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.slot, self.locked = [], (threading.Lock(), [])
+
+
+SHARED = []
+USERS = {kind.__name__: kind for kind in (Stated, InAttributes, WithIntegral, Doubled, Locked)}
 
 
 def agent_and_observations(name):
@@ -160,7 +177,7 @@ def test_one_observation_goes_on_with_the_agents_own_episode(name, hands_back):
         np.testing.assert_array_equal(agent.predict(observations[1])[0], firsts)
 
 
-def test_two_episodes_in_turn_are_kept_apart_or_refused():
+def test_two_episodes_in_turn_are_kept_apart_or_reported():
     agent, first, second = Stated(TIMED), None, None
     for step in range(3):
         one, first = agent.predict([1, 0], first, [step == 0])
@@ -168,29 +185,51 @@ def test_two_episodes_in_turn_are_kept_apart_or_refused():
     assert (one, other) == (3, 30)
     agent = InAttributes(TIMED)
     first, second = (agent.predict([1, 0], None, [True])[1] for _ in range(2))
-    with pytest.raises(InputError, match="rows of one batch"):
+    with pytest.warns(RuntimeWarning, match="rows of one batch"):
         agent.predict([1, 0], first, [False])
 
 
-def test_attributes_that_cannot_be_copied_are_refused_only_if_they_may_be_a_memory():
-    batch, starts = np.ones((2, 2)), np.ones(2, bool)
-    remembering, doubled = WithIntegral(TIMED), Doubled(TIMED)
-    remembering.lock = doubled.lock = threading.Lock()
-    with pytest.raises(InputError, match=r"cannot be copied.*set_policy"):
-        remembering.predict(batch, None, starts)
-    assert remembering.predict(batch)[0].shape == (2, 1)
-    state = doubled.predict(batch, None, starts)[1]
-    second = doubled.predict(batch, state, ~starts)[0]
-    np.testing.assert_array_equal(second[1], alone(doubled, batch)[1])
+@pytest.mark.parametrize(
+    "place",
+    [
+        lambda agent: agent.shared,
+        lambda agent: SHARED,
+        lambda agent: agent.slot,
+        lambda agent: agent.locked[1],
+    ],
+    ids=["class attribute", "global", "slot", "beside a lock"],
+)
+def test_a_memory_that_the_rows_share_is_reported(place):
+    class Sharing(Elsewhere):
+        def reset(self):
+            place(self).clear()
+
+        def act(self, observation):  # A delay: it shows nothing in the first two steps.
+            place(self).append(observation[0])
+            return np.array([place(self)[-3:][0]])
+
+    with pytest.warns(RuntimeWarning, match="rows of a batch share.*set_policy"):
+        Sharing(TIMED).predict(np.ones((2, 2)), None, [True, True])
 
 
-def test_a_state_or_starts_for_other_rows_are_refused():
-    agent = designed("kooc")
-    state = agent.predict(np.ones((2, 2)), None, [True, True])[1]
-    with pytest.raises(InputError, match="as many rows"):
-        agent.predict(np.ones((3, 2)), state)
+def test_random_actions_are_no_shared_memory():
+    class Dithering(WithIntegral):
+        rng = np.random.default_rng(0)
+
+        def act(self, observation):
+            return super().act(observation) + self.rng.normal()
+
+    Dithering(TIMED).predict(np.ones((2, 2)), None, [True, True])
+
+
+def test_a_state_for_other_rows_is_reported_and_starts_for_other_rows_are_refused():
+    agent, batch = designed("kooc"), np.ones((3, 2))
+    state = agent.predict(batch[:2], None, [True, True])[1]
+    with pytest.warns(RuntimeWarning, match="as many rows"):
+        actions, _ = agent.predict(batch, state)
+    np.testing.assert_array_equal(actions, agent.predict(batch)[0])
     with pytest.raises(InputError, match="each of the 2 rows"):
-        agent.predict(np.ones((2, 2)), state, [True, False, False])
+        agent.predict(batch[:2], state, [True, False, False])
 
 
 @pytest.mark.parametrize("name", ["kooc", "nmpc", "optimal"])
@@ -220,6 +259,11 @@ def test_a_reading_that_is_not_finite_is_refused_and_does_no_harm(name):
     assert agent.details() == details
 
 
+def test_predict_keeps_a_reading_that_is_not_finite_from_a_subclass():
+    with pytest.raises(InputError, match="must be finite"):
+        InAttributes(TIMED).predict([np.nan, 0])
+
+
 def test_a_score_says_whether_an_observed_agent_gets_readings_or_states():
     model = load_system(OBSERVED)
     agent = make_agent("lqr", model)
@@ -236,8 +280,10 @@ def test_a_score_says_whether_an_observed_agent_gets_readings_or_states():
     by_hand.reset = agent.reset
     read, expected = (evaluate(plant(1), one, 3, optimum=False).costs for one in (agent, by_hand))
     np.testing.assert_array_equal(read, expected)
-    with pytest.raises(AgentError, match="takes its model's whole state"):
+    with pytest.warns(RuntimeWarning, match=r"took the states .* \(z0, z1, z2\), for its model's"):
         evaluate(plant(model.n), agent, 3, optimum=False)
+    with pytest.raises(AgentError, match="The measurement"):
+        evaluate(plant(2), agent, 3, optimum=False)
 
 
 TRAINING = "KoopmanGymRL/TuMap-v0"

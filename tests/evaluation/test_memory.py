@@ -158,6 +158,12 @@ def test_random_numbers_are_no_memory(draw):
         costs(lambda x: -0.3 * x[1] + draw(rng))
 
 
+def test_rare_random_actions_that_look_like_a_clock_are_no_memory():
+    """They fall in the first two steps, and then in none of the next few hundred."""
+    clock = itertools.count()
+    costs(lambda x: float(next(clock) in (0, 1, 700)))
+
+
 def test_the_check_takes_one_more_episode_and_keeps_a_clock_in_step():
     clock = itertools.count()
 

@@ -1,6 +1,5 @@
 """What a wrapper does, found by sending known observations and actions through a copy of it."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -10,7 +9,7 @@ import gymnasium
 import numpy as np
 
 from koopman_gym import streams
-from koopman_gym.adapters.nested import flat
+from koopman_gym.adapters.nested import copied, flat
 from koopman_gym.adapters.wrappers.blueprint import Blueprint
 from koopman_gym.adapters.wrappers.layers import Channel, Env, Layer, Spaces, is_real
 from koopman_gym.adapters.wrappers.stack import Stack
@@ -18,7 +17,7 @@ from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 _SPARE_SAMPLES = 60  # Beyond twice the unknowns of a fit, so that an exact fit is no accident
-_LARGEST_OBSERVATION = 2000  # Numbers. The fit for so many takes seconds.
+_LARGEST_OBSERVATION = 5000  # Numbers. The fit for so many takes minutes.
 _FEW_SAMPLES = 8
 _HELD_POINTS = 4
 _HELD_STEPS = 100  # The second half is averaged, so a delay or a filter has 50 steps to settle.
@@ -150,7 +149,7 @@ def _outer_actions(
     if space == layer.inner.action:
         return inner
     if not isinstance(space, gymnasium.spaces.Box):
-        space = copy.deepcopy(space)
+        space = copied(space)
         space.seed(0)
         return [space.sample() for _ in inner]
     if not space.is_bounded():
@@ -207,11 +206,11 @@ class _StandIn(gymnasium.Wrapper[Any, Any, Any, Any]):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         self.env.reset(seed=seed)
-        return copy.deepcopy(self.observation), {}
+        return copied(self.observation), {}
 
     def step(self, action: Any) -> Any:
-        self.action = copy.deepcopy(action)
-        return copy.deepcopy(self.observation), self._reward, False, False, {}
+        self.action = copied(action)
+        return copied(self.observation), self._reward, False, False, {}
 
 
 def _send(wrapper: Any, signals: _Signals) -> _Passage:
@@ -221,8 +220,8 @@ def _send(wrapper: Any, signals: _Signals) -> _Passage:
     wrapper.reset(seed=0)
     for observation, action in zip(*signals, strict=True):
         stand_in.observation = observation
-        shown, reward, *_ = wrapper.step(copy.deepcopy(action))
-        passage.shown.append(copy.deepcopy(shown))
+        shown, reward, *_ = wrapper.step(copied(action))
+        passage.shown.append(copied(shown))
         passage.applied.append(stand_in.action)
         passage.rewards.append(float(reward))
     return passage
