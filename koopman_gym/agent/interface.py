@@ -3,6 +3,7 @@
 A subclass that has its own `act` or `reset` is a policy too: its memory is its attributes.
 """
 
+import copy
 import math
 import os
 import warnings
@@ -102,9 +103,10 @@ class Agent(ABC):  # noqa: B024
         starting = starting_rows(episode_start, len(rows))
         if all(starting) or not isinstance(state, RowMemories):
             state = None
-        is_own_episode = len(rows) == 1 and state in (None, self._agent_state)
-        if is_own_episode or (state is None and not all(starting)):
-            actions, state = _by_act(self, rows, starts=starting[0] if is_own_episode else True)
+        if len(rows) == 1 and state in (None, self._agent_state):
+            actions, state = _by_act(self, rows, starts=starting[0])
+        elif state is None and not all(starting):
+            actions, state = _by_act(self, rows, starts=True)
         else:
             actions, state = _by_rows(self, rows, state, starting)
         if observations.ndim < 2:
@@ -227,7 +229,7 @@ def _by_act(agent: Agent, rows: Array, starts: bool) -> tuple[list[Array], RowMe
     for observation in rows.copy():
         if starts:
             agent.reset()
-        actions.append(np.array(agent.act(observation)))
+        actions.append(copy.copy(agent.act(observation)))  # It may reuse its array.
     if not (agent._agent_memory or overrides(agent, "reset")):
         return actions, None  # It has no memory.
     if len(rows) != 1:

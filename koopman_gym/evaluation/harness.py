@@ -210,10 +210,9 @@ class Scorer:
         return self._in_plant_units if isinstance(scored.agent, Agent) else self._through_everything
 
     def _agent_doubts(self, scored: ScoredAgent) -> Iterator[str]:
-        agent = scored.agent
+        agent, owner = scored.agent, scored.owner
         if not isinstance(agent, Agent):
-            owner = getattr(agent, "__self__", None)
-            if self._stack.view is not None and isinstance(owner, Agent) and not owner._does_more():
+            if self._stack.view is not None and owner is not None and not owner._does_more():
                 yield f"This is a method of an Agent. {USE_THE_VIEW} Or score the agent itself."
             yield from mismatches(agent, self.env, self._stack)
             return

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from koopman_gym.adapters.models import blame, model_policy
+from koopman_gym.adapters.models import FunctionPolicy, blame, model_policy
 from koopman_gym.adapters.nested import arrays_in, copied, stacked
 from koopman_gym.adapters.torch_module import untracked
 from koopman_gym.agent.interface import Agent, policy_of
@@ -23,12 +23,17 @@ _FEWEST_ROWS = 3  # Of a batch that tells whether a model takes batches
 
 
 class ScoredAgent:
-    """An agent in any form that `evaluate` takes, ready to act."""
+    """An agent in any form that `evaluate` takes, ready to act.
+
+    If it is a method of an Agent, that is its `owner`, whose `reset` serves for it.
+    """
 
     def __init__(self, agent: Any, name: str | None = None, design_seconds: float = 0.0) -> None:
         self.agent, self.design_seconds = agent, design_seconds
         self.is_named = name is not None
         self.name = name or str(getattr(agent, "__name__", type(agent).__name__))
+        owner = getattr(agent, "__self__", None)
+        self.owner = owner if isinstance(owner, Agent) else None
         model_policy(agent, batched=False)  # Refuses what is no agent.
 
 
@@ -44,6 +49,8 @@ class ScoredPolicy:
         self._stacks = not batched and bool(getattr(agent, "batched", False))
         if isinstance(agent, Agent):
             self._policy = policy_of(agent)
+        elif scored.owner is not None:
+            self._policy = FunctionPolicy(scored.owner, agent)
         else:
             self._policy = model_policy(agent, batched or self._stacks)
         self.seconds, self.calls = 0.0, 0

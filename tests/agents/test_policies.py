@@ -12,6 +12,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from koopman_agents.kooc import KOOC
+from koopman_agents.nmpc import NMPC
 from koopman_gym import (
     Agent,
     AgentError,
@@ -318,6 +319,20 @@ def test_an_expert_on_a_training_id_gets_the_optimal_return_through_the_view():
         observation, reward, *endings, _ = env.step(expert.predict(observation)[0])
         total, ended = total + reward, any(endings)
     assert total == pytest.approx(-best, rel=1e-5)
+
+
+def test_a_method_of_an_agent_is_scored_with_the_agents_reset():
+    agent = KOOC(TIMED)
+    agent.act([1, 2])
+    costs = evaluate(TIMED, agent.act, x0=[[1, 2]] * 2, optimum=False).costs
+    assert costs == pytest.approx([16.05] * 2, abs=0.005)
+
+
+def test_a_subclass_of_a_built_in_agent_may_have_its_own_set_policy():
+    class Own(NMPC):
+        set_policy = None
+
+    assert Own(TIMED).act([1, 2]) == pytest.approx(designed("nmpc").predict([1, 2], None, True)[0])
 
 
 def test_a_method_of_an_agent_on_a_training_id_is_doubted():
