@@ -34,7 +34,6 @@ from koopman_gym.systems.system import System, usual_inputs
 from koopman_gym.values import Array
 
 if TYPE_CHECKING:
-    from koopman_gym.identification.regression import edmd
     from koopman_gym.learning.agent import LearningAgent
     from koopman_gym.optimum.ddp.plan import Plan
     from koopman_gym.optimum.planner import Planner
@@ -58,7 +57,6 @@ __all__ = [
     "check_choice",
     "check_number",
     "check_whole_number",
-    "edmd",
     "gap",
     "input_range",
     "lifted_model",
@@ -75,7 +73,6 @@ _LOADED_ON_USE = {
     "LearningAgent": "koopman_gym.learning.agent",
     "Plan": "koopman_gym.optimum.ddp.plan",
     "Planner": "koopman_gym.optimum.planner",
-    "edmd": "koopman_gym.identification.regression",
 }
 
 if not TYPE_CHECKING:  # Type checkers would take any misspelt name for a valid one.

@@ -177,9 +177,12 @@ def _predictor(
     # With locality, errors count for more near the target, where the loop must settle.
     distances = np.sum(((x - system.target) / _spreads(system, x)) ** 2, axis=1, keepdims=True)
     weights = (distances + _NEAR**2) ** -locality
-    z, z_next = lifting(x) - centre, lifting(steps.next_states) - centre
-    v = steps.inputs - system.holding_input
-    return Predictor(lifting, centre, *design.edmd(weights * z, weights * v, weights * z_next))
+    terms = weights * np.hstack([lifting(x) - centre, steps.inputs - system.holding_input])
+    following = weights * (lifting(steps.next_states) - centre)
+    norms = np.linalg.norm(terms, axis=0) + 1e-300
+    # A controller would exploit directions that the steps hardly show, so those are cut off.
+    rows = np.linalg.lstsq(terms / norms, following, rcond=1e-9)[0].T / norms
+    return Predictor(lifting, centre, *np.hsplit(rows, [len(centre)]))
 
 
 def _best(system: System, controllers: Iterable[LiftedMPC], starts: Array) -> LiftedMPC:

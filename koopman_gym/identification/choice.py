@@ -10,12 +10,12 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from koopman_gym.identification.closed_loop import ClosedLoop
 from koopman_gym.identification.edmd.method import Dmd, Edmd, fit_dmd
 from koopman_gym.identification.feedthrough import Timing, find_timing
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.method import Arx, Method
 from koopman_gym.identification.model import Fitter, HeldOut, Model, described
-from koopman_gym.identification.narx.closed_loop import ClosedLoop
 from koopman_gym.identification.narx.method import Narx
 from koopman_gym.identification.narx.one_step import best_arx, slowest_time
 from koopman_gym.identification.narx.step_test import StepTest, stepped_inputs

@@ -7,11 +7,9 @@ problem's rows, and unlike the normal equations it does not square the condition
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from koopman_gym.errors import InputError
 from koopman_gym.identification.measurements import Indices
-from koopman_gym.values import Array, finite_array
+from koopman_gym.values import Array
 
 _NUMBERS_AT_ONCE = 4_000_000
 
@@ -31,25 +29,6 @@ def least_squares(
         responses = np.concatenate([responses, np.zeros((len(norms), *responses.shape[1:]))])
     weights = np.linalg.lstsq(scaled, responses, rcond=cutoff)[0]
     return np.asarray((weights.T / norms).T)
-
-
-def edmd(z: ArrayLike, u: ArrayLike, z_next: ArrayLike) -> tuple[Array, Array]:
-    """A (p, p) and B (p, m) of z+ = A z + B u, by least squares on lifted steps.
-
-    `z` and `z_next` are (k, p) and `u` is (k, m), with a row a step. To weight a step, multiply its
-    row in all three. Further columns of `u`, such as u z, make the model bilinear. Where the
-    steps leave a choice, the weights are the smallest that fit.
-    """
-    z, u, z_next = finite_array(z, "z"), finite_array(u, "u"), finite_array(z_next, "z_next")
-    are_tables = z.ndim == u.ndim == 2 and z.size > 0
-    if not are_tables or z_next.shape != z.shape or len(u) != len(z):
-        raise InputError(
-            "z and z_next must have shape (k, p) and u (k, m), a row a step; got "
-            f"{z.shape}, {z_next.shape} and {u.shape}."
-        )
-    # A controller would exploit directions that the steps hardly show.
-    weights = least_squares(np.hstack([z, u]), z_next, cutoff=1e-9).T
-    return weights[:, : z.shape[1]], weights[:, z.shape[1] :]
 
 
 def r_factor(rows: Array, earlier: Array | None = None) -> Array:

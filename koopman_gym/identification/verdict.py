@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopman_gym.errors import counted
+from koopman_gym.identification.closed_loop import ClosedLoop
 from koopman_gym.identification.feedthrough import TIGHT, Timing, explained_inputs, held_inputs
 from koopman_gym.identification.model import Model, growth_rate
-from koopman_gym.identification.narx.closed_loop import ClosedLoop
 from koopman_gym.identification.narx.step_notes import step_notes
 from koopman_gym.identification.narx.step_test import StepTest
 from koopman_gym.identification.sindy.model import SindyModel

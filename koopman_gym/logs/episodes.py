@@ -103,7 +103,7 @@ def _by_time(
     """The episodes, their period in seconds, and what the user should know of the clock."""
     gives_period = dt is None and not clock.is_index
     stamps = np.where(np.isfinite(clock.stamps), clock.stamps, np.nan)
-    stamps, values, linked = _without_instants(stamps, values, linked, n)
+    stamps, values, linked = _without_instants(stamps, values, linked, n, clock.is_index)
     try:
         sampling = find_sampling(stamps, linked)
     except InputError:
@@ -127,7 +127,7 @@ def _by_time(
             f"steps by {period:g}{' s' if unit else ''}, but the given dt of {dt:g} is used."
         )
     is_resampled = sampling.is_uneven and gives_period
-    if sampling.is_uneven or sampling.worst > _NOTICEABLE:
+    if sampling.is_uneven or (sampling.worst > _NOTICEABLE and not clock.is_index):
         notes.append(_unevenness(sampling, is_resampled))
     if not is_resampled:
         return _split(values, sampling.linked), dt, notes
@@ -145,7 +145,7 @@ def _unit_notes(clock: Clock, unit: str | None, period: float) -> Iterator[str]:
 
 
 def _without_instants(
-    stamps: Array, values: Array, linked: Mask, n: int
+    stamps: Array, values: Array, linked: Mask, n: int, is_index: bool
 ) -> tuple[Array, Array, Mask]:
     """Loggers write a step as two rows with one stamp: the old input, and the new. The first row
     goes, as it lasts no time; but if it opens an episode, it stands for the sample before."""
@@ -153,6 +153,8 @@ def _without_instants(
     repeats, advances = linked & (steps == 0), linked & (steps > 0)
     switches = np.append((np.abs(np.diff(values[:, n:], axis=0)) > 0).any(axis=1), False)
     instants = repeats & switches
+    if is_index:  # It need not be a time at all, so the states have to show that none passed.
+        instants[:-1] &= (np.diff(values[:, :n], axis=0) == 0).all(axis=1)
     # Stamps that repeat for want of digits do so whether an input switches or not.
     is_coarse = repeats.sum() >= _COARSE and 2 * (advances & switches).sum() > advances.sum()
     if is_coarse or 2 * instants.sum() <= repeats.sum() or not advances.any():

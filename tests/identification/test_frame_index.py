@@ -11,6 +11,7 @@ INDICES = {
     "positions": pd.RangeIndex(ROWS),
     "seconds": pd.Index(0.1 * np.arange(ROWS)),
     "dates": pd.date_range("2024-03-31 01:59:50", periods=ROWS, freq="100ms", tz="Europe/Berlin"),
+    "jittered": pd.Index(0.1 * np.arange(ROWS) + np.random.default_rng(1).normal(0, 2e-3, ROWS)),
     "durations": pd.timedelta_range(0, periods=ROWS, freq="100ms"),
 }
 
@@ -39,6 +40,12 @@ def test_episodes_that_were_joined_are_taken_apart():
     frame = logged(INDICES["positions"])
     with pytest.warns(UserWarning, match="index jumps at 1 row"):
         assert one_step(pd.concat([frame, frame])) == pytest.approx(2.9, rel=1e-8)
+
+
+@pytest.mark.parametrize("index", [np.r_[0:100, 99:199], np.floor(0.99 * np.arange(ROWS) + 0.5)])
+def test_rows_that_only_share_a_label_are_all_kept(index):
+    with pytest.warns(UserWarning, match="index jumps"):
+        assert one_step(logged(index)) == pytest.approx(2.9, rel=1e-8)
 
 
 @pytest.mark.filterwarnings("error")
