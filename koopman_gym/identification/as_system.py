@@ -16,8 +16,8 @@ import numpy as np
 
 from koopman_gym.errors import InputError, unknown
 from koopman_gym.expressions.parser import NAME
-from koopman_gym.identification.target import TargetSearch, Terms
-from koopman_gym.identification.terms import Lags
+from koopman_gym.identification.equations import Equations
+from koopman_gym.identification.target import TargetSearch
 from koopman_gym.systems import cost, fields
 from koopman_gym.systems.families import sum_text
 from koopman_gym.systems.observer import Observer
@@ -25,35 +25,12 @@ from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 _SAMPLE = re.compile(rf"(?<![\w.])({NAME.pattern})(?:\[([-+]\d+)\])?(?![\w(])")
+_SENTENCE_END = re.compile(r"(?<=[a-z])\. ")
 _LONGEST_SUM = 15_000  # Characters, which keeps below the parser's limit
 _NOTE = (
     "These equations were identified from measurements, so scores are scores on the model, not on "
     "the real plant."
 )
-
-
-@dataclass(frozen=True, eq=False)
-class ModelEquations:
-    """All that a model tells of itself, to become a System.
-
-    `terms` has the weights and the text of each equation: those of the measured `states`, and then
-    those of any hidden ones. The `caveats` go into the System's note.
-    """
-
-    states: tuple[str, ...]
-    inputs: tuple[str, ...]
-    terms: Mapping[str, Terms]
-    lags: Lags
-    dt: float
-    discrete: bool
-    ranges: Array | None
-    observer: Observer | None
-    episode_steps: int
-    caveats: tuple[str, ...]
-
-    @property
-    def hidden(self) -> tuple[str, ...]:
-        return tuple(self.terms)[len(self.states) :]
 
 
 @dataclass
@@ -96,20 +73,13 @@ class _Layout:
         return " + ".join(parts)
 
 
-def with_hidden(rows: Array, measured: int, hidden: int) -> Array:
-    """From a row for each measured state and each input: those, and between them one for each
-    hidden state, which is that of its input."""
-    return np.vstack([rows[: measured + hidden], rows[measured:]])
-
-
-def system_from_model(model: ModelEquations, name: str, settings: Mapping[str, Any]) -> System:
+def system_from_model(model: Equations, name: str, settings: Mapping[str, Any]) -> System:
     settings, n = dict(settings), len(model.states)
     box = _box(model, settings.pop("start", None), settings.pop("limits", None))
     ranges = box if model.ranges is None else model.ranges
     at_rest, dt = _terms(model, lambda column, _: column), None if model.discrete else model.dt
-    names = (*model.states, *model.hidden, *model.inputs)
-    all_ranges = with_hidden(ranges, n, len(model.hidden))
-    search = TargetSearch(names, n, at_rest, dt, all_ranges, box[n:])
+    names = (*model.all_equations, *model.inputs)
+    search = TargetSearch(names, n, at_rest, dt, model.with_hidden(ranges), box[n:])
     target, resting = search.choose(settings.pop("target", None))
     layout = _layout(model)
     unmeasured = list(layout.equations)[n:]
@@ -141,7 +111,7 @@ def system_from_model(model: ModelEquations, name: str, settings: Mapping[str, A
     return System(**arguments | settings)
 
 
-def _box(model: ModelEquations, start: Any, limits: Any) -> Array:
+def _box(model: Equations, start: Any, limits: Any) -> Array:
     """(n + m, 2): the starts and the limits, which are the data's ranges unless given."""
     given = fields.by_name(start, model.states, "start", depth=1)
     given |= fields.by_name(limits, model.inputs, "limits", depth=1)
@@ -155,25 +125,23 @@ def _box(model: ModelEquations, start: Any, limits: Any) -> Array:
     return np.array([fields.interval((known | given)[c], {}, c, wide=False) for c in columns])
 
 
-def _terms(
-    model: ModelEquations, sample: Callable[[str, int], str]
-) -> list[list[tuple[float, str]]]:
+def _terms(model: Equations, sample: Callable[[str, int], str]) -> list[list[tuple[float, str]]]:
     """Each equation's terms, with `sample(column, lag)` in place of each sample."""
-    columns = {*model.terms, *model.inputs}
+    columns = {*model.all_equations, *model.inputs}
 
     def written(match: re.Match[str]) -> str:
         is_column = match[1] in columns
         return sample(match[1], -int(match[2] or 0)) if is_column else match[0]
 
     return [
-        [(weight, _SAMPLE.sub(written, text)) for weight, text in terms]
-        for terms in model.terms.values()
+        [(weight, _SAMPLE.sub(written, model.expression(term))) for term, weight in terms.items()]
+        for terms in model.all_equations.values()
     ]
 
 
-def _layout(model: ModelEquations) -> _Layout:
+def _layout(model: Equations) -> _Layout:
     """An input that acts within its own sample is the action that leads to that sample."""
-    outputs = (*model.states, *model.hidden)
+    outputs = tuple(model.all_equations)
     lags, layout = model.lags, _Layout({*outputs, *model.inputs})
     remembered = lags.inputs + lags.lead
     layout.samples = {(y, 0): y for y in outputs} | {(u, -lags.lead): u for u in model.inputs}
@@ -193,9 +161,9 @@ def _layout(model: ModelEquations) -> _Layout:
     return layout
 
 
-def _observer(model: ModelEquations, ranges: Array) -> Observer:
+def _observer(model: Equations, ranges: Array) -> Observer:
     """The model's own, in changes from sample to sample."""
-    n, count = len(model.states) + len(model.hidden), model.lags.outputs
+    n, count = len(model.all_equations), model.lags.outputs
     observer = model.observer
     if observer is None:
         middle, spread = ranges[:n].mean(axis=1), np.diag(np.diff(ranges[:n])[:, 0])
@@ -209,7 +177,8 @@ def _observer(model: ModelEquations, ranges: Array) -> Observer:
     )
 
 
-def _note(model: ModelEquations, outside: str) -> str:
+def _note(model: Equations, outside: str) -> str:
     if outside:
         warnings.warn(outside, stacklevel=4)
-    return " ".join(filter(None, [_NOTE, *model.caveats, outside]))
+    doubts = [_SENTENCE_END.split(note)[0].rstrip(".") + "." for note in model.notes]
+    return " ".join(filter(None, [_NOTE, *doubts, model.system_caveat, outside]))

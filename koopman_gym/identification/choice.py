@@ -7,71 +7,54 @@
 3. The default method is SINDy if that shows no sign of a hidden state, and else NARX.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 from koopman_gym.identification.closed_loop import ClosedLoop
-from koopman_gym.identification.edmd.method import Dmd, Edmd, fit_dmd
+from koopman_gym.identification.edmd.fit import fit_dmd
+from koopman_gym.identification.edmd.method import Edmd
 from koopman_gym.identification.feedthrough import Timing, find_timing
 from koopman_gym.identification.measurements import Measurements
-from koopman_gym.identification.method import Arx, Method
 from koopman_gym.identification.model import Fitter, HeldOut, Model, described
 from koopman_gym.identification.narx.method import Narx
-from koopman_gym.identification.narx.one_step import best_arx, slowest_time
+from koopman_gym.identification.narx.one_step import Arx, best_arx, slowest_time
 from koopman_gym.identification.narx.step_test import StepTest, stepped_inputs
-from koopman_gym.identification.selection import Trial, best_trial, is_far_better
+from koopman_gym.identification.selection import best_trial, is_far_better
 from koopman_gym.identification.sindy.method import Sindy
 from koopman_gym.identification.validation import GOOD_ERROR, POOR_ERROR, Validator
-from koopman_gym.identification.verdict import Verdict
+from koopman_gym.identification.verdict import Result, Verdict
 
 _NEGLIGIBLE = 0.003  # Equations within this of ARX's error are as good, and say more.
 _NOISE_LUCK = 1.5  # Where the plant is noisy, right equations can lose to a rival by this factor.
 _ERROR_OF_THE_MEAN = 1.0  # That of a model which predicts nothing but the data's mean
 
-
-@dataclass(frozen=True, eq=False)
-class _Result:
-    """A method's best `trial` by this `validator`. `is_complete` says that the model leaves only
-    noise in each step. `loop` is there if only feedback kept the plant in bounds."""
-
-    trial: Trial
-    validator: Validator
-    arx: Arx
-    is_complete: bool = False
-    loop: ClosedLoop | None = None
-    step_test: StepTest | None = None
+# Gives the structure that validates best, and then any to fall back on
+Method = Callable[[Validator, Arx], list[Fitter]]
 
 
 def best_model(data: Measurements, name: str, options: dict[str, Any]) -> Model:
     """By the method of this name, with its errors and notes. The options are checked already."""
     options = dict(options)
     feedthrough, stepped = options.pop("feedthrough", None), stepped_inputs(data)
-    timing = _timing(data, stepped, feedthrough)
-    step_test = None
-    if stepped and name in ("auto", "narx") and options.get("degree", 1) == 1:
-        step_test = StepTest(data, stepped, feedthrough in (None, True), options.get("delays"))
-    result = _chosen(data, name, options, timing, step_test)
-
-    model = replace(result.trial.model, **described(data, result.trial.model.method))
-    model = replace(model, held_out=_held_out(result))
-    verdict = Verdict(
-        model, result.validator, timing, stepped, result.is_complete, result.step_test, result.loop
-    )
-    return replace(model, notes=verdict.notes())
-
-
-def _timing(data: Measurements, stepped: dict[str, int], feedthrough: bool | None) -> Timing:
     timing = find_timing(data)
     if len(stepped) == data.m:
         timing = Timing(timing.lead)  # So few switches follow nothing.
     if feedthrough is not None:
         timing = Timing(feedthrough and bool(data.input_names), is_closed=timing.is_closed)
-    return timing
+    step_test = None
+    if stepped and name in ("auto", "narx") and options.get("degree", 1) == 1:
+        step_test = StepTest(data, stepped, feedthrough in (None, True), options.get("delays"))
+    result = _chosen(data, name, options, timing, step_test)
+
+    model = result.trial.model
+    model = replace(model, **described(data, model.method), held_out=_held_out(result))
+    return replace(model, notes=Verdict(model, result, timing, stepped).notes())
 
 
 def _chosen(
     data: Measurements, name: str, options: dict[str, Any], timing: Timing, test: StepTest | None
-) -> _Result:
+) -> Result:
     if test is None or test.found is None:
         return _searched(data, name, options, timing)
     if not test.is_explained:
@@ -79,10 +62,10 @@ def _chosen(
         error = test.validator.error
         if is_far_better(error(rival.trial.model), than=error(test.model)):
             return rival
-    return replace(_tested(test, test.validator, timing), step_test=test)
+    return replace(_tested(_only(lambda _: test.model), test.validator, timing), step_test=test)
 
 
-def _searched(data: Measurements, name: str, options: dict[str, Any], timing: Timing) -> _Result:
+def _searched(data: Measurements, name: str, options: dict[str, Any], timing: Timing) -> Result:
     # With no input to keep it in step, any model of an oscillator drifts out of phase in the end.
     validator = Validator.of(data, slowest_time(data) if data.input_names else 0.0)
     sindy = Sindy(validator, **options) if name in ("auto", "sindy") else None
@@ -115,18 +98,22 @@ def _method(
     name: str, options: dict[str, Any], timing: Timing, sindy: Sindy | None, loop: ClosedLoop | None
 ) -> Method:
     if name == "dmd":
-        return Dmd()
+        return _only(fit_dmd)
     if name == "edmd":
-        return Edmd(timing.lead, **options)
+        return lambda validator, _: Edmd(timing.lead, **options).candidates(validator)
     if sindy is not None and name == "sindy":
-        return sindy
+        return _only(sindy)
     narx = Narx(timing.lead, loop.fit if loop else None, **options)
-    return narx if sindy is None else _SindyOrNarx(sindy, narx, loop)
+    return narx.candidates if sindy is None else _SindyOrNarx(sindy, narx, loop).candidates
+
+
+def _only(fit: Fitter) -> Method:
+    return lambda *_: [fit]
 
 
 def _by_free_runs_or_single_steps(
     method: Method, validator: Validator, timing: Timing, loop: ClosedLoop | None
-) -> _Result:
+) -> Result:
     if loop is None:
         return _tested(method, validator, timing)
     data = validator.data
@@ -141,17 +128,17 @@ def _by_free_runs_or_single_steps(
     trial = result.trial
     validator = replace(validator, horizon=loop.horizon).seeing(trial.model.history)
     error = max(validator.held_out_error(trial.fit), validator.error(trial.model, data))
-    return _Result(trial._replace(error=error), validator, result.arx, loop=loop)
+    return Result(trial._replace(error=error), validator, result.arx, loop=loop)
 
 
-def _tested(method: Method, validator: Validator, timing: Timing) -> _Result:
+def _tested(method: Method, validator: Validator, timing: Timing) -> Result:
     arx = best_arx(validator.for_search(), timing.lead)
-    fits = method.candidates(validator, arx)
+    fits = method(validator, arx)
     validator = validator.seeing(fits[0](validator.training).lags.depth + 1)
-    return _Result(best_trial(validator, fits), validator, arx)
+    return Result(best_trial(validator, fits), validator, arx)
 
 
-def _held_out(result: _Result) -> HeldOut:
+def _held_out(result: Result) -> HeldOut:
     trial, validator = result.trial, result.validator
 
     def error_of(baseline: Fitter) -> float:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from koopman_gym.identification.banded import low_passed
 from koopman_gym.identification.measurements import Indices, Measurements
 from koopman_gym.identification.narx.one_step import (
     PILOT_STEPS,
@@ -15,7 +14,7 @@ from koopman_gym.identification.narx.one_step import (
     pilot_order,
     r_factor_of,
 )
-from koopman_gym.identification.regression import least_squares
+from koopman_gym.identification.regression import least_squares, low_passed
 from koopman_gym.identification.terms import Factor
 from koopman_gym.values import Array, Mask
 

@@ -1,16 +1,14 @@
 """What every identified model offers: it runs freely, becomes a System and is saved.
 
-A kind of model defines `equations`, `spectrum`, `forecast`, `stored` and `restored`; and `lags`, if
-it reads past samples. The rest is shared.
+Besides its `Equations`, a kind of model defines `spectrum`, `forecast`, `stored` and `restored`.
 """
 
 import json
 import os
-import re
 import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,13 +16,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopman_gym.errors import InputError, counted
-from koopman_gym.expressions.formatting import format_sum
 from koopman_gym.files.atomic import write_atomically
-from koopman_gym.identification.as_system import ModelEquations, system_from_model
+from koopman_gym.identification.as_system import system_from_model
+from koopman_gym.identification.equations import Equations
 from koopman_gym.identification.measurements import Measurements
-from koopman_gym.identification.terms import Lags
-from koopman_gym.logs.frames import in_order
-from koopman_gym.systems.observer import Observer
+from koopman_gym.logs.arrays import in_order
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask, finite_array, whole_number
 
@@ -53,32 +49,10 @@ class HeldOut:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Model(ABC):
-    """Attributes: `notes` says what is doubtful about the fit, and what to try. `ranges` has
-    (low, high) in the data for each state and then each input. The `observer` estimates the
-    latest states, and the earlier ones that a step reads, from noisy samples."""
-
+class Model(Equations):
     method: str
-    states: tuple[str, ...]
-    inputs: tuple[str, ...]
-    dt: float
-    discrete: bool
     samples: int
-    ranges: Array | None = None
-    episode_steps: int = 0
-    observer: Observer | None = None
-    held_out: HeldOut = field(default_factory=lambda: HeldOut(np.nan, np.nan, 0))
-    notes: tuple[str, ...] = ()
-
-    @property
-    @abstractmethod
-    def equations(self) -> dict[str, dict[str, float]]:
-        """For each state, the coefficient of each term of its derivative (or next value)."""
-
-    @property
-    def hidden(self) -> dict[str, dict[str, float]]:
-        """Like `equations`, for any states that are not measured. Each is a lagged input."""
-        return {}
+    held_out: HeldOut = HeldOut(np.nan, np.nan, 0)
 
     @property
     @abstractmethod
@@ -90,10 +64,6 @@ class Model(ABC):
     def is_linear(self) -> bool:
         """Whether `spectrum` alone decides how errors grow."""
         return False
-
-    @property
-    def lags(self) -> Lags:
-        return Lags(outputs=1, inputs=0, lead=False)
 
     @property
     def history(self) -> int:
@@ -165,33 +135,7 @@ class Model(ABC):
         `target`, `start`, `bounds`, `Q` and `Qf` refer to the measured columns. An agent that is
         made for the System takes their plain measurement, and keeps any history itself.
         """
-        terms = {
-            state: [(weight, self.expression(term)) for term, weight in equation.items()]
-            for state, equation in (self.equations | self.hidden).items()
-        }
-        doubts = [_first_sentence(note) for note in self.notes]
-        equations = ModelEquations(
-            states=self.states,
-            inputs=self.inputs,
-            terms=terms,
-            lags=self.lags,
-            dt=self.dt,
-            discrete=self.discrete,
-            ranges=self.ranges,
-            observer=self.observer,
-            episode_steps=self.episode_steps,
-            caveats=(*doubts, self.system_caveat),
-        )
-        return system_from_model(equations, name, settings)
-
-    def expression(self, term: str) -> str:
-        """A term of `equations`, as a factor that the parser reads once its lags have names."""
-        return term
-
-    @property
-    def system_caveat(self) -> str:
-        """How the System differs from the model that was tested, if it does."""
-        return ""
+        return system_from_model(self, name, settings)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file that `load_model` reads."""
@@ -243,14 +187,6 @@ class Model(ABC):
     def __repr__(self) -> str:
         return f"<{self.method} model of {', '.join(self.states)}>"
 
-    def __str__(self) -> str:
-        lines, mark = [], "+" if self.discrete else "'"
-        for state, terms in (self.equations | self.hidden).items():
-            # Terms in unlike units cannot be compared, so each is formatted alone.
-            parts = [format_sum([value], [name], 6) for name, value in terms.items()]
-            lines.append(f"{state}{mark} = {' + '.join(parts).replace('+ -', '- ') or 0}")
-        return "\n".join(lines)
-
 
 Fitter = Callable[[Measurements], Model]  # Fits one structure of model to any part of a log
 
@@ -275,10 +211,6 @@ def described(data: Measurements, method: str) -> dict[str, Any]:
         "ranges": data.ranges,
         "episode_steps": int(np.median(data.episode_lengths)),
     }
-
-
-def _first_sentence(note: str) -> str:
-    return re.split(r"(?<=[a-z])\. ", note)[0].rstrip(".") + "."
 
 
 def _with_last_held(inputs: Array) -> Array:

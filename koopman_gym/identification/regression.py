@@ -1,4 +1,4 @@
-"""Linear least squares, whatever the columns' units.
+"""Linear least squares, whatever the columns' units, and filters that whiten its rows.
 
 A tall problem is first reduced to the R of its QR factorisation. Its rows stand for all the
 problem's rows, and unlike the normal equations it does not square the condition number.
@@ -7,6 +7,7 @@ problem's rows, and unlike the normal equations it does not square the condition
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 
 from koopman_gym.identification.measurements import Indices
 from koopman_gym.values import Array
@@ -44,3 +45,20 @@ def blockwise_r_factor(values_at: Callable[[Indices], Array], rows: Indices, wid
     for first in range(0, len(rows), count):
         R = r_factor(values_at(rows[first : first + count]), R)
     return R
+
+
+def tridiagonal_cholesky(diagonal: Array, beside: Array) -> Array:
+    """The lower factor of a tridiagonal covariance, in LAPACK's banded form."""
+    bands = np.array([diagonal * (1 + 1e-10) + 1e-300, np.append(beside, 0)])
+    return np.asarray(scipy.linalg.cholesky_banded(bands, lower=True))
+
+
+def whiten(factor: Array, values: Array) -> Array:
+    """Solve factor @ result = values, for a banded factor and values (rows, columns)."""
+    return np.asarray(scipy.linalg.lapack.dtbtrs(factor, values, uplo="L")[0])
+
+
+def low_passed(values: Array, pole: float) -> Array:
+    """Columns (rows, columns) after a first-order lag with a gain of 1, which starts from zero."""
+    earlier = np.vstack([np.zeros_like(values[:1]), values[:-1]])
+    return whiten(np.tile([[1.0], [-pole]], len(values)), (1 - pole) * earlier)

@@ -3,15 +3,16 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from koopman_gym.identification.compiled import call_kernel
+from koopman_gym.compiler.jit import compile_for, header, module_text
 from koopman_gym.identification.measurements import Indices
 from koopman_gym.values import Array
 
 SHAPES = ("plain", "tanh", "hinge")
+_FUNCTIONS: dict[str, Any] = {}
 
 
 class Factor(NamedTuple):
@@ -129,3 +130,11 @@ class TermTable(NamedTuple):
         steps = np.array([rows[-1] + 1 - rows[0]])
         values = self.values(table[None, : rows[-1] + 2], int(rows[0]), steps)
         return np.asarray(values[0, rows - rows[0]])
+
+
+def call_kernel(name: str, *arguments: Any) -> None:
+    """A function of `kernel.py`, which is compiled on first use."""
+    if name not in _FUNCTIONS:
+        source = header(fused=False) + module_text("koopman_gym.identification", "kernel")
+        _FUNCTIONS[name] = compile_for(source, name, arguments)
+    _FUNCTIONS[name](*arguments)

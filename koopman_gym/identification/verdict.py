@@ -9,8 +9,10 @@ from koopman_gym.errors import counted
 from koopman_gym.identification.closed_loop import ClosedLoop
 from koopman_gym.identification.feedthrough import TIGHT, Timing, explained_inputs, held_inputs
 from koopman_gym.identification.model import Model, growth_rate
+from koopman_gym.identification.narx.one_step import Arx
 from koopman_gym.identification.narx.step_notes import step_notes
 from koopman_gym.identification.narx.step_test import StepTest
+from koopman_gym.identification.selection import Trial
 from koopman_gym.identification.sindy.model import SindyModel
 from koopman_gym.identification.validation import (
     AFFORDABLE_STEPS,
@@ -28,29 +30,38 @@ _FEWEST_A_PERIOD = 4.0
 
 
 @dataclass(frozen=True, eq=False)
+class Result:
+    """A method's best `trial` by this `validator`. `is_complete` says that the model leaves only
+    noise in each step. `loop` is there if only feedback kept the plant in bounds, and `step_test`
+    if the model is its fit."""
+
+    trial: Trial
+    validator: Validator
+    arx: Arx
+    is_complete: bool = False
+    loop: ClosedLoop | None = None
+    step_test: StepTest | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Verdict:
-    """`is_complete` says that the model leaves nothing but noise in each step. `stepped` has
-    the inputs that only step. `step_test` is there if the model is its fit, and `loop` if only
-    feedback kept the plant in bounds."""
+    """On the `model` of this `result`. `stepped` has the inputs that only step."""
 
     model: Model
-    validator: Validator
+    result: Result
     timing: Timing
     stepped: dict[str, int]
-    is_complete: bool = False
-    step_test: StepTest | None = None
-    loop: ClosedLoop | None = None
 
     def notes(self) -> tuple[str, ...]:
         free_runs = (self._accuracy, self._support, self._stability)
-        first = (self._unstable_plant,) if self.loop else free_runs
+        first = (self._unstable_plant,) if self.result.loop else free_runs
         checks = (*first, self._inputs, self._sampling, self._idle, self._closed_loop)
         return tuple(note for check in checks for note in check())
 
     def _accuracy(self) -> Iterator[str]:
         held = self.model.held_out
         assert held.arx_error is not None
-        if held.error > POOR_ERROR and self.is_complete:
+        if held.error > POOR_ERROR and self.result.is_complete:
             yield (
                 f"Predictions over {counted(held.steps, 'step')} are uncertain, although the "
                 "equations leave only noise in each step. The sensors or the plant itself are "
@@ -59,7 +70,7 @@ class Verdict:
         elif held.error > POOR_ERROR:
             yield f"The fit is poor: it does not predict held-out data. {self._causes()}"
         # With nothing held out, ARX has fitted the noise too.
-        is_comparable = not (self.is_complete or self.step_test)
+        is_comparable = not (self.result.is_complete or self.result.step_test)
         if held.error > _WORSE * held.arx_error + _NOTICEABLE and is_comparable:
             note = (
                 f"The model is worse than a linear ARX model on held-out data, {held.error:.3g} "
@@ -91,10 +102,11 @@ class Verdict:
 
     def _support(self) -> Iterator[str]:
         """Whether a good error says anything: a model in which nothing moves has to fail."""
-        model, held, moved = self.model, self.model.held_out, self.validator.standstill_errors()
-        if held.error > POOR_ERROR or self.step_test:
+        model, held = self.model, self.model.held_out
+        moved = self.result.validator.standstill_errors()
+        if held.error > POOR_ERROR or self.result.step_test:
             return
-        if self.is_complete and moved.max() > _STILL:
+        if self.result.is_complete and moved.max() > _STILL:
             return
         if POOR_ERROR * moved.mean() < held.error:
             yield (
@@ -109,8 +121,8 @@ class Verdict:
             )
 
     def _unstable_plant(self) -> Iterator[str]:
-        assert self.loop is not None
-        loop, data = self.loop, self.validator.data
+        assert self.result.loop is not None
+        loop, data = self.result.loop, self.result.validator.data
         what = (
             f"is unstable: a mode doubles every {np.log(2) / loop.growth:.3g} steps"
             if loop.is_unstable
@@ -131,10 +143,10 @@ class Verdict:
         )
 
     def _inputs(self) -> Iterator[str]:
-        for name in self.validator.data.constant_inputs:
+        for name in self.result.validator.data.constant_inputs:
             yield f"The effect of {name} is unknown: it is constant, so the model leaves it out."
-        if self.step_test is not None:
-            yield from step_notes(self.step_test)
+        if self.result.step_test is not None:
+            yield from step_notes(self.result.step_test)
             return
         advice = " The default method fits a step test's gain and time constants."
         for name, count in self.stepped.items():
@@ -147,21 +159,21 @@ class Verdict:
     def _stability(self) -> Iterator[str]:
         model = self.model
         remedy = "Unless the plant is unstable too, trust it only over short horizons."
-        if steps := self.validator.steps_to_runaway(model):
+        if steps := self.result.validator.steps_to_runaway(model):
             yield (
                 "The model is unstable: run freely on the recorded inputs, it runs away after "
                 f"{counted(steps, 'step')}. {remedy}"
             )
         elif model.is_linear:
             growth = growth_rate(model)
-            if growth * len(self.validator.data.steps) > 1:
+            if growth * len(self.result.validator.data.steps) > 1:
                 yield (
                     "The model is unstable: a mode doubles every "
                     f"{np.log(2) / growth:.3g} steps. {remedy}"
                 )
 
     def _sampling(self) -> Iterator[str]:
-        model, data = self.model, self.validator.data
+        model, data = self.model, self.result.validator.data
         remedy = "The model says little about the time between samples. Sample faster."
         if data.discrete or model.held_out.error > 2 * POOR_ERROR:
             return
@@ -192,9 +204,10 @@ class Verdict:
                 yield f"No term explains how {state} changes: it is at rest, or only noise."
 
     def _closed_loop(self) -> Iterator[str]:
-        data = self.validator.data
+        data = self.result.validator.data
         sample = data.thinned(AFFORDABLE_STEPS)
         shares, held = explained_inputs(sample), held_inputs(sample)
+        is_allowed_for = self.result.is_complete or self.result.loop
         for name, share, is_held in zip(data.input_names, shares, held, strict=True):
             if name in self.stepped:
                 continue
@@ -209,7 +222,7 @@ class Verdict:
                     "If it was computed from them, this is a model of the controller: set "
                     "feedthrough to false, and add an independent signal to the input."
                 )
-            elif name in self.timing.followers and not (self.is_complete or self.loop):
+            elif name in self.timing.followers and not is_allowed_for:
                 yield (
                     f"The data look closed-loop: {name} follows the states of its own sample, "
                     "which can bias the model. If it is the states that follow it, set feedthrough."

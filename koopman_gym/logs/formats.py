@@ -6,7 +6,6 @@ import gzip
 import importlib
 import io
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -55,7 +54,9 @@ def open_variables(path: Path) -> Iterator[Variables]:
         with _damage("HDF5"), h5py.File(path, "r") as file:
             yield Variables(Tree(file).content)
     else:
-        yield Variables(read_mat(path))
+        with _damage("MAT"):
+            tree = read_mat(read_bytes(path, MAX_BYTES))
+        yield Variables(tree)
 
 
 def read_texts(path: Path) -> dict[str, str]:
@@ -94,14 +95,11 @@ def _opening(path: Path) -> bytes:
 
 def _gunzipped(path: Path) -> bytes:
     packed, blocks = read_bytes(path, MAX_TEXT), list[bytes]()
-    try:
-        with gzip.open(io.BytesIO(packed)) as file:
-            while block := file.read(_BLOCK):
-                blocks.append(block)
-                if sum(map(len, blocks)) > MAX_TEXT:
-                    raise too_large(MAX_TEXT)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"This is not a usable gzip file ({error}). Pack it again.") from None
+    with _damage("gzip"), gzip.open(io.BytesIO(packed)) as file:
+        while block := file.read(_BLOCK):
+            blocks.append(block)
+            if sum(map(len, blocks)) > MAX_TEXT:
+                raise too_large(MAX_TEXT)
     return b"".join(blocks)
 
 

@@ -6,16 +6,13 @@ import struct
 import warnings
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
-from koopman_gym.errors import InputError
 from koopman_gym.files.archives import MAX_BYTES
-from koopman_gym.files.text import read_bytes
 from koopman_gym.logs.variables import MatlabObject, check_nesting, too_large
 
 _HEADER = 128  # Bytes
@@ -26,19 +23,13 @@ _OPAQUE = 17
 _UNSIZED = (5, 16, _OPAQUE)  # Sparse, function and opaque: their shapes say nothing of their bytes.
 
 
-def read_mat(path: Path) -> dict[str, Any]:
-    content = read_bytes(path, MAX_BYTES)
+def read_mat(content: bytes) -> dict[str, Any]:
     census = _Census("<" if content[_HEADER - 2 : _HEADER] == b"IM" else ">")
-    try:
-        if 0 not in content[:4]:  # Version 4 has no header, no nesting and no compression.
-            census.take(content)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", 'Duplicate variable name "None"')
-            loaded = scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)
-    except InputError:
-        raise
-    except Exception as error:  # SciPy raises many kinds for a damaged file.
-        raise InputError(f"This is not a usable MAT file ({error}). Save it again.") from None
+    if 0 not in content[:4]:  # Version 4 has no header, no nesting and no compression.
+        census.take(content)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", 'Duplicate variable name "None"')
+        loaded = scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)
     # SciPy calls every object at the top "None", so their names come from the census.
     return census.objects | {
         name: _with_objects(value)

@@ -12,6 +12,7 @@ import numpy as np
 from koopman_gym.errors import InputError, counted
 from koopman_gym.files.toml import blaming
 from koopman_gym.logs import cells, formats
+from koopman_gym.logs.arrays import identifier
 from koopman_gym.logs.delimited import TEXT, NoHeaderError, Table, read_table
 from koopman_gym.logs.episodes import (
     Clock,
@@ -22,7 +23,6 @@ from koopman_gym.logs.episodes import (
     is_same_period,
     joined,
 )
-from koopman_gym.logs.frames import identifier
 from koopman_gym.logs.times import stated_unit
 from koopman_gym.logs.variables import Variables
 from koopman_gym.values import Array, real_array

@@ -79,7 +79,7 @@ def spoiled(model):
 @pytest.mark.parametrize(
     ("method", "owner", "name"),
     [
-        ("dmd", edmd, "fit_lifted"),
+        ("dmd", lifted_fit, "fit_lifted"),
         ("edmd", edmd, "fit_lifted"),
         ("sindy", Sindy, "__call__"),
         ("narx", OutputErrorFitter, "__call__"),

@@ -9,51 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from koopman_gym.expressions.formatting import monomial_name
+from koopman_gym.identification.edmd.lifting import Dictionary
 from koopman_gym.identification.model import Model, largest_first
 from koopman_gym.identification.narx.delay_map import restored_term
 from koopman_gym.identification.terms import Lags, Term, TermTable, term_text
-from koopman_gym.koopman.observables import Powers, monomial_values
 from koopman_gym.values import Array
-
-
-@dataclass(frozen=True, eq=False)
-class Dictionary:
-    """z holds the state; its monomials `powers`; Gaussians of the given `width` for each state,
-    about `centres`; and then `delays` earlier states and earlier inputs."""
-
-    powers: Powers
-    centres: Array
-    width: Array
-    delays: int
-
-    def size(self, m: int) -> int:
-        n = len(self.width)
-        return n + len(self.powers) + len(self.centres) + self.delays * (n + m)
-
-    def names(self, states: tuple[str, ...], inputs: tuple[str, ...]) -> tuple[str, ...]:
-        lags = range(1, self.delays + 1)
-        return (
-            *states,
-            *(monomial_name(states, row) for row in self.powers),
-            *(f"rbf[{index}]" for index in range(len(self.centres))),
-            *(f"{name}[-{lag}]" for group in (states, inputs) for lag in lags for name in group),
-        )
-
-    def of_state(self, x: Array) -> Array:
-        """The part of z that the present state (..., n) decides."""
-        scaled, centres = x / self.width, self.centres / self.width
-        distances = (
-            np.sum(scaled**2, axis=-1)[..., None]
-            - 2 * scaled @ centres.T
-            + np.sum(centres**2, axis=1)
-        )
-        return np.concatenate([x, monomial_values(x, self.powers), np.exp(-distances / 2)], axis=-1)
-
-    def __call__(self, states: Array, inputs: Array) -> Array:
-        """z (rows, p) from the last states (rows, delays + 1, n) and inputs (rows, delays, m)."""
-        earlier = (part[:, ::-1].reshape(len(states), -1) for part in (states[:, :-1], inputs))
-        return np.hstack([self.of_state(states[:, -1]), *earlier])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -85,7 +45,7 @@ class LiftedModel(Model):
         return tuple(term_text(term, self.states + self.inputs) for term in self.product_terms)
 
     @property
-    def equations(self) -> dict[str, dict[str, float]]:
+    def all_equations(self) -> dict[str, dict[str, float]]:
         names = self.observables + self.inputs + self.products
         rows = np.hstack([self.K, self.B, self.N]).tolist()
         return {

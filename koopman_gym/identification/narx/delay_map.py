@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from koopman_gym.identification.compiled import call_kernel
 from koopman_gym.identification.measurements import Indices
 from koopman_gym.identification.terms import (
     SHAPES,
@@ -16,6 +15,7 @@ from koopman_gym.identification.terms import (
     Lags,
     Term,
     TermTable,
+    call_kernel,
     is_linear,
     sample_name,
     term_text,

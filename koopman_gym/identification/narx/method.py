@@ -3,11 +3,14 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from koopman_gym.identification.method import Arx
 from koopman_gym.identification.model import Fitter, Model
-from koopman_gym.identification.narx.growth import SEARCH_STEPS, OutputErrorFitter, SearchSpace
-from koopman_gym.identification.narx.one_step import best_arx, one_step_fits
-from koopman_gym.identification.narx.search import output_error_candidates
+from koopman_gym.identification.narx.growth import (
+    SEARCH_STEPS,
+    OutputErrorFitter,
+    SearchSpace,
+    output_error_candidates,
+)
+from koopman_gym.identification.narx.one_step import Arx, best_arx, one_step_fits
 from koopman_gym.identification.selection import AS_GOOD, is_far_better, simplest
 from koopman_gym.identification.validation import GOOD_ERROR, Validator, root_mean_square
 

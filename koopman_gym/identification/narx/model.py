@@ -1,12 +1,10 @@
 """A polynomial NARX model: each output's next value, from past outputs and inputs."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from koopman_gym.identification.as_system import with_hidden
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.model import Model, described, largest_first
 from koopman_gym.identification.narx.delay_map import MAX_LAG, DelayMap, restored_term
@@ -42,15 +40,7 @@ class NarxModel(Model):
         )
 
     @property
-    def equations(self) -> dict[str, dict[str, float]]:
-        return {name: self._equations[name] for name in self.states}
-
-    @property
-    def hidden(self) -> dict[str, dict[str, float]]:
-        return {name: terms for name, terms in self._equations.items() if name not in self.states}
-
-    @cached_property
-    def _equations(self) -> dict[str, dict[str, float]]:
+    def all_equations(self) -> dict[str, dict[str, float]]:
         hidden = [f"{name}_lagged" for name in self.inputs[: self.map.n - len(self.states)]]
         while not set(hidden).isdisjoint(self.states + self.inputs):
             hidden = [f"{name}_" for name in hidden]
@@ -68,8 +58,7 @@ class NarxModel(Model):
     def spectrum(self) -> Any:
         """The poles of the linearisation in the middle of the data, the largest first."""
         assert self.ranges is not None
-        ranges = with_hidden(self.ranges, len(self.states), len(self.hidden))
-        return largest_first(self.map.poles(ranges.mean(axis=1)))
+        return largest_first(self.map.poles(self.with_hidden(self.ranges).mean(axis=1)))
 
     @property
     def is_linear(self) -> bool:

@@ -3,11 +3,11 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from koopman_gym.identification.measurements import Measurements
-from koopman_gym.identification.method import Arx
 from koopman_gym.identification.model import Fitter
 from koopman_gym.identification.narx.delay_map import DelayMap
 from koopman_gym.identification.narx.model import NarxModel, exact_observer
@@ -26,6 +26,14 @@ _MOST_TERMS = 200
 _SAMPLES_A_TERM = 4
 _SPARSE_STEPS = 4000
 _PILOT_ORDER = 8
+
+
+class Arx(NamedTuple):
+    """The baseline: linear ARX of some order, with its error on each of a validator's folds."""
+
+    order: int
+    fit: Fitter
+    errors: list[float]
 
 
 def linear_terms(data: Measurements, order: int, lead: bool = False) -> list[Term]:

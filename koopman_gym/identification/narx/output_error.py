@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopman_gym.identification.compiled import call_kernel
 from koopman_gym.identification.measurements import Indices, Measurements
 from koopman_gym.identification.narx.delay_map import DelayMap, Entry, tables_of
-from koopman_gym.identification.terms import Lags
+from koopman_gym.identification.terms import Lags, call_kernel
 from koopman_gym.values import Array
 
 _LEAST_DAMPING = 1e-12  # Round-off leaves no more of a Gram matrix with a unit diagonal.

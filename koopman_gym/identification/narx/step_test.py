@@ -11,8 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from koopman_gym.identification.measurements import Measurements
-from koopman_gym.identification.method import Arx
-from koopman_gym.identification.model import Fitter
 from koopman_gym.identification.narx.delay_map import MAX_LAG, DelayMap
 from koopman_gym.identification.narx.linear import (
     MOST_WEIGHTS,
@@ -68,9 +66,6 @@ class StepTest:
     stepped: dict[str, int]
     may_lead: bool
     delays: int | None = None
-
-    def candidates(self, validator: Validator, arx: Arx) -> list[Fitter]:
-        return [lambda _: self.model]
 
     @cached_property
     def found(self) -> LinearFit | None:

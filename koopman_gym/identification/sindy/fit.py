@@ -9,9 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from koopman_gym.errors import InputError
-from koopman_gym.identification.banded import tridiagonal_cholesky, whiten
 from koopman_gym.identification.measurements import Measurements
-from koopman_gym.identification.regression import least_squares, r_factor
+from koopman_gym.identification.regression import (
+    least_squares,
+    r_factor,
+    tridiagonal_cholesky,
+    whiten,
+)
 from koopman_gym.identification.sindy.library import Combination, Library, highest_degree
 from koopman_gym.identification.sindy.weak_form import Noise, WeakForm
 from koopman_gym.identification.sparse import DENSE, SparseRegression

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from koopman_gym.identification.banded import low_passed
 from koopman_gym.identification.measurements import Measurements
-from koopman_gym.identification.method import Arx
-from koopman_gym.identification.model import Fitter, Model, described
-from koopman_gym.identification.regression import least_squares
+from koopman_gym.identification.model import Model, described
+from koopman_gym.identification.regression import least_squares, low_passed
 from koopman_gym.identification.sindy.fit import choose_library, fit_sindy, innovations, is_sparse
 from koopman_gym.identification.sindy.library import Library
 from koopman_gym.identification.sindy.model import SindyModel
@@ -58,9 +56,6 @@ class Sindy:
 
     def __call__(self, records: Measurements) -> SindyModel:
         return self._model(records, self._library)
-
-    def candidates(self, validator: Validator, arx: Arx) -> list[Fitter]:
-        return [self]
 
     def with_subspace(self, model: Model, records: Measurements, error: float) -> Model:
         """The model of these records, which has this held-out error, with its subspace."""

@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from koopman_gym.identification.compiled import call_kernel
 from koopman_gym.identification.model import Model
 from koopman_gym.identification.sindy.library import Combination, Library
 from koopman_gym.identification.sindy.subspace import Subspace
+from koopman_gym.identification.terms import call_kernel
 from koopman_gym.identification.validation import LONGEST_HISTORY
 from koopman_gym.values import Array
 
@@ -27,7 +27,7 @@ class SindyModel(Model):
     subspace: Subspace | None = None
 
     @property
-    def equations(self) -> dict[str, dict[str, float]]:
+    def all_equations(self) -> dict[str, dict[str, float]]:
         names = self.field.library.names
         return {
             state: {name: value for name, value in zip(names, row, strict=True) if value}

@@ -16,12 +16,15 @@ import scipy.linalg
 
 from koopman_gym.errors import counted
 from koopman_gym.expressions.formatting import format_sum
-from koopman_gym.identification.banded import tridiagonal_cholesky, whiten
 from koopman_gym.identification.measurements import Measurements
-from koopman_gym.identification.regression import least_squares
+from koopman_gym.identification.regression import least_squares, tridiagonal_cholesky, whiten
 from koopman_gym.identification.sindy.fit import SindyFit, cleaned, search_part
-from koopman_gym.identification.sindy.kicks import kick_operator
-from koopman_gym.identification.sindy.library import Combination, Library, highest_degree
+from koopman_gym.identification.sindy.library import (
+    Combination,
+    Library,
+    highest_degree,
+    kick_operator,
+)
 from koopman_gym.identification.sindy.weak_form import likeliest_mix
 from koopman_gym.identification.sparse import SparseRegression
 from koopman_gym.systems.families import sum_text

@@ -18,8 +18,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from koopman_gym.identification.banded import tridiagonal_cholesky, whiten
 from koopman_gym.identification.measurements import Measurements
+from koopman_gym.identification.regression import tridiagonal_cholesky, whiten
 from koopman_gym.identification.sindy.library import Combination
 from koopman_gym.simulation.schemes import fixed_substeps
 from koopman_gym.values import Array
