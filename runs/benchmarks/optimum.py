@@ -2,7 +2,7 @@
 
     python runs/benchmarks/optimum.py [NAME ...]
 
-It takes about five minutes of two cores. The printed text says what is timed.
+It takes about three minutes of two cores. The printed text says what is timed.
 """
 
 import multiprocessing
@@ -40,9 +40,7 @@ STARTS = {
     "LogisticMap": 30,
 }
 PEERS = {"ipopt": "IPOPT", "fatrop": "Fatrop"}
-BUILD_SECONDS = 20  # For a peer to be built
-SECONDS_A_STATE = 3  # For a peer to solve all of an id's starts,
-LEAST_SECONDS, MOST_SECONDS = 6, 25  # within these.
+SECONDS_A_STATE, LEAST_SECONDS = 1, 10  # For one solve of a peer
 SAME_COST = 1e-4
 DISTURBANCE = 1e-3  # In scales
 
@@ -81,52 +79,44 @@ def our_solutions(system, starts):
     return solutions, set_up_seconds, np.array(seconds)
 
 
-def serve_peer(pipe, name, solver, substeps, starts):
-    os.dup2(
-        sys.stderr.fileno(), sys.stdout.fileno()
-    )  # Keeps a solver's messages out of the tables.
-    shooting = Shooting(koopman_gym.load_system(name), solver, substeps)
-    pipe.send("built")
+def serve_peer(pipe, shooting, starts):
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # Keeps its messages out of the tables.
     for start in starts:
         pipe.send(shooting.solve(start))
 
 
-def peer_solves(name, solver, substeps, starts, seconds):
-    """Those that end in time, and what became of the rest. Fatrop has no time limit of its own."""
-    ours, theirs = multiprocessing.Pipe()
-    process = multiprocessing.Process(
-        target=serve_peer, args=(theirs, name, solver, substeps, starts)
-    )
-    process.start()
-    theirs.close()
-    solves = []
-    try:
-        if not ours.poll(BUILD_SECONDS):
-            return solves, f"not tried, as it was not built in {BUILD_SECONDS} s"
-        ours.recv()
-        deadline = time.monotonic() + seconds
-        while len(solves) < len(starts) and ours.poll(max(deadline - time.monotonic(), 0)):
-            solves.append(ours.recv())
-        return solves, f"unfinished at the limit of {seconds} s"
-    except EOFError:
-        return solves, "unfinished, as its process died"
-    finally:
+def peer_solves(shooting, starts, seconds):
+    """None for a solve that does not end in time. Fatrop can hang, and has no time limit of its
+    own. So a forked process solves, and after a hang another goes on with the next start."""
+    solves, forking = [], multiprocessing.get_context("fork")
+    while len(solves) < len(starts):
+        left, (ours, theirs) = starts[len(solves) :], forking.Pipe()
+        process = forking.Process(target=serve_peer, args=(theirs, shooting, left))
+        process.start()
+        for _ in left:
+            solves.append(ours.recv() if ours.poll(seconds) else None)
+            if solves[-1] is None:
+                break
         process.kill()
         process.join()
+    return solves
 
 
-def peer_cells(solves, rest, our_costs):
-    if not solves:
-        return ["", f"{len(our_costs)} {rest}"]
-    costs, seconds, in_functions = np.array(solves).T
-    excess = costs / our_costs[: len(costs)] - 1
+def peer_cells(shooting, starts, our_costs):
+    limit = max(SECONDS_A_STATE * shooting.system.n, LEAST_SECONDS)
+    solves, stopped = peer_solves(shooting, starts, limit), f"stopped after {limit} s"
+    ended = np.array([solve is not None for solve in solves])
+    if not ended.any():
+        return ["", f"{len(starts)} {stopped}"]
+    costs, seconds, in_functions = np.array([solve for solve in solves if solve]).T
+    excess = costs / our_costs[ended] - 1
     higher, lower = excess[excess > SAME_COST], excess[excess < -SAME_COST]
     counts = {
         "same": np.sum(np.abs(excess) <= SAME_COST),
         f"higher by {percent_range(higher)}": len(higher),
         f"lower by {percent_range(-lower)}": len(lower),
         "failed": np.isnan(costs).sum(),
-        rest: len(our_costs) - len(costs),
+        stopped: np.sum(~ended),
     }
     return [
         f"{milliseconds(seconds.mean())} ({100 * in_functions.sum() / seconds.sum():.0f} %)",
@@ -165,12 +155,10 @@ def rows(name):
     costs = np.array([solution.cost for solution in solutions])
     found = np.isfinite(costs)
     substeps = fewest_substeps(system, [one.trajectory for one in solutions if one.trajectory])
-    limit = min(max(SECONDS_A_STATE * system.n, LEAST_SECONDS), MOST_SECONDS)
     count = f"{len(starts)}" if found.all() else f"{found.sum()} of {len(starts)}"
     cells = [name, count, f"{set_up:.2g}", milliseconds(seconds[found].mean())]
     for solver in PEERS:
-        solves, rest = peer_solves(name, solver, substeps, starts[found], limit)
-        cells += peer_cells(solves, rest, costs[found])
+        cells += peer_cells(Shooting(system, solver, substeps), starts[found], costs[found])
     print(f"{name} is done.", file=sys.stderr)
     return cells, [name, *nmpc_cells(system, starts[found][0], costs[found][0])]
 
