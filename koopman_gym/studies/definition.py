@@ -17,8 +17,7 @@ from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.evaluation.harness import DEFAULT_EPISODES
 from koopman_gym.files import paths
 from koopman_gym.files.toml import blaming, check_version, read_toml, table
-from koopman_gym.studies.agent_files import pack_agent
-from koopman_gym.studies.jobs import Job, Result
+from koopman_gym.studies.jobs import Job, Result, pack_agent
 from koopman_gym.systems.catalogue import SUITE
 from koopman_gym.systems.lookup import load_system
 from koopman_gym.systems.system import System

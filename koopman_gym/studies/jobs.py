@@ -1,6 +1,7 @@
 """A job: one agent, or the optimum, on one system with one seed. Jobs and results are plain JSON,
 so that they can travel to a machine that shares no files with this one."""
 
+import base64
 import hashlib
 import json
 import math
@@ -14,17 +15,18 @@ from typing import Any
 
 import numpy as np
 
+from koopman_gym.agent.folder import RECORD, WEIGHTS
 from koopman_gym.agent.registry import module_of
 from koopman_gym.agent.trained import TrainedAgent
 from koopman_gym.agent.user_modules import top_level
 from koopman_gym.errors import DesignError, KoopmanGymError
 from koopman_gym.evaluation.harness import Scorer, choose_starts, design
 from koopman_gym.evaluation.policy import ScoredAgent
+from koopman_gym.files.atomic import write_atomically
 from koopman_gym.optimum.solve import Optimum
 from koopman_gym.provenance import OUR_PACKAGES, library_versions, release
 from koopman_gym.reference.scored import scored_optimum
 from koopman_gym.simulation.trajectory import Trajectory
-from koopman_gym.studies.agent_files import pack_agent, unpack_agent
 from koopman_gym.studies.trainers import trained_by
 from koopman_gym.systems.lookup import system_from
 from koopman_gym.systems.system import System
@@ -75,6 +77,17 @@ class Job:
             return None
         module = module_of(self.agent["name"])
         return None if module is None or top_level(module) in OUR_PACKAGES else module
+
+
+def pack_agent(folder: Path) -> dict[str, str]:
+    """A saved agent's folder as JSON, so that it can travel in a job or a result."""
+    contents = {name: (folder / name).read_bytes() for name in (RECORD, WEIGHTS)}
+    return {name: base64.b64encode(content).decode() for name, content in contents.items()}
+
+
+def unpack_agent(files: dict[str, str], folder: Path) -> None:
+    for name in (WEIGHTS, RECORD):  # The record comes last, as it marks the folder as an agent.
+        write_atomically(folder / name, base64.b64decode(files[name]))
 
 
 def release_of(result: Result) -> str:

@@ -24,9 +24,8 @@ from koopman_gym.errors import InputError
 from koopman_gym.files.atomic import write_atomically
 from koopman_gym.files.cache import content_key
 from koopman_gym.files.toml import blaming, check_version
-from koopman_gym.studies.agent_files import unpack_agent
 from koopman_gym.studies.definition import Study
-from koopman_gym.studies.jobs import Job, Result
+from koopman_gym.studies.jobs import Job, Result, unpack_agent
 
 VERSION = 2
 REPORTS = ("results.csv", "results.md", "report.html", "gaps.png")
