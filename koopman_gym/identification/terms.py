@@ -12,6 +12,7 @@ from koopman_gym.identification.measurements import Indices
 from koopman_gym.values import Array
 
 SHAPES = ("plain", "tanh", "hinge")
+
 _FUNCTIONS: dict[str, Any] = {}
 
 

@@ -153,10 +153,11 @@ def _without_instants(
     repeats, advances = linked & (steps == 0), linked & (steps > 0)
     switches = np.append((np.abs(np.diff(values[:, n:], axis=0)) > 0).any(axis=1), False)
     instants = repeats & switches
-    if is_index:  # It need not be a time at all, so the states have to show that none passed.
-        instants[:-1] &= (np.diff(values[:, :n], axis=0) == 0).all(axis=1)
     # Stamps that repeat for want of digits do so whether an input switches or not.
-    is_coarse = repeats.sum() >= _COARSE and 2 * (advances & switches).sum() > advances.sum()
+    is_busy = 2 * (advances & switches).sum() > advances.sum()
+    is_coarse = is_busy and repeats.sum() >= _COARSE
+    if is_busy or is_index:  # Then only states that stand still show that no time passed.
+        instants[:-1] &= (np.diff(values[:, :n], axis=0) == 0).all(axis=1)
     if is_coarse or 2 * instants.sum() <= repeats.sum() or not advances.any():
         return stamps, values, linked
     period = np.median(steps[advances])

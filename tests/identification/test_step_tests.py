@@ -81,6 +81,14 @@ def test_many_steps_with_shared_stamps_leave_one_even_episode(tmp_path):
     np.testing.assert_array_equal(found.inputs[0][:-1, 0], np.arange(120) // 10 % 2)
 
 
+def test_a_shared_stamp_is_no_step_if_the_input_always_switches(tmp_path):
+    rows = [(k - (k > 20), k, k % 2) for k in range(40)]
+    np.savetxt(path := tmp_path / "a.csv", rows, "%g", ",", header="t,y,u", comments="")
+    with pytest.warns(UserWarning, match="time jumps at 1 row"):
+        found = read_episodes([path], Columns(["y"], ["u"], "t"))
+    np.testing.assert_equal(found.states, [np.c_[0:21], np.c_[21:40]])
+
+
 def test_a_lost_row_and_an_input_that_only_jitters():
     t = np.arange(-1, 300.0)
     y = sensed(response(t, 30), 0.005)

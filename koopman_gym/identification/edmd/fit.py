@@ -105,7 +105,7 @@ def solved(data: Measurements, settings: Settings, R: Array) -> LiftedModel:
 
 
 def can_be_refitted(model: LiftedModel) -> bool:
-    """Whether those rows alone decide its predictions, through monomials, and are not too long."""
+    """Whether the state's rows alone decide its predictions, through monomials, and are short."""
     is_lifted = len(model.dictionary.powers) > 1
     weights = len(model.states) * (len(model.K) + model.N.shape[1])
     is_polynomial = not len(model.dictionary.centres)
