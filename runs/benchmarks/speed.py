@@ -1,10 +1,10 @@
 """Speed beside peers, as Markdown tables of ratios measured in one run.
 
-    python runs/benchmarks/speed.py [steps] [make] [noise] [scoring] [start-up] [--ids A,B]
+    python runs/benchmarks/speed.py [steps] [first-steps] [make] [noise] [scoring] [start-up]
 
 Ours and its peers are timed in turn, and the median of the rounds' ratios is reported, so that a
-change in the machine's load falls on both sides. `steps` runs on one core, where the platform can
-see to that. Each section has a process of its own.
+change in the machine's load falls on both sides. The sections on steps run on one core, where the
+platform can see to that. Each section has a process of its own.
 """
 
 import argparse
@@ -129,13 +129,13 @@ def vector_stepping(envs, actions, steps):
     return work, ENVS * steps
 
 
-def visited(envs, actions, count=4000):
-    """About so many steps from all through an episode, as rows of states, inputs, and next states
+def visited(envs, actions, length, count=4000):
+    """About `count` steps from episodes of this length, as rows of states, inputs, and next states
     with costs. They are without kicks, and none is a crash."""
     system = envs.unwrapped.system
-    rows = slice(1 + count // system.steps)
+    rows = slice(1 + count // length)
     states, inputs = [envs.reset(seed=0)[0][rows]], []
-    for action in itertools.islice(itertools.cycle(actions), system.steps):
+    for action in itertools.islice(itertools.cycle(actions), length):
         inputs.append(action[rows])
         states.append(envs.step(action)[0][rows])
     x, u = np.vstack(states[:-1]), np.vstack(inputs)
@@ -143,10 +143,10 @@ def visited(envs, actions, count=4000):
     return x[~crashed], u[~crashed], np.column_stack([reached, costs])[~crashed]
 
 
-def jax_stepping(envs, actions):
-    """The peer of this vector environment in its quicker form, and its number of substeps."""
+def jax_stepping(envs, actions, length):
+    """The peer in its quicker form, and its substeps for the first `length` steps of an episode."""
     system = envs.unwrapped.system
-    substeps = jax_peer.fewest_substeps(system, *visited(envs, actions))
+    substeps = jax_peer.fewest_substeps(system, *visited(envs, actions, length))
     starts, forms = envs.reset(seed=0)[0], []
     for stacked in (False, True) if system.n <= MOST_STACKED else (False,):
         step_all = jax_peer.stepping(system, starts, actions, substeps, stacked)
@@ -268,9 +268,14 @@ print(f"peak memory, compilation included: {int(peak.split()[1]) / 1000:.0f} MB"
 """
 
 
-def steps(ids):
-    if hasattr(os, "sched_setaffinity"):  # Before JAX starts its threads
+def keep_to_one_core():
+    """Before JAX starts its threads."""
+    if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def steps(ids):
+    keep_to_one_core()
     heading(
         *("id", "`step`, thousands a second", "to Pendulum-v1", "vector `step`, millions a second"),
         *("to vector CartPole-v1", "to JAX", "JAX's substeps"),
@@ -283,13 +288,30 @@ def steps(ids):
         system = envs.unwrapped.system
         # Steps get harder as random actions drive the state out, so a round has whole episodes.
         single = rate_and_ratios(stepping(env_id, 5 * system.steps, **keywords), pendulum)
-        peer, substeps = jax_stepping(envs, actions)
+        peer, substeps = jax_stepping(envs, actions, system.steps)
         many = rate_and_ratios(vector_stepping(envs, actions, system.steps + 1), cart_pole, peer)
         row(
             "a plant with sin, exp and tanh" if name == "Custom" else name,
             *(figure(single[0] / 1e3), times(single[1]), figure(many[0] / 1e6)),
             *(times(many[1]), times(many[2]), "" if system.discrete else str(substeps)),
         )
+
+
+def first_steps(_):
+    """Random actions have not yet driven the state out, so the peer needs far fewer substeps."""
+    keep_to_one_core()
+    heading("id", "steps after a reset", "millions a second", "to JAX", "JAX's substeps")
+    for name, length in itertools.product(("Burgers", "Reactor", "Cascade"), (1, 5, 20)):
+        envs, actions = vector_env(f"KoopmanGym/{name}-v0")
+        peer, substeps = jax_stepping(envs, actions, length)
+        step_all, count = vector_stepping(envs, actions, length)
+        rate, ratio = rate_and_ratios((partial(after_reset, envs, step_all), count), peer)
+        row(name, str(length), figure(rate / 1e6), times(ratio), str(substeps))
+
+
+def after_reset(envs, work):
+    envs.reset()
+    work()
 
 
 def make(_):
@@ -339,6 +361,7 @@ def starting_up(_):
 
 SECTIONS = {
     "steps": steps,
+    "first-steps": first_steps,
     "make": make,
     "noise": noise,
     "scoring": scoring,
