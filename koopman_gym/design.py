@@ -170,7 +170,7 @@ def local_regulator(system: System) -> tuple[Array, Array]:
 def step(system: System, x: ArrayLike, u: ArrayLike) -> _StepResult:
     """One step exactly as the environment takes it: the next `state`, its `cost`, and `crashed`.
 
-    It is without the kick. An episode's last step is also charged `system.terminal_costs(state)`.
+    It is without the kick. An episode's last step also costs `system.terminal_costs(state)`.
     """
     state = _floats(x, system.states, "x")
     action = _floats(u, system.inputs, "u")

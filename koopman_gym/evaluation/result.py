@@ -19,7 +19,7 @@ class Evaluation:
     """One agent's score. Arrays have an entry an episode.
 
     Attributes:
-        costs: The plant's true cost, with the crash charge where `diverged`.
+        costs: The plant's true cost, with the crash cost where `diverged`.
         saturation: The share of all steps in which an input was at its limit.
         details: What the agent reports about itself, such as its law.
         endings: How many episodes diverged, by cause.

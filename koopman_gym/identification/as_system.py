@@ -16,7 +16,7 @@ import numpy as np
 
 from koopman_gym.errors import InputError, unknown
 from koopman_gym.expressions.parser import NAME
-from koopman_gym.identification.equations import Equations
+from koopman_gym.identification.equations import ModelEquations
 from koopman_gym.identification.target import TargetSearch
 from koopman_gym.systems import cost, fields
 from koopman_gym.systems.families import sum_text
@@ -73,7 +73,7 @@ class _Layout:
         return " + ".join(parts)
 
 
-def system_from_model(model: Equations, name: str, settings: Mapping[str, Any]) -> System:
+def system_from_model(model: ModelEquations, name: str, settings: Mapping[str, Any]) -> System:
     settings, n = dict(settings), len(model.states)
     box = _box(model, settings.pop("start", None), settings.pop("limits", None))
     ranges = box if model.ranges is None else model.ranges
@@ -111,7 +111,7 @@ def system_from_model(model: Equations, name: str, settings: Mapping[str, Any]) 
     return System(**arguments | settings)
 
 
-def _box(model: Equations, start: Any, limits: Any) -> Array:
+def _box(model: ModelEquations, start: Any, limits: Any) -> Array:
     """(n + m, 2): the starts and the limits, which are the data's ranges unless given."""
     given = fields.by_name(start, model.states, "start", depth=1)
     given |= fields.by_name(limits, model.inputs, "limits", depth=1)
@@ -125,7 +125,9 @@ def _box(model: Equations, start: Any, limits: Any) -> Array:
     return np.array([fields.interval((known | given)[c], {}, c, wide=False) for c in columns])
 
 
-def _terms(model: Equations, sample: Callable[[str, int], str]) -> list[list[tuple[float, str]]]:
+def _terms(
+    model: ModelEquations, sample: Callable[[str, int], str]
+) -> list[list[tuple[float, str]]]:
     """Each equation's terms, with `sample(column, lag)` in place of each sample."""
     columns = {*model.all_equations, *model.inputs}
 
@@ -139,7 +141,7 @@ def _terms(model: Equations, sample: Callable[[str, int], str]) -> list[list[tup
     ]
 
 
-def _layout(model: Equations) -> _Layout:
+def _layout(model: ModelEquations) -> _Layout:
     """An input that acts within its own sample is the action that leads to that sample."""
     outputs = tuple(model.all_equations)
     lags, layout = model.lags, _Layout({*outputs, *model.inputs})
@@ -161,7 +163,7 @@ def _layout(model: Equations) -> _Layout:
     return layout
 
 
-def _observer(model: Equations, ranges: Array) -> Observer:
+def _observer(model: ModelEquations, ranges: Array) -> Observer:
     """The model's own, in changes from sample to sample."""
     n, count = len(model.all_equations), model.lags.outputs
     observer = model.observer
@@ -177,7 +179,7 @@ def _observer(model: Equations, ranges: Array) -> Observer:
     )
 
 
-def _note(model: Equations, outside: str) -> str:
+def _note(model: ModelEquations, outside: str) -> str:
     if outside:
         warnings.warn(outside, stacklevel=4)
     doubts = [_SENTENCE_END.split(note)[0].rstrip(".") + "." for note in model.notes]

@@ -12,7 +12,7 @@ from koopman_gym.values import Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Equations(ABC):
+class ModelEquations(ABC):
     """Attributes: `notes` says what is doubtful about the fit, and what to try. `ranges` has
     (low, high) in the data for each state and then each input. The `observer` estimates the
     latest states, and the earlier ones that a step reads, from noisy samples."""

@@ -1,6 +1,7 @@
 """What every identified model offers: it runs freely, becomes a System and is saved.
 
-Besides its `Equations`, a kind of model defines `spectrum`, `forecast`, `stored` and `restored`.
+Besides its `ModelEquations`, a kind of model defines `spectrum`, `forecast`, `stored` and
+`restored`.
 """
 
 import json
@@ -18,7 +19,7 @@ from numpy.typing import ArrayLike
 from koopman_gym.errors import InputError, counted
 from koopman_gym.files.atomic import write_atomically
 from koopman_gym.identification.as_system import system_from_model
-from koopman_gym.identification.equations import Equations
+from koopman_gym.identification.equations import ModelEquations
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.logs.arrays import in_order
 from koopman_gym.systems.system import System
@@ -49,7 +50,7 @@ class HeldOut:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Model(Equations):
+class Model(ModelEquations):
     method: str
     samples: int
     held_out: HeldOut = HeldOut(np.nan, np.nan, 0)

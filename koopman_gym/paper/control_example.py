@@ -16,7 +16,7 @@ SYSTEM = load_system("UnstableManifold", dt=0.01, steps=5000)
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class ControlledEpisode:
     """`listing_sum` is the paper's J: a sum with no time step, that charges LQR's input."""
 
     gain: Array
@@ -25,7 +25,7 @@ class Run:
 
 
 @functools.cache
-def run(agent: str) -> Run:
+def run(agent: str) -> ControlledEpisode:
     controller = make_agent(agent, SYSTEM, continuous=True)
 
     def rates(_: float, y: Array) -> Array:
@@ -38,4 +38,6 @@ def run(agent: str) -> Run:
     inputs = controller.predict(states[:-1])[0]
     charged = states @ make_agent("lqr", SYSTEM, continuous=True).gain.T
     listing_sum = float((states**2).sum() + (charged**2).sum())
-    return Run(controller.gain[0], Trajectory(states, inputs, np.diff(path[-1])), listing_sum)
+    return ControlledEpisode(
+        controller.gain[0], Trajectory(states, inputs, np.diff(path[-1])), listing_sum
+    )

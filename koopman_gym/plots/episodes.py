@@ -104,7 +104,7 @@ def _around(values: Array) -> tuple[float, float]:
 
 def _draw_running_costs(axes: Axes, curves: list[_Curve]) -> None:
     for name, episode, style, times in curves:
-        # The crash charge would flatten every other curve.
+        # The crash cost would flatten every other curve.
         total = np.cumsum([0, *episode.costs[: len(episode.costs) - episode.diverged]])
         outcome = "diverged" if episode.diverged else f"J = {episode.cost:.6g}"
         axes.plot(times[: len(total)], total, **style, label=f"{plain(name)}: {outcome}")

@@ -16,7 +16,7 @@ from koopman_gym.studies.scores import Leaderboard, Score
 
 METHOD = (
     "The gap is total cost / total optimal cost - 1, from the same starts; an episode that "
-    "diverges counts with its crash charge. An exact optimum comes from a Riccati recursion. A "
+    "diverges counts with its crash cost. An exact optimum comes from a Riccati recursion. A "
     "numerical one is an upper bound; where an agent beats it, it is solved again from that "
     "agent's episode. A 95 % interval resamples episodes if every seed gives the same controller, "
     "and is Student's t over seeds if not; with one seed it leaves out the luck of training. IQM "
