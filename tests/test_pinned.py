@@ -89,6 +89,7 @@ def test_definitions(name):
     assert_alike(definition(name), PINNED[name]["definition"], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vector", [False, True], ids=["single", "vector"])
 @pytest.mark.parametrize("name", PINNED)
 def test_steps(name, vector):
@@ -102,6 +103,7 @@ def test_training_scales(name):
     assert_alike(training(name), PINNED[name]["training"], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PINNED)
 def test_optima(name):
     assert optimum(name) == pytest.approx(PINNED[name]["optimum"], rel=1e-6)

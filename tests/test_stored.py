@@ -57,6 +57,7 @@ def test_a_system_file_with_an_observer():
     assert agent.act([0.0]) == pytest.approx([0.25], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_study_reports_and_resumes(cli, tmp_path):
     folder = shutil.copytree(STORED / "study", tmp_path / "study")
     assert "3 already done" in cli("run", STORED / "study.toml", "--out", folder).err

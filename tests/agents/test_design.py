@@ -38,6 +38,7 @@ def test_no_stream_repeats_another_or_the_scored_starts():
     assert len(set(draws)) == len(draws)
 
 
+@pytest.mark.slow
 def test_importing_it_loads_no_solver_or_compiler():
     slow = "{'casadi', 'control', 'llvmlite', 'numba'}"
     code = f"import sys, koopman_gym.design; assert not {slow} & set(sys.modules)"

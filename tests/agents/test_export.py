@@ -36,6 +36,7 @@ class EveryFunction(FeedbackAgent):
         self.law = FeedbackLaw.traced(self.system, law, [1, -2e-7, 3, -4])
 
 
+@pytest.mark.slow
 @needs_a_compiler
 @pytest.mark.parametrize(("name", "plant"), AGENTS, ids=["lqr", "kooc", "hjb", "network"])
 def test_c_and_a_saved_folder_act_as_the_agent_does(name, plant, tmp_path, grid_only):
@@ -79,6 +80,7 @@ def test_an_observer_is_kept_in_a_folder_and_missed_in_c(tmp_path):
         assert "has no observer" in agent.to_c()
 
 
+@pytest.mark.slow
 def test_an_agent_that_is_more_than_its_law_is_refused(tmp_path):
     class Doubled(EveryFunction):
         def act(self, observation):

@@ -1,10 +1,12 @@
 """koopman-hjb on two states, where cubic splines miss a jump in the value function."""
 
+import pytest
 from units import plant
 
 from koopman_gym import System, evaluate
 
 
+@pytest.mark.slow
 def test_a_weak_pendulum_takes_no_swing_too_many(monkeypatch):
     monkeypatch.setattr("koopman_agents.hjb.choice._MANY_TRIALS", 40)
     result = evaluate(plant("weak-pendulum"), "koopman-hjb", episodes=50)
@@ -12,6 +14,7 @@ def test_a_weak_pendulum_takes_no_swing_too_many(monkeypatch):
     assert result.gap < 0.02 and result.details["estimated_gap"] < 0.02
 
 
+@pytest.mark.slow
 def test_a_boost_converter_starts_up():
     """At full duty no current reaches the output, and the voltage falls before it can rise."""
     system = System(

@@ -5,6 +5,7 @@ from reference import EXACT, env_id
 from koopman_gym import DesignError, evaluate, load_system, make_agent
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "limit"), [(0, 1e-3), (0.01, 0.02)])
 @pytest.mark.parametrize("name", EXACT)
 def test_near_optimal_from_experiments(name, noise, limit):
@@ -28,6 +29,7 @@ class Impostor(gym.Wrapper):
         return self.real.step(action)
 
 
+@pytest.mark.slow
 def test_it_learns_from_steps_and_not_from_the_equations():
     plant = Impostor()
     agent = make_agent("kooc-data", plant, budget=500)
@@ -40,6 +42,7 @@ def test_it_refuses_where_nothing_closes():
         make_agent("kooc-data", "FiniteTimeBlowup")
 
 
+@pytest.mark.slow
 def test_a_noisy_plant_gets_the_constant_that_its_noise_brings():
     system = load_system("UnstableManifold", noise=0.5)
     agent = make_agent("kooc-data", system, seed=3)

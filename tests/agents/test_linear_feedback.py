@@ -42,6 +42,7 @@ def test_the_default_gain_is_for_the_sampled_problem():
     assert continuous.gap == pytest.approx(0.0014, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXACT)
 def test_kooc_is_optimal_on_the_exact_environments(name):
     result = evaluate(name, "kooc")

@@ -26,6 +26,7 @@ def quadrotor():
             return make_agent("koopman-hjb", "PlanarQuadrotor")
 
 
+@pytest.mark.slow
 def test_six_states_near_the_optimum(quadrotor, monkeypatch, tmp_path):
     result = evaluate("PlanarQuadrotor", quadrotor, episodes=20)
     assert np.median(result.costs / result.optimal_costs) < 1.02 and not result.diverged.any()
@@ -43,6 +44,7 @@ def test_six_states_near_the_optimum(quadrotor, monkeypatch, tmp_path):
         assert_same_in_c(quadrotor, tmp_path)
 
 
+@pytest.mark.slow
 def test_the_network_takes_over_at_a_jump_that_the_grid_misses(monkeypatch):
     monkeypatch.setattr(choice, "fits_fine_grid", lambda _: False)
     monkeypatch.setattr(training, "_FEW_STATES", training._FEW_STATES._replace(rounds=0))

@@ -15,6 +15,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["koopman-hjb", "nmpc"])
 @pytest.mark.parametrize("name", CASES)
 def test_within_one_percent_of_the_optimum(name, agent, grid_only):
@@ -23,16 +24,19 @@ def test_within_one_percent_of_the_optimum(name, agent, grid_only):
     assert "warning" not in result.details and not result.details.get("failed_solves")
 
 
+@pytest.mark.slow
 def test_hjb_swings_up_a_weak_pendulum(grid_only):
     assert evaluate(load_system("Pendulum", limits=0.8), "koopman-hjb", x0=(2.3, -0.4)).gap < 0.1
 
 
+@pytest.mark.slow
 def test_hjb_finds_the_closed_form_law():
     agent = make_agent("koopman-hjb", load_system("FiniteTimeBlowup", dt=0.005, steps=600))
     x = np.linspace(-1.8, 1.8, 9)[:, None]
     assert agent.predict(x)[0] == pytest.approx(-(x**2) - x * np.sqrt(x**2 + 1), rel=0.02, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_hjb_is_kooc_where_the_subspace_closes_and_better_where_limits_bind(grid_only):
     states = np.random.default_rng(0).uniform(-5, 5, (20, 2))
     ours, kooc = (
@@ -44,6 +48,7 @@ def test_hjb_is_kooc_where_the_subspace_closes_and_better_where_limits_bind(grid
     assert ours < 0.01 < kooc
 
 
+@pytest.mark.slow
 def test_hjb_runs_compiled_with_the_same_costs(monkeypatch):
     agent = make_agent("koopman-hjb", "Duffing")
     plain = evaluate("Duffing", agent, episodes=5, optimum=False).costs
@@ -53,6 +58,7 @@ def test_hjb_runs_compiled_with_the_same_costs(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_hjb_with_two_inputs_and_a_target(grid_only):
     equations = {"a": "sin(b) - a^3 + p", "b": "a*b + q"}
     system = System(
@@ -61,6 +67,7 @@ def test_hjb_with_two_inputs_and_a_target(grid_only):
     assert evaluate(system, "koopman-hjb", episodes=2).gap < 0.01
 
 
+@pytest.mark.slow
 def test_hjb_says_when_it_fails(grid_only):
     with pytest.warns(RuntimeWarning, match="No good law"):
         assert make_agent("koopman-hjb", load_system("FiniteTimeBlowup", limits=1)).warning
@@ -68,6 +75,7 @@ def test_hjb_says_when_it_fails(grid_only):
         make_agent("koopman-hjb", load_system("FiniteTimeBlowup", limits=1, start=(1.5, 2)))
 
 
+@pytest.mark.slow
 def test_nmpc_counts_a_failed_solve_and_falls_back(monkeypatch):
     agent, x = make_agent("nmpc", "Duffing", horizon=3), np.array([0.5, 0.0])
     agent.act(x)
@@ -80,12 +88,14 @@ def test_nmpc_counts_a_failed_solve_and_falls_back(monkeypatch):
     assert actions[2] == pytest.approx(make_agent("lqr", "Duffing").act(x), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_koopman_mpc_is_optimal_where_its_predictor_is_exact():
     weak = load_system("TuMap", limits=0.3)
     result = evaluate(weak, "koopman-mpc", x0=[2, -1])
     assert result.saturation > 0 and abs(result.gap) < 1e-5
 
 
+@pytest.mark.slow
 def test_koopman_mpc_stabilises_van_der_pol():
     corners = [(1, 1), (-1, 1), (1, -1), (-1, -1)]
     options = {"centres": 20, "horizon": 50}
@@ -95,6 +105,7 @@ def test_koopman_mpc_stabilises_van_der_pol():
     assert max(np.abs(episode.states[-1]).max() for episode in result.trajectories) < 0.01
 
 
+@pytest.mark.slow
 def test_koopman_mpc_solves_every_step_while_the_input_swings_between_its_limits():
     short, options = load_system("Lorenz", steps=60), {"centres": 0, "horizon": 80}
     result = evaluate(short, "koopman-mpc", episodes=5, options=options, optimum=False)

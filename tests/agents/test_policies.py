@@ -141,6 +141,7 @@ def importable(monkeypatch, request):
     monkeypatch.setattr("koopman_gym.agent.registry.import_users", lambda _: request.module)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVERY)
 def test_each_row_is_an_episode_of_its_own(name):
     agent, observations = agent_and_observations(name)
@@ -242,6 +243,7 @@ def test_evaluate_policy_gives_one_cost_for_any_number_of_environments(name):
         assert returns == pytest.approx(-16.05, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*OURS, "Stated"])
 def test_a_reading_that_is_not_finite_is_refused_and_does_no_harm(name):
     agent, observations = agent_and_observations(name)
@@ -290,6 +292,7 @@ def test_a_score_says_whether_an_observed_agent_gets_readings_or_states():
 TRAINING = "KoopmanGymRL/TuMap-v0"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -328,6 +331,7 @@ def test_a_method_of_an_agent_is_scored_with_the_agents_reset():
     assert costs == pytest.approx([16.05] * 2, abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_subclass_of_a_built_in_agent_may_have_its_own_set_policy():
     class Own(NMPC):
         set_policy = None

@@ -42,6 +42,7 @@ def test_the_adapter_follows_stable_baselines_own(mode):
     assert endings == {True, False}
 
 
+@pytest.mark.slow
 def test_training_learns_and_its_folder_scores_the_same(cli, tmp_path, monkeypatch):
     folder, options = tmp_path / "agent", {"budget": 40_000, "checkpoints": 8}
     agent = make_agent("td3", "UnstableManifold", **options)
@@ -56,6 +57,7 @@ def test_training_learns_and_its_folder_scores_the_same(cli, tmp_path, monkeypat
     assert reloaded["agents"][str(folder)]["mean_cost"] == score.mean_cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BRIEF)
 def test_the_saved_network_is_the_algorithms_policy_and_a_seed_repeats(name):
     agent, again = (make_agent(name, "TuMap", lifted=True, seed=1, **BRIEF[name]) for _ in range(2))
@@ -103,6 +105,7 @@ def test_bad_hyperparameters(options, message):
         make_agent("sac", "TuMap", **options)
 
 
+@pytest.mark.slow
 def test_without_the_extras_the_core_runs_and_rl_gives_the_install_command():
     script = (
         "import sys\n"

@@ -30,6 +30,7 @@ def with_huge_limits(system):
     return system.replace(limits=dict(zip(system.inputs, limits, strict=True)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "name", "options"),
     [
@@ -75,6 +76,7 @@ def test_lqr_on_plants_in_si_units():
     assert costs(plant("servo"), "lqr", [20, 0, 0]) == pytest.approx(SERVO_OPTIMUM, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["kooc", "kooc-data", "koopman-mpc", "koopman-hjb"])
 def test_huge_limits_leave_an_agent_optimal_on_a_plant_at_rest(agent):
     system = with_huge_limits(plant("servo"))
@@ -83,6 +85,7 @@ def test_huge_limits_leave_an_agent_optimal_on_a_plant_at_rest(agent):
     np.testing.assert_allclose(costs(system, agent, starts), optimum, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["LogisticMap", "FiniteTimeBlowup"])
 def test_huge_limits_do_not_spoil_the_splines(name, grid_only):
     system = plant(name)
@@ -91,6 +94,7 @@ def test_huge_limits_do_not_spoil_the_splines(name, grid_only):
     assert costs(with_huge_limits(system), "koopman-hjb", starts).sum() < 1.01 * usual
 
 
+@pytest.mark.slow
 def test_the_splines_cover_a_state_that_starts_at_rest():
     system = plant("Duffing", start={"x1": 2, "x2": (0, 0)}, steps=150)
     units, start = Units.random(system, 0), np.array([2.0, 0.0])
@@ -111,6 +115,7 @@ def test_a_printed_law_keeps_its_terms_and_gains_none():
     assert str(make_agent("kooc", system)) == "u = -2.254 x2 + 1.425e-18 x1^2"
 
 
+@pytest.mark.slow
 def test_hjb_warns_of_the_gap_that_it_has(grid_only):
     system = plant("weak-pendulum")
     with pytest.warns(RuntimeWarning, match="not near-optimal"):
@@ -119,6 +124,7 @@ def test_hjb_warns_of_the_gap_that_it_has(grid_only):
     assert 0.05 < measured / 2 < agent.details()["estimated_gap"] < 2 * measured
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer that sends a signal")
 def test_ctrl_c_comes_out_of_koopman_mpcs_solver():
     system = plant("Lorenz", steps=10)

@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 from koopman_gym import InputError, System, analyze, load_system
 
 
+@pytest.mark.slow
 @given(st.integers(1, 20), st.integers(1, 20))
 def test_the_slow_manifolds_eigenfunction_at_and_off_resonance(slow, fast):
     mu, lam = -slow / 10, -fast / 10
@@ -59,6 +60,7 @@ def test_a_proposed_eigenfunction_can_fail():
         analysis.check_eigenfunction("0")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "proven", "words"),
     [

@@ -106,6 +106,7 @@ def test_free_motion_ends_where_a_tank_runs_dry():
     np.testing.assert_allclose(free_motion(tank, np.ones(1), 10)[:, 0], expected, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tanks", "levitation"])
 def test_the_command_ends_on_plants_with_roots_and_poles(cli, name):
     errors = cli("analyze", PLANTS / f"{name}.toml", "--json").json["carleman"]["errors"]

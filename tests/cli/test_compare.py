@@ -5,6 +5,7 @@ from koopman_gym import progress
 from koopman_gym.systems.catalogue import CATALOGUE
 
 
+@pytest.mark.slow
 def test_list(cli):
     listed = cli("list", "--json").json
     assert len(listed["environments"]) == len(CATALOGUE)
@@ -19,6 +20,7 @@ def test_the_main_job(cli, tmp_path):
     assert matplotlib.image.imread(tmp_path / "a/plot.png").std() > 0.05
 
 
+@pytest.mark.slow
 def test_a_first_try_shows_a_koopman_controller(cli):
     def scored(*arguments):
         agents = cli("compare", *arguments, "--episodes", 2, "--json").json["agents"]
@@ -47,6 +49,7 @@ def test_failing_agents_cost_the_others_nothing(cli, tmp_path, monkeypatch):
     assert result["agents"]["my_laws:fine"]["gap"] > result["agents"]["lqr"]["gap"] > 0
 
 
+@pytest.mark.slow
 def test_divergence_is_counted_and_plotted(cli, tmp_path):
     arguments = ["--x0=2", "--agents", "lqr", "--plot", tmp_path / "p.svg", "--json"]
     assert cli("compare", "FiniteTimeBlowup", *arguments).json["agents"]["lqr"]["diverged"] == 1

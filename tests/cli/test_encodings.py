@@ -39,6 +39,7 @@ def printed(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
 def test_commands_escape_what_a_stream_lacks(printed, encoding):
     inputs = np.random.default_rng(0).uniform(-1, 1, 200)
@@ -56,6 +57,7 @@ def test_commands_escape_what_a_stream_lacks(printed, encoding):
     assert "compare" in printed(encoding, "--help")
 
 
+@pytest.mark.slow
 def test_a_study_keeps_its_columns_in_line_and_its_files_in_utf8(printed):
     Path("study.toml").write_text(STUDY, encoding="utf-8")
     Path("talker.py").write_text("print('θ')\nlaw = lambda x: -x / 4", encoding="utf-8")

@@ -52,6 +52,7 @@ def test_an_environment_unpickled_read_only_goes_on_alike(family, kind):
         assert is_untouched()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lqr", "kooc", "koopman-mpc", "nmpc", "optimal"])
 def test_an_agent_unpickled_read_only_acts_alike(name):
     system = load_system("TuMap")
@@ -136,6 +137,7 @@ forks = pytest.mark.skipif(not hasattr(os, "fork"), reason="There is no fork her
 with_threads = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 
 
+@pytest.mark.slow
 @forks
 @with_threads
 def test_a_fork_while_another_thread_holds_any_lock():

@@ -135,6 +135,7 @@ def sensed(monkeypatch):
     return system
 
 
+@pytest.mark.slow
 def test_draws_and_sensors_need_no_change_to_a_driver(monkeypatch, sensed):
     envs, law = gym.make_vec(CUSTOM, COUNT, system=sensed), IntegratingBatch()
     readings, memory, costs = envs.reset(seed=0)[0], law.first_memory(), 0

@@ -23,6 +23,7 @@ def run(env, action, x0):
     return steps
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(symmetric and normalized|dtype float64)")
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_both_checkers_pass(name):
@@ -32,6 +33,7 @@ def test_both_checkers_pass(name):
     assert gym.envs.registration.EnvSpec.from_json(env.spec.to_json()).id == env_id(name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_a_pickled_copy_goes_on_alike(name):
     env = gym.make(env_id(name), render_mode="rgb_array")
@@ -45,6 +47,7 @@ def test_a_pickled_copy_goes_on_alike(name):
         np.testing.assert_equal(a, b)
 
 
+@pytest.mark.slow
 def test_ids_work_in_fresh_subprocesses_without_heavy_imports():
     program = f"""
 import sys, gymnasium as gym

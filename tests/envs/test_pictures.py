@@ -39,6 +39,7 @@ def test_frames_move(name):
     assert (env.render() != first)[40:].any(axis=2).sum() > 200  # Below the clock
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states", [2, 12, 32])
 def test_compare_plots_and_animates(cli, tmp_path, states):
     plot, film = tmp_path / "plot.png", tmp_path / "film.gif"

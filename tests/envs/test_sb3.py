@@ -34,6 +34,7 @@ def native(mode=AutoresetMode.NEXT_STEP):
     return gym.make_vec(ID, 3, autoreset_mode=mode, max_episode_steps=12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("make", [sync, native])
 @pytest.mark.parametrize("records", [0, 1])

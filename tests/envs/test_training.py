@@ -25,6 +25,7 @@ def training_id(name):
     return f"KoopmanGymRL/{name}-v0"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*CATALOGUE, "Custom"])
 def test_both_checkers_pass_with_no_warning_and_numbers_are_of_order_one(name):
     from stable_baselines3.common.env_checker import check_env as check_for_sb3
@@ -40,6 +41,7 @@ def test_both_checkers_pass_with_no_warning_and_numbers_are_of_order_one(name):
     assert json.loads(env.spec.to_json())["id"] == training_id(name)
 
 
+@pytest.mark.slow
 def test_it_is_the_same_plant():
     learner, plant = gym.make(training_id("Duffing")), gym.make(env_id("Duffing"))
     learner.reset(seed=4), plant.reset(seed=4)
@@ -70,6 +72,7 @@ def test_units_change_nothing_that_a_learner_sees():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", list(gym.vector.AutoresetMode)[:2])
 def test_the_vector_environment_follows_the_single_one(mode):
     name, keywords = training_id("FiniteTimeBlowup"), {"episode_steps": 15}
@@ -85,6 +88,7 @@ def test_the_vector_environment_follows_the_single_one(mode):
     assert endings.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["UnstableManifold", "BilinearManifold", "Duffing", "Pendulum"])
 def test_a_good_episode_stays_inside_the_walls_and_beats_a_crash(name):
     env = gym.make(training_id(name))

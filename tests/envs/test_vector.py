@@ -32,6 +32,7 @@ def assert_same(ours, theirs):
             assert a is b is None or np.allclose(a, b, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize(("name", "horizon"), [("UnstableManifold", 35), ("LogisticMap", 4)])
 def test_agrees_with_sync_through_terminations_and_truncations(name, horizon, mode):
@@ -51,6 +52,7 @@ def test_agrees_with_sync_through_terminations_and_truncations(name, horizon, mo
     assert endings.min() > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_every_id_has_a_native_vector_environment(name):
     native, sync = both(name, 3)

@@ -11,6 +11,7 @@ def view_of(name, **keywords):
     return gym.make(f"KoopmanGymRL/{name}-v0", **keywords).unwrapped.view
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "lifted"),
     [

@@ -125,6 +125,7 @@ def first_found(monkeypatch):
     return find
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "found", [NumericalSolution(1.5 * 1.0001), NumericalSolution(failure="None was found.")]
 )

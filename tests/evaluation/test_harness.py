@@ -29,6 +29,7 @@ def by_hand(env, act, x0):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "keywords"),
     [

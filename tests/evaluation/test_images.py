@@ -28,6 +28,7 @@ def stepped(env, act):
     return totals
 
 
+@pytest.mark.slow
 def test_a_function_sees_the_frames_of_its_own_episode():
     def act(image):
         return np.array([int(image.sum()) % 101 / 101])

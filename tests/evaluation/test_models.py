@@ -125,6 +125,7 @@ def stepped(envs, model):
     return totals
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("kind", VEC_ENVS)
 def test_a_vec_env_scores_as_it_steps_and_goes_on_undisturbed(kind):

@@ -101,6 +101,7 @@ UNITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", PLANTS)
 @pytest.mark.parametrize("wrap", UNITS)
 def test_a_change_of_units_does_not_change_a_designed_agents_cost(wrap, plant):
@@ -190,6 +191,7 @@ def test_a_wrapper_that_hides_the_state_is_refused_for_a_designed_agent(wrap):
         costs(wrap(make()), "lqr")
 
 
+@pytest.mark.slow
 def test_an_agent_that_experiments_does_so_in_the_plants_units():
     plain = gym.make("KoopmanGym/TuMap-v0")
     scaled = Millimetres(wrappers.RescaleAction(plain, -ONE, ONE))

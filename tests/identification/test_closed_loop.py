@@ -36,6 +36,7 @@ def log(name):
     return np.array(rows).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RIGS)
 def test_the_model_has_the_plants_poles_and_its_lqr_balances_the_rig(name):
     model = identify(*log(name), DT)
@@ -50,6 +51,7 @@ def test_the_model_has_the_plants_poles_and_its_lqr_balances_the_rig(name):
     assert system.n <= 5 and np.abs(path)[100:, 0].max() < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dmd", "sindy"])
 def test_a_method_that_misses_the_unstable_pole_says_so(method):
     options = {"degree": 1} if method == "sindy" else {}
@@ -66,6 +68,7 @@ def test_a_controller_with_no_dither_does_not_pass_for_the_plant():
     assert "closed-loop" in identify(*np.array(rows).T, DT, "narx", degree=1).notes[-1]
 
 
+@pytest.mark.slow
 def test_a_growing_mode_that_the_log_does_not_need_is_not_believed():
     """A stable plant, under feedback that follows one sine and has nothing else of its own."""
     rng, x, drive, rows = np.random.default_rng(2), 0.0, 0.0, []

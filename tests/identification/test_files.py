@@ -103,6 +103,7 @@ def test_a_single_lost_row_among_short_stamps():
     assert np.flatnonzero(~linked).tolist() == [49, 98]
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_system_that_the_others_accept(cli, tmp_path):
     data, plant = tmp_path / "a.csv", tmp_path / "plant.toml"
     data.write_text(re.sub(r"(?m)^(3\.0,0\.5,)[^,]+", r"\1", clean_text()))

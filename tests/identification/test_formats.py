@@ -358,6 +358,7 @@ def with_formulas(path, cells, stored=None):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", [None, b"><f>1+1</f><v>0</v></c>"], ids=["none", "placeholder"])
 def test_a_formula_that_was_never_calculated(tmp_path, stored):
     for cells, place in (

@@ -30,6 +30,7 @@ def identified(name, method):
     return identify(*log(name), RIGS[name].dt, method, state_names=["y"], **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "share"), [("heater", 1.05), ("circuit", 0.5), ("tanks", 0.5)])
 def test_a_free_run_on_fresh_data_beats_arx(name, share, tmp_path):
     model, (y, u) = model_of(name), log(name, 8)
@@ -54,6 +55,7 @@ def test_a_prediction_that_leaves_the_data_warns():
         model_of("circuit").predict(y[:PAST], 3 * u[:300])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["circuit", "heater"])
 def test_a_controller_from_the_log_runs_on_the_plant(name, tmp_path):
     plant, starts, settings = true_plant(name)
@@ -75,6 +77,7 @@ def test_a_controller_from_the_log_runs_on_the_plant(name, tmp_path):
     assert sensed < 1.1 * cost(make_agent("lqr", plant), lambda x: x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [("tanks", "auto"), ("circuit", "auto"), ("circuit", "edmd"), ("heater", "dmd")],

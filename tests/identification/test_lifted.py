@@ -15,6 +15,7 @@ def test_dmd_with_control_is_the_sampled_linear_system():
     assert model.held_out.error == model.held_out.dmd_error < 1e-8
 
 
+@pytest.mark.slow
 def test_edmd_finds_the_lifting_and_its_spectrum():
     states, inputs = episodes("UnstableManifold")
     model = identify(states, inputs, 0.02, "edmd")
@@ -37,6 +38,7 @@ def test_radial_functions_beat_dmd_on_the_pendulum():
     assert model.held_out.error < model.held_out.dmd_error / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"method": "dmd"}, {"method": "edmd", "lifting": "rbf", "delays": 2}]
 )

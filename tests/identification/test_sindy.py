@@ -7,6 +7,7 @@ from measured import CONTROL_EXAMPLE, assert_equations, episodes, noisy
 from koopman_gym import InputError, identify
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "tolerance"), [(0, 1e-6), (0.05, 0.04), (0.1, 0.08)])
 def test_the_control_example(noise, tolerance):
     states, inputs = episodes("UnstableManifold", count=40, length=100)
@@ -15,6 +16,7 @@ def test_the_control_example(noise, tolerance):
     assert model.held_out.error < model.held_out.dmd_error and not model.notes
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.lists(st.integers(-6, 6), min_size=4, max_size=4))
 def test_units_do_not_matter(exponents):
@@ -24,6 +26,7 @@ def test_units_do_not_matter(exponents):
     assert_equations(identify(states * [a, b], inputs * c, 0.02 * t).equations, expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_prediction_from_any_length_of_past_and_ragged_episodes():
     states, inputs = episodes("UnstableManifold")
     ragged = [x[: 20 + 2 * i] for i, x in enumerate(states)]
@@ -44,6 +47,7 @@ def test_a_users_own_function():
     assert model.to_system().f([1, 0], [0]) == pytest.approx([0, np.sin(1)], rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparse", [True, False])
 @pytest.mark.parametrize(
     ("name", "K"),
@@ -62,6 +66,7 @@ def test_the_iteration_converges_to_the_papers_matrix(name, K, sparse):
     np.testing.assert_allclose(subspace.K, K, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparse", [True, False])
 @pytest.mark.parametrize("noise", [0, 0.02])
 @pytest.mark.parametrize(
@@ -83,6 +88,7 @@ def test_a_missing_value_splits_its_episode():
         assert_equations(identify(holed, inputs, 0.02).equations, CONTROL_EXAMPLE, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_poor_fit_and_closed_loop_data_are_named():
     states, inputs = episodes("Duffing", length=150)
     assert "States may be unmeasured" in identify(states[..., :1], inputs, 0.02, degree=3).notes[0]

@@ -31,6 +31,7 @@ def time_constants(model):
     return -model.dt / np.log(np.abs(model.spectrum))
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     before=st.sampled_from([1, 2, 30, 400]),
@@ -51,6 +52,7 @@ def test_gain_and_time_constants(before, fast, dead_time, size, true_gain, senso
     assert len(model.notes) == 1 and "This is a step test" in model.notes[0]
 
 
+@pytest.mark.slow
 def test_the_stated_error_of_a_gain_is_that_of_repeated_tests():
     t, found, stated = np.arange(-1, 100.0), [], []
     for noise in np.random.default_rng(1).normal(0, 0.02, (12, len(t))):

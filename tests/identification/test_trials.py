@@ -24,6 +24,7 @@ def swing(u):
     return lfilter([0, 0.05, 0.05], [1, -1.8, 0.9], u) + NOISE[: len(u)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "before"), [("dmd", 0), ("dmd", 5400), ("sindy", 0), ("edmd", 2700)]
 )
@@ -37,6 +38,7 @@ def test_rest_does_not_flatter_a_bad_model(method, before):
     assert "The fit is poor" in model.notes[0]
 
 
+@pytest.mark.slow
 def test_a_few_episodes_that_move_among_many_at_rest():
     inputs = [U[:, None] * (i in (1, 2)) for i in range(15)]
     states = [swing(u[:, 0])[:, None] for u in inputs]
@@ -52,6 +54,7 @@ def test_a_fault_that_only_the_beginning_shows():
     assert identify(x, u, method="dmd").held_out.error > 0.7 * least
 
 
+@pytest.mark.slow
 def test_a_heavily_oversampled_swing_is_judged_over_a_period():
     model = identify(np.sin(np.arange(80_000) / 2400), method="dmd")
     assert model.held_out.steps > 12_000 and model.held_out.error > 1
@@ -76,6 +79,7 @@ def spoiled(model):
     return replace(model, B=2 * model.B)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "owner", "name"),
     [

@@ -22,6 +22,7 @@ def test_an_oversampled_servo_is_judged_over_its_own_time_scale():
     assert any("worse than a linear ARX model" in note for note in model.notes)
 
 
+@pytest.mark.slow
 def test_sampling_that_is_too_slow():
     for method in ("auto", "sindy"):
         assert "sampled too slowly" in " ".join(identify(lag(np.exp(-2)), U, 0.1, method).notes)
@@ -67,6 +68,7 @@ def test_21_yearly_counts_give_predator_and_prey():
     assert model.to_system().target == pytest.approx([32, 20], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sensor", [0, 0.05])
 def test_kicks_do_not_bias_the_equations(sensor):
     """x' = -x + u, kicked as hard as it is driven. A smoother would halve the rate."""

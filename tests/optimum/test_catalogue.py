@@ -28,17 +28,20 @@ KNOWN = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "x0", "cost"), KNOWN)
 def test_known_optimal_costs(name, x0, cost):
     assert optimal_cost(name, x0) == pytest.approx(cost, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_reactors_optimum_is_ipopts():
     system = load_system("Reactor")
     start = system.start.mean(axis=1)
     assert optimal_cost(system, start) == pytest.approx(ipopt_cost(system, start), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_cart_pole_finds_a_quick_swing_up_that_few_guesses_lead_to():
     # Most guesses end at 79.9.
     assert optimal_cost("CartPole", (0.31, -0.18, 2.79, 0.2)) < 67
@@ -51,6 +54,7 @@ def tu_map_residuals(inputs):
     return np.concatenate([np.ravel(states), inputs])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [5, 0.2])
 def test_against_scipy_on_the_nonlinear_map(limit):
     system = load_system("TuMap", steps=20, limits=limit)
@@ -68,6 +72,7 @@ def test_against_scipy_through_the_environments_own_steps():
     assert optimal_cost(system, start) == pytest.approx(direct.fun, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "keywords"),
     [*((name, {}) for name in EXACT), ("QuadraticManifold", {"lam": -2e4, "steps": 30})],
@@ -79,12 +84,14 @@ def test_riccati_against_ipopt_on_the_nonlinear_problem(name, keywords):
     assert next(solve_afresh(system, start[None])).cost == pytest.approx(exact, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_small_steps_approach_the_closed_form_for_blow_up():
     closed_form = 2 * (8 + 5**1.5 - 1) / 3
     cost = optimal_cost(load_system("FiniteTimeBlowup", dt=0.005, steps=1200), 2)
     assert closed_form < cost < closed_form * 1.0002
 
 
+@pytest.mark.slow
 def test_only_starts_at_which_a_limit_binds_are_solved_numerically():
     system = load_system("UnstableManifold", limits=25, steps=100)
     result = evaluate(system, "kooc", x0=[[1, 1], [-5, 5], [-5, 1]])
@@ -93,6 +100,7 @@ def test_only_starts_at_which_a_limit_binds_are_solved_numerically():
     assert free[2] * 1.0001 < result.optimal_costs[2] <= result.costs[2]
 
 
+@pytest.mark.slow
 def test_a_failed_solve_is_reported():
     with pytest.raises(
         SolverError, match=r"No optimum was found from \[5\].*bound 10 on x.*too weak"
@@ -104,6 +112,7 @@ def test_a_failed_solve_is_reported():
     assert result.gap == pytest.approx(result.costs[1] / result.optimal_costs[1] - 1)
 
 
+@pytest.mark.slow
 def test_mirrored_starts_cost_the_same_where_the_likeliest_guesses_find_a_worse_optimum():
     # The plant is odd and the cost even. From these starts a local optimum costs 2.963.
     costs = [optimal_cost("VanDerPol", (-0.375 * side, 0.875 * side)) for side in (1, -1)]

@@ -62,6 +62,7 @@ def test_a_system_file_gives_the_rewards_of_gymnasiums_pendulum_through_a_full_t
     assert theirs.unwrapped.state[0] > 3 + 4 * math.pi
 
 
+@pytest.mark.slow
 def test_a_terminal_cost_has_its_closed_form():
     # The input is constant: J = x0^2 / (T/R + 1/Qf).
     system = integrator(Q=0, R=3, Qf=5)
@@ -71,6 +72,7 @@ def test_a_terminal_cost_has_its_closed_form():
         assert evaluate(system, agent, x0=[2, 2]).costs == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_cross_term_agrees_with_scipy():
     system = System(
         {"x": "0.9*x + u"},
@@ -91,6 +93,7 @@ def test_a_cross_term_agrees_with_scipy():
     assert evaluate(system, "lqr").gap < 1e-6
 
 
+@pytest.mark.slow
 def test_a_set_point_costs_what_the_shifted_regulator_does():
     system = System(
         {"x": "u", "r": "0"},
@@ -116,6 +119,7 @@ def test_a_sine_is_fed_forward(agent):
     assert make_agent(agent, system).gain == pytest.approx(limit, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_clock_and_a_function_of_it_stay_exact():
     system = System(
         {"x": "0.5*x + u", "t": "t + 1"},
@@ -141,6 +145,7 @@ def test_a_clock_and_a_function_of_it_stay_exact():
     assert evaluate(system.replace(Qf=[1e-9, 0]), "kooc", x0=[0.5, 0]).gap < 1e-9
 
 
+@pytest.mark.slow
 def test_a_drifting_reference_is_charged_from_the_target_too():
     system = System({"x": "u", "t": "1"}, Q=[[1, -1], [-1, 1]], start=0, limits={"u": 9}, dt=0.1)
     exact, numerical = both_optima(system, [0, 0])
@@ -148,6 +153,7 @@ def test_a_drifting_reference_is_charged_from_the_target_too():
     assert evaluate(system, "lqr", x0=[0, 0]).gap < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -162,6 +168,7 @@ def test_a_cost_that_is_not_quadratic_on_the_subspace_is_never_called_exact(chan
     assert "need not be optimal" in str(analyze(system))
 
 
+@pytest.mark.slow
 def test_an_angle_goes_the_cheaper_way_round():
     wheel = System({"th": "w", "w": "u"}, start=3, limits={"u": 50}, dt=0.1, steps=80, R=5)
     # From 2.5, at speed, it is cheaper to go on to the next turn than to brake and go back.
@@ -176,6 +183,7 @@ def test_an_angle_goes_the_cheaper_way_round():
     )
 
 
+@pytest.mark.slow
 def test_every_path_gives_the_cost_that_scipy_integrates():
     system, start = EVERYTHING, np.array([3.0, 2.0, 0.2])
 
@@ -218,6 +226,7 @@ def test_every_path_gives_the_cost_that_scipy_integrates():
     assert costs == pytest.approx([expected] * 6, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_units_still_do_not_matter(seed):
     units, start = Units.random(EVERYTHING, seed), np.array([3.0, -1.0, 0.2])
@@ -225,6 +234,7 @@ def test_units_still_do_not_matter(seed):
     assert other / units.cost == pytest.approx(optimal_cost(EVERYTHING, start), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "words"),
     [("lqr", ["sway"]), ("koopman-mpc", ["sway", "ignores Qf"]), ("nmpc", [])],
@@ -238,6 +248,7 @@ def test_an_agent_says_what_it_cannot_honour(cli, agent, words):
     assert (result["agents"][agent]["gap"] < 1e-4) == (not words)
 
 
+@pytest.mark.slow
 def test_the_quadruple_tank_follows_its_set_points():
     system = load_system(EXAMPLES / "quadruple-tank.toml")
     result = evaluate(system, "lqr", episodes=4, trajectories=True)

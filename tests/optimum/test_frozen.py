@@ -44,6 +44,7 @@ def test_the_double_wells_scores_and_oracle_stay_as_released():
     assert NAME in repr(result) and NAME in repr(answers)
 
 
+@pytest.mark.slow
 def test_no_catalogue_id_asks_an_agent_or_the_planner_for_its_reference(monkeypatch):
     monkeypatch.setattr(controller, "make_agent", None)
     monkeypatch.setattr(RecedingHorizon, "to_the_end", None)

@@ -16,6 +16,7 @@ from koopman_gym.optimum.exact.riccati import has_exact_optimum
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "far", "near", "constant"),
     [(0.2, 1057.85221, 17.133447, 0.037562), (0.5, 1523.58960, 218.31699, 0.234760)],
@@ -104,6 +105,7 @@ def test_the_formula_is_the_mean_of_its_policys_episodes(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["NoisyManifold", "Cascade"])
 def test_advantages_add_up_to_the_paired_regret(name):
     system = load_system(name, steps=30)
@@ -116,6 +118,7 @@ def test_advantages_add_up_to_the_paired_regret(name):
     assert abs(misses.mean()) < 3.5 * misses.std() / math.sqrt(200) < 0.05 * summed.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Cascade", "LargeCascade"])
 def test_lqr_is_far_from_a_cascades_exact_optimum(name):
     system = load_system(name)
@@ -197,6 +200,7 @@ def double_well_programme(steps, nodes=61):
     return lambda points: at(values, np.transpose(points))
 
 
+@pytest.mark.slow
 def test_the_double_wells_reference_is_within_a_percent_of_a_fine_grid():
     system = load_system("DoubleWell")
     oracle, starts = koopman_gym.oracle(system), np.array([(1, 0), (-1, 0), (0, 1), (-1.4, -0.9)])

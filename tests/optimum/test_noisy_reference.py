@@ -32,6 +32,7 @@ def contestants(monkeypatch, tmp_path):
     return enter
 
 
+@pytest.mark.slow
 def test_replanning_is_the_reference_where_it_is_optimal_and_no_law_is():
     system = square(noise=0.2)
     result = evaluate(system, "zero", 5, seed=3, trajectories=True)
@@ -46,6 +47,7 @@ def test_replanning_is_the_reference_where_it_is_optimal_and_no_law_is():
     assert so_far[-1] == pytest.approx(result.costs[0] - best[0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_replanning_is_not_chosen_for_a_lead_under_a_percent():
     system = square(noise=0.01, start=(0.05, 0.1))  # It saves x^4 / 2 of x^2, or 0.5 % at most.
     assert choice.best_controller(system).name == "lqr"
@@ -99,6 +101,7 @@ def test_the_choice_is_made_on_starts_that_no_score_has():
     assert not np.isin(choice.trial_starts(system), scored).any()
 
 
+@pytest.mark.slow
 def test_an_episode_of_the_reference_owes_nothing_to_an_earlier_plan():
     system, start = square(noise=0.2, steps=4), np.array([0.6])
     fresh, used = Controller(system, REPLANNING), Controller(system, REPLANNING)
@@ -106,6 +109,7 @@ def test_an_episode_of_the_reference_owes_nothing_to_an_earlier_plan():
     assert used.episode(start, 5, 1).inputs.tolist() == fresh.episode(start, 5, 1).inputs.tolist()
 
 
+@pytest.mark.slow
 def test_with_no_plan_the_reference_falls_back_on_lqr(monkeypatch):
     monkeypatch.setattr(Planner, "search", lambda *_: None)
     controller = Controller(scalar_map("x + u", noise=0.1, steps=99), REPLANNING)
@@ -113,6 +117,7 @@ def test_with_no_plan_the_reference_falls_back_on_lqr(monkeypatch):
     assert policy.step(policy.first_memory(), [1.0])[1] == pytest.approx([(1 - 5**0.5) / 2])
 
 
+@pytest.mark.slow
 def test_a_sampled_value_states_its_standard_error():
     with pytest.warns(RuntimeWarning, match="standard error") as caught:
         value = optimal_cost(square(noise=0.2), [0])

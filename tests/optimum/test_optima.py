@@ -42,6 +42,7 @@ def test_a_doubt_is_shown_whether_the_optimum_is_solved_or_cached(monkeypatch):
     assert solve_optimum(system, starts).doubtful == 2
 
 
+@pytest.mark.slow
 def test_each_start_gets_its_own_optimum_from_a_partly_filled_cache():
     system, x = square(), np.array([[1.01], [1.02], [1.03], [1e-7], [3e-7]])
     for starts in (x[:1], x[:4], x, x[::-1]):
@@ -68,6 +69,7 @@ def test_free_motion_that_crashes_has_no_optimum():
         optimal_cost(system, [1.5])
 
 
+@pytest.mark.slow
 def test_one_start_at_a_limit_makes_the_optimum_numerical():
     optimum = solve_optimum(scalar_map("x + u", limits={"u": 0.5}), np.array([[0.8], [1.4]]))
     assert optimum.costs == pytest.approx([1.5 * 0.8**2, 1.4**2 + 0.5**2 + 0.9**2], rel=1e-5)

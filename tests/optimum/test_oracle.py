@@ -31,6 +31,7 @@ PLANTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLANTS)
 def test_later_steps_are_shorter_episodes_and_advantages_sum_to_the_regret(name):
     system, start = PLANTS[name](), (-2, -1.5)
@@ -49,6 +50,7 @@ def test_later_steps_are_shorter_episodes_and_advantages_sum_to_the_regret(name)
     assert abs(evaluate(system, "optimal", 5).gap) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_optimal_agent_recovers_when_it_is_pushed_off_its_plan():
     system = PLANTS["numerical"]()
     agent, state, cost = koopman_gym.make_agent("optimal", system), np.array([1.0, 1.0]), 0.0
@@ -61,6 +63,7 @@ def test_the_optimal_agent_recovers_when_it_is_pushed_off_its_plan():
     assert cost + system.terminal_costs(state) == pytest.approx(shorter, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_state_that_cannot_be_saved_has_no_value_and_says_so():
     oracle = koopman_gym.oracle(load_system("FiniteTimeBlowup", steps=8))
     with pytest.warns(RuntimeWarning, match="No optimum was found from 1 of 2 states"):

@@ -20,6 +20,7 @@ KNOWN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KNOWN)
 def test_the_optimum_and_nmpc(name):
     start, cost = KNOWN[name]
@@ -28,10 +29,12 @@ def test_the_optimum_and_nmpc(name):
     assert -1e-5 < result.gap < 1e-3 and not result.details["failed_solves"]
 
 
+@pytest.mark.slow
 def test_a_wrapped_pendulum_finds_the_swing_that_simple_guesses_miss():
     assert optimal_cost(plant("wrapped-pendulum"), (3, 0.5)) < 232
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["planar-quadrotor", "rod", "buck", "levitation"])
 def test_against_ipopt(name):
     system = plant(name, steps=30)
@@ -40,6 +43,7 @@ def test_against_ipopt(name):
     assert solution.cost == pytest.approx(ipopt_cost(system, start, pieces=16), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("far_side", [1, 1e6])
 def test_the_far_side_of_a_bound_does_not_matter(far_side):
     result = evaluate(plant("one-sided", bounds={"x1": (-0.25, far_side)}), "nmpc", x0=(0, 1))
@@ -53,11 +57,13 @@ def test_the_bound_that_ends_an_episode_is_named():
     assert result.endings == {"at the lower bound -0.25 on x1": 1}
 
 
+@pytest.mark.slow
 def test_an_unstated_bound_shapes_nothing():
     result = evaluate(plant("servo"), "lqr", x0=(20, 0, 0))
     assert abs(result.gap) < 1e-4 and not result.notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", ["Duffing", "LogisticMap", "one-sided", "reactor", "buck"])
 def test_the_optimum_and_nmpc_are_the_same_in_any_units(name, seed):
@@ -69,6 +75,7 @@ def test_the_optimum_and_nmpc_are_the_same_in_any_units(name, seed):
     assert after.gap == pytest.approx(before.gap, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_very_stiff_plant_costs_what_its_slow_part_does():
     settings = {"start": 2, "limits": {"u": 1.5}, "dt": 0.1, "steps": 60}
     stiff = System({"x": "y + u", "y": "1e7*(sin(x) - y)"}, Q=[1, 0], **settings)
@@ -76,6 +83,7 @@ def test_a_very_stiff_plant_costs_what_its_slow_part_does():
     assert optimal_cost(stiff, (2, 0)) == pytest.approx(optimal_cost(slow, 2), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_tank_that_empties_stays_empty():
     env = gym.make("KoopmanGym/Custom-v0", system=plant("tanks"))
     env.reset(options={"x0": [1, 1, 0.01, 0.01]})
@@ -85,6 +93,7 @@ def test_a_tank_that_empties_stays_empty():
     assert evaluate(plant("tanks"), "nmpc", x0=[0, 0, 0, 0]).gap < 1e-4
 
 
+@pytest.mark.slow
 def test_a_root_whose_edge_can_be_crossed_is_a_bound():
     equations = {"h": "u - sqrt(h) - 1", "T": "2*(h - 1) - 0.2*T"}
     settings = {"limits": {"u": (0, 4)}, "dt": 0.1, "steps": 40, "Q": [0.1, 10], "R": 0.01}
@@ -94,6 +103,7 @@ def test_a_root_whose_edge_can_be_crossed_is_a_bound():
     assert not evaluate(leaky, "nmpc", x0=(0.5, 6), optimum=False).diverged.any()
 
 
+@pytest.mark.slow
 def test_a_start_that_cannot_be_saved_names_the_bound_and_is_left_out_of_both_means():
     system, doomed, fine = plant("levitation"), (0.0041, 0.006, 1.35), (0.007, 0, 1)
     with pytest.raises(SolverError, match="the lower bound 0 on x"):
@@ -104,6 +114,7 @@ def test_a_start_that_cannot_be_saved_names_the_bound_and_is_left_out_of_both_me
     assert result.mean_cost / result.optimal_costs[1] - 1 == pytest.approx(result.gap)
 
 
+@pytest.mark.slow
 def test_a_symmetric_plant_has_one_optimum_from_mirrored_starts():
     """Every start of the survey swings this one up the same way round."""
     start = np.array([0.08, -0.05, 0.09, 0.03])
@@ -111,6 +122,7 @@ def test_a_symmetric_plant_has_one_optimum_from_mirrored_starts():
     assert costs[0] == pytest.approx(costs[1], rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The optimum was found by only one guess")
 @pytest.mark.parametrize(
     ("start", "narrow_optimum"),
@@ -125,6 +137,7 @@ def test_a_narrow_optimum_is_not_lost_to_a_broad_one(start, narrow_optimum):
     assert optimal_cost("CartPole", start) == pytest.approx(narrow_optimum, rel=0.02)
 
 
+@pytest.mark.slow
 def test_mirrored_starts_agree_where_the_nearest_plans_all_go_one_way_round():
     system = plant("Acrobot", R=1.0)
     starts = system.sample_starts(np.random.default_rng(9), 16)

@@ -31,6 +31,7 @@ def searches(monkeypatch):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nmpc", "optimal"])
 def test_each_row_of_a_batch_has_its_own_optimal_episode(system, name):
     agent, starts = make_agent(name, system), np.array([START, [-2.0, 0.5]])
@@ -46,6 +47,7 @@ def test_each_row_of_a_batch_has_its_own_optimal_episode(system, name):
         agent.act([np.nan, 0.0])
 
 
+@pytest.mark.slow
 def test_a_memory_can_be_stepped_again_after_other_work(system):
     controller = RecedingHorizon.to_the_end(system, search_radius=0.3)
     memory, action = controller.step(controller.first_memory(), START)
@@ -55,6 +57,7 @@ def test_a_memory_can_be_stepped_again_after_other_work(system):
     assert controller.step(memory, reached)[1] == first
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("push", "period", "expected"),
     [(0, 2, [25]), (0.01, None, [25]), (0.01, 2, [25, 23, 21]), (0.5, None, [25, 24, 23, 22, 21])],
@@ -70,6 +73,7 @@ def test_it_searches_after_a_large_deviation_or_periodically(
     assert searches == expected
 
 
+@pytest.mark.slow
 def test_nmpc_pauses_between_searches_that_fail_and_the_oracle_does_not(searches):
     lost = load_system("FiniteTimeBlowup", steps=12, Qf=1)
     agent = make_agent("nmpc", lost)
@@ -92,6 +96,7 @@ def test_nmpc_builds_only_the_planners_that_it_uses(system, monkeypatch, horizon
     assert len(built) == count and built[-1][2] == pytest.approx(system.Qf)
 
 
+@pytest.mark.slow
 def test_a_plan_to_the_end_is_followed_without_solving_again(system, searches, monkeypatch):
     monkeypatch.setattr(Planner, "improve", None)
     controller = RecedingHorizon.to_the_end(system, search_radius=0.3)
@@ -101,6 +106,7 @@ def test_a_plan_to_the_end_is_followed_without_solving_again(system, searches, m
     assert searches == [25]
 
 
+@pytest.mark.slow
 def test_a_plan_keeps_its_released_fields(system):
     planner = design.Planner(system, system.steps, system.Qf)
     plan = planner.search(START)

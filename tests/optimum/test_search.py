@@ -27,6 +27,7 @@ from koopman_gym.simulation.trajectory import simulate
 REACTOR_START = np.array([2.61, 0.98, 107.73, 104.29])
 
 
+@pytest.mark.slow
 def test_the_optimum_and_nmpc_stay_at_a_reactors_second_steady_state():
     system = plant("van-de-vusse")
     held = simulate(system, REACTOR_START, ByStep(lambda *_: [26, -3000]))
@@ -36,6 +37,7 @@ def test_the_optimum_and_nmpc_stay_at_a_reactors_second_steady_state():
     assert abs(result.gap) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_second_steady_state_is_found_in_any_units():
     system = plant("van-de-vusse")
     units = Units.random(system, 0)
@@ -43,6 +45,7 @@ def test_the_second_steady_state_is_found_in_any_units():
     assert cost / units.cost == pytest.approx(0.28359, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [4, 8, 12, 16, 20])
 def test_random_plants_against_a_dynamic_programme_and_ipopt(seed):
     problem = random_plant(seed)
@@ -51,6 +54,7 @@ def test_random_plants_against_a_dynamic_programme_and_ipopt(seed):
     assert result.optimal_costs == pytest.approx(brute_force(problem), rel=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "start", "achieved"),
     [
@@ -64,6 +68,7 @@ def test_optima_that_only_a_variation_of_the_best_plan_finds(name, start, achiev
     assert optimal_cost(name, start) < achieved * (1 + 1e-4)
 
 
+@pytest.mark.slow
 def test_guesses_that_all_agree_are_not_trusted_until_each_kind_has_had_a_turn():
     # IPOPT finds 17.06. Lines, borrowed plans and the first three screened guesses all give 28.15.
     problem = random_plant(10130)
@@ -85,6 +90,7 @@ def test_hovering_beside_the_target_is_no_rest_point():
     assert not rest_points(load_system("PlanarQuadrotor"))
 
 
+@pytest.mark.slow
 def test_a_rest_point_leads_to_its_optimum_with_no_help_from_random_inputs(monkeypatch):
     system = plant("van-de-vusse")
     monkeypatch.setattr(Guesses, "screened", lambda self, _: itertools.repeat(self.regulator()))
@@ -98,6 +104,7 @@ def stay_home(system):
     return Guess(system.target[None], np.zeros((0, system.m)), np.zeros((0, system.m, system.n)))
 
 
+@pytest.mark.slow
 def test_screening_keeps_the_cheapest_candidate_and_only_patches_that_help():
     system = System({"x": "x + u"}, start=5, limits={"u": 2}, R=1e-3, time="discrete", steps=4)
     # Each is a level, and the steps from and to which it is held.
@@ -151,6 +158,7 @@ def test_very_many_rivals_are_a_doubt_even_if_the_best_is_confirmed():
     assert search.confirmations > 3 and "very many local optima" in search.doubt
 
 
+@pytest.mark.slow
 def test_a_rugged_plants_optimum_comes_with_a_warning():
     problem = random_plant(7)
     with pytest.warns(RuntimeWarning, match="a lower cost may exist"):
@@ -164,6 +172,7 @@ def unsettled():
     return system, Candidate(None, simulate(system, np.array([2.0, 0.0]), ByStep(lambda *_: [0.0])))
 
 
+@pytest.mark.slow
 def test_ipopt_takes_over_from_a_plan_that_has_not_converged(unsettled):
     system, candidate = unsettled
     solution = Solver(system).finish(candidate)
@@ -172,6 +181,7 @@ def test_ipopt_takes_over_from_a_plan_that_has_not_converged(unsettled):
     assert Solver(system).finish(replace(candidate, doubt="was rare")).doubt == "was rare"
 
 
+@pytest.mark.slow
 def test_an_optimum_that_ipopt_cannot_settle_either_is_in_doubt(unsettled, monkeypatch):
     system, candidate = unsettled
     monkeypatch.setattr(Collocation, "solve", lambda *_: None)

@@ -26,6 +26,7 @@ def poor_search(monkeypatch):
     return true_cost
 
 
+@pytest.mark.slow
 def test_a_beaten_optimum_is_solved_again_for_every_agent(cli, poor_search):
     result = cli("compare", "Duffing", "--x0=2,0", "--agents", "zero,lqr", "--json").json
     assert result["optimum"]["mean_cost"] == pytest.approx(poor_search, rel=1e-5)
@@ -34,12 +35,14 @@ def test_a_beaten_optimum_is_solved_again_for_every_agent(cli, poor_search):
     assert any("lqr beat the optimum" in note for note in result["notes"])
 
 
+@pytest.mark.slow
 def test_a_better_optimum_is_not_remembered(poor_search):
     with pytest.warns(RuntimeWarning, match="beat the optimum"):
         assert evaluate("Duffing", "lqr", x0=(2, 0)).gap > 0
     assert optimal_cost("Duffing", (2, 0)) == 1e3
 
 
+@pytest.mark.slow
 def test_the_gap_map_uses_the_better_optimum(poor_search):
     with pytest.warns(RuntimeWarning, match="beat the optimum"):
         shown = gap_map("Duffing", ["lqr"], resolution=2).axes[0].collections[0].get_array()
@@ -53,6 +56,7 @@ def empty_cache(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_threads_get_what_one_thread_gets(empty_cache, monkeypatch):
     starts = np.random.default_rng(3).uniform(-1, 1, (8, 2))
     system = load_system("VanDerPol", R=1.1)
@@ -64,6 +68,7 @@ def test_threads_get_what_one_thread_gets(empty_cache, monkeypatch):
     assert together == alone[::-1].tolist() and np.isfinite(by_ipopt).all()
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_search_and_stores_nothing_partial(empty_cache, monkeypatch):
     start, search = (-0.375, 0.875), Solver.search
 

@@ -14,6 +14,7 @@ def test_only_the_known_slips_differ():
     assert run("kooc").listing_sum == pytest.approx(151_958, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_command_writes_five_figures_and_the_table(cli, tmp_path):
     cli("paper", "--out", tmp_path / "new")
     pictures = [imread(path) for path in (tmp_path / "new").glob("*.png")]

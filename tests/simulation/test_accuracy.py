@@ -22,6 +22,7 @@ def check_steps(system, step_rows, count, method="DOP853", **parameters):
         assert step_error([*results[i], costs[i]], expected) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EQUATIONS)
 @pytest.mark.parametrize("coarseness", [1, 8])
 def test_each_step_agrees_with_solve_ivp(name, coarseness):
@@ -29,6 +30,7 @@ def test_each_step_agrees_with_solve_ivp(name, coarseness):
     check_steps(system, Stepper(system).step_rows, 40 if system.n <= 6 else 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Reactor", "Burgers"])
 def test_rows_of_very_unequal_difficulty_keep_the_promise_in_any_order(name):
     """Igniting reactors and steep waves take fifty times the substeps of their neighbours."""
@@ -52,6 +54,7 @@ def decaying(name, lam):
     return {"delta": -lam} if name == "Duffing" else {"lam": lam}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["RotatedManifold", "BilinearManifold", "Duffing"])
 @pytest.mark.parametrize("lam", [-300, -1e4, -1e6])
 def test_stiff_steps_agree_with_an_implicit_solver(name, lam):
@@ -59,6 +62,7 @@ def test_stiff_steps_agree_with_an_implicit_solver(name, lam):
     check_steps(system, Stepper(system).step_rows, 2, "Radau", **decaying(name, lam))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lam", "dt"), [(-1, 0.4), (-300, 0.1), (-1e6, 0.1)])
 @pytest.mark.parametrize("name", ["BilinearManifold", "Duffing"])
 def test_the_compiled_step_keeps_the_same_promise(name, lam, dt):
@@ -67,6 +71,7 @@ def test_the_compiled_step_keeps_the_same_promise(name, lam, dt):
     check_steps(system, CompiledStepper(system).step, count, method, **decaying(name, lam))
 
 
+@pytest.mark.slow
 @given(
     mu=st.floats(-5, 0.5), lam=st.floats(-50, 2), dt=st.floats(1e-3, 1), weight=st.floats(0, 1e4)
 )

@@ -32,6 +32,7 @@ def step_in_new_process(lam):
     return done.stdout.split()
 
 
+@pytest.mark.slow
 def test_kernels_survive_races_and_damage_and_follow_the_parameters(folder):
     with ThreadPoolExecutor(2) as pool:
         assert [out[0] for out in pool.map(step_in_new_process, [0.9, 0.9])] == ["0.9", "0.9"]
@@ -44,6 +45,7 @@ def test_kernels_survive_races_and_damage_and_follow_the_parameters(folder):
     assert all(cache._payload(entry) for entry in entries)
 
 
+@pytest.mark.slow
 def test_an_unwritable_cache_is_a_miss(folder, monkeypatch):
     (folder / "file").touch()
     monkeypatch.setenv("KOOPMAN_GYM_CACHE", str(folder / "file" / "cache"))
@@ -51,6 +53,7 @@ def test_an_unwritable_cache_is_a_miss(folder, monkeypatch):
     assert step_in_new_process(0.9) == ["0.9", "compiled"]
 
 
+@pytest.mark.slow
 def test_optima_are_served_only_for_the_same_problem_and_solver(folder, monkeypatch):
     solves, search = [], Solver.search
     monkeypatch.setattr(Solver, "search", lambda *a: solves.append(1) or search(*a))

@@ -76,6 +76,7 @@ def assert_same(actual, expected):
     np.testing.assert_allclose(actual, expected, rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("place", ["equation", "term"])
 @pytest.mark.parametrize("time", ["discrete", "continuous"])
@@ -107,6 +108,7 @@ def test_every_path_gives_the_same_numbers(time, place, seed):
         assert_same(reached[:, 0] if place == "equation" else costs, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_a_law_means_the_same_in_python_and_in_machine_code(seed):
     system, x, _ = random_plant(seed, "equation", "discrete")

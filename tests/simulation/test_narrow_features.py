@@ -54,6 +54,7 @@ def integral(feature, power, angle, radius):
         return 100 * simpson(eval(feature, NUMPY | {"x": x, "y": y}) ** power, x=time)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["equation", "cost"])
 @pytest.mark.parametrize("name", FEATURES)
 def test_no_step_jumps_over_a_feature(name, place):
@@ -104,6 +105,7 @@ def test_a_zone_costs_the_same_on_every_path(error, integral_of_square):
     np.testing.assert_allclose(costs, 1000 * integral_of_square, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_optimum_pays_for_a_zone_that_it_must_cross():
     """The zone's cost is its integral over the speed, and the optimum crosses at the limit."""
     free = System({"x": "u"}, start=2, limits={"u": 1}, dt=DT, steps=30, R=0.01)

@@ -18,6 +18,7 @@ def system_with(rate):
     return System({"x": "x + u", "y": f"x*({rate})"}, start=1, limits={"u": 2}, dt=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", RATES)
 def test_coefficients_are_the_solutions_derivatives(rate):
     system = system_with(rate)

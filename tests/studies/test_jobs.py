@@ -34,6 +34,7 @@ def test_an_agents_job_and_the_optimums_meet_the_seeds_starts_and_kicks():
         assert execute(job)["costs"] == pytest.approx(true)
 
 
+@pytest.mark.slow
 def test_an_optimum_that_one_agent_mends_is_mended_for_all():
     system, poor = square(), [99.0, 99.0]
     best = squares_optimum(choose_starts(system, 2, 0, None)[:, 0])

@@ -152,6 +152,7 @@ def test_only_intel_macs_are_held_to_their_last_wheels(system, machine):
     assert allows("numba", "0.63.0") == allows("llvmlite", "0.46.0") == has_wheels
 
 
+@pytest.mark.slow
 def test_ctrl_c_frees_a_dask_workers_thread(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     (tmp_path / "endless.py").write_text(

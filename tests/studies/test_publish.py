@@ -22,6 +22,7 @@ STALE = "The solver has changed. Run `python runs/publish.py`."
 
 
 # Earlier solvers missed CartPole's optimum from these starts.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "seed", "chosen"),
     [("CartPole", 31, [28, 51]), ("CartPole", 32, [66]), ("BilinearManifold", 33, range(10))],
@@ -94,6 +95,7 @@ def test_a_refresh_keeps_no_lucky_episode_and_no_other_plant():
         publish.refresh_optimum(found, "DoubleWell", 31)
 
 
+@pytest.mark.slow
 def test_a_report_drawn_from_the_package_is_the_published_one(tmp_path):
     first = {at: run for at, run in suite.published_jobs().items() if at[0] == "UnstableManifold"}
     publish.draw_report("The suite", first, tmp_path, ["results.md"])

@@ -34,6 +34,7 @@ def test_the_interquartile_mean_is_scipys(values):
     assert ours == pytest.approx(scipy.stats.trim_mean(values, 0.25))
 
 
+@pytest.mark.slow
 def test_the_report_keeps_names_as_text_and_works_offline(cli, tmp_path):
     (tmp_path / "study.toml").write_text(STUDY, encoding="utf-8")
     out = tmp_path / "out"
@@ -72,6 +73,7 @@ def test_the_report_keeps_names_as_text_and_works_offline(cli, tmp_path):
     assert "drawn 3" in shown and "<title>=1+1 &lt;script&gt;" in shown
 
 
+@pytest.mark.slow
 def test_a_report_of_plants_with_more_states_than_a_study_keeps(cli, tmp_path):
     study = tmp_path / "study.toml"
     study.write_text(

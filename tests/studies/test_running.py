@@ -77,6 +77,7 @@ def assert_complete(out, episodes=4):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT])
 def test_an_interrupted_run_resumes_and_locks_others_out_meanwhile(cli, study, blow):
     out, gate = study.parent / "out", study.parent / "gate"
@@ -99,6 +100,7 @@ def test_an_interrupted_run_resumes_and_locks_others_out_meanwhile(cli, study, b
     assert_complete(out)
 
 
+@pytest.mark.slow
 def test_failures_are_recorded_and_retried_and_changes_never_mix(cli, study, monkeypatch):
     out, flags = study.parent / "out", [study.parent / name for name in ("die", "fail")]
     command = ("run", study, "--out", out, "--workers", 1)
@@ -126,6 +128,7 @@ def test_failures_are_recorded_and_retried_and_changes_never_mix(cli, study, mon
     assert_complete(out, episodes=3)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(study, monkeypatch):
     folder, contact = study.parent, study.parent / "scheduler.json"
     local = (

@@ -81,6 +81,7 @@ def true_costs(gain):
     return pytest.approx(evaluate("TuMap", lambda x: -gain * x[1:], 2).costs)
 
 
+@pytest.mark.slow
 def test_every_file_that_an_agent_imports_or_reads_counts(cli, tmp_path):
     study = write_study(tmp_path / "a", ["mine:law", "other:law"])
     write_agent(study.parent)
@@ -100,6 +101,7 @@ def test_every_file_that_an_agent_imports_or_reads_counts(cli, tmp_path):
     assert costs(study, "mine:law") == true_costs(0.75)
 
 
+@pytest.mark.slow
 def test_an_outdated_result_is_not_reported_after_a_stopped_run(cli, tmp_path, monkeypatch):
     study = write_study(tmp_path, ["mine:law"])
     write_agent(tmp_path)
@@ -117,6 +119,7 @@ def test_an_outdated_result_is_not_reported_after_a_stopped_run(cli, tmp_path, m
     assert "2 already done" in run(cli, study).err
 
 
+@pytest.mark.slow
 def test_files_that_an_agent_looks_for_count_but_not_its_output(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     study = write_study(
@@ -137,6 +140,7 @@ def test_files_that_an_agent_looks_for_count_but_not_its_output(cli, tmp_path, m
     assert costs(study, "a") == true_costs(0.75)
 
 
+@pytest.mark.slow
 def test_an_edit_during_a_run_is_noted_beside_the_result(cli, tmp_path, monkeypatch):
     study = write_study(tmp_path, ["mine:law"])
     write_agent(tmp_path)
@@ -151,6 +155,7 @@ def test_an_edit_during_a_run_is_noted_beside_the_result(cli, tmp_path, monkeypa
     assert "before a change to second.py" in (tmp_path / "out/results.md").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_new_weights_in_the_working_folder_and_an_edited_system_file(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(STORED / "agent", "agent")
@@ -169,6 +174,7 @@ def test_new_weights_in_the_working_folder_and_an_edited_system_file(cli, tmp_pa
     assert keys.isdisjoint(job.key for job in read_study(study).jobs.values())
 
 
+@pytest.mark.slow
 def test_a_cluster_worker_must_have_our_files_and_our_release(cli, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     study = write_study(tmp_path / "here", ["mine:law"])
@@ -195,6 +201,7 @@ def test_a_cluster_worker_must_have_our_files_and_our_release(cli, tmp_path, mon
         assert "not 9.9+abc" in run(cli, study, *flags, status=1).out
 
 
+@pytest.mark.slow
 def test_another_releases_jobs_are_kept_named_and_redone_on_request(cli, tmp_path):
     out = shutil.copytree(STORED / "study", tmp_path / "out")
     notice = "3 jobs came from another release, koopman-gym 0.1.0,"
@@ -208,6 +215,7 @@ def test_another_releases_jobs_are_kept_named_and_redone_on_request(cli, tmp_pat
     assert "3 already done" in cli(*command, "--redo").err
 
 
+@pytest.mark.slow
 def test_a_version_2_folder_reports_and_resumes(cli, tmp_path):
     copy = shutil.copytree(STORED / "study-2", tmp_path / "copy")
     assert "4 already done" in run(cli, copy / "study.toml").err
@@ -247,6 +255,7 @@ def test_the_release_follows_the_code_but_not_its_line_ends(tmp_path, monkeypatc
     assert names[0] == names[1] != names[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agents", [["lqr"], ["other:law"]])
 def test_a_stray_module_beside_the_study_is_not_run(tmp_path, agents):
     write_study(tmp_path, agents)

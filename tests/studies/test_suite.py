@@ -49,6 +49,7 @@ def test_the_baselines_are_complete_and_of_todays_plants():
         assert stored.fingerprint == load_system(env).fingerprint
 
 
+@pytest.mark.slow
 def test_only_your_agent_runs_and_it_meets_the_published_starts(cli, tmp_path):
     arguments = ("suite", "lqr", "--envs", "duffing", "--seeds", 1, "--out", tmp_path)
     first = cli(*arguments, "--workers", 1)
@@ -70,6 +71,7 @@ def test_a_published_optimum_is_not_solved_again(monkeypatch, tmp_path):
     assert len(jobs.execute(job)["costs"]) == 100
 
 
+@pytest.mark.slow
 def test_a_function_that_trains(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("suite_trainers.py").write_text(TRAINERS)

@@ -142,6 +142,7 @@ def coverage(intervals, truth):
     return np.mean([low < truth < high for low, high in intervals])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seeds", "episodes"), [(1, EPISODES), (3, EPISODES), (12, 2)])
 def test_with_no_training_noise_intervals_have_the_true_width(seeds, episodes):
     rng = np.random.default_rng(0)
@@ -152,6 +153,7 @@ def test_with_no_training_noise_intervals_have_the_true_width(seeds, episodes):
     assert 0.89 < coverage([scores.overall_interval([score]) for score in drawn], GAP) < 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seeds", "seen"), [(3, True), (8, True), (8, False)])
 def test_with_training_noise_intervals_cover_the_truth(seeds, seen):
     rng = np.random.default_rng(0)

@@ -48,6 +48,7 @@ def test_one_solution_gets_no_such_note(rate):
     assert "several" not in with_rate(rate).note
 
 
+@pytest.mark.slow
 def test_the_other_steady_state_of_a_reactor_can_be_pasted():
     (concentration,) = others(plant("van-de-vusse"), "CA")
     other = plant("van-de-vusse", target=[concentration, 0.9, 110, "auto"])

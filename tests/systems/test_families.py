@@ -41,6 +41,7 @@ def test_a_random_manifolds_exact_optimum_is_the_direct_solvers():
     assert ipopt_cost(system, start) == pytest.approx(exact, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_hundred_states():
     system = load_system("RandomManifold", n_slow=50, n_fast=50, n_inputs=5)
     result = evaluate(system, "kooc", episodes=1)

@@ -76,6 +76,7 @@ def copies(system, folder):
     yield load_system(json.loads(json.dumps(read_study(folder / "study.toml").systems))["Custom"])
 
 
+@pytest.mark.slow
 @given(settings=SETTINGS, changes=CHANGES)
 def test_every_setting_follows_its_parameters_by_every_route(tmp_path_factory, settings, changes):
     def built(parameters):
@@ -113,6 +114,7 @@ def test_bounds_that_no_file_can_say_get_a_warning(tmp_path, recwarn):
         load_system("Duffing", start={"x2": "3*alpha"}).save(tmp_path / "saved.toml")
 
 
+@pytest.mark.slow
 def test_a_job_runs_on_the_system_as_written_and_keeps_its_key(cli, tmp_path):
     (tmp_path / "cautious.py").write_text(
         "import koopman_gym\n"

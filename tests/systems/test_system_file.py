@@ -94,6 +94,7 @@ def test_saving_loses_nothing(name, tmp_path):
     assert load_system(tmp_path / "copy.toml") == load_system(name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_the_examples_work_in_the_commands(cli, path):
     assert cli("analyze", path, "--json").json["closed"] == (path.stem == "cubic")

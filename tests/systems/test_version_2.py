@@ -118,6 +118,7 @@ def test_any_other_is_refused_with_an_equilibrium_that_can_be_pasted(tmp_path):
     assert system.note == "" and system.target == pytest.approx([12.4, 12.7, 1.8, 1.4], rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
