@@ -2,7 +2,7 @@
 
     python runs/benchmarks/optimum.py [NAME ...]
 
-It takes about three minutes of two cores. The printed text says what is timed.
+It takes about two minutes of two cores. The printed text says what is timed.
 """
 
 import multiprocessing

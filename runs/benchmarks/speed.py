@@ -247,13 +247,16 @@ def seeded_reset(env_id):
 LONGEST_STEP = """
 import time, gymnasium as gym, koopman_gym
 for name in ("Duffing", "VanDerPol", "FluidFlow"):
+    began = time.perf_counter()
     envs, times = gym.make_vec(f"KoopmanGym/{name}-v0", 4096), []
     envs.reset(seed=0)
+    envs.step(envs.action_space.sample())
+    first = time.perf_counter() - began
     for _ in range(1500):
         actions, began = envs.action_space.sample(), time.perf_counter()
         envs.step(actions)
         times.append(time.perf_counter() - began)
-    print(f"{name}, cold: first step {times[0]:.1f} s, longest after it {max(times[1:]):.4f} s")
+    print(f"{name}, cold: {first:.1f} s to the first step's end; then at most {max(times):.4f} s")
 """
 
 SCALING = """
