@@ -15,7 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 NAMES = ["Acrobot", "Burgers", "Quadrotor", "CartPole", "PlanarQuadrotor", "Reactor"]
-SEED = 2026  # That of the published results
+SEED = 2026  # No tuning saw it.
 CHECKED = 5
 ARRIVALS = (0.15, 0.3, 0.5)  # When a guess reaches the target, as shares of the horizon
 
