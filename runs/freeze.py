@@ -9,7 +9,7 @@ import argparse
 import sys
 
 from koopman_gym import load_system, make_agent
-from koopman_gym.reference.choice import AGENTS, contest
+from koopman_gym.reference.choice import AGENTS, best_in_simulation
 from koopman_gym.reference.frozen import freeze
 from koopman_gym.systems.catalogue import CATALOGUE
 
@@ -22,7 +22,7 @@ def main(arguments=None):
         sys.exit(
             f"{system.name} has no noise, so its optimum is solved for and needs no reference."
         )
-    winner = contest(system).name
+    winner = best_in_simulation(system).name
     if winner not in AGENTS:
         sys.exit(f"The best controller for {system.name} is {winner}, and not an agent's law.")
     frozen = freeze(make_agent(winner, system), winner)

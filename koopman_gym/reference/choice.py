@@ -41,7 +41,7 @@ def best_controller(system: System) -> Controller:
         encode=lambda best: best.name.encode(),
         decode=lambda name: Controller(system, name.decode()),
     )
-    return entry.read_or_compute(lambda: contest(system))
+    return entry.read_or_compute(lambda: best_in_simulation(system))
 
 
 def reference_key(system: System) -> tuple[object, ...]:
@@ -58,7 +58,7 @@ def is_clear(outcomes: Outcomes) -> Mask:
     return np.asarray((outcomes["steps_at_limit"] == 0) & (outcomes["ending"] == NO_CRASH))
 
 
-def contest(system: System) -> Controller:
+def best_in_simulation(system: System) -> Controller:
     """The best of today's controllers, which a better agent or planner may change."""
     starts, keys = trial_starts(system), unscored_keys("reference kicks", TRIALS)
     costs: dict[Controller, Array] = {}
