@@ -162,7 +162,7 @@ def test_very_many_rivals_are_a_doubt_even_if_the_best_is_confirmed():
 def test_a_rugged_plants_optimum_comes_with_a_warning():
     problem = random_plant(7)
     with pytest.warns(RuntimeWarning, match="a lower cost may exist"):
-        optimal_cost(problem.system(), problem.starts[1])
+        optimal_cost(problem.system(), problem.starts[2])  # From starts[1], round-off decides.
 
 
 @pytest.fixture
