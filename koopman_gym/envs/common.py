@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -58,9 +59,13 @@ def checked_options(options: object, *known: str) -> Mapping[str, Any]:
     if not isinstance(options, Mapping):
         raise InputError(f"options must be a dict such as {{'x0': [1, 2]}}, got {brief(options)}.")
     for key in options:
+        if key in known:
+            continue
+        problem = unknown("reset option", key, known)
         # Other keys may be meant for a wrapper; a near miss of ours is a mistake.
-        if key not in known and str(key).lower().replace("_", "") in ("x0", "xo", "state", "start"):
-            raise InputError(unknown("reset option", key, known))
+        if str(key).lower().replace("_", "") in ("x0", "xo", "state", "start"):
+            raise InputError(problem)
+        warnings.warn(f"{problem} The plant ignores it.", stacklevel=3)
     return options
 
 

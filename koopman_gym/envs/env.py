@@ -7,6 +7,7 @@ import numpy as np
 
 from koopman_gym.envs import common
 from koopman_gym.envs.horizon import warn_if_overruled
+from koopman_gym.envs.truth import given_parameters, true_info
 from koopman_gym.simulation import kicks
 from koopman_gym.simulation.stepper import NO_HORIZON, RunningEpisode, State, Stepper
 from koopman_gym.systems.lookup import load_system
@@ -19,10 +20,11 @@ _FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 
 
 class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
-    """The observation is the state; the reward is minus the cost of the step.
+    """The observation is the state, or what the sensors read; the reward is minus the cost of the step.
 
     An episode is truncated after `system.steps` steps, and terminates if it leaves the bounds.
-    Under noise, the seed of `reset` decides the kicks; the starts are the same as without.
+    The seed of `reset` decides any kicks, draws and sensor noise; the starts are the same as
+    without. With sensors or draws, `info` has the true `state` and `parameters`.
     """
 
     metadata = {"render_modes": common.RENDER_MODES, "render_fps": 30}  # noqa: RUF012
@@ -60,7 +62,8 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        x0 = common.checked_options(options, "x0").get("x0")
+        given = common.checked_options(options, "x0", "parameters")
+        x0, parameters = given.get("x0"), given_parameters(self.system, given.get("parameters"), 1)
         start = None if x0 is None else tuple(self.system.check_start(x0).tolist())
         super().reset(seed=seed)
         if seed is not None:
@@ -68,10 +71,14 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
         self._key = kicks.next_key(self._key, seed)
         if start is None:
             start = self._stepper.start(self.np_random.random(self.system.n).tolist())
-        self._episode = RunningEpisode(self._stepper, start, self._key, 0, self._last_step)
+        drawn = self._stepper.drawn(self._key)
+        if parameters is not None:
+            drawn = tuple(np.where(np.isnan(parameters[0]), drawn, parameters[0]).tolist())
+        episode = RunningEpisode(self._stepper, start, self._key, 0, self._last_step, drawn)
+        self._episode = episode
         self._trail = []
         self._show(start)
-        return np.array(self._episode.observation), {}
+        return np.array(episode.observation), self._info(episode)
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         episode = self._episode
@@ -87,7 +94,7 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
         if self.render_mode is not None:
             self._show(episode.state)
         truncated = self.horizon is not None and episode.clock[0] >= self.horizon
-        return np.array(episode.observation), -cost, crashed, truncated, {}
+        return np.array(episode.observation), -cost, crashed, truncated, self._info(episode)
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -103,6 +110,10 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
         if self._renderer is not None:
             self._renderer.close()
             self._renderer = None
+
+    def _info(self, episode: RunningEpisode) -> dict[str, Any]:
+        system = self.system
+        return true_info(system, episode.state, episode.drawn) if system.is_hidden else {}
 
     def _show(self, state: State) -> None:
         if self.render_mode is not None:

@@ -58,6 +58,10 @@ class VectorEpisodes:
     def states(self) -> Array:
         return self._batch.state[: len(self.ended)]
 
+    @property
+    def drawn(self) -> Array:
+        return self._batch.drawn[: len(self.ended)]
+
     def seed(self, chosen: Mask, seeds: Sequence[int | None]) -> None:
         """Restart the stream of each chosen sub-environment whose seed is not None."""
         rows, words, restarts = [], [], self._restarts
@@ -82,6 +86,11 @@ class VectorEpisodes:
         if starts is not None:
             given[chosen] = starts
         return self._restart_and_observe(np.array(chosen, dtype=bool), given, stepped=0)[0]
+
+    def set_parameters(self, chosen: Mask, given: Array) -> Array:
+        """In the chosen rows, put what is not NaN in place of the draws. Observe all rows again."""
+        np.copyto(self.drawn, given, where=chosen[:, None] & ~np.isnan(given))
+        return self._system.derived(CompiledStepper).observe(self._batch, len(chosen))
 
     def stagger(self) -> None:
         """Cut the episodes that have just begun to lengths spread evenly up to the horizon."""

@@ -23,15 +23,16 @@ Choice = int | Sequence[str] | None
 
 
 class Lifting:
-    """Maps states (..., n) to observables (..., p), which are always finite.
+    """Maps states (..., n), or the sensors' readings, to observables (..., p), which are always finite.
 
     `observables` is None for the invariant subspace, a degree for all monomials up to it, or a
     list of expressions.
     """
 
     def __init__(self, system: System, observables: Choice = None) -> None:
+        symbols = system.sensors.symbols
         if observables is None:
-            closure = system.derived(find_closure)
+            closure = system.nominal.derived(find_closure)
             if closure.model is None:
                 raise InputError(
                     f"{system.name} has no invariant subspace up to size {closure.size}. Choose "
@@ -40,19 +41,20 @@ class Lifting:
             expressions = list(closure.model.expressions)
         elif isinstance(observables, list | tuple) and 0 < len(observables) <= MAX_OBSERVABLES:
             expressions = [
-                functions.parse_observable(system, y, "observables") for y in observables
+                functions.parse_in_readings(system, y, "observables") for y in observables
             ]
         else:
             degree = whole_number(
                 observables, "observables, if not a list of expressions,", most=20
             )
-            powers = functions.monomial_powers(system.n, degree, MAX_OBSERVABLES)[1:]
-            expressions = functions.monomial_expressions(system.state_symbols, powers)
+            powers = functions.monomial_powers(len(symbols), degree, MAX_OBSERVABLES)[1:]
+            expressions = functions.monomial_expressions(symbols, powers)
+        system.sensors.check_covers(expressions, "The lifting")
         self.expressions = expressions
         self.names = tuple(map(format_expression, expressions))
         self.space = gymnasium.spaces.Box(-np.inf, np.inf, (len(expressions),), np.float64)
         self._arguments = (system, observables)
-        self._evaluate = ArrayFunction(expressions, system.state_symbols)
+        self._evaluate = ArrayFunction(expressions, symbols)
 
     def __call__(self, states: Array) -> Array:
         values = self._evaluate(states)
@@ -113,6 +115,6 @@ def _lifting_for(plant: object, space: gymnasium.Space[Any], observables: Choice
     system = system_of(plant)
     if hasattr(plant, "view"):
         raise InputError("A training id's observation is not the state. Give gym.make `lifted`.")
-    if space.shape != (system.n,):
+    if space.shape != (len(system.readings),):
         raise InputError("The observation is no longer the state. Lift it before other wrappers.")
     return Lifting(system, observables)

@@ -21,10 +21,13 @@ _SETTLED = 0.1  # Of the costliest start's cost. An episode that ends below it w
 _LOST = 4.0  # Likewise. Random inputs that have got this far show nothing more.
 _SWITCHES = 25  # How often a random input changes in an episode, on average
 _OVERSHOOT = 2.0  # A peak may be this many times the reach.
+_SAMPLES = 1000
 
 
 def reach(system: System) -> Array:
     """A positive distance for each state, (n,). It is at least that of the farthest start."""
+    if system.is_hidden:
+        return system.nominal.derived(reach)
     rng = streams.generator("training reach")
     starts = system.sample_starts(rng, _TRIALS)
     costliest = system.state_costs(starts).max() or system.scales.cost
@@ -34,6 +37,24 @@ def reach(system: System) -> Array:
         visited += _settled_under_lqr(system, starts, _SETTLED * costliest)
     peaks = np.abs(np.vstack(visited) - system.target).max(axis=0)
     return np.asarray(np.maximum(system.scales.states, peaks / _OVERSHOOT))
+
+
+def reading_reach(system: System) -> Array:
+    """The same for each reading, (p,). One that reads a state has that state's."""
+    sensors, distances = system.sensors, system.derived(reach)
+    drawn = np.random.default_rng(1).uniform(*system.variation.box.T, (_SAMPLES, len(system.vary)))
+    offsets = sensors.read(states_within_reach(system), drawn) - sensors.read(system.target)
+    # That of a uniform distribution with the same mean square
+    widths = np.sqrt(3 * np.nanmean(offsets**2, axis=0))
+    shown = zip(sensors.shown, np.where(widths > 0, widths, 1.0), strict=True)
+    return np.array([width if i is None else distances[i] for i, width in shown])
+
+
+def states_within_reach(system: System) -> Array:
+    """A seeded sample, (count, n)."""
+    distances = system.derived(reach)
+    offsets = np.random.default_rng(0).uniform(-distances, distances, (_SAMPLES, system.n))
+    return np.asarray(np.clip(system.target + offsets, *system.observation_box.T))
 
 
 class _UntilLost(RecordedEpisode):

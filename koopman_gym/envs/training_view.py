@@ -9,8 +9,10 @@ import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from koopman_gym.envs.reach import reach
+from koopman_gym.envs.reach import reading_reach, states_within_reach
 from koopman_gym.errors import InputError, brief
+from koopman_gym.simulation.episode import EpisodePrograms
+from koopman_gym.systems import angles
 from koopman_gym.systems.system import System, usual_inputs
 from koopman_gym.values import Array, finite_array, last_axis, unmasked
 
@@ -20,7 +22,6 @@ Lifted = bool | int | Sequence[str]
 CONVERTING = ContextVar("converting", default=False)
 
 _LARGEST = 1e30  # Observations are cut off here, well inside float32.
-_SAMPLES = 1000  # Of the states within reach, to measure an observable's spread
 
 
 class TrainingView:
@@ -28,7 +29,7 @@ class TrainingView:
 
     `lifted` is False for the state (an angle as its cosine and sine), True for the invariant
     subspace, a degree, or a list of expressions. `limits` are the plant's, unless those are far
-    wider than a controller would go.
+    wider than a controller would go. On a plant with sensors, their readings stand for the state.
     """
 
     def __init__(self, system: System, lifted: Lifted = False) -> None:
@@ -38,32 +39,31 @@ class TrainingView:
         self.action_space = gymnasium.spaces.Box(-1.0, 1.0, (system.m,), np.float32)
 
         self._lifting: Callable[[Array], Array] | None
-        distances = system.derived(reach)
+        sensors, at_target = system.sensors, system.sensors.read(system.target)
+        self._angle = np.array([i is not None and system.angle[i] for i in sensors.shown])
         if lifted is False:
             # An angle takes two places.
-            self._columns = np.repeat(np.arange(system.n), 1 + system.angle)
-            is_angle = system.angle[self._columns]
+            self._columns = np.repeat(np.arange(len(at_target)), 1 + self._angle)
+            is_angle = self._angle[self._columns]
             self._sines = np.flatnonzero(np.diff(self._columns) == 0) + 1
             self._lifting = self._with_cosines if is_angle.any() else None
             self.observables = tuple(
                 text
-                for name, angle in zip(system.states, system.angle, strict=True)
+                for name, angle in zip(system.readings, self._angle, strict=True)
                 for text in ((f"cos({name})", f"sin({name})") if angle else (name,))
             )
-            self.centre = np.where(is_angle, 0.0, system.target[self._columns])
-            uniform_spread = distances[self._columns] / math.sqrt(3)
+            self.centre = np.where(is_angle, 0.0, at_target[self._columns])
+            uniform_spread = system.derived(reading_reach)[self._columns] / math.sqrt(3)
             self.scale = np.where(is_angle, 1.0, uniform_spread)
-            low, high = np.where(is_angle, [[-1], [1]], self.observe(system.bounds.T)).astype(
-                np.float32
-            )
+            ends = self.observe(system.derived(EpisodePrograms).reading_box.T)
+            low, high = np.where(is_angle, [[-1], [1]], ends).astype(np.float32)
         else:
             from koopman_gym.envs.lifting import Lifting  # Closure is slow to import.
 
             lifting = Lifting(system, None if lifted is True else lifted)
             self._lifting, self.observables = lifting, lifting.names
-            self.centre = self._lifting(system.target)
-            offsets = np.random.default_rng(0).uniform(-distances, distances, (_SAMPLES, system.n))
-            points = np.clip(system.target + offsets, *system.observation_box.T)
+            self.centre = self._lifting(at_target)
+            points = sensors.read(states_within_reach(system))
             spread = np.sqrt(np.mean((self._lifting(points) - self.centre) ** 2, axis=0))
             self.scale = np.where(spread > 0, spread, 1.0)
             high = np.full(len(self.scale), _LARGEST, np.float32)
@@ -95,21 +95,22 @@ class TrainingView:
     def states(self, observations: ArrayLike) -> Array:
         """The states (..., n) behind observations (..., p), as precise as float32 leaves them."""
         values = _rows(observations, self.observables, "The observation") * self.scale + self.centre
-        states = np.empty((*values.shape[:-1], self._system.n))
-        for i, name in enumerate(self._system.states):
+        system = self._system
+        states = np.empty((*values.shape[:-1], len(system.readings)))
+        for i, name in enumerate(system.readings):
             cosine, sine = f"cos({name})", f"sin({name})"
             if name in self.observables:
                 states[..., i] = values[..., self.observables.index(name)]
-            elif self._system.angle[i] and {cosine, sine} <= set(self.observables):
+            elif self._angle[i] and {cosine, sine} <= set(self.observables):
                 x, y = (values[..., self.observables.index(text)] for text in (cosine, sine))
                 states[..., i] = np.arctan2(y, x)
             else:
-                needed = f"{cosine!r} and {sine!r}" if self._system.angle[i] else repr(name)
+                needed = f"{cosine!r} and {sine!r}" if self._angle[i] else repr(name)
                 raise InputError(
                     f"The state {name} cannot be read off the observables {brief(self.observables)}"
                     f". Add {needed} to the list `lifted`, or leave `lifted` out."
                 )
-        return self._system.wrapped(states)
+        return angles.wrapped(states, system.sensors.read(system.target), self._angle)
 
     def policy(self, agent: Any) -> "ViewPolicy":
         """An agent in the plant's units, as a policy with `predict` in the training id's."""

@@ -11,6 +11,7 @@ from gymnasium.vector.utils import batch_space
 from koopman_gym.envs import common
 from koopman_gym.envs.episodes import VectorEpisodes
 from koopman_gym.envs.horizon import warn_if_overruled
+from koopman_gym.envs.truth import given_parameters, true_infos
 from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.simulation.stepper import NO_HORIZON
 from koopman_gym.systems.lookup import load_system
@@ -68,7 +69,8 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        given = common.checked_options(options, "x0", "reset_mask")
+        given = common.checked_options(options, "x0", "parameters", "reset_mask")
+        parameters = given_parameters(self.system, given.get("parameters"), self.num_envs)
         chosen = self._chosen(given.get("reset_mask"))
         seeds = self._seeds(seed)
         starts = None if given.get("x0") is None else self._given_starts(given["x0"], chosen)
@@ -77,8 +79,10 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
             self.action_space.seed(common.action_seed(first))
             self._episodes.seed(chosen, seeds)
         observations, self._has_begun = self._episodes.restart(chosen, starts), True
+        if parameters is not None:
+            observations = self._episodes.set_parameters(chosen, parameters)
         self._extend_trails(chosen, chosen)
-        return observations, {}
+        return observations, self._truth(chosen)
 
     def step(self, actions: Any) -> tuple[Array, Array, Mask, Mask, dict[str, Any]]:
         episodes, mode = self._episodes, self.autoreset_mode
@@ -94,10 +98,12 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
         info: dict[str, Any] = {}
         if mode is AutoresetMode.SAME_STEP and episodes.ended_count:
             restarted = episodes.ended.copy()
-            info = _final_info(observations, restarted)
+            info = _final_info(observations, restarted, self._truth(restarted))
             observations = episodes.restart(restarted)
         if self._trails:
             self._extend_trails(np.ones(self.num_envs, dtype=bool), restarted)
+        if self.system.is_hidden:
+            info |= self._truth(True)
         return observations, rewards, terminated, truncated, info
 
     def render(self) -> tuple[Any, ...] | None:
@@ -116,6 +122,10 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_renderers": []}
+
+    def _truth(self, rows: Mask | bool) -> dict[str, Any]:
+        system, episodes = self.system, self._episodes
+        return true_infos(system, episodes.states, episodes.drawn, rows) if system.is_hidden else {}
 
     def _extend_trails(self, moved: Mask, restarted: Mask) -> None:
         for index in np.flatnonzero(moved) if self._trails else ():
@@ -163,10 +173,11 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
         return starts[chosen] if len(starts) == self.num_envs else starts
 
 
-def _final_info(observations: Array, ended: Mask) -> dict[str, Any]:
+def _final_info(observations: Array, ended: Mask, info: dict[str, Any]) -> dict[str, Any]:
     final, rows = np.empty(len(ended), dtype=object), observations[ended]
     final[ended] = np.fromiter(rows, dtype=object, count=len(rows))
-    return {"final_obs": final, "_final_obs": ended, "final_info": {}, "_final_info": ended.copy()}
+    masks = {"_final_obs": ended, "_final_info": ended.copy()}
+    return {"final_obs": final, "final_info": info, **masks}
 
 
 def _autoreset_mode(mode: AutoresetMode | str) -> AutoresetMode:

@@ -61,9 +61,19 @@ def parse_observable(
     system: System, text: object, label: str, defined: Mapping[str, Expr] | None = None
 ) -> Expr:
     """A function of the states, parameters and definitions, and of any names already `defined`."""
+    names = {**(defined or {}), **_names_without_inputs(system)}
+    return parse(equation_text(text, label), names, label)
+
+
+def parse_in_readings(system: System, text: object, label: str) -> Expr:
+    """Likewise, but a sensor's name stands for its reading. See `Sensors.symbols`."""
+    readings = dict(zip(system.readings, system.sensors.symbols, strict=True))
+    return parse(equation_text(text, label), _names_without_inputs(system) | readings, label)
+
+
+def _names_without_inputs(system: System) -> dict[str, Expr]:
     inputs = set(system.input_symbols)
-    names = {k: v for k, v in system.meanings.items() if inputs.isdisjoint(v.free_symbols)}
-    return parse(equation_text(text, label), {**(defined or {}), **names}, label)
+    return {k: v for k, v in system.meanings.items() if inputs.isdisjoint(v.free_symbols)}
 
 
 def sample_states(system: System, count: int) -> Array:

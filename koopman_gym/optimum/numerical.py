@@ -120,7 +120,8 @@ def _search(system: System, starts: Array) -> Generator[NumericalSolution, None,
 
 def problem_key(system: System) -> tuple[object, ...]:
     """All that a stored optimum or reference takes from its System."""
-    return system.fingerprint, system.start.tolist(), system.bounds_stated.tolist()
+    starts = system.start.tolist(), system.starts.deviation.tolist()
+    return system.fingerprint, starts, system.bounds_stated.tolist()
 
 
 def _entry(problem: object, start: Array) -> cache.Entry[NumericalSolution]:

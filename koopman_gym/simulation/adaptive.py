@@ -22,6 +22,7 @@ from koopman_gym.simulation.schemes import DORMAND_PRINCE, PRINCE_DORMAND_8, ROD
 from koopman_gym.simulation.step_size import accept_or_reject, even_share
 from koopman_gym.simulation.substep import can_be_implicit, substep
 from koopman_gym.simulation.symbolic import SymbolicModel
+from koopman_gym.systems.informed import informed_system
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -57,20 +58,22 @@ def _trial_function(system: System, equations: Any, scheme: Scheme) -> Any:
 
 
 def trial_program(system: System) -> Program:
-    """One substep under the input `u`, accepted or rejected. It renews the state and then the cost
-    `reached`, the `share` to try, what is `left` of the step, and the count of `trials`.
+    """One substep, accepted or rejected. It renews the state and then the cost `reached`, the
+    `share` to try, what is `left` of the step, and the count of `trials`. `u` is what is held: the
+    input, and then the drawn parameters.
 
     It is for the compiled kernel to repeat, and knows nothing of roots' edges.
     """
+    n, m, moving = system.n, system.m, informed_system(system)
     with casadi_guard():
-        equations = system.derived(SymbolicModel).f
-        substep = program_of(_trial_function(system, equations, _first_scheme(system)))
+        equations = moving.derived(SymbolicModel).f
+        substep = program_of(_trial_function(moving, equations, _first_scheme(moving)))
 
     def trial(u: Any, reached: Any, share: Any, left: Any, trials: Any) -> dict[str, list[Any]]:
         *x, cost = reached
-        *y, more, error = traced.run(substep, {"point": [*x, *u, *share]})["result"]
+        *y, more, error = traced.run(substep, {"point": [*x, *u[m:], *u[:m], *share]})["result"]
         accepted, share, left = accept_or_reject(error, share[0], left[0])
-        pairs = zip([*y, cost + more], reached, strict=True)
+        pairs = zip([*y[:n], cost + more], reached, strict=True)
         return {
             "next_reached": [traced.where(accepted, new, old) for new, old in pairs],
             "next_share": [share],
@@ -78,7 +81,7 @@ def trial_program(system: System) -> Program:
             "next_trials": [trials[0] + 1.0],
         }
 
-    return traced.trace(trial, u=system.m, reached=system.n + 1, share=1, left=1, trials=1)
+    return traced.trace(trial, u=m + len(system.vary), reached=n + 1, share=1, left=1, trials=1)
 
 
 class AdaptiveStepper:

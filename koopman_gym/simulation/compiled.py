@@ -37,6 +37,7 @@ from koopman_gym.simulation.outcomes import Outcomes
 from koopman_gym.simulation.splitmix import FOR_RESET
 from koopman_gym.simulation.stepper import NO_HORIZON, Stepper
 from koopman_gym.simulation.trajectory import Trajectory, simulate
+from koopman_gym.systems.informed import informed_system
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask
 
@@ -48,13 +49,13 @@ class _MachineCode:
     """All that a step may need is compiled at once, so that no later step has to wait."""
 
     def __init__(self, system: System) -> None:
-        programs = system.derived(EpisodePrograms)
+        programs, moving = system.derived(EpisodePrograms), informed_system(system)
         # In a smooth flow, a round-off changes the result by no more than a round-off.
-        rounded = system.discrete or not system.derived(NarrowFeatures).is_only_angles
+        rounded = system.discrete or not moving.derived(NarrowFeatures).is_only_angles
         self._step = _in_lanes(programs.step, rounded=rounded)
         self._conclusion = self._trial = None
         self._system, self._lanes = system, 0
-        if system.derived(closed_form_step) is None:
+        if moving.derived(closed_form_step) is None:
             from koopman_gym.simulation.adaptive import trial_program  # CasADi is slow to import.
 
             trial = trial_program(system)
@@ -65,8 +66,8 @@ class _MachineCode:
 
     def for_a_thread(self) -> StepCode:
         """With scratch arrays of its own."""
-        n, m, lanes = self._system.n, self._system.m, self._lanes
-        arrays = np.zeros((m, lanes)), np.zeros((n + 1, lanes)), *np.zeros((3, lanes))
+        n, held, lanes = self._system.n, self._system.m + len(self._system.vary), self._lanes
+        arrays = np.zeros((held, lanes)), np.zeros((n + 1, lanes)), *np.zeros((3, lanes))
         solver = LaneSolver(_address(self._trial), np.zeros(lanes, np.int64), *arrays)
         return StepCode(self._step.address, _address(self._conclusion), solver)
 

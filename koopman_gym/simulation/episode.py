@@ -14,7 +14,8 @@ In a step:
 1. The action is clipped to the limits.
 2. The plant moves. That is a formula if there is one (`closed_form`), and else one Taylor series
    (`taylor`). Where the series fails its tests the step is UNRESOLVED, and `adaptive` takes it.
-   Both ask `narrow_features` whether they may have passed over a narrow feature.
+   Both ask `narrow_features` whether they may have passed over a narrow feature. All three work
+   on the `informed_system`, in which the drawn parameters are states.
 3. Each angle is brought to within pi of its target.
 4. A state that is outside the bounds or NaN, or a cost that is not finite, is a crash, and the step
    has the crash cost.
@@ -32,10 +33,12 @@ import numpy as np
 from koopman_gym.compiler import traced
 from koopman_gym.compiler.program import Program
 from koopman_gym.compiler.traced import Condition, Number, where
+from koopman_gym.expressions.codegen import as_function
 from koopman_gym.simulation.closed_form import closed_form_step
 from koopman_gym.simulation.crashes import NO_CRASH, NOT_FINITE, UNDEFINED, UNRESOLVED
 from koopman_gym.simulation.taylor import Motion, series_step
 from koopman_gym.systems import angles
+from koopman_gym.systems.informed import informed_system
 from koopman_gym.systems.system import System
 
 Numbers = Sequence[Number]
@@ -57,11 +60,13 @@ class EpisodePrograms:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self.nominal: tuple[float, ...] = ()
-        self.reading_box = system.observation_box
+        self.nominal: tuple[float, ...] = tuple(system.variation.nominal.tolist())
+        self.reading_box = system.sensors.box(system.observation_box)
         self._kicked = np.flatnonzero(system.noise).tolist()
-        self._reset_randoms, self._observe_randoms = 0, 0
-        self._step_randoms = 2 * math.ceil(len(self._kicked) / 2)  # They come in pairs.
+        self._noisy_readings = np.flatnonzero(system.sensors.noise).tolist()
+        self._reset_randoms = _in_pairs(len(self.nominal))
+        self._observe_randoms = _in_pairs(len(self._noisy_readings))
+        self._step_randoms = _in_pairs(len(self._kicked))
 
     @cached_property
     def reset(self) -> Program:
@@ -101,17 +106,25 @@ class EpisodePrograms:
         return readings == [("state", i) for i in range(self._system.n)]
 
     def _reset(self, uniforms: Numbers, random: Numbers) -> dict[str, Numbers]:
-        return {"state": self._wrapped(self._system.starts.at(uniforms)), "drawn": []}
+        start = self._system.starts.at(uniforms, traced)
+        return {"state": self._wrapped(start), "drawn": self._system.variation.at(random)}
 
     def _observe(self, state: Numbers, drawn: Numbers, random: Numbers) -> dict[str, Numbers]:
-        return {"readings": state}
+        sensors = self._system.sensors
+        if not sensors.declared:
+            return {"readings": state}
+        read = as_function(sensors.expressions, sensors.arguments, traced.FUNCTIONS)
+        readings = list(read([*state, *drawn]))
+        for i, normal in zip(self._noisy_readings, normals(random), strict=False):
+            readings[i] += sensors.noise.item(i) * normal
+        return {"readings": readings}
 
     def _step(
         self, state: Numbers, clock: Numbers, action: Numbers, drawn: Numbers, random: Numbers
     ) -> dict[str, Numbers]:
-        held = [*clipped(self._system, action), *drawn]
+        u = clipped(self._system, action)
         next_clock = [clock[0] + 1, clock[1]]
-        motion = self._motion(state, held)
+        motion = self._motion(state, u, drawn)
         is_finite = traced.all_of([abs(value) < math.inf for value in action])
         arrival = self._checked(state, motion.reached, motion.cost, motion.accurate & is_finite)
         arrival = self._finished(arrival, next_clock, random)
@@ -123,7 +136,7 @@ class EpisodePrograms:
             "next_clock": next_clock,
             "cost": [arrival.cost],
             "ending": [where(is_finite, ending, NOT_FINITE)],
-            "held": held,
+            "held": [*u, *drawn],
             "at_limit": [where(is_free, 0.0, 1.0)],
         }
 
@@ -134,12 +147,14 @@ class EpisodePrograms:
         arrival = self._finished(self._checked(state, x, cost), next_clock, random)
         return {"next_state": arrival.state, "cost": [arrival.cost], "ending": [arrival.ending]}
 
-    def _motion(self, x: Numbers, held: Numbers) -> Motion:
-        system = self._system
-        if (formula := system.derived(closed_form_step)) is not None:
-            *reached, cost = formula([*x, *held])
-            return Motion(reached, cost, accurate=True)
-        return series_step(system, x, held) or Motion(x, 0.0, accurate=False)
+    def _motion(self, x: Numbers, u: Numbers, drawn: Numbers) -> Motion:
+        moving, n = informed_system(self._system), len(x)
+        if (formula := moving.derived(closed_form_step)) is not None:
+            *reached, cost = formula([*x, *drawn, *u])
+            return Motion(reached[:n], cost, accurate=True)
+        if (motion := series_step(moving, [*x, *drawn], u)) is None:
+            return Motion(x, 0.0, accurate=False)
+        return motion._replace(reached=motion.reached[:n])
 
     def _checked(
         self, x: Numbers, reached: Numbers, cost: Number, is_valid: Condition = True
@@ -187,6 +202,10 @@ class EpisodePrograms:
             nearest = angles.near(x[i], system.target.item(i), traced.floor)
             result[i] = traced.clip(nearest, *system.observation_box[i].tolist())  # For round-off
         return result
+
+
+def _in_pairs(count: int) -> int:
+    return count + count % 2
 
 
 def normals(random: Numbers) -> list[Number]:

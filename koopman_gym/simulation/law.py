@@ -53,7 +53,7 @@ class FeedbackLaw:
         readings = system.derived(EpisodePrograms).reading_count
         if (n, m) != (readings, system.m):
             raise InputError(
-                f"The law is for {n} states and {m} inputs, but {system.name} has {readings} and "
+                f"The law is for {n} {'readings' if system.sensors.declared else 'states'} and {m} inputs, but {system.name} has {readings} and "
                 f"{system.m}. Design it for this system."
             )
 
@@ -87,14 +87,14 @@ class FeedbackLaw:
 
     @classmethod
     def from_expressions(cls, system: System, expressions: Sequence[Expr]) -> "FeedbackLaw":
-        """The law whose inputs are these expressions of the state."""
-        inputs = as_function(expressions, system.state_symbols, FUNCTIONS)
+        """The law whose inputs are these expressions of the state, or of the readings."""
+        inputs = _of_readings(system, expressions)
         return cls.traced(system, lambda x, _: inputs(x))
 
     @classmethod
     def scheduled(cls, system: System, factors: Sequence[Expr], gains: Array) -> "FeedbackLaw":
         """The law gains[step] @ (*factors, 1), for gains (steps, m, p + 1) that then repeat."""
-        lift, steps = as_function(factors, system.state_symbols, FUNCTIONS), len(gains)
+        lift, steps = _of_readings(system, factors), len(gains)
         used = gains.any(axis=0)
 
         def law(x: Any, step: Any, table: Any) -> Any:
@@ -140,6 +140,12 @@ class FeedbackLaw:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"program": self.program, "table": self.table, "memory": self.memory}
+
+
+def _of_readings(system: System, expressions: Sequence[Expr]) -> Callable[[Numbers], Numbers]:
+    if system.sensors.declared:
+        system.sensors.check_covers(expressions, "The law")
+    return as_function(expressions, system.sensors.symbols, FUNCTIONS)
 
 
 def with_memory(program: Program) -> Program:

@@ -13,6 +13,9 @@ from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.symbolic import CASADI_FUNCTIONS, SymbolicModel
 from koopman_gym.systems.system import System
 
+_PROBES = 8
+_SAME = 1e-12  # Relative: round-off
+
 
 class Edge(NamedTuple):
     """A root's argument is slope * (x[state] - position)."""
@@ -27,16 +30,32 @@ class Edge(NamedTuple):
         return 0 if self.slope > 0 else 1
 
 
-def edge_of(model: SymbolicModel, argument: Any) -> Edge | None:
-    """None unless the argument is linear in one state."""
+def edge_of(system: System, argument: Any) -> Edge | None:
+    """None unless the argument is linear in one state.
+
+    States that stay put, as drawn parameters do, may change its slope but not its zero.
+    """
+    model = system.derived(SymbolicModel)
     variables = casadi.vertcat(model.x, model.u)
     slopes = casadi.jacobian(argument, variables)
     columns = slopes.sparsity().get_col()
-    if len(columns) != 1 or columns[0] >= model.x.numel() or casadi.symvar(slopes):
+    if len(columns) > 1:
+        columns = [i for i in columns if i >= system.n or not system.plant.equations.stay_put[i]]
+    if len(columns) != 1 or (state := columns[0]) >= system.n:
         return None
-    slope = float(casadi.evalf(slopes.nz[0]))
-    offset = float(casadi.evalf(casadi.substitute(argument, variables, 0 * variables)))
-    return Edge(columns[0], -offset / slope + 0.0, slope)
+    slope, x = slopes[state], model.x[state]
+    if casadi.depends_on(slope, x):
+        return None
+    line = casadi.Function("line", [variables], [slope, casadi.substitute(argument, x, 0)])
+    starts = np.vstack([system.target, system.sample_starts(np.random.default_rng(0), _PROBES)])
+    points = np.pad(starts, ((0, 0), (0, system.m))).T
+    steepness, offsets = (part.full().ravel() for part in line(points))
+    if not (steepness * steepness[0] > 0).all():
+        return None
+    positions = -offsets / steepness
+    if np.ptp(positions) > _SAME * abs(positions[0]):
+        return None
+    return Edge(state, positions.item(0) + 0.0, steepness.item(0))
 
 
 def is_root(base: Any, exponent: Any) -> bool:
@@ -66,7 +85,7 @@ class RootEdges:
 
     def _power(self, base: Any, exponent: Any) -> Any:
         power = casadi.power(base, exponent)
-        edge = edge_of(self._model, base) if is_root(base, exponent) else None
+        edge = edge_of(self._system, base) if is_root(base, exponent) else None
         if edge is None:
             return power
         tighter = min if edge.side else max

@@ -14,6 +14,7 @@ from koopman_gym.simulation import kicks
 from koopman_gym.simulation.crashes import NO_CRASH, NOT_FINITE, UNRESOLVED
 from koopman_gym.simulation.episode import EpisodePrograms, clipped
 from koopman_gym.simulation.splitmix import FOR_OBSERVE, FOR_RESET, FOR_STEP
+from koopman_gym.systems.informed import informed_system
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask
 
@@ -110,21 +111,31 @@ class Stepper:
         """The state that is reached, and then the cost."""
         from koopman_gym.simulation.adaptive import AdaptiveStepper  # Most plants never need it.
 
-        reached, cost = self._system.derived(AdaptiveStepper).advance(x, held)
-        return (*reached, cost)
+        stepper, m = informed_system(self._system).derived(AdaptiveStepper), self._system.m
+        reached, cost = stepper.advance((*x, *held[m:]), held[:m])
+        return (*reached[: len(x)], cost)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return System.derived, (self._system, Stepper)
 
 
 class RunningEpisode:
-    """One episode on its way. Without a `key` it has no noise, and the nominal parameters."""
+    """One episode on its way. Without a `key` it has no noise, and the nominal parameters.
+
+    `drawn` are parameters to take in place of the key's.
+    """
 
     def __init__(
-        self, stepper: Stepper, start: State, key: int | None, step: int, horizon: float
+        self,
+        stepper: Stepper,
+        start: State,
+        key: int | None,
+        step: int,
+        horizon: float,
+        drawn: State | None = None,
     ) -> None:
         self._stepper, self._key = stepper, key
-        self.state, self.drawn = start, stepper.drawn(key)
+        self.state, self.drawn = start, drawn or stepper.drawn(key)
         self.clock: Floats = (float(step), float(horizon))
         self.observation = stepper.observe(start, self.drawn, key, step)
 

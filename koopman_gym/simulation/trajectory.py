@@ -15,12 +15,16 @@ from koopman_gym.values import Array
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """States (k + 1, n), clipped inputs (k, m) and the cost of each step (k,)."""
+    """States (k + 1, n), clipped inputs (k, m) and the cost of each step (k,).
+
+    On a plant with sensors, `readings` (k + 1, p) are what they gave.
+    """
 
     states: Array
     inputs: Array
     costs: Array
     diverged: bool = False
+    readings: Array | None = None
 
     @property
     def cost(self) -> float:
@@ -92,6 +96,7 @@ class RecordedEpisode:
         self._m, self.crashed = system.m, False
         self.states, self._held, self._costs = [state], list[State](), list[float]()
         self.observation, self.running = self._episode.observation, first_step < system.steps
+        self._readings = [self.observation] if system.sensors.declared else []
 
     def step(self, action: Floats) -> None:
         episode = self._episode
@@ -101,7 +106,11 @@ class RecordedEpisode:
         self._costs.append(cost)
         taken, horizon = episode.clock
         self.observation, self.running = episode.observation, taken < horizon and not self.crashed
+        if self._readings:
+            self._readings.append(self.observation)
 
     def trajectory(self) -> Trajectory:
         inputs = np.array(self._held, ndmin=2)[:, : self._m]
-        return Trajectory(np.array(self.states), inputs, np.array(self._costs), self.crashed)
+        readings = np.array(self._readings) if self._readings else None
+        costs = np.array(self._costs)
+        return Trajectory(np.array(self.states), inputs, costs, self.crashed, readings)

@@ -43,7 +43,7 @@ class Term:
     @property
     def is_linear(self) -> bool:
         """In the states and inputs, while no angle passes pi."""
-        return _is_linear(unwrapped(self.error))
+        return fields.is_linear(unwrapped(self.error))
 
     @property
     def residual(self) -> Expr:
@@ -190,13 +190,6 @@ def read_terms(given: Any, equations: Equations) -> dict[str, dict[str, Any]]:
 
 def _quadratic(vectors: Any, weight: Array) -> Any:
     return np.sum(vectors @ weight * vectors, axis=-1)
-
-
-def _is_linear(node: Expr) -> bool:
-    varying = [part for part in node.args if part.free_symbols]
-    if node.is_Add or (node.is_Mul and len(varying) == 1):
-        return all(map(_is_linear, varying))
-    return not varying
 
 
 def _reported(plant: Plant, target: Array, i: int) -> Expr:

@@ -1,6 +1,6 @@
 """A plant's equations, x' = f(x, u) or x+ = f(x, u), and the names that they use."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
@@ -64,8 +64,22 @@ class Equations:
             newly_reached = {self.state_symbols[i] for i in np.flatnonzero(touched)}
         return is_reference
 
+    @cached_property
+    def stay_put(self) -> Mask:
+        """(n,): the states that never move, such as a set point or a drawn parameter."""
+        rows = zip(self.state_symbols, self.expressions, strict=True)
+        return np.array([row == x if self.discrete else bool(row.is_zero) for x, row in rows])
+
     def with_parameters(self, parameters: Mapping[str, float]) -> "Equations":
         return _parsed(self.texts, self.inputs, self.discrete, parameters, self.definitions)
+
+    def with_as_states(self, parameters: Collection[str]) -> "Equations":
+        """With these parameters as further states, which stay put."""
+        if not parameters:
+            return self
+        texts = {**self.texts, **{name: name if self.discrete else "0" for name in parameters}}
+        others = {name: v for name, v in self.parameters.items() if name not in parameters}
+        return _parsed(texts, self.inputs, self.discrete, others, self.definitions)
 
     def __str__(self) -> str:
         mark = "+" if self.discrete else "'"

@@ -16,8 +16,10 @@ from koopman_gym.systems.bounds import read_bounds
 from koopman_gym.systems.equations import Equations
 from koopman_gym.systems.observer import read_observer
 from koopman_gym.systems.plant import read_dt, read_limits, read_noise
-from koopman_gym.systems.starts import read_starts
+from koopman_gym.systems.sensors import in_long_form, read_sensors
+from koopman_gym.systems.starts import GAUSSIAN_KEYS, read_starts
 from koopman_gym.systems.targets import read_target
+from koopman_gym.systems.variation import read_vary
 from koopman_gym.values import whole_number
 
 MAX_STEPS = 10_000_000
@@ -80,14 +82,26 @@ class PerVariable(Field):
     def read(self, given: Any, equations: Equations) -> tuple[Any, Any]:
         entries = self._entries(given, {"states": equations.states, "inputs": equations.inputs})
         value = self.reader(entries, equations)
-        texts = {k: fields.plain(v, self.depth) for k, v in entries.items() if fields.has_text(v)}
-        return value, value | texts
+        kept = {k: entry for k, entry in entries.items() if k in value or fields.has_text(entry)}
+        return value, value | {k: _with_text(value.get(k), v, self.depth) for k, v in kept.items()}
 
     def merged(self, old: Any, new: Any, sections: Sections) -> Any:
         return self._entries(old, sections) | self._entries(new, sections)
 
     def _entries(self, given: Any, sections: Sections) -> dict[str, Any]:
         return fields.by_name(given, sections[self.section], self.keyword, depth=self.depth)
+
+
+class Start(PerVariable):
+    """An entry may be a Gaussian's table, and one such table may stand for all states."""
+
+    def _entries(self, given: Any, sections: Sections) -> dict[str, Any]:
+        states = sections[self.section]
+        if isinstance(given, Mapping) and given and set(given) <= GAUSSIAN_KEYS.keys() - states:
+            return dict.fromkeys(states, given)
+        if fields.is_sequence(given) and any(isinstance(entry, Mapping) for entry in given):
+            return fields.by_name(given, states, self.keyword, depth=0)
+        return super()._entries(given, sections)
 
 
 class Flags(Field):
@@ -131,11 +145,32 @@ class Named(Field):
         return {**(old or {}), **new}
 
 
-def _with_text(value: Any, given: Any) -> Any:
+class SensorTables(Field):
+    """Their order is the observation's, so `replace` takes the new ones alone."""
+
+    def read(self, given: Any, equations: Equations) -> tuple[Any, Any]:
+        entries = in_long_form(given, equations)
+        value = self.reader(entries, equations)
+        return value, {name: _with_text(entry, entries[name]) for name, entry in value.items()}
+
+
+class Ranges(Named):
+    """Or one share for all parameters, which stays a share. `replace` takes the new ones alone."""
+
+    def read(self, given: Any, equations: Equations) -> tuple[Any, Any]:
+        if given is None or isinstance(given, Mapping):
+            return super().read(given, equations)
+        return self.reader(given, equations), fields.plain(given, depth=0)
+
+    def merged(self, old: Any, new: Any, sections: Sections) -> Any:
+        return new
+
+
+def _with_text(value: Any, given: Any, depth: int = 1) -> Any:
     if isinstance(given, Mapping):
         parts = {key.strip().lower(): part for key, part in given.items()}
         return {key: _with_text(part, parts.get(key)) for key, part in value.items()}
-    return fields.plain(given, depth=1) if fields.has_text(given) else value
+    return fields.plain(given, depth) if fields.has_text(given) else value
 
 
 def _says(word: str) -> Callable[[Any, Mapping[str, float]], bool]:
@@ -148,6 +183,10 @@ def _says(word: str) -> Callable[[Any, Mapping[str, float]], bool]:
 
 def _has_text(weight: Any, _: Mapping[str, float]) -> bool:
     return fields.has_text(weight)
+
+
+def _has_table(entries: Any, _: Mapping[str, float]) -> bool:
+    return any(isinstance(entry, Mapping) for entry in entries.values())
 
 
 # Files are written in this order, and stored fingerprints rely on it: new rows go last.
@@ -177,7 +216,14 @@ FIELDS = (
         is_setting=False,
         example='equation = "-x1 + u"',
     ),
-    PerVariable("start", "states.*.start", read_starts, depth=1, example="start = [-1, 1]"),
+    Start(
+        "start",
+        "states.*.start",
+        read_starts,
+        depth=1,
+        example="start = [-1, 1]",
+        later_forms={3: _has_table},
+    ),
     PerVariable("bounds", "states.*.bounds", read_bounds, depth=1, later_forms={2: _says("inf")}),
     Flags("angle", "states.*.angle", read_angles, version=2),
     PerVariable(
@@ -200,5 +246,7 @@ FIELDS = (
         version=2,
     ),
     Named("terms", "cost.terms", cost.read_terms, version=2),
+    Ranges("vary", "vary", read_vary, version=3),
+    SensorTables("sensors", "sensors", read_sensors, version=3),
 )
 SETTINGS = {row.keyword: row for row in FIELDS if row.is_setting}

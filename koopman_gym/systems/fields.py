@@ -14,6 +14,7 @@ from koopman_gym.expressions.parser import NAME, parse
 from koopman_gym.values import Array, number
 
 _LARGEST_END = 1e100  # Squares of bounds, times the horizon, must stay finite.
+_MOST_NOISE = 1e50  # The default bounds lie a million kicks away, and their squares must be finite.
 
 
 def named(value: object, label: str, example: str) -> dict[str, Any]:
@@ -58,18 +59,36 @@ def constant(value: object, parameters: Mapping[str, Expr], label: str) -> float
     return number(value, label)
 
 
+def deviation(value: object, parameters: Mapping[str, Expr], label: str) -> float:
+    size = constant(value, parameters, label)
+    if not 0 <= size <= _MOST_NOISE:
+        raise InputError(
+            f"{label} is a standard deviation, so it must be from 0 to {_MOST_NOISE:g}; got "
+            f"{size:g}."
+        )
+    return size
+
+
+def is_linear(node: Expr) -> bool:
+    """As it is written, and but for a constant."""
+    varying = [part for part in node.args if part.free_symbols]
+    if node.is_Add or (node.is_Mul and len(varying) == 1):
+        return all(map(is_linear, varying))
+    return not varying
+
+
 def has_text(value: Any) -> bool:
     """Whether an expression or a word is anywhere in a setting."""
     if isinstance(value, np.ndarray) and value.dtype.kind not in "OU":
         return False
-    return any(map(has_text, value)) if _is_sequence(value) else isinstance(value, str | sympy.Expr)
+    return any(map(has_text, value)) if is_sequence(value) else isinstance(value, str | sympy.Expr)
 
 
 def plain(value: Any, depth: int) -> Any:
     """A setting that was read without error, as floats and text in lists at most `depth` deep."""
     if isinstance(value, str | sympy.Expr):
         return str(equation_text(value, "A setting"))
-    if depth and _is_sequence(value):
+    if depth and is_sequence(value):
         return [plain(part, depth - 1) for part in value]
     numbers = np.asarray(value, dtype=np.float64)
     return numbers.tolist() if depth else numbers.item()
@@ -96,7 +115,7 @@ def interval(
             raise InputError(f"{label} must be finite. It may be huge: write 1e9 for no limit.")
         return -math.inf if str(entry).strip().startswith("-") else math.inf
 
-    if not _is_sequence(value):
+    if not is_sequence(value):
         half_width = end(value)
         value = (-half_width, half_width)
     if len(value) != 2:
@@ -122,7 +141,7 @@ def by_name(value: Any, names: tuple[str, ...], label: str, *, depth: int) -> di
             if key not in names:
                 raise InputError(f"{label}: {unknown('name', key, names)}")
         return entries
-    if not _is_sequence(value) or (depth == 1 and not any(map(_is_sequence, value))):
+    if not is_sequence(value) or (depth == 1 and not any(map(is_sequence, value))):
         return dict.fromkeys(names, value)
     if len(value) != len(names):
         raise InputError(
@@ -136,5 +155,5 @@ def listed(numbers: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {value:g}" for name, value in numbers.items())
 
 
-def _is_sequence(value: object) -> bool:
+def is_sequence(value: object) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)

@@ -13,8 +13,6 @@ from koopman_gym.systems import angles, fields
 from koopman_gym.systems.equations import Equations, joined
 from koopman_gym.values import Array, Mask, positive_number
 
-_MOST_NOISE = 1e50  # The default bounds lie a million kicks away, and their squares must be finite.
-
 
 @dataclass(frozen=True, eq=False)
 class Plant:
@@ -90,15 +88,9 @@ def read_limits(given: Mapping[str, Any], equations: Equations) -> dict[str, Arr
 
 def read_noise(given: Mapping[str, Any], equations: Equations) -> dict[str, float]:
     """For the states that have any."""
-    noise = {}
-    for name in equations.states:
-        place = f"states.{name}.noise"
-        size = fields.constant(given.get(name, 0), equations.names.constants, place)
-        if not 0 <= size <= _MOST_NOISE:
-            raise InputError(
-                f"{place} is a standard deviation, so it must be from 0 to {_MOST_NOISE:g}; got "
-                f"{size:g}."
-            )
-        if size:
-            noise[name] = size
-    return noise
+    constants = equations.names.constants
+    sizes = {
+        name: fields.deviation(given.get(name, 0), constants, f"states.{name}.noise")
+        for name in equations.states
+    }
+    return {name: size for name, size in sizes.items() if size}

@@ -5,8 +5,8 @@
 
 with e = x - target, v = u - holding_input, and each term weight * error(x, u)^2.
 
-It is made of a Plant, its Starts and a Cost, none of which knows of System. Its keywords are the
-rows of `field_table`.
+It is made of a Plant, its Starts, a Cost, Sensors and a Variation, none of which knows of System.
+Its keywords are the rows of `field_table`.
 """
 
 import dataclasses
@@ -38,13 +38,17 @@ from koopman_gym.systems.observer import Observer
 from koopman_gym.systems.periodicity import check_periodic
 from koopman_gym.systems.plant import Plant
 from koopman_gym.systems.scales import typical_scales
-from koopman_gym.systems.starts import Starts
+from koopman_gym.systems.sensors import Sensors
+from koopman_gym.systems.starts import Starts, check_inside, rows_of_starts
 from koopman_gym.systems.system_file import write_definition
 from koopman_gym.systems.targets import AUTO, operating_point
+from koopman_gym.systems.variation import Domain, Variation
 from koopman_gym.values import Array
 
 _FREE = 1e-20  # Of a typical step's cost: what round-off leaves of a term that is zero
 _INPUT_REACH = 10.0  # In scales; a step of such an input costs as much as 100 far from the target.
+_DOMAIN_STARTS = 8
+_NOTHING_HIDDEN = {"system.sensors": None, "system.vary": None}
 
 T = TypeVar("T")
 
@@ -55,6 +59,7 @@ class System:
     Args:
         equations: For each state, its derivative (or next value), as text or SymPy.
         start: The box of starting states: `(low, high)` for all states, or a dict or list of them.
+            `{"mean": 0, "deviation": 2}` in place of a range is a Gaussian.
         limits: `(low, high)` for each input, keyed by the input's name.
         parameters: Named numbers that the other arguments may use.
         definitions: Named expressions, each of which may use the ones before it.
@@ -68,6 +73,9 @@ class System:
             given is so far away that only a runaway reaches it.
         angle: The names of the states that are angles.
         noise: For all states or each: a kick after each step has this deviation, times sqrt(dt).
+        sensors: The observation, by name: `{"reads": text, "noise": deviation}`, or for a state
+            just its deviation. By default it is the state.
+        vary: Parameters that each episode draws: `(low, high)` by name, or one share for all.
         observer: Estimates the states that no sensor shows. An identified model supplies it.
         name: Shown in tables and plots.
         note: A caveat to show beside every score.
@@ -95,12 +103,15 @@ class System:
         terms: Mapping[str, Any] | None = None,
         noise: Any = None,
         observer: Any = None,
+        sensors: Mapping[str, Any] | None = None,
+        vary: Any = None,
     ) -> None:
         definition = Definition.read(locals())
         parsed, read = definition.equations, definition.values
-        plant, starts = Plant.of(parsed, read), Starts.of(read)
-        check_periodic(plant, starts)
+        plant = Plant.of(parsed, read)
         box = given_box(plant, read["bounds"])
+        starts = Starts.of(read, box)
+        check_periodic(plant, starts)
         x, u, remark = operating_point(plant, starts, read["R"], read["target"], box)
         cost = Cost.of(plant, starts, x, u, read)
         self.plant, self.starts, self.cost = plant, starts, cost
@@ -108,6 +119,8 @@ class System:
         self.bounds, self.bounds_stated = complete_bounds(
             plant, read["bounds"], starts, x, self.scales.states
         )
+        self.variation = Variation.of(parsed, read)
+        self.sensors = Sensors.of(parsed, self.variation, read)
         self.observer: Observer | None = read["observer"]
         self.name: str = read["name"]
         self.note: str = f"{note} {remark}".strip() if remark else read["note"]
@@ -123,6 +136,13 @@ class System:
         self.noise, self.kicks, self.is_noisy = plant.noise, plant.kicks, bool(plant.noise.any())
         self.target, self.holding_input, self.steps = cost.target, cost.holding_input, cost.steps
         self.Q, self.R, self.Qf, self.terms = cost.Q, cost.R, cost.Qf, cost.terms
+        self.readings = self.sensors.names
+        self.vary = MappingProxyType({k: tuple(v.tolist()) for k, v in read["vary"].items()})
+        self.is_hidden = bool(self.vary) or self.sensors.declared
+        self.is_random = self.is_noisy or bool(self.vary) or bool(self.sensors.noise.any())
+        self.sensors.check_defined(x)
+        if self.vary:
+            self.domain.check_ranges()
         for array in (*vars(self).values(), self.scales.states, self.scales.inputs):
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
@@ -135,6 +155,17 @@ class System:
         return MappingProxyType(
             dict(zip(self.states, map(to_native, self.expressions), strict=True))
         )
+
+    @cached_property
+    def nominal(self) -> "System":
+        """This System with no sensors and no drawn parameters."""
+        return self.replace(**_NOTHING_HIDDEN) if self.is_hidden else self
+
+    @cached_property
+    def domain(self) -> Domain:
+        starts = self.sample_starts(np.random.default_rng(0), _DOMAIN_STARTS)
+        states = np.vstack([self.target, starts])
+        return Domain(self.variation, self.sensors.expressions, states, self.holding_input)
 
     def f(self, x: ArrayLike, u: ArrayLike) -> Array:
         """The right-hand side at states (..., n) and inputs (..., m), with no clipping."""
@@ -217,28 +248,13 @@ class System:
         return dict(zip(self.state_symbols + self.input_symbols, names, strict=True))
 
     def sample_starts(self, rng: np.random.Generator, count: int) -> Array:
-        """`count` starts, uniform in the box, of shape (count, n)."""
+        """`count` random starts, of shape (count, n)."""
         return self.wrapped(self.starts.at(rng.random((count, self.n))))
 
     def check_starts(self, x0: object, label: str = "x0") -> Array:
         """One start or several, as an array (count, n) inside the bounds."""
-        starts = values.finite_array(x0, label)
-        shape, n, bounds = starts.shape, self.n, self.bounds
-        if starts.ndim < 2:
-            starts = starts.reshape((-1, 1) if n == 1 else (1, -1))
-        if starts.ndim != 2 or starts.shape[1] != n or len(starts) == 0:
-            raise InputError(
-                f"{label} must have shape ({n},) or (starts, {n}), one number for each of "
-                f"({', '.join(self.states)}); got shape {shape}."
-            )
-        starts = self.wrapped(starts)
-        outside = (starts < bounds[:, 0]) | (starts > bounds[:, 1])
-        if outside.any():
-            row, i = np.argwhere(outside)[0]
-            raise InputError(
-                f"{label} has {self.states[i]} = {starts[row, i]:g}, outside the bounds "
-                f"[{bounds[i, 0]:g}, {bounds[i, 1]:g}]. Stay inside or widen `bounds`."
-            )
+        starts = self.wrapped(rows_of_starts(x0, self.states, label))
+        check_inside(starts, self.bounds, self.states, label)
         return starts
 
     def check_start(self, x0: object) -> Array:
@@ -313,6 +329,7 @@ class System:
             isinstance(other, System)
             and self.fingerprint == other.fingerprint
             and np.array_equal(self.start, other.start)
+            and np.array_equal(self.starts.deviation, other.starts.deviation)
         )
 
     def __hash__(self) -> int:
@@ -326,6 +343,10 @@ class System:
         lines = [str(self.plant.equations)]
         if noise:
             lines.append(f"noise on {fields.listed(noise)}")
+        if self.vary:
+            lines.append(f"each episode draws {self.variation}")
+        if self.sensors.declared:
+            lines.append(f"sensors read {self.sensors}")
         return "\n".join(lines)
 
 

@@ -17,8 +17,12 @@ VERSION = max(version for row in FIELDS for version in (row.version, *row.later_
 # What people write, in lower case, and how it is said here
 _TERM = "Give [cost.terms.NAME] an error and a weight"
 _HINTS = {
-    ("outputs", "output", "measurements"): (
-        f"The observation is the state. Name an output under [definitions]. To weigh it: {_TERM}."
+    ("outputs", "output", "measurements", "observations", "readings"): (
+        "For what the controller sees, give [sensors.NAME] what it `reads` and its `noise`. To "
+        f"weigh an output: {_TERM}."
+    ),
+    ("uncertain", "uncertainty", "randomize", "randomise", "random"): (
+        "Give each uncertain parameter a range under [vary], as in m = [0.15, 0.25]."
     ),
     ("reference", "references", "setpoint", "set_point"): (
         'A reference is a state that no input reaches, such as equation = "0" for a set point. '

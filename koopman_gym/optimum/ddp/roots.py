@@ -70,7 +70,7 @@ class ContinuedRoots:
         return float(np.nan_to_num(np.abs(values), posinf=0.0).max())
 
     def _bound_by(self, base: Any, edge: float) -> None:
-        if (root := edge_of(self._model, base)) is None or not self._leaks(root):
+        if (root := edge_of(self._system, base)) is None or not self._leaks(root):
             return
         limit, place = root.position + edge / root.slope, (root.state, root.side)
         if (limit - self.bounds[place]) * root.slope > 0:
