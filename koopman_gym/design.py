@@ -221,9 +221,9 @@ def simulate(
     start: ArrayLike,
     policy: Policy | Callable[[Sequence[float]], Sequence[float]],
 ) -> Trajectory:
-    """One episode exactly as the environment runs it. A function gets each state as a tuple.
+    """One episode exactly as the environment runs it. A function gets each observation as a tuple.
 
-    Under noise the start decides the kicks, so policies that are tried from it get the same ones.
+    The start decides any noise and draws, so policies that are tried from it get the same ones.
     """
     state = system.wrapped(values.vector(start, system.states, "start"))
     if isinstance(policy, FeedbackLaw):
@@ -235,23 +235,21 @@ def simulate(
 def gap(system: System, starts: ArrayLike, costs: ArrayLike) -> float:
     """The gap of episodes with these `costs` (k,) to the optimum from their `starts` (k, n).
 
-    Starts with no optimum are left out, and the gap is NaN if that leaves none. Under noise the
-    costs must be those of `simulate`.
+    Starts with no optimum are left out, and the gap is NaN if that leaves none. Under noise or
+    draws the costs must be those of `simulate`.
     """
     from koopman_gym.evaluation import statistics
-    from koopman_gym.optimum.solve import solve_optimum
-    from koopman_gym.reference.scored import noisy_optimum
+    from koopman_gym.reference.scored import keyed_optimum
 
     starts, costs = system.check_starts(starts), values.real_array(costs, "costs")
     if costs.shape != (len(starts),):
         raise errors.InputError(
             f"costs must have shape ({len(starts)},), one for each start; got {costs.shape}."
         )
-    if system.is_noisy:
-        keys = np.array([_key_from(start) for start in starts], dtype=np.uint64)
-        return statistics.gap(costs, noisy_optimum(system, starts, keys, progress=False).costs)
+    keys = np.array([_key_from(start) for start in starts], dtype=np.uint64)
+    optimum = keyed_optimum(system, starts, keys, progress=False)
     # Where an episode beats a numerical optimum, that episode is the best one known.
-    best = np.minimum(costs, solve_optimum(system, starts, progress=False).costs)
+    best = optimum.costs if optimum.is_causal else np.minimum(costs, optimum.costs)
     return statistics.gap(costs, best)
 
 
@@ -294,6 +292,13 @@ def _receding_horizon(*arguments: Any, **options: Any) -> "RecedingHorizon":
     from koopman_gym.optimum.receding_horizon import RecedingHorizon
 
     return RecedingHorizon(*arguments, **options)
+
+
+def _through_estimator(design: Callable[[System], Any], system: System, adapt: bool) -> Any:
+    """The agent that `design` gives for the state and the parameters, on their estimate."""
+    from koopman_gym.agent.estimating import through_estimator
+
+    return through_estimator(design, system, takes_parameters=True, adapt=adapt)
 
 
 def _key_from(start: Array) -> int:

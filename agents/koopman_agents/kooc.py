@@ -14,6 +14,8 @@ _TRUNCATED = (
 class KOOC(LinearFeedback):
     """Designed for an input held for dt; `continuous=True` gives the paper's noiseless gain."""
 
+    acts_on = "state and parameters"
+
     def __init__(self, env: object, *, continuous: bool = False) -> None:
         super().__init__(env)
         try:

@@ -31,7 +31,8 @@ class DataKOOC(LinearFeedback):
         known = self.system
         prior = _prior_knowledge(known)
         plant = env if isinstance(env, gymnasium.Env) else plain_env(known)
-        if known.m == 0 or plant.observation_space.shape != (known.n,):
+        is_state = known.readings == known.states and plant.observation_space.shape == (known.n,)
+        if known.m == 0 or not is_state:
             raise DesignError("kooc-data needs an input, and observations that are the state.")
         self.check_options({"budget": budget, "noise": noise})
         rng = design.random_stream("kooc-data exploration", seed)

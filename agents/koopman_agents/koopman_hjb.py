@@ -25,6 +25,8 @@ class KoopmanHJB(FeedbackAgent):
         warning: What the check found wrong, or None.
     """
 
+    acts_on = "state"
+
     def __init__(self, env: object) -> None:
         super().__init__(env)
         if self.system.m == 0:

@@ -50,6 +50,8 @@ class KoopmanMPC(Agent):
     What is not given is chosen in simulation.
     Attributes: `failed_solves`, after which it follows its last plan."""
 
+    acts_on = "state"
+
     def __init__(
         self, env: object, *, horizon: int | None = None, centres: int | None = None, seed: int = 0
     ) -> None:

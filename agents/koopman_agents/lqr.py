@@ -8,6 +8,8 @@ from koopman_gym import DesignError, design
 class LQR(LinearFeedback):
     """Designed for an input held for dt; `continuous=True` gives the paper's gain."""
 
+    acts_on = "state and parameters"
+
     def __init__(self, env: object, *, continuous: bool = False) -> None:
         super().__init__(env)
         system, problem = self.system, design.linearise(self.system)

@@ -26,6 +26,8 @@ class NMPC(Agent):
     If that and a new search fail, the agent follows its last good plan, and LQR once that runs out.
     """
 
+    acts_on = "state and parameters"
+
     def __init__(
         self, env: object, *, horizon: int | None = None, max_iterations: int = 200
     ) -> None:

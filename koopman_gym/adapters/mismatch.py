@@ -75,8 +75,9 @@ def _training_stack(model: Any) -> Stack | None:
 def _same_view(trained: Stack, scored: Stack) -> bool:
     if trained.view is None or scored.view is None:
         return trained.view is scored.view
-    states, actions = scored.system.start.T, np.outer([-1, 1], np.ones(scored.system.m))
-    if trained.system.n != scored.system.n:
+    system = scored.system
+    states, actions = system.sensors.read(system.start.T), np.outer([-1, 1], np.ones(system.m))
+    if len(trained.system.readings) != len(system.readings):
         return False
     seen = trained.view.observe(states), scored.view.observe(states)
     return np.allclose(*seen) and np.allclose(

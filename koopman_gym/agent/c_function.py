@@ -22,7 +22,8 @@ def c_function(system: System, law: FeedbackLaw, name: str, notes: Sequence[str]
         action = traced.run(law.program, {"x": x, "step": steps, "table": table})["action"]
         return {"u": clipped(system, action)}
 
-    program = traced.trace(control, x=system.n, steps=1, table=len(law.table))
+    size = len(system.readings)
+    program = traced.trace(control, x=size, steps=1, table=len(law.table))
     statements = c_statements(program)
     text, opening = "\n".join(statements), []
     if "table[" in text:
@@ -41,7 +42,7 @@ def c_function(system: System, law: FeedbackLaw, name: str, notes: Sequence[str]
     about = [
         f"A feedback law for {system.name}. koopman-gym C export, version {VERSION}.",
         f"Call it {timing}, and hold u until the next call.",
-        f"x: {', '.join(system.states)}",
+        f"x: {', '.join(system.readings)}",
         f"u: {', '.join(system.inputs)}, within the limits",
         "step: the calls since the episode began, from 0" if counts else "step: not used",
         *notes,
@@ -52,7 +53,7 @@ def c_function(system: System, law: FeedbackLaw, name: str, notes: Sequence[str]
         " */",
         "#include <math.h>",
         "",
-        f"void {name}(const double x[{system.n}], long step, double u[{system.m or 1}])",
+        f"void {name}(const double x[{size}], long step, double u[{system.m or 1}])",
         "{",
         *(f"    {line}" for line in (*opening, *statements)),
         "}",

@@ -1,4 +1,8 @@
-"""A saved agent's folder: a JSON record and arrays. Version 1 holds a network, and 2 a law."""
+"""A saved agent's folder: a JSON record and arrays.
+
+Version 1 holds a network, and 2 a law. Version 3 is a law behind an estimator, with the System that
+the estimator is made from.
+"""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,7 +21,7 @@ from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
-NETWORK_VERSION, LAW_VERSION = 1, 2
+NETWORK_VERSION, LAW_VERSION, ESTIMATOR_VERSION = 1, 2, 3
 RECORD = "agent.json"
 WEIGHTS = "weights.npz"
 
@@ -31,19 +35,26 @@ def write_folder(folder: Path, record: str, arrays: Mapping[str, Array]) -> None
 
 
 def write_law(
-    folder: Path, system: System, law: FeedbackLaw, details: dict[str, Any], caveats: Sequence[str]
+    folder: Path,
+    system: System,
+    law: FeedbackLaw,
+    details: dict[str, Any],
+    caveats: Sequence[str],
+    estimator: dict[str, Any] | None = None,
 ) -> None:
     record = {
         "version": LAW_VERSION,
         "env": system.name,
         "fingerprint": system.fingerprint,
-        "states": system.states,
+        "states": system.readings,
         "inputs": system.inputs,
         "details": details,
         "caveats": caveats,
         "libraries": library_versions(),
         "program": stored.to_data(law.program),
     }
+    if estimator is not None:
+        record |= {"version": ESTIMATOR_VERSION, "estimator": estimator}
     write_folder(folder, json.dumps(record, separators=(",", ":")), {"table": law.table})
 
 
@@ -55,7 +66,7 @@ def read_folder(folder: Path) -> tuple[dict[str, Any], dict[str, Array]]:
     text, arrays = read_text(folder / RECORD, _MAX_RECORD), read_arrays(folder / WEIGHTS)
     with damage_reported(folder):
         record = json.loads(text)
-        check_version(record["version"], LAW_VERSION)
+        check_version(record["version"], ESTIMATOR_VERSION)
     return record, arrays
 
 

@@ -9,7 +9,7 @@ import os
 import warnings
 from abc import ABC
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -45,10 +45,13 @@ class Agent(ABC):  # noqa: B024
         system: The environment's System.
         law: Set when the action is a function of the state alone; it is then scored compiled.
         caveats: What of the task it cannot honour. Each is shown beside its score.
+        acts_on: What a subclass's policy takes. Unless that is the readings, `make_agent` designs
+            it as if nothing were hidden, and puts an estimator in front where something is.
     """
 
     law: FeedbackLaw | None = None
     caveats: tuple[str, ...] = ()
+    acts_on: Literal["readings", "state", "state and parameters"] = "readings"
     batched = False  # True if `act` also takes a batch
     # The prefix keeps these clear of a subclass's own attributes.
     _agent_policy: Policy | None = None
@@ -59,6 +62,12 @@ class Agent(ABC):  # noqa: B024
     def __init__(self, env: object) -> None:
         self.system = system_of(env)
         self._agent_from_training_id |= is_training(env)
+        if self.acts_on != "readings" and self.system.is_hidden:
+            raise DesignError(
+                f"{type(self).__name__} acts on the {self.acts_on}, and {self.system.name} has "
+                "sensors or drawn parameters. Use make_agent, which adds an estimator, or design "
+                "it for system.nominal."
+            )
 
     def set_policy(self, policy: Policy) -> None:
         """Act by `policy.step(memory, state) -> (memory, action)`, from `policy.first_memory()`.
@@ -117,15 +126,15 @@ class Agent(ABC):  # noqa: B024
         return batch, state
 
     def checked_state(self, observation: ArrayLike) -> Array:
-        """The observation as a state (n,), or an InputError that says what is wrong with it."""
+        """The observation as a state (n,), or as the sensors' readings; or else an InputError."""
         if (
             type(observation) is np.ndarray
-            and observation.shape == (self.system.n,)
+            and observation.shape == (len(self.system.readings),)
             and observation.dtype.kind == "f"
             and math.isfinite(sum(observation.tolist()))
         ):
             return observation
-        return vector(observation, self.system.states, "The observation")
+        return vector(observation, self.system.readings, "The observation")
 
     def details(self) -> dict[str, Any]:
         """Facts to show beside the score: JSON-ready numbers and text."""
@@ -137,16 +146,30 @@ class Agent(ABC):  # noqa: B024
 
     def to_c(self, name: str = "control") -> str:
         """The source of `void name(const double x[n], long step, double u[m])`, in C99."""
+        if (observer := self.system.observer) is None:
+            return self._to_c(name)
+        measured = ", ".join(self.system.states[: len(observer.noise)])
+        return self._to_c(
+            name,
+            f"The C function needs the whole state, and has no observer. Of x, only {measured} "
+            "can be measured: keep or estimate the rest yourself.",
+        )
+
+    def _to_c(self, name: str, warning: str | None = None) -> str:
         law, details = self._whole_law(), self.details()
         notes = [*self.caveats, *(details[key] for key in ("warning", "note") if key in details)]
-        if self.system.observer is not None:
-            measured = ", ".join(self.system.states[: len(self.system.observer.noise)])
-            notes.append(
-                f"The C function needs the whole state, and has no observer. Of x, only {measured} "
-                "can be measured: keep or estimate the rest yourself."
-            )
-            warnings.warn(notes[-1], RuntimeWarning, stacklevel=2)
+        if warning:
+            notes.append(warning)
+            warnings.warn(warning, RuntimeWarning, stacklevel=3)
         return c_function(self.system, law, name, notes)
+
+    def _takes(self) -> list[tuple[str, ...]]:
+        """The names in each kind of observation that it can act on."""
+        return [self.system.readings]
+
+    def _scored_law(self) -> FeedbackLaw | None:
+        """The law that, once clipped, is all that its policy does, if there is one."""
+        return None
 
     def _stated_policy(self) -> Policy:
         """The policy that `Agent.act` drives."""
@@ -177,6 +200,28 @@ class FeedbackAgent(Agent):
     def _whole_law(self) -> FeedbackLaw:
         is_more = overrides(self, "act") or self._agent_policy or self.law.memory
         return super()._whole_law() if is_more else self.law
+
+    def _scored_law(self) -> FeedbackLaw | None:
+        return None if self._agent_policy else self.law
+
+
+class InFront(Agent):
+    """An estimator in front of another `agent`, whose attributes show through."""
+
+    def __init__(self, system: System, agent: Agent) -> None:
+        super().__init__(system)
+        self.agent, self.caveats = agent, agent.caveats
+
+    def details(self) -> dict[str, Any]:
+        return self.agent.details()
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "agent":  # It is being unpickled.
+            raise AttributeError(name)
+        return getattr(self.agent, name)
+
+    def __str__(self) -> str:
+        return str(self.agent)
 
 
 class _ClippedLaw(NamedTuple):
@@ -209,10 +254,11 @@ def policy_of(agent: Agent) -> Policy:
 
 def law_on(agent: object, system: System) -> FeedbackLaw | None:
     """The agent's law, if that, clipped to this plant's limits, is all that the agent does."""
-    if not isinstance(agent, FeedbackAgent) or agent._does_more() or agent._agent_policy:
+    if not isinstance(agent, Agent) or agent._does_more():
         return None
-    fits = agent.system.n == system.n and np.array_equal(agent.system.limits, system.limits)
-    return agent.law if fits else None
+    own = agent.system
+    fits = len(own.readings) == len(system.readings) and np.array_equal(own.limits, system.limits)
+    return agent._scored_law() if fits else None
 
 
 def overrides(agent: Agent, *methods: str) -> bool:

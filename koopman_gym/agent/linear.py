@@ -12,7 +12,7 @@ from koopman_gym.errors import InputError
 from koopman_gym.expressions.codegen import ArrayFunction
 from koopman_gym.expressions.formatting import format_sum
 from koopman_gym.expressions.functions import Expr
-from koopman_gym.koopman.observables import parse_observable
+from koopman_gym.koopman.observables import parse_in_readings
 from koopman_gym.koopman.sizes import typical_sizes, without_round_off
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.systems.system import System
@@ -39,22 +39,28 @@ class LinearAgent(FeedbackAgent):
         Args:
             gain: (m, p). One more column multiplies the constant 1. A stack (steps, m, p) gives a
                 gain for each step since `reset`, and is then repeated.
-            observables: y, as text or as SymPy expressions by name; the states by default.
+            observables: y, as text or as SymPy expressions by name; the states by default. On a
+                plant with sensors, their readings stand for the states.
             holding_input: The System's by default.
         """
         system = self.system
-        names = system.states if observables is None else tuple(observables)
+        names = system.readings if observables is None else tuple(observables)
         if isinstance(observables, Mapping):
             expressions = list(observables.values())
         else:
-            expressions = [parse_observable(system, name, "An observable") for name in names]
+            expressions = [parse_in_readings(system, name, "An observable") for name in names]
         gains, constants = _split(finite_array(gain, "The gain"), system.m, len(names))
         if holding_input is None:
             holding_input = system.holding_input
         gains.flags.writeable = False  # The law below would not follow a change.
         self.gain, self.observables, self._varies = gains[0], names, len(gains) > 1
 
-        lift = ArrayFunction(expressions, system.state_symbols)
+        system.sensors.check_covers(expressions, "The law")
+        of_readings = ArrayFunction(expressions, system.sensors.symbols)
+
+        def lift(states: ArrayLike) -> Array:
+            return of_readings(system.sensors.read(np.asarray(states)))
+
         offsets = vector(holding_input, system.inputs, "holding_input") - constants
         laws = np.dstack([-gains, offsets + gains @ lift(system.target)])
         self._shown = without_round_off(laws[0], np.append(typical_sizes(system, lift), 1.0))

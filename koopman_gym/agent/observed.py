@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from koopman_gym.agent.interface import Agent, policy_of
+from koopman_gym.agent.interface import Agent, InFront, policy_of
+from koopman_gym.estimation.kalman import Belief
+from koopman_gym.estimation.observer import ObserverFilter
 from koopman_gym.simulation.policy import Policy
 from koopman_gym.systems.newton import find_roots
-from koopman_gym.systems.observer import Belief
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, real_array, vector
 
@@ -30,7 +31,7 @@ class ObservedPolicy:
 
     def __init__(self, policy: Policy, system: System) -> None:
         assert system.observer is not None
-        self.policy, self._system, self._observer = policy, system, system.observer
+        self.policy, self._system, self._observer = policy, system, ObserverFilter(system.observer)
 
     def first_memory(self) -> ObserverMemory:
         return ObserverMemory(self.policy.first_memory())
@@ -47,7 +48,7 @@ class ObservedPolicy:
         observer, (_, belief, known) = self._observer, memory
         if belief is None or known is None:
             belief = observer.prior(1)
-            known = _at_rest(self._system, readings)[len(observer.mean) :]
+            known = _at_rest(self._system, readings)[belief.mean.shape[1] :]
         belief = observer.corrected(belief, readings[None])
         if not (np.isfinite(belief.mean).all() and np.isfinite(belief.root).all()):
             belief = observer.corrected(observer.prior(1), readings[None])  # The model ran away.
@@ -76,25 +77,24 @@ class _ReadingsOrState(ObservedPolicy):
         return memory._replace(policy=own), action
 
 
-class ObservedAgent(Agent):
+class ObservedAgent(InFront):
     """`act` takes the plain measurement, and estimates the state from all that it has seen and done
     since `reset`. It also takes a whole state, as the System's own environment gives."""
 
     def __init__(self, agent: Agent) -> None:
-        super().__init__(agent.system)
+        super().__init__(agent.system, agent)
         assert agent.system.observer is not None
-        self.agent, self.caveats = agent, agent.caveats
         self._measured = agent.system.states[: len(agent.system.observer.noise)]
 
     def doubts_on(self, plant: System) -> list[str]:
         """Of a score, in which the agent is given this plant's states."""
-        whole = self.system.states
-        if plant.states == whole or plant.n != len(whole) or plant.n == len(self._measured):
+        whole, given = self.system.states, plant.readings
+        if given == whole or len(given) != len(whole) or len(given) == len(self._measured):
             return []
         return [
-            f"It took the states of {plant.name}, ({', '.join(plant.states)}), for its model's, "
-            f"({', '.join(whole)}). If they differ, score a function that gives `act` the readings "
-            f"({', '.join(self._measured)}), with the agent's `reset` as its own."
+            f"It took the states of {plant.name}, ({', '.join(given)}), for its model's, "
+            f"({', '.join(whole)}). If they differ, give the plant `sensors` for the readings "
+            f"({', '.join(self._measured)})."
         ]
 
     def reset(self) -> None:
@@ -105,9 +105,6 @@ class ObservedAgent(Agent):
         if real_array(observation, "The observation").shape[-1:] == (self.system.n,):
             return super().checked_state(observation)
         return vector(observation, self._measured, "The measurement")
-
-    def details(self) -> dict[str, Any]:
-        return self.agent.details()
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         self.agent.save(folder)
@@ -121,13 +118,8 @@ class ObservedAgent(Agent):
     def _does_more(self) -> bool:
         return self.agent._does_more()
 
-    def __getattr__(self, name: str) -> Any:
-        if name == "agent":  # It is being unpickled.
-            raise AttributeError(name)
-        return getattr(self.agent, name)
-
-    def __str__(self) -> str:
-        return str(self.agent)
+    def _takes(self) -> list[tuple[str, ...]]:
+        return [self._measured, self.system.states]
 
 
 def _at_rest(system: System, measured: Array) -> Array:

@@ -15,11 +15,12 @@ from koopman_gym.agent.interface import Agent
 from koopman_gym.agent.observed import ObservedAgent
 from koopman_gym.agent.saved_law import load_folder
 from koopman_gym.agent.user_modules import import_users
-from koopman_gym.errors import InputError, unknown
+from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
 
 _OTHER_FORMS = " Or give a trained agent's folder, or module:attribute."
+_ADAPT = "adapt"
 
 
 @functools.cache
@@ -30,15 +31,36 @@ def registered_agents() -> dict[str, EntryPoint]:
 def make_agent(name: str, env: object, /, **options: Any) -> Any:
     """Design the named agent for an environment, its id or a System.
 
-    On an identified System with hidden states, its `act` also takes the plain measurement. It works
-    in the plant's units: on a training id, act with `env.unwrapped.view.policy(agent)`.
+    With sensors or drawn parameters, a model-based agent acts through an estimator, and takes the
+    option `adapt`. On an identified System with hidden states, `act` also takes the plain
+    measurement. It works in the plant's units: on a training id, act with
+    `env.unwrapped.view.policy(agent)`.
     """
     factory = find_agent(name, options)
-    agent = factory(plant_for(factory, env, system_of(env)), **options)
+    agent = designed(factory, plant_for(factory, env, system_of(env)), options)
     if isinstance(agent, Agent):
-        agent = ObservedAgent(agent) if agent.system.observer else agent
+        has_observer = agent.system.observer and not agent.system.is_hidden
+        agent = ObservedAgent(agent) if has_observer else agent
         agent._agent_from_training_id |= is_training(env)
     return agent
+
+
+def designed(factory: Callable[..., Any], plant: object, options: Mapping[str, Any]) -> Any:
+    """The factory's agent, behind an estimator if it needs more than the plant shows."""
+    if not _needs_estimator(factory):
+        return factory(plant, **options)
+    own, system = {key: value for key, value in options.items() if key != _ADAPT}, system_of(plant)
+    if not system.is_hidden:
+        return factory(plant, **own)
+    from koopman_gym.agent.estimating import through_estimator  # CasADi is slow to import.
+
+    takes_parameters = getattr(factory, "acts_on", None) == "state and parameters"
+    design = functools.partial(factory, **own)
+    return through_estimator(design, system, takes_parameters, options.get(_ADAPT, True))
+
+
+def _needs_estimator(factory: Callable[..., Any]) -> bool:
+    return getattr(factory, "acts_on", "readings") != "readings"
 
 
 def plant_for(factory: Callable[..., Any], env: object, system: System) -> object:
@@ -62,13 +84,16 @@ def find_agent(name: str, options: Mapping[str, Any] | None = None) -> Callable[
         factory = _as_factory(_import_attribute(name))
     else:
         raise InputError(unknown("agent", name, registered_agents()) + _OTHER_FORMS)
+    options, shared = dict(options or {}), [_ADAPT] * _needs_estimator(factory)
+    if shared and (adapt := options.pop(_ADAPT, True)) not in (True, False):
+        raise InputError(f"{name}: {_ADAPT} must be true or false, got {brief(adapt)}.")
     if hasattr(factory, "check_options"):
-        factory.check_options(options or {})
+        factory.check_options(options)
     parameters = list(inspect.signature(factory).parameters.values())[1:]
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-        for option in options or ():
+        for option in options:
             if option not in (known := [parameter.name for parameter in parameters]):
-                raise InputError(f"{name}: {unknown('option', option, known)}")
+                raise InputError(f"{name}: {unknown('option', option, known + shared)}")
     return factory
 
 

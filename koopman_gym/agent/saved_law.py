@@ -4,12 +4,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from koopman_gym.agent.folder import LAW_VERSION, damage_reported, read_folder
+from koopman_gym.agent.folder import ESTIMATOR_VERSION, LAW_VERSION, damage_reported, read_folder
 from koopman_gym.agent.interface import Agent, FeedbackAgent
 from koopman_gym.agent.trained import load_trained
 from koopman_gym.compiler import stored
 from koopman_gym.errors import DesignError
 from koopman_gym.simulation.law import FeedbackLaw
+from koopman_gym.systems.informed import informed_system
+from koopman_gym.systems.lookup import system_from
 from koopman_gym.systems.system import System
 from koopman_gym.values import finite_array
 
@@ -30,7 +32,7 @@ class SavedLaw(FeedbackAgent):
 
 
 def load_folder(folder: Path) -> Callable[[System], Agent]:
-    """Reads either version now, and gives a function that sets the agent to a System."""
+    """Reads any version now, and gives a function that sets the agent to a System."""
     record, arrays = read_folder(folder)
     if record["version"] < LAW_VERSION:
         return load_trained(folder, record, arrays)
@@ -41,17 +43,28 @@ def load_folder(folder: Path) -> Callable[[System], Agent]:
         program = stored.from_data(record["program"], arguments, {"action": len(inputs)})
         details, caveats = dict(record["details"]), tuple(map(str, record["caveats"]))
         name, fingerprint = str(record["env"]), record["fingerprint"]
+        law, own = FeedbackLaw(program, table), None
+        if record["version"] >= ESTIMATOR_VERSION:
+            own, adapt = system_from(record["estimator"]["system"]), record["estimator"]["adapt"]
+            inner = own.nominal if states == own.states else informed_system(own)
+            law.check_fits(inner)
+            states, fingerprint = own.readings, own.fingerprint
 
     def attach(system: System) -> Agent:
-        if (system.states, system.inputs) != (states, inputs):
+        if (system.readings, system.inputs) != (states, inputs):
+            shown = "readings" if system.sensors.declared else "states"
             raise DesignError(
-                f"{folder} was designed for {name}, whose states or inputs are not those of "
+                f"{folder} was designed for {name}, whose {shown} or inputs are not those of "
                 f"{system.name}. Design an agent for {system.name}."
             )
         facts = details
         if system.fingerprint != fingerprint:
             facts = {key: value for key, value in details.items() if key != "estimated_gap"}
             facts["note"] = f"Designed for {name}, with other equations or settings."
-        return SavedLaw(system, FeedbackLaw(program, table), facts, caveats)
+        if own is None:
+            return SavedLaw(system, law, facts, caveats)
+        from koopman_gym.agent.estimating import EstimatingAgent  # CasADi is slow to import.
+
+        return EstimatingAgent(own, SavedLaw(inner, law, facts, caveats), bool(adapt))
 
     return attach

@@ -76,7 +76,7 @@ class TrainedAgent(Agent):
     def checked_state(self, observation: ArrayLike) -> Array:
         """One state, or a batch: `act` takes either."""
         states = finite_array(observation, "The observation")
-        is_batch = states.ndim == 2 and states.shape[1] == self.system.n
+        is_batch = states.ndim == 2 and states.shape[1] == len(self.system.readings)
         return states if is_batch else super().checked_state(states)
 
     def details(self) -> dict[str, Any]:
@@ -91,7 +91,8 @@ class TrainedAgent(Agent):
     def _whole_law(self) -> FeedbackLaw:
         if overrides(self, "act"):
             return super()._whole_law()
-        lift = as_function(self._lifting.expressions, self.system.state_symbols, traced.FUNCTIONS)
+        symbols = self.system.sensors.symbols
+        lift = as_function(self._lifting.expressions, symbols, traced.FUNCTIONS)
         return FeedbackLaw.traced(
             self.system, lambda x, _: self.network(np.array(lift(x), dtype=object), _TRACED)
         )
@@ -103,7 +104,7 @@ class TrainedAgent(Agent):
             arrays |= {f"weights{index}": weights, f"biases{index}": biases}
         record = {
             "version": NETWORK_VERSION,
-            "states": self.system.states,
+            "states": self.system.readings,
             "observables": list(network.observables),
             "activations": [layer.activation for layer in network.layers],
             "training": self.training,
@@ -129,10 +130,11 @@ def load_trained(
                 raise KeyError(key)
 
     def attach(env: Any) -> TrainedAgent:
-        if env.states != states or env.m != len(network.limits):
+        if env.readings != states or env.m != len(network.limits):
+            shown = "readings" if env.sensors.declared else "states"
             raise DesignError(
-                f"{folder} was trained on {training['env']}, whose states or inputs are not those "
-                f"of {env.name}. Train an agent on {env.name}."
+                f"{folder} was trained on {training['env']}, whose {shown} or inputs are not "
+                f"those of {env.name}. Train an agent on {env.name}."
             )
         return TrainedAgent(env, network, training)
 

@@ -189,6 +189,13 @@ def clip(value: Number, low: Number, high: Number) -> Number:
     return where(value < low, low, where(value > high, high, value))
 
 
+def is_same(a: Number, b: Number) -> bool:
+    """Whether they are known to be equal before the Program runs."""
+    if isinstance(a, Traced) and isinstance(b, Traced):
+        return a.position == b.position
+    return not (isinstance(a, Traced) or isinstance(b, Traced)) and bool(a == b)
+
+
 def all_of(conditions: Sequence[Condition]) -> Condition:
     result = True
     for condition in conditions:

@@ -7,7 +7,7 @@ import numpy as np
 
 from koopman_gym.envs import common
 from koopman_gym.envs.horizon import warn_if_overruled
-from koopman_gym.envs.truth import given_parameters, true_info
+from koopman_gym.envs.truth import fixed_parameters, true_info
 from koopman_gym.simulation import kicks
 from koopman_gym.simulation.stepper import NO_HORIZON, RunningEpisode, State, Stepper
 from koopman_gym.systems.lookup import load_system
@@ -20,7 +20,7 @@ _FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 
 
 class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
-    """The observation is the state, or what the sensors read; the reward is minus the cost of the step.
+    """The observation is the state, or the sensors' readings; the reward is minus the step's cost.
 
     An episode is truncated after `system.steps` steps, and terminates if it leaves the bounds.
     The seed of `reset` decides any kicks, draws and sensor noise; the starts are the same as
@@ -63,7 +63,7 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         given = common.checked_options(options, "x0", "parameters")
-        x0, parameters = given.get("x0"), given_parameters(self.system, given.get("parameters"), 1)
+        x0, parameters = given.get("x0"), fixed_parameters(self.system, given, 1)
         start = None if x0 is None else tuple(self.system.check_start(x0).tolist())
         super().reset(seed=seed)
         if seed is not None:

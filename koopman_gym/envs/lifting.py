@@ -23,7 +23,7 @@ Choice = int | Sequence[str] | None
 
 
 class Lifting:
-    """Maps states (..., n), or the sensors' readings, to observables (..., p), which are always finite.
+    """Maps states (..., n), or sensors' readings, to observables (..., p) that are always finite.
 
     `observables` is None for the invariant subspace, a degree for all monomials up to it, or a
     list of expressions.

@@ -42,7 +42,7 @@ def reach(system: System) -> Array:
 def reading_reach(system: System) -> Array:
     """The same for each reading, (p,). One that reads a state has that state's."""
     sensors, distances = system.sensors, system.derived(reach)
-    drawn = np.random.default_rng(1).uniform(*system.variation.box.T, (_SAMPLES, len(system.vary)))
+    drawn = system.variation.sample(np.random.default_rng(1), _SAMPLES)
     offsets = sensors.read(states_within_reach(system), drawn) - sensors.read(system.target)
     # That of a uniform distribution with the same mean square
     widths = np.sqrt(3 * np.nanmean(offsets**2, axis=0))

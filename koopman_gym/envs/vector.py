@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 from koopman_gym.envs import common
 from koopman_gym.envs.episodes import VectorEpisodes
 from koopman_gym.envs.horizon import warn_if_overruled
-from koopman_gym.envs.truth import given_parameters, true_infos
+from koopman_gym.envs.truth import fixed_parameters, true_infos
 from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.simulation.stepper import NO_HORIZON
 from koopman_gym.systems.lookup import load_system
@@ -70,7 +70,7 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         given = common.checked_options(options, "x0", "parameters", "reset_mask")
-        parameters = given_parameters(self.system, given.get("parameters"), self.num_envs)
+        parameters = fixed_parameters(self.system, given, self.num_envs)
         chosen = self._chosen(given.get("reset_mask"))
         seeds = self._seeds(seed)
         starts = None if given.get("x0") is None else self._given_starts(given["x0"], chosen)

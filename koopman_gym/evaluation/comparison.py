@@ -9,9 +9,8 @@ import numpy as np
 
 from koopman_gym.agent.registry import find_agent
 from koopman_gym.errors import KoopmanGymError
-from koopman_gym.evaluation.harness import Scorer, design
+from koopman_gym.evaluation.harness import Scorer, design, optimum_on
 from koopman_gym.evaluation.result import Evaluation
-from koopman_gym.reference.scored import scored_optimum
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.values import Array
 
@@ -58,10 +57,12 @@ class Comparison:
             "seed": scorer.seed,
             "optimum": {
                 "kind": scorer.optimum.kind,
+                "informed": bool(scorer.optimum.informed),
                 "mean_cost": self.mean_optimal_cost,
                 "unsolved": scorer.optimum.unsolved,
                 "doubtful": scorer.optimum.doubtful,
             },
+            **({"vary": dict(scorer.system.vary)} if scorer.system.vary else {}),
             "agents": {name: _summary(result) for name, result in self.results.items()},
             "notes": self.notes(),
         }
@@ -82,7 +83,7 @@ def compare(
     for agent, options in entrants.values():  # A misspelt name should not wait for the optimum.
         if isinstance(agent, str):
             find_agent(agent, options)
-    scorer = Scorer(env, system, starts, scored_optimum(system, starts, seed), seed)
+    scorer = Scorer(env, system, starts, optimum_on(env, system, starts, seed), seed)
     best = scorer.optimum
     results: dict[str, Evaluation | str] = {}
     for name, (agent, options) in entrants.items():

@@ -2,10 +2,10 @@
 
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 
 from koopman_gym.adapters.mismatch import mismatches
 from koopman_gym.adapters.models import blame
-from koopman_gym.adapters.wrappers.route import Route, route_through
+from koopman_gym.adapters.wrappers.route import Route, hiding_wrapper, route_through
 from koopman_gym.adapters.wrappers.stack import Stack, global_generator_kept, stack_of
 from koopman_gym.agent.interface import USE_THE_VIEW, Agent
 from koopman_gym.agent.observed import ObservedAgent
-from koopman_gym.agent.registry import find_agent, takes_seed
+from koopman_gym.agent.registry import designed, find_agent, takes_seed
 from koopman_gym.errors import InputError, KoopmanGymError
 from koopman_gym.evaluation import statistics
 from koopman_gym.evaluation.policy import ScoredAgent
@@ -27,9 +27,13 @@ from koopman_gym.optimum.numerical import is_small_enough
 from koopman_gym.optimum.search.solution import NumericalSolution
 from koopman_gym.optimum.solve import Optimum, solve_from_episode
 from koopman_gym.progress import progress_bar
+from koopman_gym.reference.hidden import hides_something
 from koopman_gym.reference.scored import scored_optimum
+from koopman_gym.simulation.compiled import drawn_parameters
 from koopman_gym.simulation.crashes import NO_CRASH, crash_cause
+from koopman_gym.simulation.kicks import keys_of, scored_seeds
 from koopman_gym.systems.environments import is_environment
+from koopman_gym.systems.informed import informed_system
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask, whole_number
@@ -62,7 +66,7 @@ def evaluate(
             observation to an action, a torch module, or an object with stable-baselines3's
             `predict`. If it has a `reset`, that is called before each episode.
         episodes: How many random starts; 100 by default.
-        seed: Decides the starts, the kicks, and the design of a named agent that draws numbers.
+        seed: Decides the starts, all noise and draws, and the design of a named agent.
         x0: One start or a list of starts, in place of random ones.
         options: Keywords for a named agent.
         trajectories: Keep every episode's trajectory (True), or that many.
@@ -73,9 +77,9 @@ def evaluate(
     starts = choose_starts(system, episodes, seed, x0)
     scored = design(system, agent, seed, options, env)
     keep = len(starts) if trajectories is True else whole_number(+trajectories, "trajectories", 0)
-    best = (
-        scored_optimum(system, starts, seed, progress) if optimum else Optimum.unknown(len(starts))
-    )
+    best = Optimum.unknown(len(starts))
+    if optimum:
+        best = optimum_on(env, system, starts, seed, progress)
     scorer = Scorer(env, system, starts, best, seed, progress)
     with global_generator_kept(env):
         result = scorer.score(scored, keep)
@@ -85,6 +89,13 @@ def evaluate(
     for caveat in caveats:
         warnings.warn(caveat, RuntimeWarning, stacklevel=2)
     return replace(result, _optimum=best)
+
+
+def optimum_on(
+    env: object, system: System, starts: Array, seed: int, progress: bool | None = None
+) -> Optimum:
+    """It is informed if a wrapper of `env` hides the state."""
+    return scored_optimum(system, starts, seed, progress, hiding_wrapper(stack_of(env, system)))
 
 
 def choose_starts(system: System, episodes: int | None, seed: int, x0: object) -> Array:
@@ -123,12 +134,12 @@ def design(
             stack = route_through(stack_of(env, system), plant_units=True).stack
             plant = exits.enter_context(stack.around(stack.episode_plant(), seed))
         try:
-            designed = factory(plant, **keywords)
+            made = designed(factory, plant, keywords)
         except KoopmanGymError:
             raise
         except Exception as error:
             raise blame(agent, error) from error
-    return ScoredAgent(designed, agent, time.perf_counter() - began)
+    return ScoredAgent(made, agent, time.perf_counter() - began)
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,6 +181,7 @@ class Scorer:
             },
             beats_optimum=int(self._beaten(costs).sum()),
             doubts=(*doubts, *run.doubts(), *self._beaten_on_average(costs)),
+            parameters=dict(zip(system.vary, self._drawn.T.copy(), strict=True)),
         )
 
     def better_optima(
@@ -177,15 +189,16 @@ class Scorer:
     ) -> dict[int, NumericalSolution]:
         """Better optima, solved from the episodes in which the agent beat the optimum or finished
         where none was found. Under noise there are none: a lucky episode is not a policy."""
-        system, found = self.system, dict[int, NumericalSolution]()
-        if system.is_noisy:
+        system, found = informed_system(self.system), dict[int, NumericalSolution]()
+        if self.optimum.is_causal:
             return found
         unsolved = np.isnan(self.optimum.costs) & ~result.diverged & is_small_enough(system)
         indices = np.flatnonzero(self._beaten(result.costs) | unsolved).tolist()
         run = Run(self._route(scored).stack, scored, self.starts, self.seed)
         with progress_bar("better optimum", len(indices), self.progress) as advance:
             for index in indices:
-                found[index] = solve_from_episode(system, run.episode(index))
+                episode = run.episode(index)._informed(self._drawn[index])
+                found[index] = solve_from_episode(system, episode)
                 if not found[index].cost <= result.costs[index] * (1 + statistics.BEATEN):
                     # A random agent does not repeat its episode, but its cost was achieved.
                     found[index] = NumericalSolution(
@@ -199,15 +212,20 @@ class Scorer:
         return stack_of(self.env, self.system)
 
     @cached_property
-    def _in_plant_units(self) -> Route:
-        return route_through(self._stack, plant_units=True)
+    def _drawn(self) -> Array:
+        count, system = len(self.starts), self.system
+        keys = keys_of(scored_seeds(self.seed, count)) if system.vary else None
+        return drawn_parameters(system, keys, count)
 
     @cached_property
-    def _through_everything(self) -> Route:
-        return route_through(self._stack, plant_units=False)
+    def _routes(self) -> Callable[[bool, tuple[int, ...]], Route]:
+        return cache(partial(route_through, self._stack))
 
     def _route(self, scored: ScoredAgent) -> Route:
-        return self._in_plant_units if isinstance(scored.agent, Agent) else self._through_everything
+        if not isinstance(scored.agent, Agent):
+            return self._routes(False, ())
+        others = {len(names) for names in scored.agent._takes()} - {len(self.system.readings)}
+        return self._routes(True, tuple(sorted(others)))
 
     def _agent_doubts(self, scored: ScoredAgent) -> Iterator[str]:
         agent, owner = scored.agent, scored.owner
@@ -216,7 +234,7 @@ class Scorer:
                 yield f"This is a method of an Agent. {USE_THE_VIEW} Or score the agent itself."
             yield from mismatches(agent, self.env, self._stack)
             return
-        if self._in_plant_units.undoes_units and not scored.is_named:
+        if self._route(scored).undoes_units and not scored.is_named:
             if getattr(agent, "interacts", False):
                 yield (
                     "It was scored in the plant's units, but if it experimented through these "
@@ -230,19 +248,44 @@ class Scorer:
                 )
         if isinstance(agent, ObservedAgent):
             yield from agent.doubts_on(self.system)
+        yield from _misread(agent, self.system)
         yield from agent.caveats
 
     def _beaten(self, costs: Array) -> Mask:
         is_lower = statistics.beats_optimum(costs, self.optimum.costs) & (costs > 0)
-        return is_lower & ~self.optimum.exact & (not self.system.is_noisy)
+        return is_lower & ~self.optimum.exact & (not self.optimum.is_causal)
 
     def _beaten_on_average(self, costs: Array) -> list[str]:
         optimum = self.optimum
-        if not self.system.is_noisy or optimum.kind == "exact" or len(costs) < _ENOUGH_TO_JUDGE:
+        is_blind = hides_something(self.system) and not optimum.informed
+        is_beatable = optimum.is_causal and (is_blind or not optimum.exact.all())
+        if not is_beatable or len(costs) < _ENOUGH_TO_JUDGE:
             return []
         if not statistics.gap_interval(costs, optimum.costs)[1] < -statistics.BEATEN:
             return []
+        if is_blind:
+            return [
+                "It costs less than the best policy with the readings, by more than chance. That "
+                "policy is best over the plant's own starts, so this agent suits the given ones, "
+                "or sees more than the readings."
+            ]
         return [
             "It costs less than the reference on average, by more than chance. The true optimum "
             "is lower still, so every gap here is too small."
         ]
+
+
+def _misread(agent: Agent, plant: System) -> Iterator[str]:
+    """Names that the plant does not have say nothing: a model's may be anything."""
+    if not (plant.sensors.declared or agent.system.sensors.declared):
+        return
+    fitting = [names for names in agent._takes() if len(names) == len(plant.readings)]
+    if (
+        fitting
+        and plant.readings not in fitting
+        and {*fitting[0]} <= {*plant.states, *plant.readings}
+    ):
+        yield (
+            f"It was made for the observation ({', '.join(fitting[0])}), and was given "
+            f"({', '.join(plant.readings)}). Give both the same sensors, in the same order."
+        )

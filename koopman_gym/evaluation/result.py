@@ -25,6 +25,7 @@ class Evaluation:
         endings: How many episodes diverged, by cause.
         beats_optimum: In how many episodes the agent did better than the optimum first found.
         doubts: Why the score may not be the one meant, such as a wrapper that could not be undone.
+        parameters: Each drawn parameter's values, by name.
     """
 
     agent: str
@@ -40,6 +41,7 @@ class Evaluation:
     endings: Mapping[str, int] = field(default_factory=dict)
     beats_optimum: int = 0
     doubts: tuple[str, ...] = ()
+    parameters: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def optimal_costs(self) -> Array:
@@ -48,8 +50,14 @@ class Evaluation:
 
     @property
     def optimum_kind(self) -> str:
-        """`exact` if every start's optimum is, else `numerical`."""
+        """`informed` if it is; else `exact` if every start's optimum is, or else `numerical`."""
         return self._optimum.kind
+
+    @property
+    def informed(self) -> bool:
+        """Whether the optimum knows the true state and parameters, which the agent did not. The
+        gap then includes the price of not knowing, and no agent may be able to reach 0."""
+        return bool(self._optimum.informed)
 
     @property
     def mean_cost(self) -> float:

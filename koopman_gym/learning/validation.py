@@ -23,7 +23,7 @@ def validate(env: object, agent: object, episodes: int = VALIDATION_EPISODES) ->
 
 def validation_seed(system: System) -> int:
     """Under noise, one that no score is likely to have, so that the kicks are fresh too."""
-    return int(streams.generator("validation kicks").integers(2**30)) if system.is_noisy else 0
+    return int(streams.generator("validation kicks").integers(2**30)) if system.is_random else 0
 
 
 def validation_starts(system: System, episodes: int = VALIDATION_EPISODES) -> Array:

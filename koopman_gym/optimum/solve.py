@@ -4,6 +4,7 @@ import contextlib
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from koopman_gym.optimum.search.solution import NumericalSolution
 from koopman_gym.progress import progress_bar
 from koopman_gym.simulation.policy import ByStep
 from koopman_gym.simulation.trajectory import Trajectory, simulate
+from koopman_gym.systems.informed import informed_states, informed_system
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask
 
@@ -22,11 +24,18 @@ class Optimum:
     """Arrays have an entry a start, and `solutions` one for each that is numerical.
 
     A cost is NaN where no optimum was found, or none was asked for.
+
+    Attributes:
+        informed: If this optimum knows more than an agent can, why no other is used.
+        drawn: The parameters of each start's episode, (starts, q), if any are drawn.
     """
 
     costs: Array
     exact: Mask
     solutions: Mapping[int, NumericalSolution] = field(default_factory=dict)
+    informed: str | None = None
+    drawn: Array | None = None
+    is_causal: ClassVar[bool] = False  # If it is, an agent may beat it in an episode by luck.
 
     @classmethod
     def unknown(cls, count: int) -> "Optimum":
@@ -34,6 +43,8 @@ class Optimum:
 
     @property
     def kind(self) -> str:
+        if self.informed:
+            return "informed"
         return "exact" if self.exact.all() else "numerical"
 
     @property
@@ -68,7 +79,7 @@ class Optimum:
 
     def notes(self) -> list[str]:
         """The doubts, and what shapes the optimum."""
-        count, notes = len(self.costs), self.doubts()
+        count, notes = len(self.costs), [*self.informed_notes(), *self.doubts()]
         if 0 < self.exact.sum() < count:
             notes.append(
                 f"A limit or a bound binds from {count - self.exact.sum()} of {count} starts; "
@@ -78,6 +89,16 @@ class Optimum:
         for name, starts in sorted(shaping.items()):
             notes.append(f"From {starts} of {count} starts the optimum is shaped by {name}.")
         return notes
+
+    def informed_notes(self) -> list[str]:
+        if not self.informed:
+            return []
+        known = "true state" if self.drawn is None else "true state and parameters"
+        return [
+            f"The optimum is informed: it knows each episode's {known}. The gap includes the price "
+            "of not knowing, so no agent may be able to reach 0. The best policy with the readings "
+            f"is not known here, as {self.informed}."
+        ]
 
     def with_solutions(self, found: Mapping[int, NumericalSolution]) -> "Optimum":
         """This optimum, with those of the solutions that are better."""
@@ -89,6 +110,11 @@ class Optimum:
 
     def trajectory(self, system: System, starts: Array, index: int) -> Trajectory | None:
         """The optimal episode from one of the starts, if there is one."""
+        starts = starts if self.drawn is None else informed_states(starts, self.drawn)
+        episode = self._informed_trajectory(informed_system(system), starts, index)
+        return episode and replace(episode, states=episode.states[:, : system.n])
+
+    def _informed_trajectory(self, system: System, starts: Array, index: int) -> Trajectory | None:
         if self.exact[index]:
             inputs = system.derived(ExactOptimum).inputs
             policy = ByStep(lambda step, x: inputs(step, np.array(x)).tolist())

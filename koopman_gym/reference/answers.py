@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from koopman_gym.optimum.exact.riccati import ExactOptimum
+from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.policy import Policy
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
@@ -28,6 +30,11 @@ class Answers(ABC):
     @property
     @abstractmethod
     def is_exact(self) -> bool: ...
+
+    @property
+    def exact_law(self) -> FeedbackLaw | None:
+        """The Riccati law, if that is optimal from the usual starts."""
+        return self.system.derived(ExactOptimum).law if self.is_exact else None
 
     @abstractmethod
     def optimal_cost(self, start: Array) -> float: ...

@@ -58,6 +58,11 @@ def is_clear(outcomes: Outcomes) -> Mask:
     return np.asarray((outcomes["steps_at_limit"] == 0) & (outcomes["ending"] == NO_CRASH))
 
 
+def is_rarely_limited(outcomes: Outcomes) -> bool:
+    never_crashes = (outcomes["ending"] == NO_CRASH).all()
+    return bool(never_crashes and (~is_clear(outcomes)).mean() <= RARELY)
+
+
 def best_in_simulation(system: System) -> Controller:
     """The best of today's controllers, which a better agent or planner may change."""
     starts, keys = trial_starts(system), unscored_keys("reference kicks", TRIALS)
@@ -65,8 +70,7 @@ def best_in_simulation(system: System) -> Controller:
     if has_exact_optimum(system):
         clipped = Controller(system, CLIPPED)
         outcomes = clipped.outcomes(starts, keys)
-        never_crashes = (outcomes["ending"] == NO_CRASH).all()
-        if never_crashes and (~is_clear(outcomes)).mean() <= RARELY:
+        if is_rarely_limited(outcomes):
             return Controller(system, RICCATI)
         costs[clipped] = outcomes["cost"]
     if system.m == 0:

@@ -19,9 +19,11 @@ from koopman_gym.values import Array
 
 # The controllers that are not agents
 RICCATI = "the exact law"
+SENSED = "the exact law on a Kalman filter's mean"
 CLIPPED = "the Riccati law, clipped"  # The same law, on a plant where it often meets a limit
 REPLANNING = "replanning at every step"
 NO_INPUT = "the free motion"
+EXACT_LAWS = (RICCATI, SENSED)
 
 _USUAL_KICK = 3.0  # Deviations. Were such a kick a reason to search, every step would be a search.
 _SEARCH_PERIOD = 20  # Steps
@@ -29,16 +31,16 @@ _SEARCH_PERIOD = 20  # Steps
 
 class Controller:
     """`name` is one of those above, or an agent with a law. It is designed when first needed,
-    unless its law is `frozen`."""
+    unless its law is `given`."""
 
-    def __init__(self, system: System, name: str, frozen: FeedbackLaw | None = None) -> None:
-        self.system, self.name, self.frozen = system, name, frozen
+    def __init__(self, system: System, name: str, given: FeedbackLaw | None = None) -> None:
+        self.system, self.name, self.given = system, name, given
 
     @cached_property
     def law(self) -> FeedbackLaw | None:
         """None for REPLANNING. Raises DesignError if the agent refuses the plant."""
-        if self.frozen is not None:
-            return self.frozen
+        if self.given is not None:
+            return self.given
         if self.name == REPLANNING:
             return None
         if self.name == NO_INPUT:

@@ -8,7 +8,7 @@ from koopman_gym.optimum.exact.riccati import ExactOptimum
 from koopman_gym.optimum.receding_horizon import Memory
 from koopman_gym.reference.answers import Answers, warn
 from koopman_gym.reference.choice import RARELY, TRIALS, best_controller, is_clear
-from koopman_gym.reference.controller import REPLANNING, RICCATI
+from koopman_gym.reference.controller import EXACT_LAWS, REPLANNING, RICCATI, Controller
 from koopman_gym.simulation.compiled import CompiledStepper
 from koopman_gym.simulation.crashes import NO_CRASH
 from koopman_gym.simulation.kicks import Keys, unscored_keys
@@ -42,18 +42,9 @@ class UnderNoise(Answers):
         return self._exact is not None
 
     def optimal_cost(self, start: Array) -> float:
-        """The value at step 0, but the formula is tried in episodes before it is trusted."""
-        if self._exact is not None:
-            keys = unscored_keys("reference kicks", TRIALS)
-            share = (~is_clear(self._controller.outcomes(np.tile(start, (TRIALS, 1)), keys))).mean()
-            if share <= RARELY:
-                if share:
-                    warn(
-                        f"The exact law meets a limit in {share:.0%} of episodes from here. This "
-                        "cost ignores the limits, and so is a lower bound."
-                    )
-                return float(self._exact.costs(start[None])[0][0])
-        return float(self._sampled_values(start[None], 0)[0])
+        if (exact := self._exact) is None:
+            return float(_sampled_values(self._controller, start[None], 0)[0])
+        return exact_or_sampled(self._controller, start, lambda x: exact.costs(x[None])[0].item())
 
     def actions(self, states: Array, step: int) -> Array:
         if self._exact is not None:
@@ -75,7 +66,7 @@ class UnderNoise(Answers):
 
         def differences(rows: Array, keys: Keys) -> Array:
             x, u = np.hsplit(rows, [self.system.n])
-            return self._costs_after(x, u, keys, step) - self._costs(x, keys, step)
+            return self._costs_after(x, u, keys, step) - _costs(self._controller, x, keys, step)
 
         count = _REPLANNED_ADVANTAGE_EPISODES if self._replans else _ADVANTAGE_EPISODES
         advantages[~holds], _ = _means(differences, np.hstack([states, inputs])[~holds], count)
@@ -95,7 +86,7 @@ class UnderNoise(Answers):
 
     def _values(self, states: Array, step: int) -> Array:
         values, holds = self._formula(states, step)
-        values[~holds] = self._sampled_values(states[~holds], step)
+        values[~holds] = _sampled_values(self._controller, states[~holds], step)
         return values
 
     def _cost_to_go(self, x: Array, step: int, key: int) -> float:
@@ -108,39 +99,57 @@ class UnderNoise(Answers):
             return np.empty(len(states)), np.zeros(len(states), dtype=bool)
         return self._exact.costs(states, step)
 
-    def _sampled_values(self, states: Array, step: int) -> Array:
-        if len(states) and self._exact is not None:
-            warn(
-                f"The exact law meets a limit from {len(states)} of these states. Their values are "
-                "its mean costs when it is clipped, so a better policy may exist."
-            )
-        count = _REPLANNED_VALUE_EPISODES if self._replans else _VALUE_EPISODES
-        values, errors = _means(lambda x, keys: self._costs(x, keys, step), states, count)
-        if (errors > _PRECISE * values).any():
-            warn(
-                "The expected cost is a mean over episodes, with a standard error of up to "
-                f"{(errors / values).max():.1%}."
-            )
-        return values
-
-    def _costs(self, states: Array, keys: Keys, step: int) -> Array:
-        if step == self.system.steps:
-            return self.values(states, step)
-        outcomes = self._controller.outcomes(states, keys, step)
-        if (outcomes["ending"] != NO_CRASH).any():
-            warn(
-                f"The reference, {self._controller.name}, crashes in some episodes from here, and "
-                "the crash cost is in the answer."
-            )
-        return np.asarray(outcomes["cost"])
-
     def _costs_after(self, states: Array, inputs: Array, keys: Keys, step: int) -> Array:
         """Of episodes that begin with these inputs."""
         stepper = self.system.derived(CompiledStepper)
         reached, costs, crashed = stepper.step(states, inputs, keys, step)
         if not crashed.all():
-            costs[~crashed] += self._costs(reached[~crashed], keys[~crashed], step + 1)
+            costs[~crashed] += _costs(self._controller, reached[~crashed], keys[~crashed], step + 1)
         return costs
+
+
+def exact_or_sampled(
+    controller: Controller, start: Array, formula: Callable[[Array], float]
+) -> float:
+    """An exact law's expected cost. Its `formula` is tried in episodes before it is trusted."""
+    keys = unscored_keys("reference kicks", TRIALS)
+    share = (~is_clear(controller.outcomes(np.tile(start, (TRIALS, 1)), keys))).mean()
+    if share > RARELY:
+        return float(_sampled_values(controller, start[None], 0)[0])
+    if share:
+        warn(
+            f"The exact law meets a limit in {share:.0%} of episodes from here. This cost ignores "
+            "the limits, and so is a lower bound."
+        )
+    return formula(start)
+
+
+def _sampled_values(controller: Controller, states: Array, step: int) -> Array:
+    if len(states) and controller.name in EXACT_LAWS:
+        warn(
+            f"The exact law meets a limit from {len(states)} of these states. Their values are "
+            "its mean costs when it is clipped, so a better policy may exist."
+        )
+    count = _REPLANNED_VALUE_EPISODES if controller.name == REPLANNING else _VALUE_EPISODES
+    values, errors = _means(lambda x, keys: _costs(controller, x, keys, step), states, count)
+    if (errors > _PRECISE * values).any():
+        warn(
+            "The expected cost is a mean over episodes, with a standard error of up to "
+            f"{(errors / values).max():.1%}."
+        )
+    return values
+
+
+def _costs(controller: Controller, states: Array, keys: Keys, step: int) -> Array:
+    if step == controller.system.steps:
+        return controller.system.terminal_costs(states)
+    outcomes = controller.outcomes(states, keys, step)
+    if (outcomes["ending"] != NO_CRASH).any():
+        warn(
+            f"The reference, {controller.name}, crashes in some episodes from here, and the crash "
+            "cost is in the answer."
+        )
+    return np.asarray(outcomes["cost"])
 
 
 def _means(sample: Callable[[Array, Keys], Array], rows: Array, count: int) -> tuple[Array, Array]:

@@ -1,34 +1,60 @@
 """The optimal cost, and the optimal value, action and advantage at any state and step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from koopman_gym.errors import InputError, brief
-from koopman_gym.reference.answers import Answers
+from koopman_gym.optimum.exact.sensed import SensedOptimum
+from koopman_gym.reference.answers import Answers, warn
+from koopman_gym.reference.hidden import (
+    chosen_parameters,
+    hides_something,
+    sensed_controller,
+    why_informed,
+)
 from koopman_gym.reference.noiseless_answers import WithoutNoise
-from koopman_gym.reference.noisy_answers import UnderNoise
+from koopman_gym.reference.noisy_answers import UnderNoise, exact_or_sampled
 from koopman_gym.simulation.law import FeedbackLaw
+from koopman_gym.systems.fields import listed
+from koopman_gym.systems.informed import informed_states, informed_system
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, finite_array, whole_number
 
 
-def optimal_cost(env: object, x0: ArrayLike) -> float:
+def optimal_cost(
+    env: object, x0: ArrayLike, *, parameters: Mapping[str, float] | None = None
+) -> float:
     """The least cost of one episode from `x0`, at the environment's dt, horizon and limits.
 
     `env` is an environment, its id or a System. Under noise this is the expected cost of the best
-    causal policy. Raises SolverError if no optimum is found, and warns if it is in doubt.
+    causal policy. With sensors it is that of the best policy that has only the readings, where that
+    is known; else it is informed, and warns so. `parameters` are the episode's draws.
+    Raises SolverError if no optimum is found, and warns if it is in doubt.
     """
     system = system_of(env)
-    return answers_for(system).optimal_cost(system.check_start(x0))
+    start, drawn = system.check_start(x0), chosen_parameters(system, parameters)
+    if (reason := why_informed(system)) is not None:
+        warn(
+            "This optimum is informed: it knows the true state and parameters, so no agent may be "
+            f"able to reach it. The best policy with the readings is not known, as {reason}."
+        )
+    elif hides_something(system):
+        formula = system.derived(SensedOptimum).cost
+        return exact_or_sampled(sensed_controller(system), start, formula)
+    return answers_for(informed_system(system)).optimal_cost(np.append(start, drawn))
 
 
-def oracle(env: object) -> "Oracle":
-    """The optimal policy and its value, for an environment, its id or a System."""
-    return Oracle(system_of(env))
+def oracle(env: object, *, parameters: Mapping[str, float] | None = None) -> "Oracle":
+    """The optimal policy and its value, for an environment, its id or a System.
+
+    It takes the true state, not the readings, and knows an episode's drawn `parameters`.
+    """
+    system = system_of(env)
+    return Oracle(system, chosen_parameters(system, parameters))
 
 
 def answers_for(system: System) -> Answers:
@@ -40,22 +66,31 @@ class Oracle:
 
     `x` is one state (n,) or a batch (k, n), and the answer has the same form. `step` counts from
     the episode's start; it is one number, or one for each state. Each thread needs its own Oracle.
+
+    Attributes:
+        informed: Whether it knows more than an agent, which has sensors or does not know the draws.
+        parameters: The draws that it knows.
     """
 
-    def __init__(self, system: System) -> None:
-        self.system = system
-        self._answers = answers_for(system)
+    def __init__(self, system: System, drawn: Array | None = None) -> None:
+        self.system, self.informed = system, hides_something(system)
+        self._drawn = system.variation.nominal if drawn is None else drawn
+        self.parameters = dict(zip(system.vary, self._drawn.tolist(), strict=True))
+        self._answers = answers_for(informed_system(system))
 
     @property
     def kind(self) -> str:
-        """`exact` or `numerical`, for episodes from the box of starts."""
+        """`informed` if it is; else `exact` or `numerical`, for episodes from the usual starts."""
+        if self.informed:
+            return "informed"
         return "exact" if self._answers.is_exact else "numerical"
 
     @property
     def law(self) -> FeedbackLaw | None:
-        """`action` before clipping, as a law that compiles; None unless it is one everywhere."""
+        """`action` before clipping, as a law that compiles; None unless it is one everywhere,
+        and the observation is the state."""
         policy = self._answers.policy
-        return policy if isinstance(policy, FeedbackLaw) else None
+        return policy if isinstance(policy, FeedbackLaw) and not self.system.is_hidden else None
 
     def value(self, x: ArrayLike, step: ArrayLike = 0) -> Any:
         """The optimal cost to go, or its expectation. At the horizon that is the terminal cost."""
@@ -73,7 +108,7 @@ class Oracle:
     def _ask(
         self, question: Callable[..., Array], x: Any, step: Any, last: int, *inputs: Any
     ) -> Any:
-        states = self.system.check_starts(x, "x")
+        states = informed_states(self.system.check_starts(x, "x"), self._drawn)
         arguments = [states, *(self._checked_inputs(u, len(states)) for u in inputs)]
         if np.ndim(step) == 0:
             answers = question(*arguments, _checked_step(step, last))
@@ -108,11 +143,13 @@ class Oracle:
         return np.asarray(np.clip(np.broadcast_to(rows, shapes[0]), *system.limits.T))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Oracle, (self.system,)
+        return Oracle, (self.system, self._drawn)
 
     def __repr__(self) -> str:
         source = f", from {reference}" if (reference := self._answers.reference) else ""
-        return f"<Oracle of {self.system.name}{source}>"
+        knows = ", informed: it knows the true state" if self.informed else ""
+        draws = f" and {listed(self.parameters)}" if self.parameters else ""
+        return f"<Oracle of {self.system.name}{source}{knows}{draws}>"
 
 
 def _checked_step(step: Any, last: int) -> int:

@@ -8,7 +8,9 @@ import numpy as np
 from koopman_gym.reference.answers import Answers
 from koopman_gym.reference.oracle import answers_for
 from koopman_gym.simulation.kicks import key_of, scored_seeds
+from koopman_gym.simulation.stepper import Stepper
 from koopman_gym.simulation.trajectory import Trajectory
+from koopman_gym.systems.informed import informed_system
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -22,9 +24,14 @@ def first_episode_regrets(
     """For each agent's first episode in a score: steps, and the regret if the optimum took over.
 
     With an exact optimum under noise it is the expected regret, and else that under these kicks.
+    The optimum that takes over knows the true state and parameters.
     """
-    answers, key = answers_for(system), key_of(scored_seeds(seed, 1)[0])
-    return {name: _regret_so_far(answers, episode, key) for name, episode in episodes.items()}
+    answers, key = answers_for(informed_system(system)), key_of(scored_seeds(seed, 1)[0])
+    drawn = np.array(system.derived(Stepper).drawn(key))
+    return {
+        name: _regret_so_far(answers, episode._informed(drawn), key)
+        for name, episode in episodes.items()
+    }
 
 
 def _regret_so_far(answers: Answers, episode: Trajectory, key: int) -> tuple[Array, Array]:

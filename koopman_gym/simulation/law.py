@@ -52,8 +52,9 @@ class FeedbackLaw:
         n, m = self.program.arguments["x"], len(self.program.results["action"])
         readings = system.derived(EpisodePrograms).reading_count
         if (n, m) != (readings, system.m):
+            shown = "readings" if system.sensors.declared else "states"
             raise InputError(
-                f"The law is for {n} {'readings' if system.sensors.declared else 'states'} and {m} inputs, but {system.name} has {readings} and "
+                f"The law is for {n} {shown} and {m} inputs, but {system.name} has {readings} and "
                 f"{system.m}. Design it for this system."
             )
 
@@ -143,8 +144,7 @@ class FeedbackLaw:
 
 
 def _of_readings(system: System, expressions: Sequence[Expr]) -> Callable[[Numbers], Numbers]:
-    if system.sensors.declared:
-        system.sensors.check_covers(expressions, "The law")
+    system.sensors.check_covers(expressions, "The law")
     return as_function(expressions, system.sensors.symbols, FUNCTIONS)
 
 

@@ -1,7 +1,7 @@
 """The loop in which a policy plays, and one recorded episode."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.policy import Policy
 from koopman_gym.simulation.stepper import Floats, RunningEpisode, State, Stepper
+from koopman_gym.systems.informed import informed_states
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -29,6 +30,10 @@ class Trajectory:
     @property
     def cost(self) -> float:
         return float(self.costs.sum())
+
+    def _informed(self, drawn: Array) -> "Trajectory":
+        """As an episode of the informed System, whose last states are the draws."""
+        return replace(self, states=informed_states(self.states, drawn))
 
 
 class Driven(Protocol):

@@ -239,6 +239,29 @@ _entry("Quadrotor", steps=125)(plants.quadrotor)
 _entry("Reactor", steps=120)(plants.reactor)
 _entry("Burgers", steps=30)(plants.burgers)
 
+
+@_entry("SensedManifold", steps=500)
+def _sensed_manifold() -> Keywords:
+    """NoisyManifold, with a noisy sensor on the fast state"""
+    start = {"x1": 5, "x2": {"mean": 0, "deviation": 2}}
+    return _noisy_manifold() | {"start": start, "sensors": {"x1": 0, "x2": 1}}
+
+
+@_entry("VariedDuffing", steps=400)
+def _varied_duffing() -> Keywords:
+    """Duffing, with an unknown stiffness, gain and load"""
+    return _duffing() | {
+        "equations": {"x1": "x2", "x2": "stiffness*(x1 - x1^3) - delta*x2 + gain*u + load"},
+        "parameters": {"stiffness": 1, "delta": 0.5, "gain": 1, "load": 0},
+        "vary": {"stiffness": (0.5, 1.5), "gain": (0.6, 1.4), "load": (-0.5, 0.5)},
+    }
+
+
+_entry("SensedCascade", steps=100)(families.sensed_cascade)
+_entry("SensedCartPole", steps=150)(plants.sensed_cart_pole)
+_entry("SensedReactor", steps=120)(plants.sensed_reactor)
+_entry("VariedPlanarQuadrotor", steps=120)(plants.varied_planar_quadrotor)
+
 SUITE = (
     "UnstableManifold",
     "BilinearManifold",
@@ -252,4 +275,12 @@ SUITE = (
     "Burgers",
     "DoubleWell",
     "Cascade",
+)
+HIDDEN = (
+    "SensedManifold",
+    "SensedCascade",
+    "SensedCartPole",
+    "SensedReactor",
+    "VariedDuffing",
+    "VariedPlanarQuadrotor",
 )

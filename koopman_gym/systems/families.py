@@ -126,6 +126,18 @@ def large_cascade() -> dict[str, Any]:
     return _cascade(32)
 
 
+def sensed_cascade() -> dict[str, Any]:
+    """Cascade, with noisy sensors on half of the ring"""
+    plant = cascade()
+    slow = list(plant["noise"])
+    ring = [name for name in plant["equations"] if name not in slow]
+    return plant | {
+        "start": dict.fromkeys(slow, 2) | {z: {"mean": 0, "deviation": 1} for z in ring},
+        "noise": plant["noise"] | dict.fromkeys(ring, 0.2),
+        "sensors": dict.fromkeys(slow, 0) | dict.fromkeys(ring[::2], 0.2),
+    }
+
+
 def _cascade(size: int) -> dict[str, Any]:
     """A ring of fast states z, with an input at every fourth. Two slow states drive each."""
     slow, fast = default_names("x", 2 * size), default_names("z", size)

@@ -15,7 +15,7 @@ from koopman_gym.systems.catalogue import CATALOGUE
 from koopman_gym.systems.definition import changed
 from koopman_gym.systems.environments import ask_sub_env, foreign, is_environment, nesting
 from koopman_gym.systems.system import SETTINGS, System
-from koopman_gym.systems.system_file import definition_from, file_content
+from koopman_gym.systems.system_file import definition_from
 
 TRAINING_PREFIX = "KoopmanGymRL/"
 
@@ -32,7 +32,7 @@ class StoredSystem(dict[str, Any]):
 
     @classmethod
     def of(cls, system: System) -> "StoredSystem":
-        stored = cls(file_content(system.plain_definition()))
+        stored = cls(system.file_content())
         stored.system = system
         return stored
 

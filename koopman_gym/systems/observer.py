@@ -1,12 +1,8 @@
-"""A Kalman filter, for a map of which only some states are measured.
+"""What an identified map says of its sensors and errors, for `estimation` to filter with."""
 
-It works on square roots of covariances, so an exact sensor is no special case, and it takes the
-map's slopes across its own uncertainty, so it needs no derivatives.
-"""
-
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,20 +11,13 @@ from koopman_gym.files.toml import table
 from koopman_gym.values import Array, finite_array
 
 
-class Belief(NamedTuple):
-    """Means (rows, r), and roots (rows, r, r) whose rows' outer products sum to the covariance."""
-
-    mean: Array
-    root: Array
-
-
 @dataclass(frozen=True, eq=False)
 class Observer:
     """It estimates the first r states, from sensors on the first n of those.
 
     Attributes:
         noise: (n,), each sensor's standard deviation.
-        mean, spread: (r,) and (r, r), the Belief before the first measurement.
+        mean, spread: (r,) and (r, r), the mean and a root of the covariance at the start.
         kicks: (q, r), a root of the covariance of the map's error in one step.
         hidden: (h, 2), ranges for the h states that follow the measured ones. The map is known only
             within them, so estimates stay there.
@@ -40,49 +29,8 @@ class Observer:
     kicks: Array
     hidden: Array = field(default_factory=lambda: np.zeros((0, 2)))
 
-    def prior(self, rows: int) -> Belief:
-        return Belief(np.tile(self.mean, (rows, 1)), np.tile(self.spread, (rows, 1, 1)))
-
-    def corrected(self, belief: Belief, measured: Array) -> Belief:
-        """Given measurements (rows, n), by Potter's update."""
-        mean, root = belief
-        for i, noise in enumerate(self.noise):
-            seen = root[:, :, i : i + 1]
-            variance = seen.mT @ seen + noise**2 + 1e-300
-            gain = seen.mT @ root / variance
-            mean = mean + gain[:, 0] * (measured[:, i] - mean[:, i])[:, None]
-            root = root - seen * gain / (1 + noise / np.sqrt(variance))
-        return Belief(self._within(mean), root)
-
-    def advanced(self, belief: Belief, step: Callable[[Array], Array]) -> Belief:
-        """A step later. `step` maps states (rows, points, r) to the next."""
-        (rows, r), centre = belief.mean.shape, belief.mean[:, None]
-        points = np.concatenate([centre, centre + belief.root, centre - belief.root], axis=1)
-        moved = step(self._within(points))
-        kicks = np.broadcast_to(self.kicks, (rows, *self.kicks.shape))
-        changes = (moved[:, 1 : r + 1] - moved[:, r + 1 :]) / 2
-        root = np.linalg.qr(np.concatenate([changes, kicks], axis=1), mode="r")
-        return Belief(moved[:, 0], np.asarray(root))
-
-    def estimate(self, past: Array, step: Callable[[Array, int], Array]) -> Array:
-        """The states (rows, r) at the last of the measurements (rows, k, n).
-
-        `step` also gets the number of the sample from which it steps.
-        """
-        belief = self.corrected(self.prior(len(past)), past[:, 0])
-        for k in range(past.shape[1] - 1):
-            belief = self.advanced(belief, lambda states, k=k: step(states, k))  # type: ignore[misc]
-            belief = self.corrected(belief, past[:, k + 1])
-        return belief.mean
-
     def plain(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name).tolist() for part in fields(self)}
-
-    def _within(self, states: Array) -> Array:
-        """The same array, clipped in place."""
-        hidden = states[..., len(self.noise) : len(self.noise) + len(self.hidden)]
-        np.clip(hidden, self.hidden[:, 0], self.hidden[:, 1], out=hidden)
-        return states
 
 
 def read_observer(given: Any, states: int, discrete: bool) -> Observer | None:

@@ -35,6 +35,11 @@ def cart_pole() -> dict[str, Any]:
     }
 
 
+def sensed_cart_pole() -> dict[str, Any]:
+    """CartPole, with noisy positions and no velocities"""
+    return cart_pole() | {"sensors": {"x": 0.005, "th": 0.01}}  # As from a camera
+
+
 def acrobot() -> dict[str, Any]:
     """Two links swung up by the elbow alone"""
     lengths = {"l1": 1.0, "c1": 0.5, "c2": 0.5}  # The first link, and to each centre of mass
@@ -89,6 +94,15 @@ def planar_quadrotor() -> dict[str, Any]:
     }
 
 
+def varied_planar_quadrotor() -> dict[str, Any]:
+    """PlanarQuadrotor, with an unknown payload, in a wind"""
+    plant = planar_quadrotor()
+    plant["parameters"]["wind"] = 0  # Its force, in newtons
+    plant["equations"]["vx"] = "(wind - (f1 + f2)*sin(th))/m"
+    ranges = {"m": ("0.8*m", "1.2*m"), "J": ("0.7*J", "1.3*J"), "wind": (-0.5, 0.5)}
+    return plant | {"vary": ranges}
+
+
 def quadrotor() -> dict[str, Any]:
     """Four rotors in space, thrown with a tilt and a spin"""
     inertias = {"Jx": 0.0023, "Jy": 0.0023, "Jz": 0.004}
@@ -141,6 +155,12 @@ def reactor() -> dict[str, Any]:
         "R": 0.001,
         "dt": 0.05,
     }
+
+
+def sensed_reactor() -> dict[str, Any]:
+    """Reactor, with one thermocouple and an unknown catalyst and feed"""
+    ranges = {"k0": ("0.8*k0", "1.2*k0"), "T_feed": ("T_feed - 5", "T_feed + 5")}
+    return reactor() | {"sensors": {"T": 0.5}, "vary": ranges}
 
 
 def burgers() -> dict[str, Any]:

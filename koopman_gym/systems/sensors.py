@@ -90,11 +90,24 @@ class Sensors:
         return [indices.get(expression) for expression in self.expressions]
 
     @cached_property
+    def own_sensors(self) -> dict[int, int]:
+        """For each of the `arguments` that has affine sensors to itself, the least noisy."""
+        found = {}
+        for i in np.argsort(-self.noise).tolist():
+            read = np.flatnonzero(self.slopes[i]).tolist()
+            if len(read) == 1 and not np.isnan(self.slopes[i, read[0]]):
+                found[read[0]] = i
+        return found
+
+    @cached_property
+    def exact_sensors(self) -> dict[int, int]:
+        """Those of the `own_sensors` that have no noise."""
+        return {variable: i for variable, i in self.own_sensors.items() if self.noise[i] == 0}
+
+    @cached_property
     def exactly_read(self) -> Mask:
-        """(n + q,): which of the `arguments` has a sensor to itself, affine and without noise."""
-        is_read = self.slopes != 0  # In a row of NaN, every entry is.
-        is_exact = (self.noise == 0) & (is_read.sum(axis=1) == 1) & ~np.isnan(self.slopes[:, 0])
-        return np.asarray(is_read[is_exact].any(axis=0))
+        """(n + q,): which of the `arguments` have one of those."""
+        return np.isin(range(len(self.arguments)), list(self.exact_sensors))
 
     def box(self, states: Array) -> Array:
         """(p, 2): holds every reading of states within `states` (n, 2). It may be infinite."""

@@ -40,7 +40,9 @@ class Starts:
             box[i] = start["mean"] if is_gaussian else start
             deviation[i] = start["deviation"] if is_gaussian else 0.0
         middle = box.mean(axis=1)
-        usual = np.clip(box + np.outer(_USUAL_DEVIATIONS * deviation, [-1, 1]), *np.hsplit(bounds, 2))
+        usual = np.clip(
+            box + np.outer(_USUAL_DEVIATIONS * deviation, [-1, 1]), *np.hsplit(bounds, 2)
+        )
         # A start outside the bounds stays there, to be refused by name.
         box = np.column_stack([np.fmin(box, usual)[:, 0], np.fmax(box, usual)[:, 1]])
         return cls(box, middle, deviation, bounds)

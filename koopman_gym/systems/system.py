@@ -40,7 +40,7 @@ from koopman_gym.systems.plant import Plant
 from koopman_gym.systems.scales import typical_scales
 from koopman_gym.systems.sensors import Sensors
 from koopman_gym.systems.starts import Starts, check_inside, rows_of_starts
-from koopman_gym.systems.system_file import write_definition
+from koopman_gym.systems.system_file import file_content, write_definition
 from koopman_gym.systems.targets import AUTO, operating_point
 from koopman_gym.systems.variation import Domain, Variation
 from koopman_gym.values import Array
@@ -283,6 +283,10 @@ class System:
                 stacklevel=2,
             )
         write_definition(self.plain_definition(), Path(path))
+
+    def file_content(self) -> dict[str, Any]:
+        """What a system file holds, ready for JSON too."""
+        return file_content(self.plain_definition())
 
     def plain_definition(self, *, evaluated: bool = False) -> dict[str, Any]:
         """The arguments that rebuild this System, in plain numbers, text, lists and dicts.

@@ -48,6 +48,10 @@ class Variation:
         ranges = zip(self.box.tolist(), uniforms, strict=False)
         return [low + (high - low) * uniform for (low, high), uniform in ranges]
 
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """(count, q)."""
+        return rng.uniform(self.box[:, 0], self.box[:, 1], (count, len(self.names)))
+
     def __str__(self) -> str:
         ranges = zip(self.names, self.box.tolist(), strict=True)
         return ", ".join(f"{name} in [{low:g}, {high:g}]" for name, (low, high) in ranges)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+from koopman_gym.estimation.observer import ObserverFilter
 from koopman_gym.systems.observer import Observer
 
 
@@ -30,7 +31,7 @@ def test_on_a_linear_map_the_belief_is_the_conditional_distribution(seed):
     true_mean = (means + gain @ (readings.ravel() - read @ means))[-size:]
     true_covariance = (joint - gain @ read @ joint)[-size:, -size:]
 
-    observer = Observer(noise, mean, spread, kicks)
+    observer = ObserverFilter(Observer(noise, mean, spread, kicks))
     belief = observer.corrected(observer.prior(1), readings[:1])
     for reading in readings[1:]:
         belief = observer.corrected(observer.advanced(belief, lambda x: x @ A.T), reading[None])

@@ -25,7 +25,7 @@ _IDLE_CALLS = 1000  # No wrapper that delays actions holds back this many.
 
 def first_observation(stack: Stack, start: Array) -> Any:
     if not stack.needs_environments:
-        return stack.observe(start.copy())
+        return stack.observe(stack.system.sensors.read(start.copy()))
     with ExitStack() as exits:
         return _WrappedEpisode(stack, start, 0, 0, "", exits).observation
 
@@ -57,7 +57,7 @@ class _WrappedEpisode:
     ) -> None:
         system = stack.system
         # The plant's seed is that of the wrappers' noise too.
-        kick_seed = scored_seeds(seed, index + 1)[index] if system.is_noisy else None
+        kick_seed = scored_seeds(seed, index + 1)[index] if system.is_random else None
         self.recorder = _Recorder(stack.episode_plant(), system, start, kick_seed)
         self._env = exits.enter_context(stack.around(self.recorder, seed + index))
         self.observation, _ = self._env.reset(seed=seed + index)
@@ -87,6 +87,7 @@ class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
         self.states, self.crashed = [start], False
         self.inputs: list[Array] = []
         self.costs: list[float] = []
+        self.readings: list[Array] = []
 
     @property
     def finished(self) -> bool:
@@ -94,18 +95,29 @@ class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
 
     def trajectory(self) -> Trajectory:
         inputs = np.clip(self.inputs, *self._system.limits.T)
-        return Trajectory(np.array(self.states), inputs, np.array(self.costs), self.crashed)
+        readings = np.array(self.readings) if self._system.sensors.declared else None
+        costs = np.array(self.costs)
+        return Trajectory(np.array(self.states), inputs, costs, self.crashed, readings)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         if self.costs and not self.finished:
             raise InputError("A wrapper resets the environment in mid-episode. Remove it.")
         seed = seed if self._kick_seed is None else self._kick_seed
-        return self.env.reset(seed=seed, options={**(options or {}), "x0": self.states[0]})
+        options = {**(options or {}), "x0": self.states[0]}
+        if self._system.vary and options.get("parameters"):
+            raise InputError(
+                "A wrapper sets the parameters in `reset`, but a score draws its own, for every "
+                "agent and the optimum alike. Remove it, and give the ranges in `vary`."
+            )
+        observation, info = self.env.reset(seed=seed, options=options)
+        self.readings[:1] = [observation.copy()]
+        return observation, info
 
     def step(self, action: Any) -> Any:
-        result = state, reward, terminated, _, _ = self.env.step(action)
+        result = observation, reward, terminated, _, info = self.env.step(action)
         if not self.finished:
-            self.states.append(state.copy())
+            self.states.append(info.get("state", observation).copy())
+            self.readings.append(observation.copy())
             self.inputs.append(np.array(action, dtype=np.float64).ravel())
             self.costs.append(-float(reward))
             self.crashed = terminated

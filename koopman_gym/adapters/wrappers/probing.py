@@ -50,6 +50,7 @@ class Behaviour:
     Attributes:
         inner_observation: Recovers the observation beneath the layer, if only units change.
         outer_action: Gives the action that has a wanted effect beneath it, if only units change.
+        hides: No affine map gives back the observation beneath it, as with noise or a delay.
         drifts: What it shows depends on earlier episodes.
         shows_reward: What it shows depends on the reward.
     """
@@ -60,6 +61,7 @@ class Behaviour:
     inner_observation: Affine | None = None
     outer_action: Affine | None = None
     changes_reward: bool = False
+    hides: bool = False
     drifts: bool = False
     shows_reward: bool = False
 
@@ -107,7 +109,7 @@ def behaviours(stack: Stack, inverts: bool) -> list[Behaviour]:
     if widest > _LARGEST_OBSERVATION:
         lengths = _Lengths(0, _FEW_SAMPLES)
     else:
-        unknowns = max(widest if inverts else system.n, system.m)
+        unknowns = max(widest if inverts else len(system.readings), system.m)
         lengths = _Lengths(_HELD_POINTS, 2 * unknowns + _SPARE_SAMPLES)
     signals = _Signals(_states(system, lengths, rng), _actions(system.limits, lengths, rng))
     found = []
@@ -123,6 +125,7 @@ def behaviours(stack: Stack, inverts: bool) -> list[Behaviour]:
                     layer,
                     Effect.UNCLEAR if Channel.OBSERVATION in layer.channels else Effect.NONE,
                     Effect.UNCLEAR if Channel.ACTION in layer.channels else Effect.NONE,
+                    hides=layer.channels is Channel.OBSERVATION and not layer.converts,
                 )
         found.append(behaviour)
     return found
@@ -133,7 +136,7 @@ def _states(system: System, lengths: _Lengths, rng: np.random.Generator) -> list
     held = rng.uniform(-1, 1, (points, system.n)).repeat(_HELD_STEPS, axis=0)
     moving = rng.uniform(-1, 1, (count, system.n)) * np.geomspace(1, _WIDEST, count)[:, None]
     states = system.target + system.scales.states * np.vstack([held, moving])
-    return list(np.clip(states, *system.observation_box.T))
+    return list(np.nan_to_num(system.sensors.read(np.clip(states, *system.observation_box.T))))
 
 
 def _actions(limits: Array, lengths: _Lengths, rng: np.random.Generator) -> list[Array]:
@@ -187,6 +190,7 @@ def _probe(layer: Layer, stack: Stack, signals: _Signals) -> tuple[Behaviour, li
         inner_observation,
         outer_action,
         changes_reward=any(reward != -1.0 for reward in first.rewards),
+        hides=may_vary and seen_as is not Effect.UNITS and _way_back(given, shown) is None,
         # The used wrapper, with all that it remembers but its random numbers from the start
         drifts=repeats and differs(sent_through(Blueprint(first.wrapper).build)),
         shows_reward=repeats and differs(sent_through(layer.build, reward=-2.0)),
@@ -241,18 +245,32 @@ def _declares(inner: Any, outer: Any) -> bool:
 def _effect(sent: Array, received: Array, is_declared: bool) -> tuple[Effect, Affine | None]:
     """The effect on one signal and, for a change of units, the way back to what was sent."""
     same_size = sent.shape == received.shape
-    round_off = _EXACT * sent.std(axis=0) + np.finfo(np.float32).eps * np.abs(sent)
-    if same_size and not is_declared and (np.abs(received - sent) <= round_off).all():
+    if same_size and not is_declared and _is_same(received, sent):
         return Effect.NONE, None
-    if len(sent) <= 2 * received.shape[1] or not np.isfinite(received).all():
+    if not _can_fit(received):
         return Effect.UNCLEAR, None
-    back = _fit(received, sent)
-    if (np.abs(received @ back.matrix + back.offset - sent) <= round_off).all():
+    if (back := _way_back(sent, received)) is not None:
         # With its space unchanged, a factor may be other units or a faulty sensor or actuator.
         return (Effect.UNITS, back) if is_declared else (Effect.UNCLEAR, None)
     if same_size and len(sent) > _FEW_SAMPLES and _passes_held_values(sent, received):
         return Effect.DISTURBS, None
     return Effect.UNCLEAR, None
+
+
+def _is_same(received: Array, sent: Array) -> bool:
+    round_off = _EXACT * sent.std(axis=0) + np.finfo(np.float32).eps * np.abs(sent)
+    return bool((np.abs(received - sent) <= round_off).all())
+
+
+def _can_fit(received: Array) -> bool:
+    return len(received) > 2 * received.shape[1] and bool(np.isfinite(received).all())
+
+
+def _way_back(sent: Array, received: Array) -> Affine | None:
+    if not _can_fit(received):
+        return None
+    back = _fit(received, sent)
+    return back if _is_same(received @ back.matrix + back.offset, sent) else None
 
 
 def _fit(given: Array, wanted: Array) -> Affine:

@@ -4,7 +4,7 @@ A policy goes through them all. An `Agent` works in the plant's units, so for it
 only change units are undone, and those that change what happens are kept.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,12 +12,13 @@ import gymnasium
 import numpy as np
 
 from koopman_gym.adapters.wrappers.layers import Channel, Layer, conversion_layer
-from koopman_gym.adapters.wrappers.probing import Affine, Behaviour, behaviours
+from koopman_gym.adapters.wrappers.probing import Affine, Behaviour, Effect, behaviours
 from koopman_gym.adapters.wrappers.stack import Stack
 from koopman_gym.errors import InputError
 from koopman_gym.systems.environments import is_a
 
 _FEWEST_SAMPLES = 2  # Running statistics of fewer have no variance.
+_QUICK_TO_INVERT = 500  # Numbers in an observation
 
 
 class Route(NamedTuple):
@@ -28,17 +29,35 @@ class Route(NamedTuple):
     undoes_units: bool
 
 
-def route_through(stack: Stack, plant_units: bool) -> Route:
+def hiding_wrapper(stack: Stack) -> str | None:
+    """The name of a wrapper that may keep part of the plant's observation from an agent."""
+    generator = np.random.get_state()  # noqa: NPY002  A wrapper's noise may come from it.
+    probed = behaviours(stack, inverts=stack.widest_observation <= _QUICK_TO_INVERT)
+    np.random.set_state(generator)  # noqa: NPY002
+    return next((behaviour.layer.name for behaviour in probed if behaviour.hides), None)
+
+
+def route_through(stack: Stack, plant_units: bool, takes: Collection[int] = ()) -> Route:
+    """`takes` are lengths of observation, other than the plant's, that the agent was made for."""
     stack = replace(stack, layers=_without_unseen_rewards(stack.layers))
     probed = behaviours(stack, inverts=plant_units)
     undoes_units = plant_units and any(behaviour.changes_units for behaviour in probed)
     if plant_units:
         probed = _without_outer_conversions(probed)
-    doubts = [doubt for behaviour in probed for doubt in _doubts(behaviour, stack, plant_units)]
+    meant = [behaviour for behaviour in probed if not _is_its_sensor(behaviour, takes)]
+    doubts = [doubt for behaviour in meant for doubt in _doubts(behaviour, stack, plant_units)]
     stack = replace(stack, layers=tuple(map(_copied_unless_recording, probed)))
     if plant_units:
-        stack = replace(stack, layers=(*stack.layers, *_inverses(probed, stack)))
+        stack = replace(stack, layers=(*stack.layers, *_inverses(probed, stack, takes)))
     return Route(stack, tuple(doubts), undoes_units)
+
+
+def _is_its_sensor(behaviour: Behaviour, takes: Collection[int]) -> bool:
+    """Whether it changes the observation's length to just what the agent takes."""
+    layer = behaviour.layer
+    inner, outer = (getattr(side.observation, "shape", None) for side in (layer.inner, layer.outer))
+    is_clear = behaviour.action is not Effect.UNCLEAR and not behaviour.drifts
+    return is_clear and inner != outer and outer in [(size,) for size in takes]
 
 
 def _without_unseen_rewards(layers: tuple[Layer, ...]) -> tuple[Layer, ...]:
@@ -74,7 +93,7 @@ def _copied_unless_recording(behaviour: Behaviour) -> Layer:
     return layer if may_record or layer.build is None else replace(layer, original=None)
 
 
-def _inverses(probed: list[Behaviour], stack: Stack) -> list[Layer]:
+def _inverses(probed: list[Behaviour], stack: Stack, takes: Collection[int]) -> list[Layer]:
     """Layers to put on top, which take the remaining changes of units back, the outermost first."""
     inverses, spaces = [], stack.spaces
     for behaviour in reversed(probed):
@@ -93,7 +112,7 @@ def _inverses(probed: list[Behaviour], stack: Stack) -> list[Layer]:
             spaces = outer
     system = stack.system
     shapes = getattr(spaces.observation, "shape", None), spaces.action.shape
-    if shapes != ((system.n,), (system.m,)):
+    if shapes not in [((size,), (system.m,)) for size in (len(system.readings), *takes)]:
         unclear = [behaviour.layer.name for behaviour in probed if behaviour.is_unclear]
         raise _not_the_plants(", ".join(unclear) or "a wrapper")
     return [replace(layer, conversion=None) for layer in inverses]

@@ -18,7 +18,7 @@ from koopman_gym.adapters.wrappers.layers import (
     layer_of,
     uncopied,
 )
-from koopman_gym.envs.common import box
+from koopman_gym.envs.common import box, observation_space
 from koopman_gym.envs.env import KoopmanEnv
 from koopman_gym.envs.training_view import TrainingView
 from koopman_gym.systems.environments import ask_sub_env, is_environment, nesting
@@ -61,7 +61,7 @@ class Stack:
         """How many numbers it has, at any layer."""
         spaces = [layer.outer.observation for layer in self.layers]
         sizes = [gymnasium.spaces.flatdim(space) for space in spaces if space is not None]
-        return max(sizes, default=self.system.n)
+        return max(sizes, default=len(self.system.readings))
 
     def new_plant(self, render_mode: str | None = None) -> Env:
         plant: Any = KoopmanEnv(self.system, render_mode or ("rgb_array" if self.draws else None))
@@ -191,4 +191,4 @@ def _view_layers(view: TrainingView, system: System) -> list[Layer]:
 
 
 def _plant_spaces(system: System) -> Spaces:
-    return Spaces(box(system.observation_box), box(system.limits))
+    return Spaces(observation_space(system), box(system.limits))

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from koopman_gym.estimation.observer import ObserverFilter
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.model import Model, described, largest_first
 from koopman_gym.identification.narx.delay_map import MAX_LAG, DelayMap, restored_term
@@ -82,7 +83,7 @@ class NarxModel(Model):
             following = self.map.predict(outputs, near.repeat(states.shape[1], axis=0))
             return np.dstack([following.reshape(rows, -1, n), states[..., :-n]])
 
-        latest = self.observer.estimate(past[:, unused:], step).reshape(rows, -1, n)
+        latest = ObserverFilter(self.observer).estimate(past[:, unused:], step).reshape(rows, -1, n)
         return self.map.predict(latest[:, ::-1], inputs[:, k - 1 :])[..., :measured]
 
     def _extrapolations(self, predicted: Array) -> Mask:

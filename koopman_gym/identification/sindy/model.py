@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from koopman_gym.estimation.observer import ObserverFilter
 from koopman_gym.identification.model import Model
 from koopman_gym.identification.sindy.library import Combination, Library
 from koopman_gym.identification.sindy.subspace import Subspace
@@ -51,7 +52,7 @@ class SindyModel(Model):
             return self._run(states.reshape(len(held), -1), held).reshape(states.shape)
 
         if self.observer is not None and past.shape[1] > 1:
-            estimate = self.observer.estimate(past[:, first:], step)
+            estimate = ObserverFilter(self.observer).estimate(past[:, first:], step)
             x = np.where(np.isfinite(estimate), estimate, x)
         return self._run(x, inputs[:, past.shape[1] - 1 : -1])
 

@@ -5,11 +5,14 @@ J = z0' P z0. That ignores limits, so it holds only for starts whose trajectory 
 Under noise, J is the expected cost, and a trajectory here is the expected one.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
+from koopman_gym.compiler.traced import FUNCTIONS, Number
 from koopman_gym.errors import InputError
+from koopman_gym.expressions.codegen import as_function
 from koopman_gym.koopman.closure import closure_under_noise
 from koopman_gym.koopman.linear_quadratic import is_exact, lifted
 from koopman_gym.koopman.model import KoopmanModel
@@ -71,9 +74,27 @@ class ExactOptimum:
 
     def excess(self, states: Array, inputs: Array, step: int) -> Array:
         """What these inputs (k, m) cost over the optimal ones, whatever the limits."""
-        lq, apart = self._problem, inputs - self.inputs(step, states)
-        curvature = lq.R + lq.B.T @ self._costs_to_go[step + 1] @ lq.B
-        return np.asarray(np.sum(apart @ curvature * apart, axis=1))
+        apart = inputs - self.inputs(step, states)
+        return np.asarray(np.sum(apart @ self._curvature(step) * apart, axis=1))
+
+    def error_weight(self, step: int) -> Array:
+        """(n, n): acting on a state that is off by e, where it enters linearly, costs e' this e."""
+        gain = self._gains[step, :, : self._system.n]
+        return np.asarray(gain.T @ self._curvature(step) @ gain)
+
+    @property
+    def state_motion(self) -> Array:
+        """(n, n): how the next state follows from the states that enter only linearly."""
+        return self._noisy.A[: self._system.n, : self._system.n]
+
+    def traced_step(self, x: Sequence[Number], u: Sequence[Number]) -> list[Number]:
+        """The next state by the lifted model, before its kick."""
+        system, lq, size = self._system, self._noisy, self._noisy.observable_count
+        lift = as_function(self._model.expressions[:size], system.state_symbols, FUNCTIONS)
+        z = [*np.array(lift(x), dtype=object) - self._at_target[:size], *[1.0] * lq.has_constant]
+        v = np.array(u, dtype=object) - system.holding_input
+        motion = np.hstack([lq.A, lq.B])[: system.n]
+        return list(system.target + motion @ np.array([*z, *v], dtype=object))
 
     @cached_property
     def law(self) -> FeedbackLaw:
@@ -91,6 +112,10 @@ class ExactOptimum:
         inputs, reached = np.hsplit(responses, [system.m])
         states = np.vstack([z[: system.n], reached])
         return system.wrapped(states + system.target), inputs + system.holding_input
+
+    def _curvature(self, step: int) -> Array:
+        lq = self._problem
+        return np.asarray(lq.R + lq.B.T @ self._costs_to_go[step + 1] @ lq.B)
 
     @cached_property
     def _costs_to_go(self) -> list[Array]:

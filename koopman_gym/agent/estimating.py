@@ -1,0 +1,113 @@
+"""A model-based agent on a plant with sensors or drawn parameters: it acts on their estimate."""
+
+import os
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from koopman_gym.agent.folder import write_law
+from koopman_gym.agent.interface import Agent, InFront, law_on, policy_of
+from koopman_gym.errors import DesignError
+from koopman_gym.estimation.detectability import blind_spot
+from koopman_gym.estimation.estimator import EstimatingLaw, EstimatingPolicy
+from koopman_gym.simulation.law import FeedbackLaw
+from koopman_gym.systems.informed import informed_system, with_parameters_as_loads
+from koopman_gym.systems.system import System
+from koopman_gym.values import Array
+
+
+class EstimatingAgent(InFront):
+    """`act` takes the readings. `agent` acts on the mean of a Kalman filter.
+
+    Attributes:
+        estimated: The names of the entries of `estimate`: the states, then the drawn parameters.
+    """
+
+    def __init__(self, system: System, agent: Agent, adapt: bool) -> None:
+        super().__init__(system, agent)
+        self.adapt, self.estimated = adapt, (*system.states, *system.vary)
+        self.caveats += tuple(filter(None, [blind_spot(system)]))
+        self._estimator = self._stated_policy().estimator
+        # It compiles now, and not in its first action.
+        self._estimator.step(self._belief, system.holding_input, system.sensors.read(system.target))
+
+    @property
+    def estimate(self) -> Array:
+        """The filter's mean after the last `act`; before any, what it expects of a start."""
+        return np.array(self._estimator.mean(self._belief))
+
+    @property
+    def deviation(self) -> Array:
+        """The standard deviation of each entry of `estimate`."""
+        return self._estimator.deviations(self._belief)
+
+    def details(self) -> dict[str, Any]:
+        return super().details() | {"estimator": "unscented Kalman filter", "adapt": self.adapt}
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        agent = self.agent
+        estimator = {"adapt": self.adapt, "system": self.system.file_content()}
+        law, details = agent._whole_law(), agent.details()
+        write_law(Path(folder), agent.system, law, details, agent.caveats, estimator)
+
+    def to_c(self, name: str = "control") -> str:
+        return self.agent._to_c(
+            name,
+            "The C function is the law alone, and has no estimator. Its x is "
+            f"({', '.join(self.agent.system.states)}): estimate that from the readings "
+            f"({', '.join(self.system.readings)}) yourself.",
+        )
+
+    @property
+    def _belief(self) -> Any:
+        (memory,) = self._agent_memory or (None,)
+        return self._estimator.first_memory() if memory is None else memory.belief
+
+    def _stated_policy(self) -> EstimatingPolicy:
+        return self._policy
+
+    @cached_property
+    def _policy(self) -> EstimatingPolicy:
+        return EstimatingPolicy(policy_of(self.agent), self.agent.system.n, self.system, self.adapt)
+
+    def _scored_law(self) -> FeedbackLaw | None:
+        return self._law_with_filter
+
+    @cached_property
+    def _law_with_filter(self) -> FeedbackLaw | None:
+        law = law_on(self.agent, self.agent.system)
+        return law and EstimatingLaw.of(self._policy, law)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Machine code cannot be pickled, so the estimator is made again."""
+        kept = {"_agent_memory", "_agent_state", "_agent_from_training_id", "caveats"}
+        state = {name: value for name, value in vars(self).items() if name in kept}
+        return EstimatingAgent, (self.system, self.agent, self.adapt), state
+
+
+def through_estimator(
+    design: Callable[[System], Agent], system: System, takes_parameters: bool, adapt: bool
+) -> EstimatingAgent:
+    """The agent is designed as if it saw the state and, if it `takes_parameters`, the draws."""
+    if not (system.vary and adapt):
+        agent = design(system.nominal)
+    elif takes_parameters:
+        agent = _on_parameters(design, system)
+    else:
+        agent = design(system.nominal)
+        agent.caveats += (
+            f"It acts on the estimated state, but is designed for the nominal "
+            f"{', '.join(system.vary)}. nmpc plans with their estimates.",
+        )
+    return EstimatingAgent(system, agent, adapt)
+
+
+def _on_parameters(design: Callable[[System], Agent], system: System) -> Agent:
+    """A product of a parameter and a state may rule out a design that the nominal plant has."""
+    try:
+        return design(informed_system(system))
+    except DesignError:
+        return design(with_parameters_as_loads(system))

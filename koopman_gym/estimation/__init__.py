@@ -1,0 +1,1 @@
+"""Kalman filters: from readings to the state and the drawn parameters."""
