@@ -294,6 +294,13 @@ def _receding_horizon(*arguments: Any, **options: Any) -> "RecedingHorizon":
     return RecedingHorizon(*arguments, **options)
 
 
+def _cautious(controller: "RecedingHorizon") -> Policy:
+    """The same controller, for an estimate and its uncertainty."""
+    from koopman_gym.optimum.caution import CautiousHorizon
+
+    return CautiousHorizon(controller)
+
+
 def _through_estimator(design: Callable[[System], Any], system: System, adapt: bool) -> Any:
     """The agent that `design` gives for the state and the parameters, on their estimate."""
     from koopman_gym.agent.estimating import through_estimator

@@ -24,6 +24,7 @@ class NMPC(Agent):
     An episode begins with a search among many guesses. It solves again, from the last plan,
     whenever the state is not where that plan led.
     If that and a new search fail, the agent follows its last good plan, and LQR once that runs out.
+    Behind an estimator, it keeps back from where the estimate's error could make the plan fail.
     """
 
     acts_on = "state and parameters"
@@ -64,6 +65,9 @@ class NMPC(Agent):
     @failed_solves.setter
     def failed_solves(self, count: int) -> None:
         self._controller.failed_solves = count
+
+    def _cautious_policy(self) -> Any:
+        return design._cautious(self._controller)
 
     def details(self) -> dict[str, Any]:
         return {"horizon": self.horizon, "failed_solves": self.failed_solves}

@@ -12,7 +12,7 @@ from koopman_gym.agent.folder import write_law
 from koopman_gym.agent.interface import Agent, InFront, law_on, policy_of
 from koopman_gym.errors import DesignError
 from koopman_gym.estimation.detectability import blind_spot
-from koopman_gym.estimation.estimator import EstimatingLaw, EstimatingPolicy
+from koopman_gym.estimation.estimator import EstimatingLaw, EstimatingPolicy, estimator_of
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.systems.informed import informed_system, with_parameters_as_loads
 from koopman_gym.systems.system import System
@@ -30,7 +30,11 @@ class EstimatingAgent(InFront):
         super().__init__(system, agent)
         self.adapt, self.estimated = adapt, (*system.states, *system.vary)
         self.caveats += tuple(filter(None, [blind_spot(system)]))
-        self._estimator = self._stated_policy().estimator
+        self._estimator = estimator_of(system, adapt)
+        cautious = None if agent._does_more() else agent._cautious_policy()
+        self._policy = EstimatingPolicy(
+            system, self._estimator, cautious or policy_of(agent), agent.system.n, bool(cautious)
+        )
         # It compiles now, and not in its first action.
         self._estimator.step(self._belief, system.holding_input, system.sensors.read(system.target))
 
@@ -42,7 +46,7 @@ class EstimatingAgent(InFront):
     @property
     def deviation(self) -> Array:
         """The standard deviation of each entry of `estimate`."""
-        return self._estimator.deviations(self._belief)
+        return np.asarray(np.linalg.norm(self._estimator.root(self._belief), axis=0))
 
     def details(self) -> dict[str, Any]:
         return super().details() | {"estimator": "unscented Kalman filter", "adapt": self.adapt}
@@ -68,10 +72,6 @@ class EstimatingAgent(InFront):
 
     def _stated_policy(self) -> EstimatingPolicy:
         return self._policy
-
-    @cached_property
-    def _policy(self) -> EstimatingPolicy:
-        return EstimatingPolicy(policy_of(self.agent), self.agent.system.n, self.system, self.adapt)
 
     def _scored_law(self) -> FeedbackLaw | None:
         return self._law_with_filter

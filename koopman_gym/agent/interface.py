@@ -167,6 +167,10 @@ class Agent(ABC):  # noqa: B024
         """The names in each kind of observation that it can act on."""
         return [self.system.readings]
 
+    def _cautious_policy(self) -> Policy | None:
+        """Its policy for an estimate's mean and root, if it can make use of the uncertainty."""
+        return None
+
     def _scored_law(self) -> FeedbackLaw | None:
         """The law that, once clipped, is all that its policy does, if there is one."""
         return None

@@ -96,8 +96,8 @@ class CompiledFilter:
     def mean(self, memory: Any) -> Any:
         return memory[: self._size]
 
-    def deviations(self, memory: Array) -> Array:
-        return np.asarray(self._belief(memory).deviations[0, self._model.natural])
+    def root(self, memory: Array) -> Array:
+        return np.asarray(self._belief(memory).root[0][:, self._model.natural])
 
     def traced_step(self, memory: Numbers, action: Numbers, readings: Numbers) -> list[Number]:
         """`step` by fixed substeps alone, as a part of any Program."""

@@ -33,7 +33,8 @@ class Estimator(Protocol):
 
     def mean(self, memory: Any) -> Array: ...
 
-    def deviations(self, memory: Any) -> Array: ...
+    def root(self, memory: Any) -> Array:
+        """Its rows' outer products sum to the covariance."""
 
 
 def estimator_of(system: System, adapt: bool = True) -> Estimator:
@@ -61,21 +62,29 @@ class EstimatingMemory(NamedTuple):
     action: Array  # The last
 
 
+@dataclass(frozen=True, eq=False)
 class EstimatingPolicy:
-    """A policy of the readings: `policy`, on the first `size` entries of the estimate."""
+    """A policy of the readings: `policy`, on the first `size` variables of the estimate.
 
-    def __init__(self, policy: Policy, size: int, system: System, adapt: bool) -> None:
-        self._policy, self._size, self.system = policy, size, system
-        self.estimator = estimator_of(system, adapt)
+    It is given their mean; or if it `takes_root`, their mean and their root.
+    """
+
+    system: System
+    estimator: Estimator
+    policy: Policy
+    size: int
+    takes_root: bool = False
 
     def first_memory(self) -> EstimatingMemory:
-        first = self._policy.first_memory(), self.estimator.first_memory()
+        first = self.policy.first_memory(), self.estimator.first_memory()
         return EstimatingMemory(*first, self.system.holding_input)
 
     def step(self, memory: EstimatingMemory, readings: Array) -> tuple[EstimatingMemory, Array]:
         belief = self.estimator.step(memory.belief, memory.action, readings)
-        estimate = self.estimator.mean(belief)[: self._size].copy()
-        own, action = self._policy.step(memory.policy, estimate)
+        estimate: Any = self.estimator.mean(belief)[: self.size].copy()
+        if self.takes_root:
+            estimate = (estimate, self.estimator.root(belief)[:, : self.size])
+        own, action = self.policy.step(memory.policy, estimate)
         action = np.array(action, dtype=np.float64).reshape(self.system.m)
         return EstimatingMemory(own, belief, action), action.copy()
 
@@ -128,5 +137,5 @@ def estimates_along(
     for action, reading in zip([system.holding_input, *inputs], readings, strict=True):
         memory = estimator.step(memory, action, reading)
         means.append(estimator.mean(memory))
-        deviations.append(estimator.deviations(memory))
+        deviations.append(np.linalg.norm(estimator.root(memory), axis=0))
     return np.array(means), np.array(deviations)

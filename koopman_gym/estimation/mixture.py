@@ -80,8 +80,8 @@ class MixtureFilter:
     def mean(self, memory: Mixture) -> Array:
         return np.asarray(self._collapsed(*memory[:2]).mean[0, self._model.natural])
 
-    def deviations(self, memory: Mixture) -> Array:
-        return np.asarray(self._collapsed(*memory[:2]).deviations[0, self._model.natural])
+    def root(self, memory: Mixture) -> Array:
+        return np.asarray(self._collapsed(*memory[:2]).root[0][:, self._model.natural])
 
     def _moved(self, points: Array, action: Array) -> tuple[Array, Array]:
         system = self._model.informed

@@ -78,16 +78,37 @@ class RecedingHorizon:
 
     def step(self, memory: Memory, observation: ArrayLike) -> tuple[Memory, Array]:
         x = np.asarray(observation, dtype=float)
-        memory, action = self.planned_step(memory, x)
+        return self.followed(self.updated(memory, x), x)
+
+    def planned_step(self, memory: Memory, x: Array) -> tuple[Memory, Array | None]:
+        """The action is None if no plan is found, and the last one has run out."""
+        return self._along_plan(self.updated(memory, x), x)
+
+    def updated(self, memory: Memory, x: Array) -> Memory:
+        """With a plan from x, unless none is found."""
+        is_stale = memory.step - memory.solved_at >= _REFRESH * self.horizon
+        if is_stale or not is_on_plan(self.system, memory, x):
+            return self._replanned(memory, x)
+        return memory
+
+    def followed(self, memory: Memory, x: Array) -> tuple[Memory, Array]:
+        """The rest of `step`."""
+        memory, action = self._along_plan(memory, x)
         if action is None:
             action = lqr_action(self.system, x)
         return memory, _kept_inside(self.system, x, action)
 
-    def planned_step(self, memory: Memory, x: Array) -> tuple[Memory, Array | None]:
-        """The action is None if no plan is found, and the last one has run out."""
-        is_stale = memory.step - memory.solved_at >= _REFRESH * self.horizon
-        if is_stale or not is_on_plan(self.system, memory, x):
-            memory = self._replanned(memory, x)
+    def improved(self, x: Array, plan: Plan, step: int) -> Plan | None:
+        """The best plan from x near this one."""
+        planner, steps = self._planner_at(step)
+        return None if planner is None else planner.improve(x, plan, steps)
+
+    def search(self, x: Array, step: int) -> Plan | None:
+        """The best plan from scratch."""
+        planner, steps = self._planner_at(step)
+        return None if planner is None else planner.search(x, steps)
+
+    def _along_plan(self, memory: Memory, x: Array) -> tuple[Memory, Array | None]:
         step, plan = memory.step + 1, memory.plan
         if plan is None or not len(plan.inputs):
             return memory._replace(step=step), None
@@ -95,18 +116,12 @@ class RecedingHorizon:
         memory = memory._replace(step=step, plan=plan.after_one_step())
         return memory, np.clip(action, *self.system.limits.T)
 
-    def search(self, x: Array, step: int) -> Plan | None:
-        """The best plan from scratch."""
-        planner, steps = self._planner_at(step)
-        return None if planner is None else planner.search(x, steps)
-
     def _replanned(self, memory: Memory, x: Array) -> Memory:
         """The last plan stays if no new one is found."""
         step, last, plan = memory.step, memory.plan, None
-        planner, steps = self._planner_at(step)
         must_search = step >= memory.no_search_until
-        if planner is not None and last is not None:
-            plan = planner.improve(x, last, steps)
+        if last is not None:
+            plan = self.improved(x, last, step)
             if plan is not None:
                 must_search = distance(self.system, x, last.states[0]) >= self._radius_at(step)
         if must_search:

@@ -160,7 +160,7 @@ def reactor() -> dict[str, Any]:
 def sensed_reactor() -> dict[str, Any]:
     """Reactor, with one thermocouple and an unknown catalyst and feed"""
     ranges = {"k0": ("0.8*k0", "1.2*k0"), "T_feed": ("T_feed - 5", "T_feed + 5")}
-    return reactor() | {"sensors": {"T": 0.5}, "vary": ranges}
+    return reactor() | {"sensors": {"T": 0.2}, "vary": ranges}
 
 
 def burgers() -> dict[str, Any]:
