@@ -49,7 +49,8 @@ class EstimatingAgent(InFront):
         return np.asarray(np.linalg.norm(self._estimator.root(self._belief), axis=0))
 
     def details(self) -> dict[str, Any]:
-        return super().details() | {"estimator": "unscented Kalman filter", "adapt": self.adapt}
+        facts = super().details() | {"estimator": "It acts on an unscented Kalman filter's mean."}
+        return facts | {"adapt": self.adapt} if self.system.vary else facts
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         agent = self.agent

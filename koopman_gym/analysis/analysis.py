@@ -11,6 +11,7 @@ import numpy as np
 from koopman_gym.analysis import checks
 from koopman_gym.analysis.obstacles import Obstacle, find_obstacle
 from koopman_gym.errors import InputError
+from koopman_gym.estimation.detectability import blind_spot, unseen_modes
 from koopman_gym.expressions.formatting import format_number, format_sum
 from koopman_gym.koopman import coordinates as changes
 from koopman_gym.koopman.carleman import Truncation, carleman
@@ -20,6 +21,7 @@ from koopman_gym.koopman.linear_quadratic import is_exact, lifted
 from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.koopman.sizes import lifted_scales
 from koopman_gym.koopman.spectrum import Eigenfunction, eigenfunctions
+from koopman_gym.reference.hidden import why_informed
 from koopman_gym.simulation.symbolic import linearised
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
@@ -94,6 +96,11 @@ class Analysis:
             return None
         return uncontrollable_modes(lq, scales, self.observables[: len(lq.A)])
 
+    @property
+    def unobservable(self) -> list[UncontrollableMode]:
+        """The modes of the linearisation at the target that leave no trace in the readings."""
+        return list(self.system.derived(unseen_modes))
+
     def intrinsic(self) -> KoopmanModel:
         """The model on its eigenfunctions phi1, phi2, ..., which decouples it."""
         return changes.intrinsic(self._closed_model())
@@ -118,7 +125,7 @@ class Analysis:
         return checks.prediction_errors([self.carleman(order) for order in orders], steps)
 
     def summary(self) -> dict[str, Any]:
-        model = self.model
+        model, informed = self.model, bool(why_informed(self.system))
         return {
             "version": 1,
             "env": self.system.name,
@@ -131,16 +138,17 @@ class Analysis:
             "noise": self.system.noise.tolist(),
             "kick": model.kicks.mean.tolist() if model and model.kicks else None,
             "input": model.input_kind if model else None,
-            "exact_optimum": model is not None and is_exact(model),
+            "exact_optimum": model is not None and is_exact(model) and not informed,
+            "informed": informed,
+            "readings": list(self.system.readings),
+            "vary": {name: list(ends) for name, ends in self.system.vary.items()},
             "references": list(self.references),
             "eigenfunctions": [
                 {"eigenvalue": _pair(f.eigenvalue), "function": str(f), "rank": f.rank}
                 for f in self.eigenfunctions
             ],
-            "uncontrollable": [
-                {"observable": m.observable, "eigenvalue": _pair(m.eigenvalue), "stable": m.stable}
-                for m in self.uncontrollable
-            ],
+            "uncontrollable": [*map(_mode_summary, self.uncontrollable)],
+            "unobservable": [*map(_mode_summary, self.unobservable)],
         }
 
     def __repr__(self) -> str:
@@ -160,7 +168,28 @@ class Analysis:
                 f"No input reaches {', '.join(self.references)}. Such states are references, "
                 "which lqr and kooc feed forward."
             )
+        if self.system.is_hidden:
+            parts.append(self._hidden_text())
         return "\n\n".join(parts)
+
+    def _hidden_text(self) -> str:
+        system, lines = self.system, ["All that is for the nominal plant, with its state in view."]
+        if (reason := why_informed(system)) is not None:
+            lines.append(
+                f"The best policy with the readings is not known, as {reason}. So the optimum is "
+                "informed: a gap includes the price of not knowing, and may never reach 0."
+            )
+        elif not system.sensors.exactly_read.all():
+            lines.append(
+                "Given the readings, the other states are Gaussian. So the optimum stays exact: it "
+                "is KOOC on a Kalman filter's mean."
+            )
+        if self.unobservable:
+            lines += ["Unobservable at the target:", *map(indent, self.unobservable)]
+            lines.append(blind_spot(system) or "These die away, so the plant is detectable.")
+        elif system.sensors.declared:
+            lines.append("The linearisation at the target is observable from the readings.")
+        return "\n".join(lines)
 
     def _reach_text(self) -> str:
         if self._unreached_modes is None:
@@ -251,6 +280,11 @@ def _input_text(model: KoopmanModel) -> str:
 
 def indent(content: object) -> str:
     return "  " + str(content).replace("\n", "\n  ")
+
+
+def _mode_summary(mode: UncontrollableMode) -> dict[str, Any]:
+    eigenvalue = _pair(mode.eigenvalue)
+    return {"observable": mode.observable, "eigenvalue": eigenvalue, "stable": mode.stable}
 
 
 def _pair(value: complex) -> list[float]:

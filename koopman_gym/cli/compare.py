@@ -32,7 +32,10 @@ def compare_command(
     x0: Annotated[list[str] | None, typer.Option(help="A start: --x0=-5,5. May repeat.")] = None,
     settings: arguments.Settings = None,
     steps: Annotated[int | None, typer.Option(help="The length of an episode.")] = None,
-    plot: Annotated[Path | None, typer.Option(help="Draw the first episode to this file.")] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(help="Draw the first episode, and gaps by drawn parameter, to this file."),
+    ] = None,
     as_json: arguments.Json = False,
     animate: Annotated[
         Path | None,
@@ -101,6 +104,10 @@ def _print(comparison: "Comparison") -> None:
     )
     if system.target.any() or system.note:
         print(f"{target_text(system)}\n")
+    if system.vary:
+        print(f"Each episode draws {system.variation}.\n")
+    if system.sensors.declared:
+        print(f"Sensors read {system.sensors}.\n")
     header = [
         "agent",
         "mean cost",
@@ -149,15 +156,20 @@ def _fact(key: str, value: object) -> str:
 def _draw(comparison: "Comparison", plot: Path | None, animation: Path | None) -> None:
     from koopman_gym.plots.animation import save_animation
     from koopman_gym.plots.episodes import trajectory_figure
+    from koopman_gym.plots.hidden import hidden_sections
     from koopman_gym.reference.regret import first_episode_regrets
 
     scorer = comparison.scorer
     best = scorer.optimum.trajectory(scorer.system, scorer.starts, 0)
     episodes = {name: result.trajectories[0] for name, result in comparison.scored.items()}
     kind = "exact" if scorer.optimum.exact[0] else "numerical"
+    kind = "informed" if scorer.optimum.informed else kind
     if plot:
         regrets = first_episode_regrets(scorer.system, episodes, scorer.seed) if best else None
-        figure = trajectory_figure(scorer.system, episodes, best, kind, regrets=regrets)
+        below = hidden_sections(scorer.system, comparison.scored)
+        figure = trajectory_figure(
+            scorer.system, episodes, best, kind, regrets=regrets, below=below
+        )
         figure.savefig(plot, dpi=110)
     if animation:
         save_animation(animation, scorer.system, episodes, best)

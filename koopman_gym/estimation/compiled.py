@@ -1,7 +1,7 @@
 """One Gaussian belief, whose whole step is one Program, and runs as machine code.
 
 A Program has no loops, so it integrates by fixed substeps. Where their error estimate is too large,
-as when a reactor ignites, it says so, and `mixture` takes that step on the environment's own solver.
+as when a reactor ignites, it says so, and `mixture` takes that step on the environment's solver.
 """
 
 import ctypes

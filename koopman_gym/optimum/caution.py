@@ -95,8 +95,10 @@ class _Line:
         system = self.controller.system
         start = tuple(_inside(system, x).tolist())
         reached, cost, crashed = system.derived(Stepper).step(start, action.tolist())
-        plan = None if crashed else self.controller.improved(np.array(reached), guess, self.step + 1)
-        return plan and (cost + plan.cost, plan)
+        plan = (
+            None if crashed else self.controller.improved(np.array(reached), guess, self.step + 1)
+        )
+        return None if plan is None else (cost + plan.cost, plan)
 
 
 def _expected(costs: Array) -> float:

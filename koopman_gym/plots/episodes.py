@@ -5,13 +5,14 @@ get a panel each, and more than that a picture of the field for each agent. One 
 show where each agent loses its regret.
 """
 
+import functools
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from koopman_gym.plots.style import OPTIMUM_COLOUR, agent_colours, plain
 from koopman_gym.rendering.phase_plane import broken_at_wraps, draw_backdrop
@@ -35,6 +36,17 @@ class _Curve(NamedTuple):
     times: Array
 
 
+class Section(NamedTuple):
+    """A further band of the figure, so many inches high."""
+
+    height: float
+    draw: Callable[[SubFigure], None]
+
+
+_Part = Figure | SubFigure
+_Canvas = Callable[[float, float], _Part]  # From a width and a height
+
+
 def trajectory_figure(
     system: System,
     episodes: Mapping[str, Trajectory],
@@ -43,6 +55,7 @@ def trajectory_figure(
     stride: int = 1,
     colours: Mapping[str, str] | None = None,
     regrets: Mapping[str, tuple[Array, Array]] | None = None,
+    below: Sequence[Section] = (),
 ) -> Figure:
     """Each row of a trajectory stands for `stride` steps. A regret is steps and values."""
     colours = colours or agent_colours(episodes)
@@ -65,7 +78,9 @@ def trajectory_figure(
         layout = _three_panels
     else:
         layout = _panel_a_state if system.n <= MOST_NAMED_STATES else _fields
-    figure, (running, *further) = layout(system, curves, 1 + bool(regrets))
+    whole = Figure(layout="constrained")
+    canvas = functools.partial(_top_of, whole, below)
+    figure, (running, *further) = layout(canvas, system, curves, 1 + bool(regrets))
     _draw_running_costs(running, curves)
     if regrets:
         _draw_regrets(further[0], system, curves, regrets)
@@ -81,7 +96,18 @@ def trajectory_figure(
         entries = [f"{value:.4g}" for value in start[:_START_ENTRIES_SHOWN]]
         shown = ", ".join(entries + ["..."] * (system.n > len(entries)))
         figure.suptitle(f"{plain(system.name)} from ({shown})")
-    return figure
+    return whole
+
+
+def _top_of(whole: Figure, below: Sequence[Section], width: float, height: float) -> _Part:
+    heights = [height, *(section.height for section in below)]
+    whole.set_size_inches(width, sum(heights))
+    if not below:
+        return whole
+    top, *others = whole.subfigures(len(heights), height_ratios=heights, squeeze=False).ravel()
+    for section, part in zip(below, others, strict=True):
+        section.draw(part)
+    return cast(SubFigure, top)
 
 
 def _framed(curves: list[_Curve]) -> list[_Curve]:
@@ -126,12 +152,15 @@ def _draw_regrets(
     if 0 < len(framed) < len(regrets):
         least_cost = min(curve.episode.cost for curve in curves)
         axes.set_ylim(_around(np.nan_to_num(np.hstack([*framed, 0.1 * least_cost]))))
-    axes.set(title="Regret lost so far", xlabel="t", ylabel="regret, if the optimum took over at t")
+    taker = "informed optimum" if system.is_hidden else "optimum"
+    axes.set(title="Regret lost so far", xlabel="t", ylabel=f"if the {taker} took over at t")
 
 
-def _three_panels(system: System, curves: list[_Curve], spare: int) -> tuple[Figure, list[Axes]]:
+def _three_panels(
+    canvas: _Canvas, system: System, curves: list[_Curve], spare: int
+) -> tuple[_Part, list[Axes]]:
     """Like the other layouts, it returns `spare` empty panels."""
-    figure = Figure(figsize=(10 + 3 * spare, 4.4), layout="constrained")
+    figure = canvas(10 + 3 * spare, 4.4)
     phase, states, *rest = figure.subplots(1, 2 + spare)
     marks = {"marker": "."} if system.discrete else {}
     for _, episode, style, times in curves:
@@ -172,16 +201,18 @@ def _label_states(system: System, curve: _Curve, axes: Axes) -> None:
         axes.annotate(name, point, xytext=(10, 0), textcoords="offset points", va="center")
 
 
-def _grid(count: int, height: float) -> tuple[Figure, list[Axes]]:
+def _grid(canvas: _Canvas, count: int, height: float) -> tuple[_Part, list[Axes]]:
     rows = min(math.ceil(count / _COLUMNS), _ROWS)
     columns = math.ceil(count / rows)
-    figure = Figure(figsize=(14, height * rows + 0.4), layout="constrained")
+    figure = canvas(14, height * rows + 0.4)
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def _panel_a_state(system: System, curves: list[_Curve], spare: int) -> tuple[Figure, list[Axes]]:
+def _panel_a_state(
+    canvas: _Canvas, system: System, curves: list[_Curve], spare: int
+) -> tuple[_Part, list[Axes]]:
     inputs = system.inputs[:_MOST_INPUT_PANELS]
-    figure, panels = _grid(system.n + len(inputs) + spare, height=2.4)
+    figure, panels = _grid(canvas, system.n + len(inputs) + spare, height=2.4)
     points = _framed_states(curves)
     for i, (name, axes) in enumerate(zip(system.states, panels, strict=False)):
         for _, episode, style, times in curves:
@@ -199,8 +230,10 @@ def _panel_a_state(system: System, curves: list[_Curve], spare: int) -> tuple[Fi
     return figure, panels[-spare:]
 
 
-def _fields(system: System, curves: list[_Curve], spare: int) -> tuple[Figure, list[Axes]]:
-    figure, panels = _grid(len(curves) + spare, height=3.8)
+def _fields(
+    canvas: _Canvas, system: System, curves: list[_Curve], spare: int
+) -> tuple[_Part, list[Axes]]:
+    figure, panels = _grid(canvas, len(curves) + spare, height=3.8)
     # States in unlike units share a colour bar only as multiples of their scales.
     errors = {c.name: (c.episode.states - system.target) / system.scales.states for c in curves}
     largest = max(np.abs(errors[curve.name]).max() for curve in _framed(curves)) or 1.0

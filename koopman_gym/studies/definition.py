@@ -18,7 +18,7 @@ from koopman_gym.evaluation.harness import DEFAULT_EPISODES
 from koopman_gym.files import paths
 from koopman_gym.files.toml import blaming, check_version, read_toml, table
 from koopman_gym.studies.jobs import Job, Result, pack_agent
-from koopman_gym.systems.catalogue import SUITE
+from koopman_gym.systems.catalogue import HIDDEN, SUITE
 from koopman_gym.systems.lookup import load_system
 from koopman_gym.systems.system import System
 from koopman_gym.systems.system_file import file_content
@@ -28,6 +28,7 @@ VERSION = 1
 MAX_JOBS, MAX_EPISODES = 100_000, 1_000_000
 
 _REQUIRED = {"envs": 'envs = ["UnstableManifold"]', "agents": 'agents = ["lqr", "kooc"]'}
+_SETS = {"suite": SUITE, "hidden": HIDDEN}
 
 Place = tuple[str, str | None, int]  # Environment, agent and seed; the agent None is the optimum.
 
@@ -60,7 +61,7 @@ def study_from(top: dict[str, Any], folder: Path) -> Study:
     """From the keys of a study file, whose paths count from `folder`."""
     search_beside(folder)
     episodes = whole_number(top.get("episodes", DEFAULT_EPISODES), "episodes", most=MAX_EPISODES)
-    top = {"seeds": [0]} | top | {"envs": _with_suite(top["envs"])}
+    top = {"seeds": [0]} | top | {"envs": _with_sets(top["envs"])}
     count = len(_listed(top, "envs")) * len(_listed(top, "seeds")) * max(len(top["agents"]), 1)
     whole_number(count, "The number of jobs", most=MAX_JOBS)
     seeds = [whole_number(seed, "A seed", 0) for seed in top["seeds"]]
@@ -80,19 +81,19 @@ def study_from(top: dict[str, Any], folder: Path) -> Study:
                     Lifting(system, None if lifted is True else lifted)
         for label, entry in [(None, None), *chosen]:
             jobs |= {(env, label, seed): Job(content, entry, seed, episodes) for seed in seeds}
-    written = {env: file_content(system.plain_definition()) for env, system in systems}
+    written = {env: system.file_content() for env, system in systems}
     return Study(str(top["name"]), jobs, folder, written)
 
 
-def _with_suite(envs: Any) -> Any:
-    """The word "suite" stands for its ids, alone or in a list."""
+def _with_sets(envs: Any) -> Any:
+    """The words "suite" and "hidden" stand for their ids, alone or in a list."""
 
-    def is_suite(entry: Any) -> bool:
-        return isinstance(entry, str) and entry.strip().lower() == "suite"
+    def named(entry: Any) -> tuple[str, ...] | None:
+        return _SETS.get(entry.strip().lower()) if isinstance(entry, str) else None
 
     if isinstance(envs, list):
-        return [env for entry in envs for env in (SUITE if is_suite(entry) else [entry])]
-    return list(SUITE) if is_suite(envs) else envs
+        return [env for entry in envs for env in named(entry) or [entry]]
+    return list(named(envs) or ()) or envs
 
 
 def _listed(top: dict[str, Any], key: str) -> list[Any]:

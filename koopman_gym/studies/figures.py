@@ -18,6 +18,7 @@ from koopman_gym.studies.tables import incomplete_agents, marked, seed_count
 from koopman_gym.systems.lookup import system_from
 
 _CEILING = 30.0  # Larger gaps are all failures alike.
+_MARKS = {"exact": " *", "informed": " (informed)"}
 _MARKERS = "osD^vP*<>h"
 
 
@@ -41,7 +42,7 @@ def gaps_figure(envs: list[EnvResults], boards: list[Leaderboard]) -> Figure:
                 _draw(axes, board[agent], row + offset, envs[row].diverged(agent) > 0, style)
     for row in range(0, len(envs), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
-    labels = [plain(env.label[:40]) + (" *" if env.kind == "exact" else "") for env in envs]
+    labels = [plain(env.label[:40]) + _MARKS.get(env.kind, "") for env in envs]
     axes.set_yticks(range(len(envs)), labels)
     axes.set(xscale="log", xlim=(RESOLUTION / 1.5, _CEILING * 1.5), ylim=(len(envs) - 0.5, -0.5))
     gap_axis(axes.xaxis)

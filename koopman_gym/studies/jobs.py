@@ -125,6 +125,7 @@ def _optimum(system: System, starts: Array, seed: int) -> Result:
     return {
         "costs": costs,
         "kind": optimum.kind,
+        "causal": optimum.is_causal,
         "failure": optimum.failure,
         "notes": notes,
         "trajectory": episode and _downsampled(episode, system),

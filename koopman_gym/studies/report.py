@@ -80,9 +80,9 @@ def _markdown(results: StudyResults, boards: list[Leaderboard]) -> str:
         *(f"**{_escaped(notice)}**" for notice in results.notices()),
         tables.METHOD,
         _markdown_table(tables.gap_table(results.envs, boards)),
-        "## Overall",
-        _markdown_table(tables.overall_table(results.envs, boards)),
     ]
+    for heading, table in tables.overall_tables(results.envs, boards).items():
+        parts += [f"## {heading}", _markdown_table(table)]
     for env, board in zip(results.envs, boards, strict=True):
         parts += [
             f"## {_escaped(env.label)} (optimum: {env.kind})",

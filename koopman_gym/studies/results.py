@@ -39,7 +39,12 @@ class EnvResults:
         kinds = {result["kind"] for result in self.optimum.values()}
         if not kinds:
             return "not computed"
-        return "exact" if kinds == {"exact"} else "numerical"
+        return kinds.pop() if len(kinds) == 1 else "numerical"
+
+    @property
+    def is_hidden(self) -> bool:
+        """Whether it has sensors or drawn parameters."""
+        return "sensors" in self.system or "vary" in self.system
 
     @property
     def seeds(self) -> list[int]:
@@ -51,7 +56,8 @@ class EnvResults:
 
     def wins(self, agent: str) -> int:
         """The episodes in which it beats the optimum. Under noise that is luck, and none counts."""
-        if any("noise" in state for state in self.system.get("states", {}).values()):
+        is_noisy = any("noise" in state for state in self.system.get("states", {}).values())
+        if is_noisy or any(result.get("causal") for result in self.optimum.values()):
             return 0
         costs = {seed: np.array(result["costs"]) for seed, result in self.agents[agent].items()}
         won = (

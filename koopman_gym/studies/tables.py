@@ -18,7 +18,9 @@ METHOD = (
     "The gap is total cost / total optimal cost - 1, from the same starts; an episode that "
     "diverges counts with its crash cost. An exact optimum comes from a Riccati recursion. A "
     "numerical one is an upper bound; where an agent beats it, it is solved again from that "
-    "agent's episode. A 95 % interval resamples episodes if every seed gives the same controller, "
+    "agent's episode. An informed one knows the state and the parameters, which the agents do not, "
+    "so its gap includes the price of not knowing, and no agent may be able to reach 0. "
+    "A 95 % interval resamples episodes if every seed gives the same controller, "
     "and is Student's t over seeds if not; with one seed it leaves out the luck of training. IQM "
     "is the interquartile mean of the seeds' gaps; with fewer than four it is their mean. Samples "
     "and times are means over seeds; design includes training, and CPU is for a whole job."
@@ -44,6 +46,19 @@ def incomplete_agents(envs: list[EnvResults], boards: list[Leaderboard]) -> set[
     lacking = {agent for board in boards for agent, score in board.items() if not score.complete}
     failing = {job.agent for env in envs for job in env.unfinished if job.kind != "refused"}
     return lacking | failing
+
+
+def overall_tables(envs: list[EnvResults], boards: list[Leaderboard]) -> dict[str, ReportTable]:
+    """By heading. Plants that hide something are ranked apart from those that do not."""
+    tracks = {
+        "Overall": [i for i, env in enumerate(envs) if not env.is_hidden],
+        "Overall, with sensors or drawn parameters": [i for i, e in enumerate(envs) if e.is_hidden],
+    }
+    return {
+        heading: overall_table([envs[i] for i in rows], [boards[i] for i in rows])
+        for heading, rows in tracks.items()
+        if rows
+    }
 
 
 def overall_table(envs: list[EnvResults], boards: list[Leaderboard]) -> ReportTable:
