@@ -6,6 +6,7 @@ These catch a change; other tests show that the values are right. A new id adds 
 
 import json
 import sys
+import warnings
 from pathlib import Path
 
 import gymnasium as gym
@@ -35,7 +36,7 @@ def short_episode(name, vector=False):
         rewards.append(reward)
         if crashed or truncated:
             break
-    scaled = np.vstack(states) / system.scales.states
+    scaled = np.vstack(states) / system.scales.states[system.sensors.shown]
     return {"states": scaled.ravel().tolist(), "rewards": np.ravel(rewards).tolist()}
 
 
@@ -71,7 +72,10 @@ def training(name):
 def optimum(name):
     system = koopman_gym.load_system(name)
     start = system.sample_starts(np.random.default_rng(7), 1)[0]
-    return koopman_gym.optimal_cost(system, start)
+    parameters = {name: high for name, (_, high) in system.vary.items()}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "This optimum is informed")
+        return koopman_gym.optimal_cost(system, start, parameters=parameters)
 
 
 def assert_alike(found, pinned, accuracy):

@@ -33,6 +33,11 @@ class Units:
         factors[: system.n][system.angle] = 1  # Radians
         return cls(factors[: system.n], factors[system.n : -2], *factors[-2:].tolist())
 
+    @property
+    def reading(self):
+        """The factor of every sensor, unlike any state's."""
+        return self.cost**0.5
+
     def convert(self, system):
         names = system.states + system.inputs
         factors = dict(zip(names, [*self.states.tolist(), *self.inputs.tolist()], strict=True))
@@ -53,10 +58,26 @@ class Units:
             for name, term in system.terms.items()
         }
         bounds = np.where(system.bounds_stated, system.bounds, [-np.inf, np.inf])
+        starts = system.starts
+        start = [
+            {"mean": mean * unit, "deviation": deviation * unit} if deviation else box * unit
+            for box, mean, deviation, unit in zip(
+                starts.box, starts.middle, starts.deviation, self.states, strict=True
+            )
+        ]
+        sensors = {
+            name: {
+                "reads": f"{self.reading!r}*({NAME.sub(in_old_units, sensor['reads'])})",
+                "noise": sensor["noise"] * self.reading,
+            }
+            for name, sensor in system.plain_definition(evaluated=True).get("sensors", {}).items()
+        }
         return System(
             equations,
             parameters=dict(system.parameters),
-            start=system.start * self.states[:, None],
+            vary=dict(system.vary),
+            sensors=sensors,
+            start=start,
             target=system.target * self.states,
             bounds=bounds * self.states[:, None],
             limits=dict(zip(system.inputs, system.limits * self.inputs[:, None], strict=True)),

@@ -35,8 +35,9 @@ class EstimatingAgent(InFront):
         self._policy = EstimatingPolicy(
             system, self._estimator, cautious or policy_of(agent), agent.system.n, bool(cautious)
         )
-        # It compiles now, and not in its first action.
-        self._estimator.step(self._belief, system.holding_input, system.sensors.read(system.target))
+        memory, readings = self._belief, system.sensors.read(system.target)
+        for _ in range(2):  # It compiles now, and not in its first actions.
+            memory = self._estimator.step(memory, system.holding_input, readings)
 
     @property
     def estimate(self) -> Array:

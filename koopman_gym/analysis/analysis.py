@@ -185,7 +185,7 @@ class Analysis:
                 "is KOOC on a Kalman filter's mean."
             )
         if self.unobservable:
-            lines += ["Unobservable at the target:", *map(indent, self.unobservable)]
+            lines += ["Unobservable at the target:", *dict.fromkeys(map(indent, self.unobservable))]
             lines.append(blind_spot(system) or "These die away, so the plant is detectable.")
         elif system.sensors.declared:
             lines.append("The linearisation at the target is observable from the readings.")

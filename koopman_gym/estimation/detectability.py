@@ -36,7 +36,7 @@ def unseen_modes(system: System) -> list[UncontrollableMode]:
 
 def blind_spot(system: System) -> str | None:
     """A sentence on the unseen modes that do not die away, if there are any."""
-    modes = [str(mode) for mode in system.derived(unseen_modes) if not mode.stable]
+    modes = [*dict.fromkeys(str(one) for one in system.derived(unseen_modes) if not one.stable)]
     if not modes:
         return None
     return (

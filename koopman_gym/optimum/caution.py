@@ -7,14 +7,18 @@ the later steps. If the cost jumps along the line, the action moves to where the
 least. Elsewhere the estimate is taken for the truth, which is certainty equivalence.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from koopman_gym.koopman.sizes import growth_rates
 from koopman_gym.optimum.ddp.plan import Plan
 from koopman_gym.optimum.receding_horizon import Memory, RecedingHorizon
 from koopman_gym.simulation.compiled import CompiledStepper
+from koopman_gym.simulation.root_edges import RootEdges
 from koopman_gym.simulation.stepper import Stepper
+from koopman_gym.simulation.symbolic import SymbolicModel
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
@@ -39,14 +43,13 @@ class CautiousHorizon:
         (x, root), system = estimate, self.controller.system
         planned = self.controller.updated(memory, x)
         memory, action = self.controller.followed(planned, x)
-        if (plan := planned.plan) is None or not _may_bind(system, plan, root):
+        if (plan := planned.plan) is None or len(plan.inputs) < 2:
             return memory, action
         # How the inputs answer each row of the root, when they are next free to
         gain = next((gain for gain in plan.gains @ root.T if gain.any()), None)
         if gain is None:
             return memory, action
-        most_answered = _main_direction(gain / system.scales.inputs[:, None])
-        for direction in (_fastest_growing(system, plan, x, root), most_answered):
+        for direction in _risky_directions(system, plan, x, root, gain):
             push = np.sign(gain @ direction) * np.linalg.norm(gain, axis=1)
             line = _Line(self.controller, plan, planned.step, x, direction @ root)
             action = line.safest(action, push)
@@ -113,16 +116,27 @@ def _jumps(costs: Array) -> bool:
     return bool((costs[:, 1:] > _JUMP * expected**2).any())
 
 
-def _may_bind(system: System, plan: Plan, root: Array) -> bool:
-    """Whether errors like the present ones could take the plan to a limit or a bound."""
+def _risky_directions(
+    system: System, plan: Plan, x: Array, root: Array, gain: Array
+) -> Iterator[Array]:
+    """Mixes of the root's rows: towards a runaway, and towards a bound, where either is near."""
 
     def is_near(values: Array, deviations: Array, box: Array) -> bool:
         reach = _DEVIATIONS[-1] * deviations
         return bool(((values - reach <= box[:, 0]) | (values + reach >= box[:, 1])).any())
 
-    inputs = is_near(plan.inputs, np.linalg.norm(plan.gains @ root.T, axis=2), system.limits)
-    states = is_near(plan.states, np.linalg.norm(root, axis=0), system.bounds)
-    return len(plan.inputs) > 1 and (inputs or states)
+    answers = np.linalg.norm(plan.gains @ root.T, axis=2)
+    if system.derived(_is_unstable) and is_near(plan.inputs, answers, system.limits):
+        yield _fastest_growing(system, plan, x, root)
+    if is_near(plan.states, np.linalg.norm(root, axis=0), system.bounds):
+        yield _main_direction(gain / system.scales.inputs[:, None])  # A near bound shapes the gain.
+
+
+def _is_unstable(system: System) -> bool:
+    """Whether, at the target or at some starts, an error grows e-fold within an episode."""
+    eigenvalues = system.derived(SymbolicModel).rates / system.dt
+    growth = growth_rates(eigenvalues.ravel(), system.discrete).max()
+    return bool(growth * system.step_duration * system.steps > 1)
 
 
 def _fastest_growing(system: System, plan: Plan, x: Array, root: Array) -> Array:
@@ -144,4 +158,5 @@ def _main_direction(matrix: Array) -> Array:
 
 
 def _inside(system: System, states: Array) -> Array:
-    return np.asarray(np.clip(system.wrapped(states), *system.bounds.T))
+    defined = np.clip(system.wrapped(states), *system.derived(RootEdges).box.T)
+    return np.asarray(np.clip(defined, *system.bounds.T))

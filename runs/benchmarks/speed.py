@@ -13,19 +13,28 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from functools import partial
 
 import gymnasium as gym
 import jax_peer
 import numpy as np
 from scoring_peers import CASES, jax_episodes, python_control_episodes
+from timing import (
+    ENVS,
+    figure,
+    heading,
+    rate_and_ratios,
+    row,
+    seconds,
+    times,
+    vector_env,
+    vector_stepping,
+)
 
 import koopman_gym
 from koopman_gym.simulation.compiled import CompiledStepper
-from koopman_gym.systems.catalogue import CATALOGUE
+from koopman_gym.systems.catalogue import CATALOGUE, HIDDEN
 
-ENVS, ROUNDS = 4096, 5
 MOST_STACKED = 12  # States. More are no quicker in one array, and take long to compile.
 PEER_SECONDS = 0.05  # Of a round of the JAX environment, whose time does not depend on its states
 EPISODES = 20_000
@@ -35,40 +44,6 @@ OWN_PLANT = koopman_gym.System(
     limits={"u": 2},
     dt=0.05,
 )
-
-
-def seconds(work):
-    began = time.perf_counter()
-    work()
-    return time.perf_counter() - began
-
-
-def rate_and_ratios(ours, *peers):
-    """Our rate, and then its ratio to each peer's. Each is (function, units of work it does)."""
-    racers = (ours, *peers)
-    for work, _ in racers:
-        work()
-    rates = np.array([[count / seconds(work) for work, count in racers] for _ in range(ROUNDS)])
-    return np.median(rates[:, 0]), *np.median(rates[:, :1] / rates[:, 1:], axis=0)
-
-
-def row(*cells):
-    print("|", " | ".join(cells), "|", flush=True)
-
-
-def heading(*cells):
-    print()
-    row(*cells)
-    row("---", *["---:"] * (len(cells) - 1))
-
-
-def figure(value):
-    """With at least two digits."""
-    return f"{value:,.0f}" if value >= 9.95 else f"{value:#.2g}"
-
-
-def times(ratio):
-    return f"{figure(ratio)}\N{MULTIPLICATION SIGN}"
 
 
 def race(label, ours, peer):
@@ -88,21 +63,6 @@ def stepping(env_id, steps=2000, **keywords):
                 env.reset()
 
     return work, steps
-
-
-def vector_env(env_id, **keywords):
-    """With random actions for it."""
-    envs = gym.make_vec(env_id, ENVS, vectorization_mode="vector_entry_point", **keywords)
-    envs.reset(seed=0)
-    return envs, [envs.action_space.sample() for _ in range(50)]
-
-
-def vector_stepping(envs, actions, steps):
-    def work():
-        for step in range(steps):
-            envs.step(actions[step % len(actions)])
-
-    return work, ENVS * steps
 
 
 def visited(envs, actions, length, count=4000):
@@ -303,7 +263,8 @@ SECTIONS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all")
-    parser.add_argument("--ids", default=",".join([*CATALOGUE, "Custom"]), help="for `steps`")
+    known = [name for name in CATALOGUE if name not in HIDDEN]  # hidden.py times the others.
+    parser.add_argument("--ids", default=",".join([*known, "Custom"]), help="for `steps`")
     arguments = parser.parse_args()
     chosen = arguments.sections or list(SECTIONS)
     if unknown := set(chosen) - set(SECTIONS):

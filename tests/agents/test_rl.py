@@ -88,7 +88,7 @@ def test_the_train_command_and_folders_that_do_not_fit(cli, tmp_path):
     assert "already holds" in cli(*command, status=2).err
     assert "was trained on TuMap" in cli("compare", "RotatedManifold", "--agents", folder).out
     record = json.loads((folder / "agent.json").read_text())
-    (folder / "agent.json").write_text(json.dumps(record | {"version": 3}))
+    (folder / "agent.json").write_text(json.dumps(record | {"version": 4}))
     assert "Upgrade" in cli("compare", "TuMap", "--agents", folder, status=2).err
 
 

@@ -9,7 +9,6 @@ import pytest
 from koopman_gym import InputError, System
 from koopman_gym.compiler.traced import trace
 from koopman_gym.simulation import rollout
-from koopman_gym.simulation.episode import EpisodePrograms, normals
 from koopman_gym.simulation.kicks import keys_of
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.policy import ByStep
@@ -105,38 +104,18 @@ def test_a_law_with_a_memory_is_no_function_and_needs_its_first_memory():
         FeedbackLaw(law.program, law.table)
 
 
-class Sensed(EpisodePrograms):
-    """A load is drawn, and added to the input. It is read exactly, and the state with noise."""
-
-    def __init__(self, system):
-        super().__init__(system)
-        self.nominal, self.reading_box = (0.0,), np.array([[-np.inf, np.inf]] * 2)
-        self._reset_randoms = self._observe_randoms = 2
-
-    def _reset(self, uniforms, random):
-        return super()._reset(uniforms, random) | {"drawn": [random[0] - 0.5]}
-
-    def _motion(self, x, held):
-        return super()._motion(x, [held[0] + held[1]])
-
-    def _observe(self, state, drawn, random):
-        return {"readings": [state[0] + 0.3 * normals(random)[0], drawn[0]]}
-
-
 @pytest.fixture
-def sensed(monkeypatch):
-    system, derived = leaky(name="Sensed"), System.derived
-
-    def with_sensors(self, build):
-        is_replaced = self.name == "Sensed" and build is EpisodePrograms
-        return derived(self, Sensed if is_replaced else build)
-
-    monkeypatch.setattr(System, "derived", with_sensors)
-    return system
+def sensed():
+    """A load is drawn, and added to the input. It is read exactly, and the state with noise."""
+    keywords = leaky().plain_definition()
+    ((state, equation),) = keywords["equations"].items()
+    keywords["equations"] = {state: equation.replace("u", "(u + load)")}
+    hidden = {"vary": {"load": (-0.5, 0.5)}, "sensors": {state: 0.3, "load": 0}}
+    return System(**keywords | hidden | {"parameters": {"load": 0}})
 
 
 @pytest.mark.slow
-def test_draws_and_sensors_need_no_change_to_a_driver(monkeypatch, sensed):
+def test_draws_and_sensors_are_alike_on_every_path(monkeypatch, sensed):
     envs, law = gym.make_vec(CUSTOM, COUNT, system=sensed), IntegratingBatch()
     readings, memory, costs = envs.reset(seed=0)[0], law.first_memory(), 0
     starts, loads = gym.make_vec(CUSTOM, COUNT, system=leaky()).reset(seed=0)[0], readings[:, 1]

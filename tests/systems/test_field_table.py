@@ -23,6 +23,8 @@ OTHER = {
     "noise": 0.1,
     "target": {"x1": "pi"},
     "terms": {"speed": {"error": "x2"}},
+    "vary": {"damping": (0, 1)},
+    "sensors": {"x1": 0.1},
 }
 
 
@@ -45,8 +47,9 @@ def test_each_setting_makes_another_system_and_is_saved(keyword, tmp_path):
     assert changed == load_system("Pendulum", **{keyword: OTHER[keyword]})
     changed.save(tmp_path / "saved.toml")
     assert load_system(tmp_path / "saved.toml") == changed
-    is_later = keyword in ("definitions", "angle", "Qf", "noise", "terms")
-    assert tomllib.loads((tmp_path / "saved.toml").read_text())["version"] == 1 + is_later
+    later = dict.fromkeys(("definitions", "angle", "Qf", "noise", "terms"), 2)
+    version = (later | {"vary": 3, "sensors": 3}).get(keyword, 1)
+    assert tomllib.loads((tmp_path / "saved.toml").read_text())["version"] == version
 
 
 def test_a_plain_definition_is_the_callers_own():

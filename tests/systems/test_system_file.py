@@ -77,7 +77,7 @@ def test_encodings_line_ends_and_letter_case(write, encoding):
         ("-lambda*S", "9^9^9", "exponent is past the limit"),
         ("-lambda*S", "__import__('os')", "Unknown function"),
         ("dt = 0.05", "dt = 0,05", "line 2.*not valid TOML"),
-        ("dt = 0.05", "version = 3", "Upgrade"),
+        ("dt = 0.05", "version = 4", "Upgrade"),
         ("dt = 0.05", "dt = " + "[" * 5000 + "]" * 5000, "nests deeper"),
         ("dt = 0.05", "a" + ".a" * 5000 + " = 1", "nests deeper"),
     ],
