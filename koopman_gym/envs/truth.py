@@ -17,10 +17,9 @@ def true_info(system: System, state: Sequence[float], drawn: Sequence[float]) ->
 
 def true_infos(system: System, states: Array, drawn: Array, rows: Mask | bool) -> dict[str, Any]:
     """As Gymnasium batches `true_info`: beside each key is the mask of the `rows` that have it."""
-    masks = np.empty((len(system.vary) + 2, len(states)), dtype=bool)
-    masks[:] = rows
+    masks = np.full((len(system.vary) + 2, len(states)), rows)
     parameters: dict[str, Any] = {}
-    for name, values, mask in zip(system.vary, drawn.T.copy(), masks[2:], strict=True):
+    for name, values, mask in zip(system.vary, drawn.copy().T, masks[2:], strict=True):
         parameters[name], parameters[f"_{name}"] = values, mask
     return {
         "state": states.copy(),

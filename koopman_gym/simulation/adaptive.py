@@ -59,7 +59,7 @@ def _trial_function(system: System, equations: Any, scheme: Scheme) -> Any:
 
 def trial_program(system: System) -> Program:
     """One substep, accepted or rejected. It renews the state and then the cost `reached`, the
-    `share` to try, what is `left` of the step, and the count of `trials`. `u` is what is held: the
+    `share` to try, what is `left` of the step, and the count of `trials`. `u` is the
     input, and then the drawn parameters.
 
     It is for the compiled kernel to repeat, and knows nothing of roots' edges.

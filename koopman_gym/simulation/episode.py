@@ -74,7 +74,7 @@ class EpisodePrograms:
 
     @cached_property
     def step(self) -> Program:
-        """It also gives `at_limit`, and what was `held`: the clipped input, and then `drawn`.
+        """It also gives `at_limit`, and the input that was `held`, which is the clipped action.
 
         An ending of UNDEFINED or below leaves the state as it was, so a step can work in place.
         """
@@ -136,7 +136,7 @@ class EpisodePrograms:
             "next_clock": next_clock,
             "cost": [arrival.cost],
             "ending": [where(is_finite, ending, NOT_FINITE)],
-            "held": [*u, *drawn],
+            "held": u,
             "at_limit": [where(is_free, 0.0, 1.0)],
         }
 

@@ -46,12 +46,13 @@ def draw(keys: Any, clock: Any, first: int, random: Any) -> None:
 
 
 @inner
-def integrate_rows(solver: LaneSolver, x: Any, u: Any, rows: Any, reached: Any) -> None:
-    """Step these `rows` of x and u. `reached[j]` gets the state and then the cost of `rows[j]`.
+def integrate_rows(solver: LaneSolver, batch: Batch, rows: Any) -> None:
+    """Step these `rows`. `batch.reached[j]` gets the state and then the cost of `rows[j]`.
 
     The cost is NaN where the solution ends or the step is too hard. A lane takes the next row as
     soon as it is free, so no row waits for a harder one.
     """
+    x, u, drawn, reached = batch.state, batch.held, batch.drawn, batch.reached
     n, jobs, y, left = x.shape[1], solver.jobs, solver.reached, solver.left
     progress = (y, solver.share, left, solver.trials)
     begun, finished = 0, 0
@@ -73,6 +74,8 @@ def integrate_rows(solver: LaneSolver, x: Any, u: Any, rows: Any, reached: Any) 
                     y[i, lane] = x[row, i]
                 for j in range(u.shape[1]):
                     solver.u[j, lane] = u[row, j]
+                for j in range(drawn.shape[1]):
+                    solver.u[u.shape[1] + j, lane] = drawn[row, j]
                 y[n, lane], solver.share[lane], left[lane], solver.trials[lane] = 0.0, 1.0, 1.0, 0.0
                 jobs[lane], begun = begun, begun + 1
         if finished == len(rows):
@@ -88,7 +91,7 @@ def resolve(code: StepCode, batch: Batch, count: int) -> None:
         batch.unresolved[waiting] = row  # With no branch, which would be hard to predict
         waiting += batch.ending[row] == UNRESOLVED
     rows = batch.unresolved[:waiting]
-    integrate_rows(code.solver, batch.state, batch.held, rows, batch.reached)
+    integrate_rows(code.solver, batch, rows)
     for j, row in enumerate(rows):
         if not np.isnan(batch.reached[j, -1]):
             given = (batch.state[row], batch.clock[row], batch.reached[j], batch.step_random[row])

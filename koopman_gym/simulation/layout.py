@@ -20,7 +20,7 @@ class LaneSolver(NamedTuple):
 
     trial: int
     jobs: Any  # Which of the unresolved rows each lane has
-    u: Array
+    u: Array  # The input, and then the drawn parameters
     reached: Array
     share: Array
     left: Array
@@ -47,7 +47,7 @@ class Batch(NamedTuple):
     readings: Array  # (k, p); the very array `state`, if `observe` is the identity
     cost: Array  # (k,)
     ending: Array  # (k,)
-    held: Array  # (k, m + parameters)
+    held: Array  # (k, m)
     at_limit: Array  # (k,)
     unresolved: Any  # (k,): the indices of the rows that need substeps
     reached: Array  # (k, n + 1): the state and the cost of each of those
@@ -67,7 +67,7 @@ class Batch(NamedTuple):
             readings=state if programs.observes_state else np.empty((k, programs.reading_count)),
             cost=np.empty(k),
             ending=np.empty(k),
-            held=np.empty((k, sizes["action"] + sizes["drawn"])),
+            held=np.empty((k, sizes["action"])),
             at_limit=np.empty(k),
             unresolved=np.empty(k, np.int64),
             reached=np.empty((k, sizes["state"] + 1)),

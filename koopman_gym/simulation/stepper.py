@@ -66,7 +66,7 @@ class Stepper:
             if ending == NOT_FINITE:
                 raise _not_finite(action)
             reached, (cost,), (ending,) = self._conclude(
-                state, clock, self._integrate(reached, held), random
+                state, clock, self._integrate(reached, held, drawn), random
             )
         return reached, clock, cost, ending, held
 
@@ -107,12 +107,12 @@ class Stepper:
         system = self._system
         return float_function(trace(lambda u: {"input": clipped(system, u)}, u=system.m))
 
-    def _integrate(self, x: State, held: State) -> State:
+    def _integrate(self, x: State, held: State, drawn: Floats) -> State:
         """The state that is reached, and then the cost."""
         from koopman_gym.simulation.adaptive import AdaptiveStepper  # Most plants never need it.
 
-        stepper, m = informed_system(self._system).derived(AdaptiveStepper), self._system.m
-        reached, cost = stepper.advance((*x, *held[m:]), held[:m])
+        stepper = informed_system(self._system).derived(AdaptiveStepper)
+        reached, cost = stepper.advance((*x, *drawn), held)
         return (*reached[: len(x)], cost)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -98,7 +98,7 @@ class RecordedEpisode:
     def __init__(self, system: System, start: Array, key: int | None, first_step: int) -> None:
         stepper, state = system.derived(Stepper), tuple(start.tolist())
         self._episode = RunningEpisode(stepper, state, key, first_step, system.steps)
-        self._m, self.crashed = system.m, False
+        self.crashed = False
         self.states, self._held, self._costs = [state], list[State](), list[float]()
         self.observation, self.running = self._episode.observation, first_step < system.steps
         self._readings = [self.observation] if system.sensors.declared else []
@@ -115,7 +115,7 @@ class RecordedEpisode:
             self._readings.append(self.observation)
 
     def trajectory(self) -> Trajectory:
-        inputs = np.array(self._held, ndmin=2)[:, : self._m]
+        inputs = np.array(self._held, ndmin=2)
         readings = np.array(self._readings) if self._readings else None
         costs = np.array(self._costs)
         return Trajectory(np.array(self.states), inputs, costs, self.crashed, readings)
