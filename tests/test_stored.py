@@ -33,6 +33,17 @@ def test_a_system_file_of_version_2():
     assert system.term_errors([1, 2, 3], [0.5]) == pytest.approx([2 * 2 * 0.5])
 
 
+def test_a_system_file_and_an_agent_of_version_3():
+    """The agent is lqr on x' = -x + 2 u + load, whose best steady state is x = load/2 = -2 u."""
+    system = load_system(STORED / "system-3.toml")
+    assert system.vary == {"load": (-2, 2)} and system.starts.deviation.tolist() == [0.5]
+    assert system.readings == ("y",) and system.sensors.noise == pytest.approx([0.03])
+    agent = make_agent(str(STORED / "agent-3"), system)
+    actions = [agent.act([3 * 0.5]) for _ in range(100)]
+    assert agent.estimate[0] == pytest.approx(0.5, abs=0.01)
+    assert actions[-1] == pytest.approx([-0.25], abs=0.03)
+
+
 @pytest.mark.parametrize("name", ["sindy.json", "edmd.json"])
 def test_models(name):
     states, inputs = episodes("UnstableManifold")

@@ -134,7 +134,7 @@ def sensed_cascade() -> dict[str, Any]:
     return plant | {
         "start": dict.fromkeys(slow, 2) | {z: {"mean": 0, "deviation": 1} for z in ring},
         "noise": plant["noise"] | dict.fromkeys(ring, 0.2),
-        "sensors": dict.fromkeys(slow, 0) | dict.fromkeys(ring[::2], 0.2),
+        "sensors": dict.fromkeys(slow, 0) | dict.fromkeys(ring[::2], 1),
     }
 
 

@@ -96,7 +96,7 @@ def filter_cell(system, score, points):
 
 
 def gaps(names):
-    columns = ["estimating", "`adapt=False`", "at face value", "action", "unscented", "extended"]
+    columns = ["estimating", "`adapt=False`", "at face value", "unscented", "extended"]
     heading("id", "optimum", "agent", *columns)
     for name in names or HIDDEN:
         system = koopman_gym.load_system(name)
@@ -109,8 +109,7 @@ def gaps(names):
         held = cell(scored(agent, options={"adapt": False})) if system.vary else ""
         scores = [cell(score), held, cell(scored(FaceValue(agent, system)))]
         filters = [filter_cell(system, score, points) for points in (UNSCENTED, EXTENDED)]
-        action = units.duration(score.action_seconds)
-        row(name, score.optimum_kind, f"`{agent}`", *scores, action, *filters)
+        row(name, score.optimum_kind, f"`{agent}`", *scores, *filters)
 
 
 def filter_stepping(system, estimator, steps):
