@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import sys
 from pathlib import Path
 
 import pytest
@@ -24,6 +25,10 @@ def text_of(page):
 def test_examples_run(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
+    monkeypatch.setitem(
+        sys.modules, "mine", None
+    )  # So that the pages' module is dropped afterwards
+    del sys.modules["mine"]
     for language, source in BLOCK.findall(text_of(page)):
         if language == "python":
             if module := re.match(r"# (\w+\.py)\n", source):

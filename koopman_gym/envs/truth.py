@@ -15,18 +15,15 @@ def true_info(system: System, state: Sequence[float], drawn: Sequence[float]) ->
     return {"state": np.array(state), "parameters": dict(zip(system.vary, drawn, strict=True))}
 
 
-def true_infos(system: System, states: Array, drawn: Array, rows: Mask | bool) -> dict[str, Any]:
-    """As Gymnasium batches `true_info`: beside each key is the mask of the `rows` that have it."""
-    masks = np.full((len(system.vary) + 2, len(states)), rows)
+def drawn_infos(system: System, drawn: Array, rows: Mask | bool) -> dict[str, Any]:
+    """All but the state, as Gymnasium batches `true_info`: beside each key is the mask of the
+    `rows` that have it. The arrays are read-only, so that steps can share them until a restart."""
+    values, mask = drawn.T.copy(), np.full(len(drawn), rows)
+    values.flags.writeable = mask.flags.writeable = False
     parameters: dict[str, Any] = {}
-    for name, values, mask in zip(system.vary, drawn.copy().T, masks[2:], strict=True):
-        parameters[name], parameters[f"_{name}"] = values, mask
-    return {
-        "state": states.copy(),
-        "_state": masks[0],
-        "parameters": parameters,
-        "_parameters": masks[1],
-    }
+    for name, column in zip(system.vary, values, strict=True):
+        parameters[name], parameters[f"_{name}"] = column, mask
+    return {"_state": mask, "parameters": parameters, "_parameters": mask}
 
 
 def fixed_parameters(system: System, options: Mapping[str, Any], count: int) -> Array | None:

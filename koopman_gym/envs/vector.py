@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 from koopman_gym.envs import common
 from koopman_gym.envs.episodes import VectorEpisodes
 from koopman_gym.envs.horizon import warn_if_overruled
-from koopman_gym.envs.truth import fixed_parameters, true_infos
+from koopman_gym.envs.truth import drawn_infos, fixed_parameters
 from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.simulation.stepper import NO_HORIZON
 from koopman_gym.systems.lookup import load_system
@@ -63,6 +63,7 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
             warn_if_overruled("steps", common.given_steps(system, keywords), self.horizon)
         self._episodes = VectorEpisodes(system, self.num_envs, self.horizon or NO_HORIZON)
         self._has_begun = False
+        self._drawn_infos: dict[str, Any] = {}  # Of the last step
         self._trails: list[list[Array]] = [[] for _ in range(self.num_envs if render_mode else 0)]
         self._renderers: list[Renderer] = []
 
@@ -82,6 +83,7 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
         if parameters is not None:
             observations = self._episodes.set_parameters(chosen, parameters)
         self._extend_trails(chosen, chosen)
+        self._drawn_infos = {}
         return observations, self._truth(chosen)
 
     def step(self, actions: Any) -> tuple[Array, Array, Mask, Mask, dict[str, Any]]:
@@ -103,7 +105,13 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
         if self._trails:
             self._extend_trails(np.ones(self.num_envs, dtype=bool), restarted)
         if self.system.is_hidden:
-            info |= self._truth(True)
+            if restarted.any() or not self._drawn_infos:
+                self._drawn_infos = drawn_infos(self.system, episodes.drawn, True)
+            shared = self._drawn_infos
+            info |= shared | {
+                "state": episodes.states.copy(),
+                "parameters": {**shared["parameters"]},
+            }
         return observations, rewards, terminated, truncated, info
 
     def render(self) -> tuple[Any, ...] | None:
@@ -121,11 +129,13 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_renderers": []}
+        return {**self.__dict__, "_renderers": [], "_drawn_infos": {}}
 
-    def _truth(self, rows: Mask | bool) -> dict[str, Any]:
+    def _truth(self, rows: Mask) -> dict[str, Any]:
         system, episodes = self.system, self._episodes
-        return true_infos(system, episodes.states, episodes.drawn, rows) if system.is_hidden else {}
+        if not system.is_hidden:
+            return {}
+        return {"state": episodes.states.copy()} | drawn_infos(system, episodes.drawn, rows)
 
     def _extend_trails(self, moved: Mask, restarted: Mask) -> None:
         for index in np.flatnonzero(moved) if self._trails else ():

@@ -9,6 +9,7 @@
 import argparse
 import os
 import warnings
+from functools import partial
 
 import numpy as np
 from timing import figure, heading, rate_and_ratios, row, times, vector_env, vector_stepping
@@ -20,12 +21,17 @@ from koopman_gym.estimation.kalman import UNSCENTED, SigmaPoints
 from koopman_gym.estimation.mixture import MixtureFilter
 from koopman_gym.estimation.model import FilterModel
 from koopman_gym.evaluation import units
-from koopman_gym.reference.hidden import why_informed
 from koopman_gym.systems.catalogue import HIDDEN
 from koopman_gym.systems.informed import informed_states, informed_system
 
 SEED, EPISODES = 31, 100
 EXTENDED = SigmaPoints(spread=1e-3, curvature=False)
+GAP_CASES = {
+    **{name: (name, {}, "kooc") for name in HIDDEN[:2]},
+    **{name: (name, {}, "nmpc") for name in HIDDEN[2:]},
+    "SensedReactor, started hot": ("SensedReactor", {"start": {"T": (360, 370)}}, "lqr"),
+}
+FEWER_AT_FACE_VALUE = {"SensedCartPole": 10}  # Its noisy speeds make nmpc search at most steps.
 EVERY_STATE = {"sensors": dict.fromkeys(("x", "v", "th", "w"), 0.01)}
 STEP_CASES = [
     ("VariedDuffing", {}),
@@ -98,18 +104,17 @@ def filter_cell(system, score, points):
 def gaps(names):
     columns = ["estimating", "`adapt=False`", "at face value", "unscented", "extended"]
     heading("id", "optimum", "agent", *columns)
-    for name in names or HIDDEN:
-        system = koopman_gym.load_system(name)
-        agent = "nmpc" if why_informed(system) else "kooc"
-
-        def scored(agent, system=system, **keywords):
-            return koopman_gym.evaluate(system, agent, EPISODES, SEED, **keywords)
-
+    for label in names or GAP_CASES:
+        name, keywords, agent = GAP_CASES[label]
+        system = koopman_gym.load_system(name, **keywords)
+        scored = partial(koopman_gym.evaluate, system, episodes=EPISODES, seed=SEED)
         score = scored(agent, trajectories=True)
         held = cell(scored(agent, options={"adapt": False})) if system.vary else ""
-        scores = [cell(score), held, cell(scored(FaceValue(agent, system)))]
+        count = FEWER_AT_FACE_VALUE.get(label, EPISODES)
+        naive = cell(scored(FaceValue(agent, system), episodes=count))
+        naive += f" (on {count})" if count < EPISODES else ""
         filters = [filter_cell(system, score, points) for points in (UNSCENTED, EXTENDED)]
-        row(name, score.optimum_kind, f"`{agent}`", *scores, *filters)
+        row(label, score.optimum_kind, f"`{agent}`", cell(score), held, naive, *filters)
 
 
 def filter_stepping(system, estimator, steps):

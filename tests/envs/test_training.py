@@ -36,7 +36,8 @@ def test_both_checkers_pass_with_no_warning_and_numbers_are_of_order_one(name):
         check_for_sb3(env)
         check_env(env.unwrapped, skip_render_check=True)
     first = [(env.reset(seed=seed)[0], env.step(env.action_space.sample())) for seed in range(50)]
-    assert 0.3 < np.abs([observation for observation, _ in first]).max() < 2
+    highest = 4 if env.unwrapped.system.sensors.noise.any() else 2  # Noise has tails.
+    assert 0.3 < np.abs([observation for observation, _ in first]).max() < highest
     assert 0.1 < -np.mean([step[1] for _, step in first]) < 10
     assert json.loads(env.spec.to_json())["id"] == training_id(name)
 

@@ -51,7 +51,7 @@ def test_no_catalogue_id_asks_an_agent_or_the_planner_for_its_reference(monkeypa
     noisy = [name for name, entry in CATALOGUE.items() if "noise" in entry.build()]
     assert "DoubleWell" in noisy
     for name in noisy:
-        assert choice.best_controller(load_system(name)).law is not None
+        assert choice.best_controller(load_system(name).nominal).law is not None
 
 
 @pytest.mark.parametrize(

@@ -135,7 +135,7 @@ def test_any_other_is_refused_with_an_equilibrium_that_can_be_pasted(tmp_path):
         ("limits = 5", "", "limits = 1e9"),
         ('equation = "w"', 'equation = "2 + w^2"\ntarget = "auto"', r'th\.target: "auto" has no'),
         ("dt = 0.05", "dt = 0.05\nQf = 1", r"belongs under \[cost\]"),
-        ("dt = 0.05", 'dt = 0.05\noutputs = ["th"]', r"under \[definitions\]"),
+        ("dt = 0.05", 'dt = 0.05\noutputs = ["th"]', r"give \[sensors.NAME\]"),
         ("10*sin(th)", "sin(t)", "Add a clock"),
         ("10*sin(th)", "sign(w)", "tanh"),
         ("10*sin(th)", "th % 6.28", "angle = true"),
