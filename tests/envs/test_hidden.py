@@ -111,6 +111,16 @@ def test_the_vector_info_is_gymnasiums(mode):
     assert np.array_equal(again[0], readings)
 
 
+@pytest.mark.slow
+def test_steps_that_need_substeps_have_their_own_draws():
+    system = load_system("VariedDuffing", vary={"stiffness": (50, 500), "load": (-9, 9)})
+    native, sync = (gym.make_vec(CUSTOM, 20, mode, system=system) for mode in (None, "sync"))
+    for envs in (native, sync):
+        envs.reset(seed=0)
+    for actions in np.ones((3, 20, 1)):
+        assert native.step(actions)[0] == pytest.approx(sync.step(actions)[0], rel=1e-6, abs=1e-6)
+
+
 def test_reset_fixes_parameters_for_one_episode():
     env = gym.make("KoopmanGym/VariedPlanarQuadrotor-v0")
     drawn = env.reset(seed=0)[1]["parameters"]
