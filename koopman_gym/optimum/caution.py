@@ -14,7 +14,7 @@ import numpy as np
 
 from koopman_gym.koopman.sizes import growth_rates
 from koopman_gym.optimum.ddp.plan import Plan
-from koopman_gym.optimum.receding_horizon import Memory, RecedingHorizon
+from koopman_gym.optimum.receding_horizon import Memory, RecedingHorizon, is_at_rest, is_free
 from koopman_gym.simulation.compiled import CompiledStepper
 from koopman_gym.simulation.root_edges import RootEdges
 from koopman_gym.simulation.stepper import Stepper
@@ -41,6 +41,8 @@ class CautiousHorizon:
 
     def step(self, memory: Memory, estimate: tuple[Array, Array]) -> tuple[Memory, Array]:
         (x, root), system = estimate, self.controller.system
+        if memory.plan and is_at_rest(system, x) and is_free(system, memory.plan.cost):
+            return self.controller.followed(memory, x)
         planned = self.controller.updated(memory, x)
         memory, action = self.controller.followed(planned, x)
         if (plan := planned.plan) is None or len(plan.inputs) < 2:

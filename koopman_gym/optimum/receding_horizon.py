@@ -153,6 +153,20 @@ def is_on_plan(system: System, memory: Memory, x: Array) -> bool:
     return distance(system, x, memory.plan.states[0]) < ON_PLAN
 
 
+def is_at_rest(system: System, x: Array) -> bool:
+    """Whether all that can move is at its target.
+
+    With drawn parameters, no regulator ends a plan from there, and its cost may be mere round-off.
+    The optimiser then fails to converge, and a search may return some far costlier motion.
+    """
+    moving = np.where(system.plant.equations.stay_put, system.target, x)
+    return distance(system, moving, system.target) < ON_PLAN
+
+
+def is_free(system: System, cost: float) -> bool:
+    return cost < ON_PLAN**2 * system.scales.cost
+
+
 def distance(system: System, x: Array, other: Array) -> float:
     """In scales, along the state in which they differ most."""
     return float((np.abs(system.difference(x, other)) / system.scales.states).max())

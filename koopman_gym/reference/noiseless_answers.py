@@ -13,6 +13,8 @@ from koopman_gym.optimum.receding_horizon import (
     Memory,
     RecedingHorizon,
     distance,
+    is_at_rest,
+    is_free,
     is_on_plan,
     lqr_action,
 )
@@ -131,6 +133,15 @@ class WithoutNoise(Answers):
                 actions[row] = solution.trajectory.inputs[0]
         return []
 
+    def _cost_of_resting(self, x: Array, step: int) -> float | None:
+        """LQR's, if the state is at rest and that is next to nothing."""
+        system = self.system
+        if not is_at_rest(system, x):
+            return None
+        lqr = ByStep(lambda _, state: lqr_action(system, np.array(state)).tolist())
+        cost = simulate(system, x, lqr, first_step=step).cost
+        return cost if is_free(system, cost / system.steps) else None
+
     def _values(self, states: Array, step: int) -> Array:
         system = self.system
         if step == 0:
@@ -140,6 +151,8 @@ class WithoutNoise(Answers):
             if system.m == 0:
                 no_input = ByStep(lambda *_: ())
                 values[row] = simulate(system, states[row], no_input, first_step=step).cost
+            elif (resting := self._cost_of_resting(states[row], step)) is not None:
+                values[row] = resting
             else:
                 plan = self._controller.search(states[row], step)
                 values[row] = np.nan if plan is None else plan.cost

@@ -17,6 +17,7 @@ from koopman_gym import (
     identify,
     load_system,
     make_agent,
+    oracle,
 )
 from koopman_gym.plots.hidden import _signals
 from koopman_gym.simulation import rollout
@@ -69,6 +70,15 @@ def test_nmpc_plans_with_the_estimates():
     assert 0 < adapting.gap < 0.05 < holding.gap / 3
     for name, values in adapting.parameters.items():
         assert np.array_equal(values, holding.parameters[name])
+
+
+@pytest.mark.slow
+def test_at_rest_with_drawn_parameters_nothing_is_left_to_solve():
+    """There a plan's cost is round-off, and a search could end on another swing."""
+    system = load_system("Pendulum", angle="x1", vary={"damping": (0.3, 0.3)}).with_steps(900)
+    score = evaluate(system, "nmpc", x0=[0.3, 0])
+    assert score.gap < 0.01 and score.details["failed_solves"] == 0
+    assert oracle(system, parameters={"damping": 0.3}).value([1e-10, 0], step=5) < 1e-15
 
 
 @pytest.mark.slow
