@@ -1,5 +1,7 @@
 """What a plant with sensors or draws is scored against."""
 
+import warnings
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -183,8 +185,8 @@ def test_an_agent_that_knows_the_given_start_is_doubted():
 def test_units_do_not_matter(name):
     system = load_system(name).with_steps(40)
     units = Units.random(system, 1)
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(RuntimeWarning, "The optimum")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The optimum")
         first, second = (
             evaluate(one, "lqr", episodes=4) for one in (system, units.convert(system))
         )
