@@ -94,12 +94,11 @@ def through_estimator(
     design: Callable[[System], Agent], system: System, takes_parameters: bool, adapt: bool
 ) -> EstimatingAgent:
     """The agent is designed as if it saw the state and, if it `takes_parameters`, the draws."""
-    if not (system.vary and adapt):
-        agent = design(system.nominal)
-    elif takes_parameters:
-        agent = _on_parameters(design, system)
-    else:
-        agent = design(system.nominal)
+    adapts = bool(system.vary) and adapt
+    if adapts and takes_parameters:
+        return EstimatingAgent(system, _on_parameters(design, system), adapt)
+    agent = design(system.nominal)
+    if adapts:
         agent.caveats += (
             f"It acts on the estimated state, but is designed for the nominal "
             f"{', '.join(system.vary)}. nmpc plans with their estimates.",

@@ -78,6 +78,7 @@ class CompiledFilter:
         self._uncertain = self._size - model.exact_count
         self._first = np.pad(model.mean, (0, self._uncertain**2 + 1))
         self._first.flags.writeable = False
+        self._careful = MixtureFilter(model)
 
     def first_memory(self) -> Array:
         return self._first
@@ -89,7 +90,7 @@ class CompiledFilter:
         if given[len(memory) - 1] == 1:
             return given[: len(memory)]
         before = Mixture(self._belief(memory), np.zeros(1), has_begun=True)
-        careful = MixtureFilter(self._model)
+        careful = self._careful
         after = careful.step(before if memory[-1] else careful.first_memory(), action, readings)
         return np.array(self._packed(after.belief, 1.0)) if after.has_begun else self._first
 

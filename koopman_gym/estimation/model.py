@@ -18,7 +18,7 @@ from koopman_gym.systems.informed import informed_system
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
-# From points (rows, k, r) to those a step later, and the error (rows, r) of the first of them
+# From points (rows, k, r) to those a step later, and the size (rows, r) of that step's error
 Step = Callable[[Array], tuple[Array, Any]]
 
 _STEP_ERROR = 1e-6  # In scales: how far the environment's own step may be off

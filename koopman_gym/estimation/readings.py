@@ -24,16 +24,15 @@ class Readings:
     """
 
     def __init__(self, system: System, points: SigmaPoints) -> None:
-        sensors = system.sensors
-        self._sensors, self._points = sensors, points
+        sensors, sizes, self._points = system.sensors, _sizes(system), points
         self.order = np.argsort(~sensors.exactly_read, kind="stable")
         self.exact_count = len(sensors.exact_sensors)
         self._exact = [sensors.exact_sensors[i] for i in self.order[: self.exact_count].tolist()]
         self._others = [i for i in range(len(sensors.names)) if i not in self._exact]
         self._slopes = sensors.slopes[:, self.order]
         self._offsets = sensors.read(np.zeros(system.n), np.zeros(len(system.vary)))
-        self._noise = np.maximum(sensors.noise, _LEAST_NOISE * _sizes(system))
-        self._periods = _periods(system)
+        self._noise = np.maximum(sensors.noise, _LEAST_NOISE * sizes)
+        self._periods = _periods(system, sizes)
         symbols = [sensors.arguments[i] for i in self.order]
         self._functions = {
             (i, is_traced): as_function([sensors.expressions[i]], symbols, functions)
@@ -102,15 +101,14 @@ def _sizes(system: System) -> Array:
     return np.asarray(np.nan_to_num(np.abs(changes), posinf=0.0).max(axis=0))
 
 
-def _periods(system: System) -> Array:
+def _periods(system: System, sizes: Array) -> Array:
     """(p,): by how much each reading jumps where an angle wraps; 0 if it never does."""
     sensors, starts = system.sensors, system.sample_starts(np.random.default_rng(0), _PROBES)
     wrapping = (FUNCTIONS["wrap"], FUNCTIONS["atan2"])
     periods = np.array([math.tau * isinstance(y, wrapping) for y in sensors.expressions])
-    sizes = _sizes(system)
+    round_off = _LEAST_NOISE * sizes
     for turn in math.tau * np.eye(system.n)[system.angle]:
         jumps = np.abs(sensors.read(starts + turn) - sensors.read(starts))
-        round_off = _LEAST_NOISE * sizes
         is_steady = (np.ptp(jumps, axis=0) < round_off) & (jumps[0] > round_off)
         periods = np.where(is_steady & (periods == 0), jumps[0], periods)
     return periods
