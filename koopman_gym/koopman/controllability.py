@@ -1,4 +1,4 @@
-"""Which modes of a linear model the input cannot move."""
+"""Which modes of a linear model the input cannot move, and which the cost does not see."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from koopman_gym.values import Array
 
 _RANK_TOLERANCE = 1e-10  # Of A's norm. Round-off grows with each product by A.
 _MARGIN = 1e-12  # Of the fastest rate. A slower decay may be round-off in an undamped mode.
+_NEUTRAL = 1e-7  # Of the fastest rate. Round-off splits a repeated eigenvalue by nearly this.
 _TIED = 1 - 1e-9  # Round-off must not choose between weights of equal size.
 
 
@@ -54,6 +55,21 @@ def uncontrollable_modes(
         stable = bool(growth[index] < -margin)
         modes.append(UncontrollableMode(observable, complex(eigenvalues[index]), stable))
     return modes
+
+
+def costless_modes(lq: LinearQuadratic) -> Array:
+    """An orthonormal basis (p, k) of the motions that neither grow, decay nor ever cost anything,
+    such as that of a quaternion's norm. The problem is in scales."""
+    unseen = _unreached(lq.A.T, np.hstack([lq.Q, lq.S]))
+    if not unseen.size:
+        return unseen
+    margin = _NEUTRAL * fastest_rate(lq.A)
+
+    def is_neutral(real: float, imaginary: float) -> bool:
+        return bool(abs(growth_rates(np.array(complex(real, imaginary)), lq.discrete)) <= margin)
+
+    _, vectors, count = scipy.linalg.schur(unseen.T @ lq.A @ unseen, sort=is_neutral)
+    return np.asarray(unseen @ vectors[:, :count])
 
 
 def _unreached(A: Array, B: Array) -> Array:

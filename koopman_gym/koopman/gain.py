@@ -5,13 +5,15 @@ raise.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import compress
 
 import numpy as np
+import scipy.linalg
 
 from koopman_gym.errors import DesignError
-from koopman_gym.koopman.controllability import uncontrollable_modes
+from koopman_gym.koopman.controllability import costless_modes, uncontrollable_modes
 from koopman_gym.koopman.feed_forward import with_feed_forward
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic
 from koopman_gym.koopman.sizes import growth_rates
@@ -40,6 +42,8 @@ def optimal_gain(
         steered = ~problem.references
         unstabilisable = _unstabilisable_modes(problem, scales, names, steered)
     if unstabilisable:
+        with suppress(DesignError):
+            return _without_costless_modes(problem, scales, names, dt)
         raise DesignError(
             f"The Riccati equation has no solution: {', '.join(unstabilisable[:3])} "
             f"{'is' if len(unstabilisable) == 1 else 'are'} uncontrollable and not stable."
@@ -60,6 +64,28 @@ def optimal_gain(
         "No stabilising solution of the Riccati equation was found. Give every undamped mode a "
         "weight in Q, or use a smaller dt."
     )
+
+
+def _without_costless_modes(
+    problem: LinearQuadratic, scales: Scales, names: Sequence[str], dt: float | None
+) -> Array:
+    """The gain if states that differ only along such a mode count as one state."""
+    lq, count = problem.scaled(scales), len(problem.A)
+    references = np.zeros(count, dtype=bool) if lq.references is None else lq.references
+    costless = costless_modes(_part(lq, ~references))
+    if not 0 < costless.shape[1] < len(costless):
+        raise DesignError("There is no such mode to leave out.")
+    axes = np.eye(count)
+    others = axes[:, ~references] @ scipy.linalg.null_space(costless.T)
+    T = np.hstack([others, axes[:, references]])
+    is_reference = np.arange(T.shape[1]) >= others.shape[1]
+    A = T.T @ lq.A @ T
+    smaller = LinearQuadratic(
+        A, T.T @ lq.B, T.T @ lq.Q @ T, lq.R, T.T @ lq.S, lq.discrete, is_reference
+    )
+    ones = Scales(np.ones(len(A)), np.ones(len(lq.R)), 1.0)
+    gain = optimal_gain(smaller, ones, names[: len(A)], dt)
+    return np.asarray(gain @ T.T * scales.inputs[:, None] / problem.sizes(scales))
 
 
 def _part(lq: LinearQuadratic, kept: Mask) -> LinearQuadratic:

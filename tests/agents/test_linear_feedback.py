@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 from reference import EQUATIONS, EXACT, env_id
 from scipy.integrate import solve_ivp
+from scipy.linalg import solve_continuous_are
 from scipy.stats import special_ortho_group
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
+from units import Units, plant
 
-from koopman_gym import DesignError, InputError, evaluate, make_agent
+from koopman_gym import DesignError, InputError, System, evaluate, make_agent
 from koopman_gym.koopman.gain import optimal_gain
 from koopman_gym.koopman.linear_quadratic import LinearQuadratic
 from koopman_gym.systems.lookup import load_system
@@ -84,3 +86,35 @@ def test_unknown_names_and_options():
         make_agent("cooc", EXAMPLE)
     with pytest.raises(InputError, match="Did you mean 'continuous'"):
         make_agent("lqr", EXAMPLE, continous=True)
+
+
+@pytest.mark.parametrize("settings", [{}, {"vary": {"J1": (9, 11), "d": (-0.01, 0.01)}}])
+def test_a_quaternions_norm_is_left_to_itself(settings):
+    satellite = plant("satellite", **settings)
+    agent = make_agent("lqr", satellite, continuous=True)
+    A = np.block([[np.zeros((3, 3)), np.eye(3) / 2], [np.zeros((3, 6))]])
+    B = np.vstack([np.zeros((3, 3)), np.diag([1 / 10, 1 / 15, 1 / 20])])
+    P = solve_continuous_are(A, B, np.diag([1, 1, 1, 10, 10, 10]), np.eye(3))
+    assert agent.gain[:, :7] == pytest.approx(np.hstack([np.zeros((3, 1)), B.T @ P]), abs=1e-9)
+    assert not evaluate(satellite, agent, episodes=3, optimum=False).diverged.any()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_conserved_sum_is_accepted_only_if_it_is_free_and_does_not_grow(seed):
+    def gain(growth, weight):
+        """A pump moves water from one tank to another, and their difference costs."""
+        tanks = System(
+            {"a": f"u + {growth}*(a + b)", "b": f"-u + {growth}*(a + b)"},
+            start=1,
+            limits={"u": 9},
+            Q=[[1 + weight, -1], [-1, 1]],
+            dt=0.1,
+        )
+        units = Units.random(tanks, seed)
+        agent = make_agent("lqr", units.convert(tanks), continuous=True)
+        return agent.gain[0] * units.states / units.inputs
+
+    assert gain(0, 0) == pytest.approx([1, -1])
+    for growth, weight in ((0.01, 0), (0, 0.01)):
+        with pytest.raises(DesignError, match="uncontrollable and not stable"):
+            gain(growth, weight)
