@@ -25,6 +25,7 @@ from koopman_gym.koopman.model import KoopmanModel
 from koopman_gym.koopman.sizes import lifted_scales
 from koopman_gym.simulation import kicks, trajectory
 from koopman_gym.simulation.casadi_guard import casadi_guard
+from koopman_gym.simulation.crashes import NO_CRASH
 from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.simulation.policy import ByStep, Policy
 from koopman_gym.simulation.stepper import Stepper
@@ -65,6 +66,7 @@ __all__ = [
     "lqr_gain",
     "random_stream",
     "simulate",
+    "simulate_all",
     "step",
     "traced",
 ]
@@ -100,6 +102,11 @@ class _StepResult(NamedTuple):
     state: Array
     cost: float
     crashed: bool
+
+
+class _Episodes(NamedTuple):
+    costs: Array
+    diverged: values.Mask
 
 
 def linearise(system: System) -> LinearQuadratic:
@@ -232,6 +239,19 @@ def simulate(
     return trajectory.simulate(system, state, driven, _key_from(state))
 
 
+def simulate_all(system: System, starts: ArrayLike, law: FeedbackLaw) -> _Episodes:
+    """`simulate` from each of the starts (k, n), in machine code: the `costs`, and which `diverged`.
+
+    Laws that differ only in their `table` or first `memory` share that code.
+    """
+    from koopman_gym.simulation.rollout import roll_out  # numba is slow to import.
+
+    starts = system.check_starts(starts)
+    keys = _keys_from(starts) if system.is_random else None
+    outcomes = roll_out(system, law, starts, keys, is_one_of_many=True).outcomes
+    return _Episodes(outcomes["cost"], outcomes["ending"] != NO_CRASH)
+
+
 def gap(system: System, starts: ArrayLike, costs: ArrayLike) -> float:
     """The gap of episodes with these `costs` (k,) to the optimum from their `starts` (k, n).
 
@@ -246,8 +266,7 @@ def gap(system: System, starts: ArrayLike, costs: ArrayLike) -> float:
         raise errors.InputError(
             f"costs must have shape ({len(starts)},), one for each start; got {costs.shape}."
         )
-    keys = np.array([_key_from(start) for start in starts], dtype=np.uint64)
-    optimum = keyed_optimum(system, starts, keys, progress=False)
+    optimum = keyed_optimum(system, starts, _keys_from(starts), progress=False)
     # Where an episode beats a numerical optimum, that episode is the best one known.
     best = optimum.costs if optimum.is_causal else np.minimum(costs, optimum.costs)
     return statistics.gap(costs, best)
@@ -310,6 +329,10 @@ def _through_estimator(design: Callable[[System], Any], system: System, adapt: b
 
 def _key_from(start: Array) -> int:
     return kicks.key_of(int.from_bytes(hashlib.sha256(start.tobytes()).digest()))
+
+
+def _keys_from(starts: Array) -> kicks.Keys:
+    return np.array([_key_from(start) for start in starts], dtype=np.uint64)
 
 
 def _floats(value: ArrayLike, names: tuple[str, ...], label: str) -> tuple[float, ...]:

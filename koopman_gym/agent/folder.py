@@ -1,7 +1,7 @@
 """A saved agent's folder: a JSON record and arrays.
 
-Version 1 holds a network, and 2 a law. Version 3 is a law behind an estimator, with the System that
-the estimator is made from.
+Version 1 holds a network, and 2 a law. Version 3 may add the law's first memory, and an estimator
+in front of it, with the System that the estimator is made from.
 """
 
 import json
@@ -21,7 +21,7 @@ from koopman_gym.simulation.law import FeedbackLaw
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
-NETWORK_VERSION, LAW_VERSION, ESTIMATOR_VERSION = 1, 2, 3
+NETWORK_VERSION, LAW_VERSION, MEMORY_VERSION = 1, 2, 3
 RECORD = "agent.json"
 WEIGHTS = "weights.npz"
 
@@ -40,8 +40,9 @@ def write_law(
     law: FeedbackLaw,
     details: dict[str, Any],
     caveats: Sequence[str],
-    estimator: dict[str, Any] | None = None,
+    later: dict[str, Any],
 ) -> None:
+    """`later` has any entries that came with version 3."""
     record = {
         "version": LAW_VERSION,
         "env": system.name,
@@ -53,8 +54,10 @@ def write_law(
         "libraries": library_versions(),
         "program": stored.to_data(law.program),
     }
-    if estimator is not None:
-        record |= {"version": ESTIMATOR_VERSION, "estimator": estimator}
+    if law.memory:
+        later = later | {"memory": law.memory}
+    if later:
+        record |= {"version": MEMORY_VERSION, **later}
     write_folder(folder, json.dumps(record, separators=(",", ":")), {"table": law.table})
 
 
@@ -66,7 +69,7 @@ def read_folder(folder: Path) -> tuple[dict[str, Any], dict[str, Array]]:
     text, arrays = read_text(folder / RECORD, _MAX_RECORD), read_arrays(folder / WEIGHTS)
     with damage_reported(folder):
         record = json.loads(text)
-        check_version(record["version"], ESTIMATOR_VERSION)
+        check_version(record["version"], MEMORY_VERSION)
     return record, arrays
 
 

@@ -18,8 +18,9 @@ from koopman_gym.adapters.models import FunctionPolicy
 from koopman_gym.adapters.sb3_predict import RowMemories, starting_rows, step_rows
 from koopman_gym.adapters.wrappers.stack import is_training
 from koopman_gym.agent.attribute_memory import AttributePolicy
-from koopman_gym.agent.c_function import c_function
+from koopman_gym.agent.c_function import CLaw
 from koopman_gym.agent.folder import write_law
+from koopman_gym.compiler.c_code import DOUBLE, FLOAT
 from koopman_gym.envs.training_view import CONVERTING
 from koopman_gym.errors import DesignError
 from koopman_gym.simulation.law import FeedbackLaw
@@ -58,6 +59,7 @@ class Agent(ABC):  # noqa: B024
     _agent_memory: tuple[Any, ...] = ()  # Of the episode that `act` is in; empty before it begins
     _agent_state: RowMemories | None = None  # What `predict` last gave for that episode
     _agent_from_training_id = False
+    _needs_no_observer = False  # True if, of an identified state, it uses only what is measured
 
     def __init__(self, env: object) -> None:
         self.system = system_of(env)
@@ -142,33 +144,46 @@ class Agent(ABC):  # noqa: B024
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write a folder of plain data, which stands wherever an agent's name may."""
-        write_law(Path(folder), self.system, self._whole_law(), self.details(), self.caveats)
+        later = {"needs_no_observer": True} if self._needs_no_observer else {}
+        law = self._whole_law()
+        write_law(Path(folder), self.system, law, self.details(), self.caveats, later)
 
-    def to_c(self, name: str = "control") -> str:
-        """The source of `void name(const double x[n], long step, double u[m])`, in C99."""
-        if (observer := self.system.observer) is None:
-            return self._to_c(name)
-        measured = ", ".join(self.system.states[: len(observer.noise)])
-        return self._to_c(
-            name,
-            f"The C function needs the whole state, and has no observer. Of x, only {measured} "
-            "can be measured: keep or estimate the rest yourself.",
-        )
+    def to_c(self, name: str = "control", float32: bool = False) -> str:
+        """The source of `void name(const double x[n], long step, double u[m])`, in C99.
 
-    def _to_c(self, name: str, warning: str | None = None) -> str:
-        law, details = self._whole_law(), self.details()
-        notes = [*self.caveats, *(details[key] for key in ("warning", "note") if key in details)]
-        if warning:
-            notes.append(warning)
-            warnings.warn(warning, RuntimeWarning, stacklevel=3)
-        return c_function(self.system, law, name, notes)
+        With an estimator or an integrator it is `void name_reset(name_memory *memory)` and
+        `void name(name_memory *memory, const double y[p], double u[m])`. With `float32`, every
+        double is a float.
+        """
+        exported = self._c_law()
+        for doubt in exported.doubts:
+            warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+        return exported.source(name, FLOAT if float32 else DOUBLE)
+
+    def _c_law(self) -> CLaw:
+        system, law, doubts = self.system, self._whole_law(), list[str]()
+        if system.observer and not system.sensors.declared:
+            doubts.append(
+                "The C function needs the whole state, and has no observer. Of x, only "
+                f"{', '.join(system.observer.readings(system.states))} can be measured: keep or "
+                "estimate the rest yourself."
+            )
+        return CLaw(system, law, system.readings, self._c_notes(), doubts)
+
+    def _c_notes(self) -> list[str]:
+        details = self.details()
+        return [*self.caveats, *(details[key] for key in ("warning", "note") if key in details)]
 
     def _takes(self) -> list[tuple[str, ...]]:
         """The names in each kind of observation that it can act on."""
         return [self.system.readings]
 
+    def _doubts_on(self, plant: System) -> list[str]:
+        """Of a score on this plant."""
+        return []
+
     def _cautious_policy(self) -> Policy | None:
-        """Its policy for an estimate's mean and root, if it can make use of the uncertainty."""
+        """Its policy for a whole Estimate, if it can make use of the uncertainty."""
         return None
 
     def _scored_law(self) -> FeedbackLaw | None:
@@ -189,7 +204,7 @@ class Agent(ABC):  # noqa: B024
         """The law that, once clipped, is all that `act` does."""
         raise DesignError(
             f"{type(self).__name__} acts by more than a law that compiles, so it cannot be saved "
-            "or written in C. Use lqr, kooc, koopman-hjb or a trained agent."
+            "or written in C. Use lqr, pid, kooc, koopman-hjb or a trained agent."
         )
 
 
@@ -202,30 +217,11 @@ class FeedbackAgent(Agent):
         return self._agent_policy or _ClippedLaw(self)
 
     def _whole_law(self) -> FeedbackLaw:
-        is_more = overrides(self, "act") or self._agent_policy or self.law.memory
+        is_more = overrides(self, "act") or self._agent_policy
         return super()._whole_law() if is_more else self.law
 
     def _scored_law(self) -> FeedbackLaw | None:
         return None if self._agent_policy else self.law
-
-
-class InFront(Agent):
-    """An estimator in front of another `agent`, whose attributes show through."""
-
-    def __init__(self, system: System, agent: Agent) -> None:
-        super().__init__(system)
-        self.agent, self.caveats = agent, agent.caveats
-
-    def details(self) -> dict[str, Any]:
-        return self.agent.details()
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "agent":  # It is being unpickled.
-            raise AttributeError(name)
-        return getattr(self.agent, name)
-
-    def __str__(self) -> str:
-        return str(self.agent)
 
 
 class _ClippedLaw(NamedTuple):

@@ -12,7 +12,6 @@ import gymnasium
 
 from koopman_gym.adapters.wrappers.stack import is_training
 from koopman_gym.agent.interface import Agent
-from koopman_gym.agent.observed import ObservedAgent
 from koopman_gym.agent.saved_law import load_folder
 from koopman_gym.agent.user_modules import import_users
 from koopman_gym.errors import InputError, brief, unknown
@@ -37,12 +36,19 @@ def make_agent(name: str, env: object, /, **options: Any) -> Any:
     `env.unwrapped.view.policy(agent)`.
     """
     factory = find_agent(name, options)
-    agent = designed(factory, plant_for(factory, env, system_of(env)), options)
+    agent = with_observer(designed(factory, plant_for(factory, env, system_of(env)), options))
     if isinstance(agent, Agent):
-        has_observer = agent.system.observer and not agent.system.is_hidden
-        agent = ObservedAgent(agent) if has_observer else agent
         agent._agent_from_training_id |= is_training(env)
     return agent
+
+
+def with_observer(agent: Any) -> Any:
+    """An Agent for an identified System's whole state, made to take the plain measurement too."""
+    if not (isinstance(agent, Agent) and agent.system.observer) or agent.system.is_hidden:
+        return agent
+    from koopman_gym.agent.observed import ObservedAgent  # CasADi is slow to import.
+
+    return ObservedAgent(agent.system, agent)
 
 
 def designed(factory: Callable[..., Any], plant: object, options: Mapping[str, Any]) -> Any:

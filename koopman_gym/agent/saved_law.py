@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from koopman_gym.agent.folder import ESTIMATOR_VERSION, LAW_VERSION, damage_reported, read_folder
+from koopman_gym.agent.folder import LAW_VERSION, damage_reported, read_folder
 from koopman_gym.agent.interface import Agent, FeedbackAgent
 from koopman_gym.agent.trained import load_trained
 from koopman_gym.compiler import stored
@@ -18,11 +18,17 @@ from koopman_gym.values import finite_array
 
 class SavedLaw(FeedbackAgent):
     def __init__(
-        self, env: object, law: FeedbackLaw, details: dict[str, Any], caveats: tuple[str, ...]
+        self,
+        env: object,
+        law: FeedbackLaw,
+        details: dict[str, Any],
+        caveats: tuple[str, ...],
+        needs_no_observer: bool = False,
     ) -> None:
         super().__init__(env)
         self.law, self._details, self.caveats = law, details, caveats
-        _ = law.function  # A long law compiles now, and not in its first action.
+        self._needs_no_observer = needs_no_observer
+        law.step(law.first_memory(), [0.0] * len(self.system.readings))  # A long law compiles now.
 
     def details(self) -> dict[str, Any]:
         return dict(self._details)
@@ -39,12 +45,16 @@ def load_folder(folder: Path) -> Callable[[System], Agent]:
     with damage_reported(folder):
         states, inputs = tuple(record["states"]), tuple(record["inputs"])
         table = finite_array(arrays["table"], "The law's table").ravel()
+        memory = tuple(finite_array(record.get("memory", ()), "The law's memory").ravel().tolist())
         arguments = {"x": len(states), "step": 1, "table": len(table)}
-        program = stored.from_data(record["program"], arguments, {"action": len(inputs)})
+        results = {"action": len(inputs)}
+        if memory:
+            arguments["memory"] = results["next_memory"] = len(memory)
+        program = stored.from_data(record["program"], arguments, results)
         details, caveats = dict(record["details"]), tuple(map(str, record["caveats"]))
         name, fingerprint = str(record["env"]), record["fingerprint"]
-        law, own = FeedbackLaw(program, table), None
-        if record["version"] >= ESTIMATOR_VERSION:
+        law, own = FeedbackLaw(program, table, memory), None
+        if "estimator" in record:
             own, adapt = system_from(record["estimator"]["system"]), record["estimator"]["adapt"]
             inner = own.nominal if states == own.states else informed_system(own)
             law.check_fits(inner)
@@ -62,7 +72,7 @@ def load_folder(folder: Path) -> Callable[[System], Agent]:
             facts = {key: value for key, value in details.items() if key != "estimated_gap"}
             facts["note"] = f"Designed for {name}, with other equations or settings."
         if own is None:
-            return SavedLaw(system, law, facts, caveats)
+            return SavedLaw(system, law, facts, caveats, "needs_no_observer" in record)
         from koopman_gym.agent.estimating import EstimatingAgent  # CasADi is slow to import.
 
         return EstimatingAgent(own, SavedLaw(inner, law, facts, caveats), bool(adapt))

@@ -36,6 +36,12 @@ def identify_command(
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw predictions over measurements.")] = None,
     as_json: arguments.Json = False,
+    offset_free: Annotated[
+        bool, typer.Option("--offset-free", help="In the system file, a load on each input.")
+    ] = False,
+    disturbances: Annotated[
+        str | None, typer.Option(help="In the system file, the inputs that cannot be set.")
+    ] = None,
 ) -> None:
     """Find a model in measurements."""
     from koopman_gym.identification.identify import fit_model
@@ -45,6 +51,14 @@ def identify_command(
 
     dt = None if dt is None else positive_number(dt, "--dt")
     _check_outputs(files, out, plot)
+    on_rig = {"offset_free": offset_free, "disturbances": arguments.names(disturbances)}
+    if any(on_rig.values()) and not (out and out.suffix.lower() == ".toml"):
+        raise InputError(
+            "--offset-free and --disturbances shape a system file: add --out plant.toml. Or save "
+            "the model as .json, and give other commands --set offset_free=true or "
+            "--set disturbances=NAME."
+        )
+    inputs = ",".join(dict.fromkeys(arguments.names(inputs) + arguments.names(disturbances)))
     options = arguments.key_values(settings, "--set") | (
         {"functions": function} if function else {}
     )
@@ -73,16 +87,16 @@ def identify_command(
         prediction_figure(model, data).savefig(plot, dpi=110)
         typer.echo(f"Plot: {plot}", err=as_json)
     if out:
-        typer.echo(_write(model, out), err=as_json)
+        typer.echo(_write(model, out, on_rig), err=as_json)
 
 
-def _write(model: Any, out: Path) -> str:
+def _write(model: Any, out: Path, on_rig: dict[str, Any]) -> str:
     """A name with neither .json nor .toml gets a system file; from DMD or EDMD, the model."""
     suffix = out.suffix.lower()
     if suffix == ".json" or (suffix != ".toml" and model.method in ("dmd", "edmd")):
         model.save(out)
         return f"Model: {out}"
-    system = model.to_system(out.stem)
+    system = model.to_system(out.stem, **on_rig)
     system.save(out)
     caveat = "Scores on it are scores on the model, not on the real plant."
     return f"System file: {out}. {caveat}\n{target_text(system)}"

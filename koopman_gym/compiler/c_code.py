@@ -1,8 +1,13 @@
 """A Program as statements in C99."""
 
 import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from koopman_gym.compiler.program import CONDITIONS, Operation, Program
+from koopman_gym.errors import DesignError
 
 _FORMS = {
     "add": "{} + {}",
@@ -19,19 +24,44 @@ _FORMS = {
     "not": "!{}",
     "where": "{} ? {} : {}",
     # fmin and fmax would hide a NaN.
-    "min": "({0} < {1} || {0} != {0} ? {0} : {1}) + 0.0",
-    "max": "({0} > {1} || {0} != {0} ? {0} : {1}) + 0.0",
+    "min": "({0} < {1} || {0} != {0} ? {0} : {1}) + 0",
+    "max": "({0} > {1} || {0} != {0} ? {0} : {1}) + 0",
 }
 _FUNCTIONS = {"abs": "fabs"}  # Others keep their names.
 
 
-def c_statements(program: Program) -> list[str]:
+@dataclass(frozen=True)
+class Precision:
+    """A floating type of C, with the `suffix` of its numbers and functions."""
+
+    type: str
+    suffix: str
+    dtype: Any
+
+    def number(self, value: float) -> str:
+        if not math.isfinite(value):
+            return "NAN" if math.isnan(value) else "-" * (value < 0) + "INFINITY"
+        sizes = np.finfo(self.dtype)
+        if abs(value) > float(sizes.max):
+            raise DesignError(
+                f"The law holds the number {value:.3g}, which is too large for a {self.type}. "
+                "Export it in double precision, or use other units."
+            )
+        if 0 < abs(value) < float(sizes.tiny):  # It may be there to keep a divisor from 0.
+            value = math.copysign(float(sizes.tiny), value)
+        return f"{self.dtype(value)!s}{self.suffix}"
+
+
+DOUBLE, FLOAT = Precision("double", "", np.float64), Precision("float", "f", np.float32)
+
+
+def c_statements(program: Program, precision: Precision) -> list[str]:
     """They read and write arrays with the Program's names, and may call <math.h>."""
     statements, names = list[str](), list[str]()
     for operation in program.operations:
-        source = _source(operation, [names[operand] for operand in operation.operands])
+        source = _source(operation, [names[operand] for operand in operation.operands], precision)
         if operation.name not in ("constant", "entry"):
-            kind = "int" if operation.name in CONDITIONS else "double"
+            kind = "int" if operation.name in CONDITIONS else precision.type
             statements.append(f"const {kind} t{len(statements)} = {source};")
             source = f"t{len(statements) - 1}"
         names.append(source)
@@ -41,16 +71,10 @@ def c_statements(program: Program) -> list[str]:
     return statements
 
 
-def c_number(value: float) -> str:
-    if math.isfinite(value):
-        return repr(value)
-    return "NAN" if math.isnan(value) else "-" * (value < 0) + "HUGE_VAL"
-
-
-def _source(operation: Operation, operands: list[str]) -> str:
+def _source(operation: Operation, operands: list[str], precision: Precision) -> str:
     match operation:
         case ("constant", _, float(value)):
-            text = c_number(value)
+            text = precision.number(value)
             return f"({text})" if text.startswith("-") else text
         case ("entry", _, (argument, index)):
             return f"{argument}[{index}]"
@@ -58,4 +82,5 @@ def _source(operation: Operation, operands: list[str]) -> str:
             return f"{argument}[(long){operands[0]}]"
     if operation.name in _FORMS:
         return _FORMS[operation.name].format(*operands)
-    return f"{_FUNCTIONS.get(operation.name, operation.name)}({', '.join(operands)})"
+    function = _FUNCTIONS.get(operation.name, operation.name) + precision.suffix
+    return f"{function}({', '.join(operands)})"

@@ -97,6 +97,17 @@ clip = elementwise(traced.clip, np.clip)
 _difference = elementwise(lambda a, b: 0.0 if traced.is_same(a, b) else a - b, np.subtract)
 
 
+def either(condition: Any, then: Array, otherwise: Array) -> Array:
+    """One array or the other, by a condition that may be traced."""
+    if not isinstance(condition, traced.Traced):
+        return np.array(then if condition else otherwise, dtype=then.dtype)
+
+    def chosen(one: Any, other: Any) -> Any:
+        return other if traced.is_same(one, other) else traced.where(condition, one, other)
+
+    return np.asarray(np.frompyfunc(chosen, 2, 1)(then, otherwise))
+
+
 def _gram_schmidt(rows: Array) -> Array:
     """R of the QR decomposition, in straight-line arithmetic."""
     rest, size = rows.copy(), rows.shape[2]

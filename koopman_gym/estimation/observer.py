@@ -23,7 +23,7 @@ class ObserverFilter:
 
     def corrected(self, belief: Belief, measured: Array) -> Belief:
         """Given measurements (rows, n)."""
-        for i, noise in enumerate(self._observer.noise):
+        for i, noise in enumerate(self._observer.noise.tolist()):
             innovation = measured[:, i] - belief.mean[:, i]
             belief, _ = kalman.corrected(belief, belief.root[:, :, i], innovation, noise)
         return Belief(self._within(belief.mean), belief.root)
@@ -48,5 +48,5 @@ class ObserverFilter:
         """The same array, clipped in place."""
         ranges, first = self._observer.hidden, len(self._observer.noise)
         hidden = states[..., first : first + len(ranges)]
-        np.clip(hidden, ranges[:, 0], ranges[:, 1], out=hidden)
+        hidden[:] = kalman.clip(hidden, ranges[:, 0], ranges[:, 1])
         return states

@@ -16,7 +16,6 @@ from koopman_gym.adapters.models import blame
 from koopman_gym.adapters.wrappers.route import Route, hiding_wrapper, route_through
 from koopman_gym.adapters.wrappers.stack import Stack, global_generator_kept, stack_of
 from koopman_gym.agent.interface import USE_THE_VIEW, Agent
-from koopman_gym.agent.observed import ObservedAgent
 from koopman_gym.agent.registry import designed, find_agent, takes_seed
 from koopman_gym.errors import InputError, KoopmanGymError
 from koopman_gym.evaluation import statistics
@@ -246,8 +245,7 @@ class Scorer:
                     "As an Agent it was scored in the plant's units, with these wrappers' undone. "
                     "If it was written for theirs, pass its `act` instead."
                 )
-        if isinstance(agent, ObservedAgent):
-            yield from agent.doubts_on(self.system)
+        yield from agent._doubts_on(self.system)
         yield from _misread(agent, self.system)
         yield from agent.caveats
 

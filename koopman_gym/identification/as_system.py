@@ -17,6 +17,7 @@ import numpy as np
 from koopman_gym.errors import InputError, unknown
 from koopman_gym.expressions.parser import NAME
 from koopman_gym.identification.equations import ModelEquations
+from koopman_gym.identification.rig import OPTIONS, Rig
 from koopman_gym.identification.target import TargetSearch
 from koopman_gym.systems import cost, fields
 from koopman_gym.systems.families import sum_text
@@ -35,13 +36,15 @@ _NOTE = (
 
 @dataclass
 class _Layout:
-    """`samples` names each (column, lag); `held` has the input that each state remembers."""
+    """`samples` names each (column, lag); `held` has the input that each state remembers,
+    and `loads` the parameter that adds to each input."""
 
     taken: set[str]
     samples: dict[tuple[str, int], str] = field(default_factory=dict)
     equations: dict[str, str] = field(default_factory=dict)
     definitions: dict[str, str] = field(default_factory=dict)
     held: dict[str, str] = field(default_factory=dict)
+    loads: dict[str, str] = field(default_factory=dict)
 
     def fresh(self, name: str) -> str:
         while name in self.taken:
@@ -62,6 +65,18 @@ class _Layout:
                 self.samples[column, lag + back] = self.fresh(f"{self.samples[column, lag]}_{back}")
                 self.definitions[self.samples[column, lag + back]] = sums[column]
 
+    def remember_inputs(self, inputs: tuple[str, ...], lag: int, count: int) -> None:
+        """Keep `count` samples of each, from `lag` back."""
+        if count:
+            for u in inputs:
+                last = self.samples[u, lag] = self.fresh(f"last_{u}")
+                self.equations[last] = self.held[last] = u
+            self.remember({u: u for u in inputs}, lag, count - 1)
+
+    def loaded_sample(self, column: str, lag: int) -> str:
+        sample = self.samples[column, lag]
+        return f"({sample} + {self.loads[column]})" if column in self.loads else sample
+
     def summed(self, name: str, terms: list[tuple[float, str]]) -> str:
         """Text for the sum; in named parts, if it is long."""
         if len(text := sum_text(terms)) <= _LONGEST_SUM or len(terms) == 1:
@@ -73,48 +88,59 @@ class _Layout:
         return " + ".join(parts)
 
 
-def system_from_model(model: ModelEquations, name: str, settings: Mapping[str, Any]) -> System:
+def system_from_model(
+    model: ModelEquations, name: str, settings: Mapping[str, Any], rig: Rig
+) -> System:
     settings, n = dict(settings), len(model.states)
-    box = _box(model, settings.pop("start", None), settings.pop("limits", None))
+    box = _box(model, rig, settings.pop("start", None), settings.pop("limits", None))
+    columns = dict(zip(model.states + model.inputs, box.tolist(), strict=True))
     ranges = box if model.ranges is None else model.ranges
+    wanted, usual = rig.split_target(settings.pop("target", None), columns)
+    limits = np.array([[usual[u]] * 2 if u in usual else columns[u] for u in model.inputs])
     at_rest, dt = _terms(model, lambda column, _: column), None if model.discrete else model.dt
     names = (*model.all_equations, *model.inputs)
-    search = TargetSearch(names, n, at_rest, dt, model.with_hidden(ranges), box[n:])
-    target, resting = search.choose(settings.pop("target", None))
-    layout = _layout(model)
+    search = TargetSearch(names, n, at_rest, dt, model.with_hidden(ranges), limits.reshape(-1, 2))
+    target, resting = search.choose(wanted)
+    layout = _layout(model, rig)
     unmeasured = list(layout.equations)[n:]
     settled = {x: resting[x] for x in model.hidden}
-    settled |= {x: resting[u] for x, u in layout.held.items()}
+    settled |= {x: resting[u] for x, u in layout.held.items() if u not in usual}
+    remembered = {x: usual[u] for x, u in layout.held.items() if u in usual}
     arguments: dict[str, Any] = {
         "equations": layout.equations,
         "definitions": layout.definitions | dict(settings.pop("definitions", None) or {}),
-        "start": dict(zip(model.states, box[:n].tolist(), strict=True))
-        | {x: [settled.get(x, 0.0)] * 2 for x in unmeasured},
-        "limits": dict(zip(model.inputs, box[n:].tolist(), strict=True)),
-        "target": target | dict.fromkeys(settled, "auto"),
+        "start": {
+            x: columns.get(x, [(settled | remembered).get(x, 0.0)] * 2) for x in layout.equations
+        },
+        "limits": {u: columns[u] for u in rig.inputs},
+        "target": target | dict.fromkeys(settled, "auto") | usual | remembered,
         "time": "discrete" if model.discrete else "continuous",
         "dt": model.dt,
         "steps": int(np.clip(model.episode_steps, 100, 500)),
         "name": name,
-        "note": _note(model, search.outside(target)),
+        "note": _note(model, search.outside(target), rig.note),
     }
-    if unmeasured:
-        arguments["observer"] = _observer(model, ranges).plain()
+    if unmeasured or rig.holds_target:
+        observer = _observer(model, ranges)
+        if rig.holds_target:
+            observer = rig.observer(observer, ranges, layout.loads)
+            arguments |= rig.keywords(observer, settings.pop("parameters", None))
+        arguments["observer"] = observer.plain()
         for key, depth in (("bounds", 1), ("noise", 0)):
             settings[key] = fields.by_name(settings.get(key), model.states, key, depth=depth)
         for key, default in (("Q", 1.0), ("Qf", 0.0)):
             weight = cost.read_weight(settings.get(key, default), n, key, {})
             settings[key] = np.pad(weight, (0, len(unmeasured)))
-    known = [*inspect.signature(System).parameters]
+    known = [*inspect.signature(System).parameters, *OPTIONS]
     for key in settings.keys() - known:
         raise InputError(unknown("keyword", key, known))
     return System(**arguments | settings)
 
 
-def _box(model: ModelEquations, start: Any, limits: Any) -> Array:
+def _box(model: ModelEquations, rig: Rig, start: Any, limits: Any) -> Array:
     """(n + m, 2): the starts and the limits, which are the data's ranges unless given."""
-    given = fields.by_name(start, model.states, "start", depth=1)
-    given |= fields.by_name(limits, model.inputs, "limits", depth=1)
+    started = model.states + rig.disturbances * isinstance(start, Mapping)
+    given = fields.by_name(start, started, "start", depth=1) | rig.read_limits(limits)
     columns = model.states + model.inputs
     known = {} if model.ranges is None else dict(zip(columns, model.ranges, strict=True))
     if missing := [column for column in columns if column not in given | known]:
@@ -141,21 +167,21 @@ def _terms(
     ]
 
 
-def _layout(model: ModelEquations) -> _Layout:
-    """An input that acts within its own sample is the action that leads to that sample."""
+def _layout(model: ModelEquations, rig: Rig) -> _Layout:
+    """An input that acts within its own sample is the action that leads to that sample. Such
+    a disturbance is not yet known, and is taken to stay as it is."""
     outputs = tuple(model.all_equations)
     lags, layout = model.lags, _Layout({*outputs, *model.inputs})
-    remembered = lags.inputs + lags.lead
     layout.samples = {(y, 0): y for y in outputs} | {(u, -lags.lead): u for u in model.inputs}
+    layout.samples |= {(w, 0): w for w in rig.disturbances}
     following = {y: layout.fresh(f"{y}_next") for y in outputs}
     layout.equations |= following
     layout.remember(following, 0, lags.outputs - 1)
-    if remembered:
-        for u in model.inputs:
-            last = layout.samples[u, 1 - lags.lead] = layout.fresh(f"last_{u}")
-            layout.equations[last] = layout.held[last] = u
-        layout.remember({u: u for u in model.inputs}, 1 - lags.lead, remembered - 1)
-    for y, terms in zip(outputs, _terms(model, lambda *key: layout.samples[key]), strict=True):
+    layout.equations |= {w: w if model.discrete else "0" for w in rig.disturbances}
+    layout.remember_inputs(rig.inputs, 1 - lags.lead, lags.inputs + lags.lead)
+    layout.remember_inputs(rig.disturbances, 1, lags.inputs)
+    layout.loads = {u: layout.fresh(f"load_{u}") for u in rig.inputs if rig.offset_free}
+    for y, terms in zip(outputs, _terms(model, layout.loaded_sample), strict=True):
         if lags.outputs > 1:
             layout.definitions[following[y]] = layout.summed(y, terms)
         else:
@@ -179,8 +205,8 @@ def _observer(model: ModelEquations, ranges: Array) -> Observer:
     )
 
 
-def _note(model: ModelEquations, outside: str) -> str:
+def _note(model: ModelEquations, outside: str, on_rig: str) -> str:
     if outside:
         warnings.warn(outside, stacklevel=4)
     doubts = [_SENTENCE_END.split(note)[0].rstrip(".") + "." for note in model.notes]
-    return " ".join(filter(None, [_NOTE, *doubts, model.system_caveat, outside]))
+    return " ".join(filter(None, [_NOTE, *doubts, model.system_caveat, outside, on_rig]))

@@ -8,7 +8,7 @@ import json
 import os
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -21,6 +21,7 @@ from koopman_gym.files.atomic import write_atomically
 from koopman_gym.identification.as_system import system_from_model
 from koopman_gym.identification.equations import ModelEquations
 from koopman_gym.identification.measurements import Measurements
+from koopman_gym.identification.rig import Rig
 from koopman_gym.logs.arrays import in_order
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask, finite_array, whole_number
@@ -130,13 +131,27 @@ class Model(ModelEquations):
         """Where predictions (h, n) take a nonlinear term well outside the data."""
         return np.zeros(predicted.shape, dtype=bool)
 
-    def to_system(self, name: str = "Identified", **settings: Any) -> System:
+    def to_system(
+        self,
+        name: str = "Identified",
+        *,
+        offset_free: bool = False,
+        disturbances: Sequence[str] | str | None = None,
+        **settings: Any,
+    ) -> System:
         """A System with its starts, limits and target from the data. Keywords override those.
 
         `target`, `start`, `bounds`, `Q` and `Qf` refer to the measured columns. An agent that is
         made for the System takes their plain measurement, and keeps any history itself.
+
+        Args:
+            offset_free: Adds an unknown, slowly drifting load to each input. Agents estimate it,
+                and hold the target against it.
+            disturbances: Logged inputs that cannot be set. Their readings follow the others in the
+                observation, and the action leaves them out.
         """
-        return system_from_model(self, name, settings)
+        rig = Rig.read(self, self.held_out.error, offset_free, disturbances)
+        return system_from_model(self, name, settings, rig)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file that `load_model` reads."""

@@ -15,7 +15,7 @@ from koopman_gym.identification.model import VERSION, HeldOut, Model
 from koopman_gym.identification.narx.delay_map import MAX_LAG
 from koopman_gym.identification.narx.model import NarxModel
 from koopman_gym.identification.sindy.model import SindyModel
-from koopman_gym.systems.observer import read_observer
+from koopman_gym.systems.observer import observer_of_states
 
 _MAX_BYTES = 200_000_000
 _KINDS: dict[str, type[Model]] = {
@@ -61,5 +61,6 @@ def _model(content: dict[str, Any]) -> Model:
     if content.get("ranges") is not None:
         shared["ranges"] = np.array(content["ranges"], dtype=float).reshape(len(variables), 2)
         shared["episode_steps"] = content["episode_steps"]
-    shared["observer"] = read_observer(content.get("observer"), n * (MAX_LAG + 1), discrete=True)
+    if (observer := content.get("observer")) is not None:
+        shared["observer"] = observer_of_states(observer, n * (MAX_LAG + 1))
     return _KINDS[content["method"]].restored(content, shared)

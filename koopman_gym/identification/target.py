@@ -26,7 +26,7 @@ Terms = Sequence[tuple[float, str]]
 class TargetSearch:
     """`equations` are the terms of each state's next value, or with `dt` its derivative, when every
     sample is the same. The first states are `measured`. `ranges` (n + m, 2) are the data's, and
-    `limits` (m, 2) the inputs'."""
+    `limits` (m, 2) the inputs'. Equal limits fix an input."""
 
     def __init__(
         self,
@@ -99,7 +99,8 @@ class TargetSearch:
     def _search(self, fixed: Array, reach: float) -> tuple[Array, bool]:
         """States and inputs at rest, or the nearest to it. States that are NaN in `fixed` are free
         to move by `reach` half ranges."""
-        point = np.append(fixed, np.full(len(self._names) - len(fixed), np.nan))
+        inputs = np.where(np.diff(self._limits)[:, 0] > 0, np.nan, self._limits[:, 0])
+        point = np.concatenate([fixed, np.full(self._n - len(fixed), np.nan), inputs])
         free = np.isnan(point)
         middle, half = self._middle[free], self._half[free]
         reaches = np.where(np.arange(self._n) < len(fixed), reach, _NEAR) * self._half[: self._n]

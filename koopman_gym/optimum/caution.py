@@ -16,6 +16,7 @@ from koopman_gym.koopman.sizes import growth_rates
 from koopman_gym.optimum.ddp.plan import Plan
 from koopman_gym.optimum.receding_horizon import Memory, RecedingHorizon, is_at_rest, is_free
 from koopman_gym.simulation.compiled import CompiledStepper
+from koopman_gym.simulation.policy import Estimate
 from koopman_gym.simulation.root_edges import RootEdges
 from koopman_gym.simulation.stepper import Stepper
 from koopman_gym.simulation.symbolic import SymbolicModel
@@ -39,8 +40,8 @@ class CautiousHorizon:
     def first_memory(self) -> Memory:
         return self.controller.first_memory()
 
-    def step(self, memory: Memory, estimate: tuple[Array, Array]) -> tuple[Memory, Array]:
-        (x, root), system = estimate, self.controller.system
+    def step(self, memory: Memory, estimate: Estimate) -> tuple[Memory, Array]:
+        (x, root, _), system = estimate, self.controller.system
         if memory.plan and is_at_rest(system, x) and is_free(system, memory.plan.cost):
             return self.controller.followed(memory, x)
         planned = self.controller.updated(memory, x)

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
-from koopman_gym.estimation.estimator import estimates_along
+from koopman_gym.estimation.estimator import estimated_names, estimates_along
 from koopman_gym.evaluation.result import Evaluation
 from koopman_gym.evaluation.statistics import ratio_gap
 from koopman_gym.plots.episodes import Section
@@ -74,6 +74,8 @@ def _signals(system: System, score: Evaluation) -> list[_Signal]:
     """Whatever is not read exactly, and then the readings that are not simply a state."""
     episode, sensors, n = score.trajectories[0], system.sensors, system.n
     informed, steps = informed_system(system), len(episode.costs) - episode.diverged
+    if estimated_names(system) != informed.states:  # An observer with other loads than the draws
+        return []
     drawn = np.array([values[0] for values in score.parameters.values()])
     truth = informed_states(episode.states, drawn)[: steps + 1]
     readings = (episode.states if episode.readings is None else episode.readings)[: steps + 1]

@@ -144,6 +144,8 @@ class CompiledRollout:
             )
             return self._run(self._law, share, 0)[0]
 
+        if len(starts) <= _SHARE:
+            return run_share(0)
         with ThreadPoolExecutor(usable_cores()) as pool:
             return np.concatenate(list(pool.map(run_share, range(0, len(starts), _SHARE))))
 

@@ -77,14 +77,38 @@ class FeedbackLaw:
 
         def law(x: Numbers, step: Numbers, table: Numbers) -> dict[str, Numbers]:
             state = np.array(list(x), dtype=object)
-            action = np.array(function(state, step[0], table), dtype=object).ravel().tolist()
-            if len(action) != system.m:
-                raise InputError(f"The law must give {system.m} inputs, but gave {len(action)}.")
-            return {"action": action}
+            return {"action": _entries(function(state, step[0], table), system.m, "inputs")}
 
         numbers = np.array(table, dtype=np.float64).ravel()
         readings = system.derived(EpisodePrograms).reading_count
         return cls(trace(law, x=readings, step=1, table=len(numbers)), numbers)
+
+    @classmethod
+    def recurrent(
+        cls,
+        system: System,
+        observables: Sequence[Expr],
+        function: Callable[[Any, Any, Numbers], tuple[Any, Any]],
+        memory: Sequence[float],
+        table: ArrayLike = (),
+    ) -> "FeedbackLaw":
+        """The law `function(y, memory, table) -> (action, next memory)`, from this first `memory`.
+
+        y has the values of the `observables`, which are expressions of the state or the readings.
+        """
+        lift, size = _of_readings(system, observables), len(memory)
+
+        def law(x: Numbers, step: Numbers, table: Numbers, memory: Numbers) -> dict[str, Numbers]:
+            given = (np.array(list(part), dtype=object) for part in (lift(list(x)), memory))
+            action, following = function(next(given), next(given), table)
+            return {
+                "action": _entries(action, system.m, "inputs"),
+                "next_memory": _entries(following, size, "numbers for its memory"),
+            }
+
+        numbers = np.array(table, dtype=np.float64).ravel()
+        sizes = {"x": len(system.readings), "step": 1, "table": len(numbers), "memory": size}
+        return cls(trace(law, **sizes), numbers, tuple(map(float, memory)))
 
     @classmethod
     def from_expressions(cls, system: System, expressions: Sequence[Expr]) -> "FeedbackLaw":
@@ -141,6 +165,13 @@ class FeedbackLaw:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"program": self.program, "table": self.table, "memory": self.memory}
+
+
+def _entries(values: Any, count: int, kind: str) -> Numbers:
+    entries: Numbers = np.array(values, dtype=object).ravel().tolist()
+    if len(entries) != count:
+        raise InputError(f"The law must give {count} {kind}, but gave {len(entries)}.")
+    return entries
 
 
 def _of_readings(system: System, expressions: Sequence[Expr]) -> Callable[[Numbers], Numbers]:

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
+
+from koopman_gym.values import Array
 
 
 class Policy(Protocol):
@@ -16,6 +18,15 @@ class Policy(Protocol):
     def first_memory(self) -> Any: ...
 
     def step(self, memory: Any, observation: Any) -> tuple[Any, Any]: ...
+
+
+class Estimate(NamedTuple):
+    """What an estimator can tell a policy: the state's `mean` (n,), a `root` (k, n) of its
+    covariance, and the input's `limits` (m, 2), which a load shifts."""
+
+    mean: Array
+    root: Array
+    limits: Array
 
 
 @dataclass(frozen=True)

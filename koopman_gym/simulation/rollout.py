@@ -46,15 +46,16 @@ def roll_out(
     keep: int = 0,
     batched: bool = False,
     advance: Callable[[int], object] | None = None,
+    is_one_of_many: bool = False,
 ) -> Rollouts:
     """An episode from each start, as `simulate` runs it, and the trajectories of the first `keep`.
 
     A `batched` policy gets an array with a row for each of several episodes, and has one memory for
     them all. Rows that have ended stay in. A FeedbackLaw is not batched, but compiles for a large
-    job. `advance` is told how many more episodes are done.
+    job, or if this `is_one_of_many`. `advance` is told how many more episodes are done.
     """
     count = len(starts)
-    is_large = (count - keep) * system.steps >= COMPILE_FROM_STEPS
+    is_large = is_one_of_many or (count - keep) * system.steps >= COMPILE_FROM_STEPS
     is_quicker_unrecorded = batched or (is_large and isinstance(policy, FeedbackLaw))
     recorded = min(keep, count) if is_quicker_unrecorded else count
     outcomes, kept = np.zeros(count, OUTCOME), list[Trajectory]()

@@ -1,6 +1,5 @@
 """A System's definition: reading its keywords, changing them, and writing them out plainly."""
 
-import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,7 @@ from koopman_gym.expressions.parser import NAME
 from koopman_gym.systems.bounds import Rule
 from koopman_gym.systems.equations import Equations, read_equations
 from koopman_gym.systems.field_table import FIELDS, SETTINGS
+from koopman_gym.systems.observer import Observer
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +95,4 @@ def _plain(value: Any) -> Any:
         return [_plain(part) for part in value]
     if isinstance(value, Mapping):
         return {key: _plain(part) for key, part in value.items()}
-    if dataclasses.is_dataclass(value):
-        return {part.name: _plain(getattr(value, part.name)) for part in dataclasses.fields(value)}
-    return value
+    return value.plain() if isinstance(value, Observer) else value

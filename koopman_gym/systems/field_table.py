@@ -14,7 +14,7 @@ from koopman_gym.systems import cost, fields
 from koopman_gym.systems.angles import read_angles
 from koopman_gym.systems.bounds import read_bounds
 from koopman_gym.systems.equations import Equations
-from koopman_gym.systems.observer import read_observer
+from koopman_gym.systems.observer import RIG_KEYS, read_observer
 from koopman_gym.systems.plant import read_dt, read_limits, read_noise
 from koopman_gym.systems.sensors import in_long_form, read_sensors
 from koopman_gym.systems.starts import GAUSSIAN_KEYS, read_starts
@@ -34,7 +34,7 @@ class Field:
     Attributes:
         place: Its key in a system file. A star stands for each state or input.
         reader: Checks what was given, and evaluates any expressions. The value that it returns is
-            made of numbers, text, arrays, lists, dicts and dataclasses.
+            made of numbers, text, arrays, lists, dicts and an Observer.
         is_setting: Whether `replace` and `gym.make` can set it.
         example: A line to suggest to a file that lacks the key. Without one, the key is optional.
         version: The version of system files that brought it. Past 1, a value that is empty or zero
@@ -241,9 +241,10 @@ FIELDS = (
     Field(
         "observer",
         "observer",
-        lambda given, equations: read_observer(given, len(equations.states), equations.discrete),
+        read_observer,
         is_setting=False,
         version=2,
+        later_forms={3: lambda observer, _: not observer.keys().isdisjoint(RIG_KEYS)},
     ),
     Named("terms", "cost.terms", cost.read_terms, version=2),
     Ranges("vary", "vary", read_vary, version=3),
