@@ -59,6 +59,7 @@ __all__ = [
     "check_number",
     "check_whole_number",
     "gap",
+    "gaps",
     "input_range",
     "lifted_model",
     "linearise",
@@ -240,7 +241,7 @@ def simulate(
 
 
 def simulate_all(system: System, starts: ArrayLike, law: FeedbackLaw) -> _Episodes:
-    """`simulate` from each of the starts (k, n), in machine code: the `costs`, and which `diverged`.
+    """`simulate` from each of the starts (k, n), compiled: the `costs`, and which `diverged`.
 
     Laws that differ only in their `table` or first `memory` share that code.
     """
@@ -259,17 +260,15 @@ def gap(system: System, starts: ArrayLike, costs: ArrayLike) -> float:
     draws the costs must be those of `simulate`.
     """
     from koopman_gym.evaluation import statistics
-    from koopman_gym.reference.scored import keyed_optimum
 
-    starts, costs = system.check_starts(starts), values.real_array(costs, "costs")
-    if costs.shape != (len(starts),):
-        raise errors.InputError(
-            f"costs must have shape ({len(starts)},), one for each start; got {costs.shape}."
-        )
-    optimum = keyed_optimum(system, starts, _keys_from(starts), progress=False)
-    # Where an episode beats a numerical optimum, that episode is the best one known.
-    best = optimum.costs if optimum.is_causal else np.minimum(costs, optimum.costs)
-    return statistics.gap(costs, best)
+    return statistics.gap(*_with_optimum(system, starts, costs))
+
+
+def gaps(system: System, starts: ArrayLike, costs: ArrayLike) -> Array:
+    """Likewise each episode's gap (k,), which is NaN where there is no optimum."""
+    from koopman_gym.evaluation import statistics
+
+    return np.asarray(statistics.ratio_gap(*_with_optimum(system, starts, costs)))
 
 
 def input_range(system: System, reach: ArrayLike | None = None) -> Array:
@@ -325,6 +324,19 @@ def _through_estimator(design: Callable[[System], Any], system: System, adapt: b
     from koopman_gym.agent.estimating import through_estimator
 
     return through_estimator(design, system, takes_parameters=True, adapt=adapt)
+
+
+def _with_optimum(system: System, starts: ArrayLike, costs: ArrayLike) -> tuple[Array, Array]:
+    from koopman_gym.reference.scored import keyed_optimum
+
+    starts, costs = system.check_starts(starts), values.real_array(costs, "costs")
+    if costs.shape != (len(starts),):
+        raise errors.InputError(
+            f"costs must have shape ({len(starts)},), one for each start; got {costs.shape}."
+        )
+    optimum = keyed_optimum(system, starts, _keys_from(starts), progress=False)
+    # Where an episode beats a numerical optimum, that episode is the best one known.
+    return costs, optimum.costs if optimum.is_causal else np.minimum(costs, optimum.costs)
 
 
 def _key_from(start: Array) -> int:

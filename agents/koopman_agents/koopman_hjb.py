@@ -10,18 +10,21 @@ import warnings
 from typing import Any
 
 from koopman_agents import caveats
+from koopman_agents.hjb.audit import Gaps, audited_gaps
 from koopman_agents.hjb.choice import NEAR_OPTIMAL, choose_law
-from koopman_agents.hjb.trials import CheckedLaw
+from koopman_agents.hjb.near_target import with_lqr_near_target
+from koopman_agents.trials import CheckedLaw
 from koopman_gym import DesignError
 from koopman_gym.design import FeedbackAgent
 
 
 class KoopmanHJB(FeedbackAgent):
-    """It checks itself in simulation, from starts of its own.
+    """It checks itself in simulation, from up to 2,000 starts of its own.
 
     Attributes:
-        estimated_gap: Its gap to the optimum from those starts; NaN if no optimum was found, and
-            under noise, where this agent may itself be the reference.
+        estimated_gap, worst_gap: The gap to the optimum over those episodes that did not diverge,
+            and the largest that was found in one. NaN if no optimum was found, and under noise,
+            where this agent may itself be the reference.
         warning: What the check found wrong, or None.
     """
 
@@ -34,10 +37,15 @@ class KoopmanHJB(FeedbackAgent):
         best, is_optimal = choose_law(self.system)
         if best.diverged > len(best.starts) / 2:
             raise DesignError(_failure(best))
+        best, near_target = (best, None) if is_optimal else with_lqr_near_target(best)
         self.law, self._description = best.law, best.description
-        self.estimated_gap = math.nan if best.gap is None else best.gap
-        failure = None if is_optimal else _failure(best)  # An optimal episode need not settle.
-        self.warning = failure or _shortfall(best)
+        gaps = Gaps(math.nan, math.nan) if self.system.is_noisy else audited_gaps(best)
+        self.estimated_gap, self.worst_gap = gaps.mean, gaps.worst
+        self._trials = len(best.many.starts)
+        # An optimal episode need not settle.
+        failure = _failure(best) if best.many.diverged.any() or not is_optimal else None
+        shortfall = None if self.system.is_noisy else _shortfall(gaps, self._trials)
+        self.warning = " ".join(filter(None, [failure, shortfall, near_target])) or None
         if best.ignores_end:
             reason = "its law is the same at every step"
             self.caveats = caveats.ignored_terminal_cost(self.system, reason)
@@ -47,7 +55,8 @@ class KoopmanHJB(FeedbackAgent):
     def details(self) -> dict[str, Any]:
         facts: dict[str, Any] = {"law": self._description}
         if math.isfinite(self.estimated_gap):
-            facts["estimated_gap"] = self.estimated_gap
+            facts |= {"estimated_gap": self.estimated_gap, "worst_gap": self.worst_gap}
+            facts["trial_episodes"] = self._trials
         if self.warning:
             facts["warning"] = self.warning
         return facts
@@ -57,23 +66,27 @@ class KoopmanHJB(FeedbackAgent):
 
 
 def _failure(law: CheckedLaw) -> str | None:
+    if not law.failures:
+        return None
     if not (law.diverged or law.unsettled):
-        return None
+        return f"The law fails from a few starts: {law.failures}. Its gaps leave those out."
     return (
-        f"No good law was found: of {len(law.starts)} trial episodes, {law.diverged} diverged "
-        f"and {law.unsettled} ended far from the target. The input may be too weak or the "
-        "horizon too short for these starts; if not, try nmpc."
+        f"No good law was found: {law.failures}. The input may be too weak or the horizon too "
+        "short for these starts; if not, try nmpc."
     )
 
 
-def _shortfall(law: CheckedLaw) -> str | None:
-    if law.gap is None or law.gap <= NEAR_OPTIMAL:
-        return None
-    if math.isnan(law.gap):
+def _shortfall(gaps: Gaps, trials: int) -> str | None:
+    if math.isnan(gaps.mean):
         return "The law could not be checked: no optimum was found from any of its trial starts."
-    percent = 100 * law.gap
-    shown = f"{percent:.0f}" if 1000 <= percent < 1e5 else f"{percent:.3g}"
+    if gaps.mean <= NEAR_OPTIMAL:
+        return None
     return (
-        f"The law is not near-optimal: {len(law.starts)} trial episodes cost {shown} % more "
-        "than the optimum. Try nmpc."
+        f"The law is not near-optimal: {trials:,} trial episodes cost {_percent(gaps.mean)} more "
+        f"than the optimum, and the worst {_percent(gaps.worst)}. Try nmpc."
     )
+
+
+def _percent(share: float) -> str:
+    percent = 100 * share
+    return f"{percent:.0f} %" if 1000 <= percent < 1e5 else f"{percent:.3g} %"

@@ -69,7 +69,7 @@ def load_folder(folder: Path) -> Callable[[System], Agent]:
             )
         facts = details
         if system.fingerprint != fingerprint:
-            facts = {key: value for key, value in details.items() if key != "estimated_gap"}
+            facts = {key: value for key, value in details.items() if not key.endswith("_gap")}
             facts["note"] = f"Designed for {name}, with other equations or settings."
         if own is None:
             return SavedLaw(system, law, facts, caveats, "needs_no_observer" in record)

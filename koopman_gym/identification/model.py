@@ -5,6 +5,7 @@ Besides its `ModelEquations`, a kind of model defines `spectrum`, `forecast`, `s
 """
 
 import json
+import math
 import os
 import warnings
 from abc import abstractmethod
@@ -150,7 +151,8 @@ class Model(ModelEquations):
             disturbances: Logged inputs that cannot be set. Their readings follow the others in the
                 observation, and the action leaves them out.
         """
-        rig = Rig.read(self, self.held_out.error, offset_free, disturbances)
+        step_error = self.held_out.error / math.sqrt(max(self.held_out.steps, 1))
+        rig = Rig.read(self, step_error, offset_free, disturbances)
         return system_from_model(self, name, settings, rig)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -20,7 +20,10 @@ OPTIONS = ("offset_free", "disturbances")
 
 _TYPICAL_LOAD = 0.1  # Of its input's range in the log
 _DEVIATION = 0.3  # Of a column in a log, over its range
-_LEAST_ERROR = 1e-6  # In those deviations
+_STEP_ERRORS = (
+    1e-6,
+    3e-3,
+)  # In those deviations. A poor model needs a quick estimate all the more.
 _NOTE = (
     "Agents hold the target against loads and disturbances. The optimum may accept an offset to "
     "save input, and holding the target then counts as a gap."
@@ -29,7 +32,8 @@ _NOTE = (
 
 @dataclass(frozen=True, eq=False)
 class Rig:
-    """`inputs` are those that can be set. `error` is the model's held-out error, or NaN."""
+    """`inputs` are those that can be set. `error` is that of one step of the model, in the log's
+    deviations, if its held-out error grew as a random walk does. It is NaN if that is unknown."""
 
     model: ModelEquations
     error: float
@@ -98,9 +102,12 @@ class Rig:
         widths = dict(zip(model.states + model.inputs, np.diff(ranges)[:, 0].tolist(), strict=True))
         kicks = own.kicks
         if not own.noise.any():
-            # With exact sensors only a load has to be weighed against the kicks, so a model may not
-            # know their size. A step errs by no more than a free run.
-            error = np.fmax(self.error, _LEAST_ERROR) * _DEVIATION * np.diff(ranges[:count])[:, 0]
+            # With exact sensors their size matters only beside a load, so a model may not know it.
+            error = (
+                np.clip(np.nan_to_num(self.error, nan=1), *_STEP_ERRORS)
+                * _DEVIATION
+                * np.diff(ranges[:count])[:, 0]
+            )
             kicks = kicks * min(1.0, np.max(error / np.linalg.norm(kicks[:, :count], axis=0)))
         sizes = {load: _TYPICAL_LOAD * widths[u] for u, load in loads.items()}
         return replace(own, kicks=kicks, loads=sizes, disturbances=self.disturbances)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from koopman_gym.compiler.program import Program
 from koopman_gym.compiler.python_code import float_function
-from koopman_gym.compiler.traced import FUNCTIONS, Number, floor, trace
+from koopman_gym.compiler.traced import FUNCTIONS, Number, floor, run, trace
 from koopman_gym.errors import InputError
 from koopman_gym.expressions.codegen import as_function
 from koopman_gym.expressions.functions import Expr
@@ -130,6 +130,10 @@ class FeedbackLaw:
 
         return cls.by_step(system, law, gains[:, used])
 
+    def within(self, x: Numbers, step: Number, table: Numbers) -> Numbers:
+        """Its action as a part of another traced law, whose table begins with this one's."""
+        return run(self.program, {"x": x, "step": [step], "table": table})["action"]
+
     @property
     def is_long(self) -> bool:
         """Whether even `function` runs it as machine code."""
@@ -149,8 +153,8 @@ class FeedbackLaw:
         """`function(x, step=0)` is the law for one state, before any clipping."""
         if self.memory:
             raise InputError("This law has a memory, so it is no function of x. Use its `step`.")
-        run, table = self._run, self._numbers
-        return lambda x, step=0: run(x, (step,), table, ())[0]
+        call, table = self._run, self._numbers
+        return lambda x, step=0: call(x, (step,), table, ())[0]
 
     @cached_property
     def _run(self) -> Callable[..., Any]:
@@ -196,7 +200,7 @@ def _in_machine_code(program: Program) -> Callable[..., Any]:
     action = ctypes.c_double * len(program.results["action"])
     remembered = ctypes.c_double * program.arguments["memory"]
 
-    def run(x: Floats, step: Floats, table: Any, memory: Floats, _: object = native) -> Any:
+    def run_native(x: Floats, step: Floats, table: Any, memory: Floats, _: object = native) -> Any:
         """The last argument keeps the machine code alive."""
         if len(x) != program.arguments["x"]:
             raise InputError(f"The law takes {program.arguments['x']} states, got {len(x)}.")
@@ -204,4 +208,4 @@ def _in_machine_code(program: Program) -> Callable[..., Any]:
         call(state(*x), count(*step), table, kept, inputs, kept)
         return tuple(inputs[:]), tuple(kept[:])
 
-    return run
+    return run_native

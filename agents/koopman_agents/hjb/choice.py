@@ -9,10 +9,10 @@ from koopman_agents.hjb.grids.fine_grid import fine_grid_law, fits_fine_grid
 from koopman_agents.hjb.grids.splines import fits_splines, spline_law
 from koopman_agents.hjb.network.expert import is_slow_to_plan
 from koopman_agents.hjb.network.training import check_size, fits_network, network_law
-from koopman_agents.hjb.trials import SAME_COST, CheckedLaw
 from koopman_agents.kooc import KOOC
 from koopman_agents.lqr import LQR
 from koopman_agents.subspace import lifts_exactly
+from koopman_agents.trials import SAME_COST, CheckedLaw
 from koopman_gym import DesignError, System, design
 
 Law = TypeVar("Law", bound=CheckedLaw)

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from koopman_agents.arrays import Array
-from koopman_agents.hjb.trials import CheckedLaw
 from koopman_agents.pid.loops import GAINS, Loops
 from koopman_agents.pid.signals import Signal, controlled_signals, named_signal
 from koopman_agents.pid.tuning import Tuner
+from koopman_agents.trials import CheckedLaw
 from koopman_gym import DesignError, InputError, System, design
 from koopman_gym.design import FeedbackAgent
 
 _MOST_INPUTS = 12
 _TRIALS = 40
+_HOPELESS = 0.75  # Of those. If so many fail, and some by diverging, there is no agent.
 _REMEDY = "One loop an input is too little here; try lqr or nmpc, or other `pairs`."
 
 
@@ -52,7 +53,7 @@ class PID(FeedbackAgent):
                 _read_gains(plant, gains),
             )
         self.pairs = {u: signal.name for u, signal in zip(plant.inputs, loops.signals, strict=True)}
-        self._set_points = [signal.set_point for signal in loops.signals]
+        self._aims = [str(signal) for signal in loops.signals]
         rows = zip(plant.inputs, numbers.tolist(), strict=True)
         self.gains = {u: dict(zip(GAINS, row, strict=True)) for u, row in rows}
         self.law = Loops(self.system, loops.signals).law(numbers)
@@ -64,11 +65,11 @@ class PID(FeedbackAgent):
         return {"law": str(self).replace("\n", "; ")}
 
     def __str__(self) -> str:
-        def line(name: str, set_point: float) -> str:
+        def line(name: str, aim: str) -> str:
             gains = ", ".join(f"{key} = {value:.4g}" for key, value in self.gains[name].items())
-            return f"{name} holds {self.pairs[name]} at {set_point:.6g}: {gains}"
+            return f"{name} holds {aim}: {gains}"
 
-        return "\n".join(map(line, self.system.inputs, self._set_points))
+        return "\n".join(map(line, self.system.inputs, self._aims))
 
 
 def _as_measured(system: System) -> System:
@@ -98,7 +99,7 @@ def _tuned(
     tuned = Tuner(plant, loads).tune(given, choices)
     if not tuned.is_stable:
         raise DesignError(
-            f"No PID was found that can do this task: under no gains is the target stable. {_REMEDY}"
+            f"No PID was found that can do this task: no gains make the target stable. {_REMEDY}"
         )
     return tuned.loops, tuned.gains
 
@@ -106,16 +107,14 @@ def _tuned(
 def _failure(loops: Loops, gains: Array, is_tuned: bool) -> str | None:
     starts = loops.system.sample_starts(design.random_stream("pid check"), _TRIALS)
     law = CheckedLaw(loops.system, starts, loops.law(gains), "", ignores_end=True)
-    if not (law.diverged or law.unsettled):
+    if not law.failures:
         return "Under these gains the target is unstable." if loops.growth(gains) else None
-    counts = (
-        f"of {_TRIALS} trial episodes, {law.diverged} diverged and {law.unsettled} ended far from "
-        "the target."
-    )
     if not is_tuned:
-        return f"With these gains, {counts}"
-    message = f"No PID was found that can do this task: {counts} {_REMEDY}"
-    if law.diverged > _TRIALS / 2:
+        return f"With these gains, {law.failures}."
+    if not (law.diverged or law.unsettled):
+        return f"It fails from a few starts: {law.failures}."
+    message = f"No PID was found that can do this task: {law.failures}. {_REMEDY}"
+    if law.diverged and law.diverged + law.unsettled > _HOPELESS * _TRIALS:
         raise DesignError(message)
     return message
 

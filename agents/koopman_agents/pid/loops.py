@@ -36,7 +36,12 @@ class Loops:
         return FeedbackLaw(self._program, gains.ravel().copy(), tuple(memory.tolist()))
 
     def growth(self, gains: Array) -> float:
-        """Of the linearised closed loop's growing modes in a step, added up. 0 if there is none."""
+        """Of the growing modes in a step, added up. 0 if there is none."""
+        rates = self.rates(gains)
+        return float(rates[rates > _NEUTRAL].sum())
+
+    def rates(self, gains: Array) -> Array:
+        """The logarithm of each mode's growth in a step of the linearised closed loop."""
         (A, B), (kp, ki, kd, tf), dt = self._linearised, gains.T, self.system.dt
         n, m = B.shape
         # Each is a matrix on the state, the integrals, the derivatives and the last errors.
@@ -46,8 +51,7 @@ class Loops:
         integral = integral + (ki * dt)[:, None] * error
         inputs = kp[:, None] * error + integral + kd[:, None] * derivative
         closed = np.vstack([A @ state + B @ inputs, integral, derivative, error])
-        sizes = np.abs(np.linalg.eigvals(closed))
-        return float(np.log(sizes[sizes > 1 + _NEUTRAL]).sum())
+        return np.asarray(np.log(np.abs(np.linalg.eigvals(closed)) + 1e-300))
 
     @cached_property
     def _linearised(self) -> tuple[Array, Array]:

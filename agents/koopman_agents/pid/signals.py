@@ -23,9 +23,13 @@ class Signal:
     is_angle: bool
     slopes: Array
 
+    def __str__(self) -> str:
+        follows = {self.name} < set(map(str, self.expression.free_symbols))
+        return f"{self.name} at " + ("its reference" if follows else f"{self.set_point:.6g}")
+
 
 def controlled_signals(system: System) -> list[Signal]:
-    """Those that `pid` chooses among: what an input moves, and the cost weighs or a sensor reads."""
+    """Those that `pid` chooses among: moved by an input, and weighed or read by a sensor."""
     weighted = (system.Q.diagonal() > 0) | (system.Qf.diagonal() > 0)
     readings = system.readings if system.sensors.declared else np.array(system.states)[weighted]
     expressions = _expressions(system)
@@ -58,6 +62,14 @@ def _expressions(system: System) -> dict[str, Any]:
         for name, expression in others.items()
         if expression.free_symbols and expression.free_symbols <= read.keys()
     }
+    for i in np.flatnonzero(~system.references & (system.Q.diagonal() > 0)).tolist():
+        # A weight between a state and a reference, as in (x - r)^2, moves that state's set point.
+        shares = zip(
+            system.Q[i] * system.references / system.Q[i, i], system.state_symbols, strict=True
+        )
+        shift = sympy.Add(*(share * x for share, x in shares if share and x in read))
+        if (own := read.get(system.state_symbols[i])) is not None:
+            readings[own.name] = own + shift.xreplace(read)
     return known | readings
 
 

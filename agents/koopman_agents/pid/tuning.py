@@ -19,6 +19,7 @@ from koopman_agents.working_range import lqr_episodes
 from koopman_gym import System, design
 
 _FEW_STARTS, _STARTS = 16, 128  # For one loop's search, and for the joint one
+_CHECKED_STARTS, _RARE = 2000, 0.1  # Crashes from a larger share are not for the tuning to mend.
 _ALTERNATIVES = 3  # Signals that each input tries
 _POPULATION, _GENERATIONS = 8, 30  # The population is for each of a loop's four gains.
 _JOINT_TRIALS, _MOST_JOINT_TRIALS = 250, 2000  # For each loop, and in all
@@ -30,6 +31,7 @@ _RESOLUTION = 0.01  # Of the gain with which a typical error calls for a typical
 _REACH = 11.0
 _SHORTEST_FILTER = 0.1  # In steps
 
+_TIME_CONSTANTS = 12.0  # Of each mode in an episode, where there are loads
 _INTEGRAL_PRICE = 0.01  # The share of the cost that is spent on a quicker integral
 _INTEGRAL_RATES = np.geomspace(0.01, 100, 41)  # Over the length of an episode
 
@@ -79,7 +81,19 @@ class Tuner:
                 best = min(best, self._paired(best, j, choices[column], free), key=_score)
         if self._system.m > 1:
             best = self._retuned(best.loops, best.point, range(self._system.m))
-        return self._with_integrals(self._polished(best))
+        best = self._polished(best)
+        for _ in range(_RESTARTS):
+            if not (best.is_stable and self._add_crashes(best)):
+                break
+            best = self._polished(best)
+        return self._with_integrals(best)
+
+    def _add_crashes(self, tuned: Tuned) -> bool:
+        """The best gains may run along a bound, and cross it from starts that were not tried."""
+        starts = self._system.sample_starts(self._rng, _CHECKED_STARTS)
+        crashed = starts[design.simulate_all(self._system, starts, tuned.loops.law(tuned.gains))[1]]
+        self._starts = np.vstack([self._starts, crashed[:_FEW_STARTS]])
+        return 0 < len(crashed) < _RARE * len(starts)
 
     def _likeness(self, signals: Sequence[Signal]) -> Array:
         """(m, signals): how closely each of LQR's inputs follows each signal in its episodes."""
@@ -127,7 +141,7 @@ class Tuner:
         for size in 0.5 ** np.arange(_RESTARTS):
             inward = np.where(point > np.tile(self._box.mean(axis=1), m), -size, size)
             found = minimize(
-                lambda flat: self._scored(loops, flat.reshape(m, 4), _STARTS),
+                lambda flat: self._scored(loops, flat.reshape(m, 4)),
                 point,
                 method="Nelder-Mead",
                 bounds=np.tile(self._box, (m, 1)),
@@ -151,18 +165,24 @@ class Tuner:
                 point[j, 1] = np.arcsinh(rate * np.sinh(point[j, 0]))
                 if abs(point[j, 1]) <= abs(before.point[j, 1]):
                     continue
-                if (score := self._scored(loops, point, _STARTS)) > allowed:
+                if (score := self._scored(loops, point)) > allowed:
                     break
                 best = Tuned(loops, point, score)
         return best
 
-    def _scored(self, loops: Loops, point: Array, count: int) -> float:
+    def _scored(self, loops: Loops, point: Array, count: int | None = None) -> float:
         gains = _gains(loops, point)
         if growth := loops.growth(gains):
             return _UNSTABLE + math.log1p(growth / _RESOLUTION)
         laws = (loops.law(gains, integrals) for integrals in self._integrals)
         costs = [design.simulate_all(self._system, self._starts[:count], law).costs for law in laws]
-        return math.log(np.mean(costs) / self._system.scales.cost + 1e-300)
+        score = math.log(np.mean(costs) / self._system.scales.cost + 1e-300)
+        return score + self._slowness(loops, gains) if len(self._integrals) > 1 else score
+
+    def _slowness(self, loops: Loops, gains: Array) -> float:
+        """The last of an offset costs next to nothing, but it is to go, and soon."""
+        settled = -loops.rates(gains) * self._system.steps / _TIME_CONSTANTS
+        return -float(np.log(settled.clip(_RESOLUTION**2, 1)).sum())
 
     @cached_property
     def _box(self) -> Array:

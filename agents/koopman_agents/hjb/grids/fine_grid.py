@@ -15,7 +15,7 @@ from koopman_agents.hjb.grids.grid import Grid
 from koopman_agents.hjb.grids.lookup_law import lookup_law
 from koopman_agents.hjb.grids.policy_iteration import CAP, ValueTable, out_of_bounds, steps_held
 from koopman_agents.hjb.grids.splines import SplineLaw
-from koopman_agents.hjb.trials import MAX_HORIZON, CheckedLaw, can_settle
+from koopman_agents.trials import MAX_HORIZON, CheckedLaw, can_settle
 from koopman_gym import System, design
 
 _NODES = 641  # Along each state

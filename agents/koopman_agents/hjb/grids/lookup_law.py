@@ -7,7 +7,7 @@ import numpy as np
 
 from koopman_agents.hjb.grids.grid import Grid
 from koopman_agents.hjb.grids.policy_iteration import ValueTable
-from koopman_agents.hjb.trials import can_settle
+from koopman_agents.trials import can_settle
 from koopman_gym import System
 from koopman_gym.design import FeedbackLaw, traced
 

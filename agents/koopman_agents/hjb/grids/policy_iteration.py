@@ -18,7 +18,7 @@ import numpy as np
 from koopman_agents.arrays import Array
 from koopman_agents.hjb.grids.expectation import Expectation, expected_crash_costs
 from koopman_agents.hjb.grids.grid import Grid
-from koopman_agents.hjb.trials import MAX_HORIZON
+from koopman_agents.trials import MAX_HORIZON
 from koopman_gym import System, design
 
 _SWEEPS = 8  # For each greedy step, which costs far more. A map's policy changes too fast for it.

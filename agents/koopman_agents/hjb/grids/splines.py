@@ -12,7 +12,7 @@ from koopman_agents.arrays import Array
 from koopman_agents.hjb.grids.grid import Grid
 from koopman_agents.hjb.grids.lookup_law import lookup_law
 from koopman_agents.hjb.grids.policy_iteration import PolicyIteration, ValueTable, steps_held
-from koopman_agents.hjb.trials import MAX_HORIZON, CheckedLaw
+from koopman_agents.trials import MAX_HORIZON, CheckedLaw
 from koopman_agents.working_range import HEADROOM, working_limits, working_range
 from koopman_gym import System, design
 

@@ -14,7 +14,7 @@ import numpy as np
 from koopman_agents.arrays import Array, Mask, Singles
 from koopman_agents.hjb.network.architecture import Architecture, quadratic
 from koopman_agents.hjb.network.mlp import MLP, ForwardPass, gradients
-from koopman_agents.hjb.trials import can_settle
+from koopman_agents.trials import can_settle
 from koopman_gym import System, design
 
 _SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16)

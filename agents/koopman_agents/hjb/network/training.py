@@ -22,7 +22,7 @@ from koopman_agents.hjb.network.expert import Expert, is_slow_to_plan
 from koopman_agents.hjb.network.imitation import imitate
 from koopman_agents.hjb.network.mlp import MLP
 from koopman_agents.hjb.network.soap import Soap
-from koopman_agents.hjb.trials import MAX_HORIZON, SAME_COST, CheckedLaw
+from koopman_agents.trials import MAX_HORIZON, SAME_COST, CheckedLaw
 from koopman_agents.working_range import lqr_episodes
 from koopman_gym import DesignError, System, design
 from koopman_gym.design import Plan, Trajectory

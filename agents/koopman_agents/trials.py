@@ -1,11 +1,13 @@
 """A law, with what simulated episodes show of it."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from koopman_agents.arrays import Array
+from koopman_agents.arrays import Array, Mask
 from koopman_gym import System, design
 from koopman_gym.design import FeedbackLaw, Trajectory
 
@@ -13,6 +15,14 @@ MAX_HORIZON = 600  # Steps. No method looks further ahead.
 SAME_COST = 1.002  # A smaller ratio of two costs is no difference.
 
 _UNSETTLED = 0.05  # An episode's last state cost, as a share of its largest
+_MANY = 2000  # Starts. They show nearly every failure that one start in 500 has.
+_MANY_WORK = 2e7  # Fewer must do if their steps, times the states, would be more than this.
+
+
+class Episodes(NamedTuple):
+    starts: Array
+    costs: Array
+    diverged: Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +39,25 @@ class CheckedLaw:
     @cached_property
     def episodes(self) -> list[Trajectory]:
         return [design.simulate(self.system, start, self.law) for start in self.starts]
+
+    @cached_property
+    def many(self) -> Episodes:
+        """From the trials' starts, and then from many more."""
+        system = self.system
+        count = min(_MANY, math.ceil(_MANY_WORK / (system.steps * system.n)))
+        more = system.sample_starts(design.random_stream("rare failures"), count)
+        starts = np.vstack([self.starts, more[len(self.starts) :]])
+        return Episodes(starts, *design.simulate_all(system, starts, self.law))
+
+    @property
+    def failures(self) -> str | None:
+        """In words, if there are any."""
+        diverged, parts = self.many.diverged, []
+        if diverged.any():
+            parts.append(f"{diverged.sum():,} of {len(diverged):,} trial episodes diverged")
+        if self.unsettled:
+            parts.append(f"{self.unsettled} of {len(self.starts)} ended far from the target")
+        return ", and ".join(parts) or None
 
     @property
     def costs(self) -> Array:
