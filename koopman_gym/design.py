@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from koopman_gym.learning.agent import LearningAgent
     from koopman_gym.optimum.ddp.plan import Plan
     from koopman_gym.optimum.planner import Planner
-    from koopman_gym.optimum.receding_horizon import RecedingHorizon
+    from koopman_gym.optimum.real_time import RealTimeControl
     from koopman_gym.simulation.batched import BatchedFunction
 
 __all__ = [
@@ -305,18 +305,11 @@ def check_choice(value: object, label: str, choices: Iterable[str]) -> str:
     return value
 
 
-def _receding_horizon(*arguments: Any, **options: Any) -> "RecedingHorizon":
-    """The controller that nmpc shares with the oracle."""
-    from koopman_gym.optimum.receding_horizon import RecedingHorizon
+def _real_time_control(system: System, *arguments: Any) -> "RealTimeControl":
+    """nmpc's policy. It shares its loop and its optimiser with the oracle."""
+    from koopman_gym.optimum.real_time import RealTimeControl
 
-    return RecedingHorizon(*arguments, **options)
-
-
-def _cautious(controller: "RecedingHorizon") -> Policy:
-    """The same controller, for an estimate and its uncertainty."""
-    from koopman_gym.optimum.caution import CautiousHorizon
-
-    return CautiousHorizon(controller)
+    return RealTimeControl(system, *arguments)
 
 
 def _through_estimator(design: Callable[[System], Any], system: System, adapt: bool) -> Any:

@@ -4,33 +4,45 @@ from collections.abc import Mapping
 from typing import Any
 
 from koopman_agents.options import check_whole_numbers
-from koopman_gym import Agent, DesignError, System, design
-from koopman_gym.design import Planner
+from koopman_gym import Agent, DesignError, design
+from koopman_gym.design import Planner  # noqa: F401  So that its loading is not timed as design.
 
 MAX_SIZE = 20_000_000  # In horizon x (states + inputs)^3
 
 _MAX_HORIZON = 10_000  # Steps
 _LONGEST_DEFAULT = 1000
 _SHORTEST_DEFAULT = 30  # A plant too large for this many steps is refused.
-_SEARCH_PAUSE = 10  # Steps, while solves fail: a search costs as much as a hundred of them.
 
 
 class NMPC(Agent):
-    """Options: `horizon`, in steps; `max_iterations` of a solve. Attributes: `failed_solves`.
+    """By default it looks a whole episode ahead, which costs little once the plan has settled.
 
-    By default it looks a whole episode ahead, which costs little once the plan has settled.
     Where the end matters, it counts the steps since `reset` and plans up to the end: with Qf, or
     where an episode is too short for a move from another steady state to the target to pay.
     An episode begins with a search among many guesses. It solves again, from the last plan,
-    whenever the state is not where that plan led.
-    If that and a new search fail, the agent follows its last good plan, and LQR once that runs out.
-    Behind an estimator, it keeps back from where the estimate's error could make the plan fail.
+    whenever the state is not where that plan led. Where no plan is feasible it follows the one
+    that crosses the bounds least; with none at all its last plan, and LQR once that runs out.
+
+    Args:
+        horizon: In steps.
+        max_iterations: Of the optimiser, in any step but an episode's first.
+        margin: What to keep from the bounds: a share of their distance from the target, or
+            distances by state. By default it follows from the stated noise, the estimate's
+            uncertainty and the errors seen since `reset`, and is 0 while the model is exact.
+
+    Attributes:
+        failed_solves: The steps with no feasible plan.
     """
 
     acts_on = "state and parameters"
 
     def __init__(
-        self, env: object, *, horizon: int | None = None, max_iterations: int = 200
+        self,
+        env: object,
+        *,
+        horizon: int | None = None,
+        max_iterations: int = 200,
+        margin: Any = None,
     ) -> None:
         super().__init__(env)
         system = self.system
@@ -48,11 +60,8 @@ class NMPC(Agent):
                 "Use a shorter horizon, or try koopman-mpc, kooc or lqr."
             )
         iterations = design.check_whole_number(max_iterations, "max_iterations")
-        planners = _planners(system, self.horizon, iterations)
-        self._controller = design._receding_horizon(
-            system, self.horizon, *planners, search_pause=_SEARCH_PAUSE
-        )
-        super().set_policy(self._controller)
+        self._control = design._real_time_control(system, self.horizon, iterations, margin)
+        super().set_policy(self._control)
 
     @staticmethod
     def check_options(options: Mapping[str, Any]) -> None:
@@ -60,27 +69,15 @@ class NMPC(Agent):
 
     @property
     def failed_solves(self) -> int:
-        return self._controller.failed_solves
+        return self._control.controller.failed_solves
 
     @failed_solves.setter
     def failed_solves(self, count: int) -> None:
-        self._controller.failed_solves = count
+        self._control.controller.failed_solves = count
 
     def _cautious_policy(self) -> Any:
-        return design._cautious(self._controller)
+        return self._control
 
     def details(self) -> dict[str, Any]:
-        return {"horizon": self.horizon, "failed_solves": self.failed_solves}
-
-
-def _planners(
-    system: System, horizon: int, iterations: int
-) -> tuple[Planner | None, Planner | None]:
-    """One with LQR's terminal cost, and one for the episode's end; None if it is never needed."""
-    receding, end_matters = None, bool(system.Qf.any()) or not system.rests
-    if horizon < system.steps or not end_matters:
-        _, terminal = design.local_regulator(system)
-        receding = Planner(system, horizon, terminal, iterations)
-        end_matters = end_matters or receding.would_rather_stay()
-    final = Planner(system, horizon, system.Qf, iterations) if end_matters else None
-    return receding, final
+        facts = {"horizon": self.horizon, "failed_solves": self.failed_solves}
+        return facts | self._control.work.summary()

@@ -44,7 +44,7 @@ class CheckedLaw:
     def many(self) -> Episodes:
         """From the trials' starts, and then from many more."""
         system = self.system
-        count = min(_MANY, math.ceil(_MANY_WORK / (system.steps * system.n)))
+        count = affordable_episodes(system, _MANY)
         more = system.sample_starts(design.random_stream("rare failures"), count)
         starts = np.vstack([self.starts, more[len(self.starts) :]])
         return Episodes(starts, *design.simulate_all(system, starts, self.law))
@@ -91,6 +91,10 @@ class CheckedLaw:
         costs = np.array([self.system.state_costs(episode.states) for episode in finished])
         peaks = costs.max(axis=1)
         return int(np.sum(costs[:, -1] > _UNSETTLED * np.maximum(peaks, peaks.mean())))
+
+
+def affordable_episodes(system: System, wanted: int) -> int:
+    return min(wanted, math.ceil(_MANY_WORK / (system.steps * system.n)))
 
 
 def can_settle(system: System) -> bool:

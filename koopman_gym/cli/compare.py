@@ -149,6 +149,8 @@ def _print(comparison: "Comparison") -> None:
 def _fact(key: str, value: object) -> str:
     if key.endswith("gap") and isinstance(value, float):
         return f"{key.replace('_', ' ')}: {gap(value)}"
+    if key.endswith("_seconds") and isinstance(value, float):
+        return f"{key.removesuffix('_seconds').replace('_', ' ')}: {duration(value)}"
     text = str(value) if isinstance(value, str) else f"{key.replace('_', ' ')}: {value}"
     return text if len(text) <= 400 else text[:400] + " ... (--json has all of it)"
 

@@ -18,7 +18,7 @@ _MOST_ERROR = 0.05  # Of a load's typical size
 _FREQUENCIES = np.geomspace(1e-7, np.pi, 200)  # Radians a step
 _UNSEEN = 1e-4  # Of the lasting effect of the mix of loads that has most
 _LEAST_NOISE = 1e-9  # In scales
-_LOG_DRIFTS = (-40.0, 5.0)
+_LOG_DRIFTS = (-40.0, 40.0)
 
 
 def load_drift(system: System) -> Array:
@@ -32,7 +32,10 @@ def load_drift(system: System) -> Array:
     _, strengths, mixes = np.linalg.svd(np.vstack([responses[0].real, responses[0].imag]))
     seen = mixes[: np.count_nonzero(strengths > _UNSEEN * strengths[0])]
     ratios = np.sum(np.abs(responses @ seen.T) ** 2, axis=1).T
-    return np.asarray(np.array([_fastest(ratio) for ratio in ratios])[:, None] * seen * sizes)
+    # A model that takes its sensors for exact has their noise in its kicks, and overstates that.
+    most_error = _MOST_ERROR if system.observer.noise.any() else np.inf
+    drifts = np.array([_fastest(ratio, most_error) for ratio in ratios])
+    return np.asarray(drifts[:, None] * seen * sizes)
 
 
 def _responses(system: System) -> Array:
@@ -52,7 +55,7 @@ def _responses(system: System) -> Array:
     return np.array(responses)
 
 
-def _fastest(ratio: Array) -> float:
+def _fastest(ratio: Array, most_error: float) -> float:
     """The drift of one load of size 1, whose squared response over the noise is `ratio`."""
     walk = 1 / np.abs(np.exp(1j * _FREQUENCIES) - 1) ** 2  # A random walk's spectrum
 
@@ -60,7 +63,7 @@ def _fastest(ratio: Array) -> float:
         spectrum = np.exp(2 * log_drift) * walk
         growth = _mean(np.log1p(spectrum * ratio)) / 2  # By Szego's formula
         error = np.sqrt(_mean(spectrum / (1 + spectrum * ratio)))  # Of Wiener's smoother
-        return float(max(growth / np.log(_LESS_PREDICTABLE), error / _MOST_ERROR) - 1)
+        return float(max(growth / np.log(_LESS_PREDICTABLE), error / most_error) - 1)
 
     return float(np.exp(brentq(excess, *_LOG_DRIFTS))) if excess(_LOG_DRIFTS[0]) < 0 else 0.0
 

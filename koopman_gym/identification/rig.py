@@ -23,7 +23,7 @@ _DEVIATION = 0.3  # Of a column in a log, over its range
 _STEP_ERRORS = (
     1e-6,
     3e-3,
-)  # In those deviations. A poor model needs a quick estimate all the more.
+)  # The least and the most, in those deviations
 _NOTE = (
     "Agents hold the target against loads and disturbances. The optimum may accept an offset to "
     "save input, and holding the target then counts as a gap."

@@ -1,20 +1,19 @@
-"""Receding-horizon control from an uncertain state.
+"""Keeps an action from an uncertain state back from a runaway.
 
-An optimal plan often runs along a cliff: it touches a bound, or needs all of its input to stop a
-runaway. From an estimate, it then falls off about as often as not. So where a limit or a bound is
-near, the action is tried on a line of states through the estimate, each with a plan of its own for
+An optimal plan may run along a cliff, where it needs all of its input to stop one. From an
+estimate, it then falls off about as often as not. So where an unstable plant's input is near a
+limit, the action is tried on a line of states through the estimate, each with a plan of its own for
 the later steps. If the cost jumps along the line, the action moves to where the expected cost is
 least. Elsewhere the estimate is taken for the truth, which is certainty equivalence.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from koopman_gym.koopman.sizes import growth_rates
 from koopman_gym.optimum.ddp.plan import Plan
-from koopman_gym.optimum.receding_horizon import Memory, RecedingHorizon, is_at_rest, is_free
+from koopman_gym.optimum.receding_horizon import Memory, RecedingHorizon
 from koopman_gym.simulation.compiled import CompiledStepper
 from koopman_gym.simulation.policy import Estimate
 from koopman_gym.simulation.root_edges import RootEdges
@@ -31,32 +30,23 @@ _LOOK_AHEAD = 8  # An error's growth is followed for an episode over this.
 _SMALL = 1e-3  # Deviations. So small an error grows linearly.
 
 
-@dataclass(frozen=True, eq=False)
-class CautiousHorizon:
-    """A Policy on an estimate: its mean (n,), and a root (k, n) of its covariance."""
-
-    controller: RecedingHorizon
-
-    def first_memory(self) -> Memory:
-        return self.controller.first_memory()
-
-    def step(self, memory: Memory, estimate: Estimate) -> tuple[Memory, Array]:
-        (x, root, _), system = estimate, self.controller.system
-        if memory.plan and is_at_rest(system, x) and is_free(system, memory.plan.cost):
-            return self.controller.followed(memory, x)
-        planned = self.controller.updated(memory, x)
-        memory, action = self.controller.followed(planned, x)
-        if (plan := planned.plan) is None or len(plan.inputs) < 2:
-            return memory, action
-        # How the inputs answer each row of the root, when they are next free to
-        gain = next((gain for gain in plan.gains @ root.T if gain.any()), None)
-        if gain is None:
-            return memory, action
-        for direction in _risky_directions(system, plan, x, root, gain):
-            push = np.sign(gain @ direction) * np.linalg.norm(gain, axis=1)
-            line = _Line(self.controller, plan, planned.step, x, direction @ root)
-            action = line.safest(action, push)
-        return memory, action
+def backed_off(
+    controller: RecedingHorizon, memory: Memory, estimate: Estimate, action: Array
+) -> Array:
+    """`action` is the first of the plan in `memory`. A solve that finds no work left counts as a
+    crash, so another action is then never preferred for it."""
+    (x, root, limits), system, plan = estimate, controller.system, memory.plan
+    if plan is None or len(plan.inputs) < 2 or not system.derived(_is_unstable):
+        return action
+    answers = plan.gains @ root.T  # Of the inputs, to each row of the root
+    reach = _DEVIATIONS[-1] * np.linalg.norm(answers, axis=2)
+    is_near = (plan.inputs - reach <= limits[:, 0]) | (plan.inputs + reach >= limits[:, 1])
+    gain = next((gain for gain in answers if gain.any()), None)  # When they are next free to answer
+    if gain is None or not is_near.any():
+        return action
+    direction = _fastest_growing(system, plan, x, root)
+    push = np.sign(gain @ direction) * np.linalg.norm(gain, axis=1)
+    return _Line(controller, plan, memory.step, x, direction @ root).safest(action, push)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +94,7 @@ class _Line:
         plan = (
             None if crashed else self.controller.improved(np.array(reached), guess, self.step + 1)
         )
-        return None if plan is None else (cost + plan.cost, plan)
+        return (cost + plan.cost, plan) if plan and plan.feasible else None
 
 
 def _expected(costs: Array) -> float:
@@ -117,22 +107,6 @@ def _jumps(costs: Array) -> bool:
     sizes = np.sqrt(np.hstack([costs[::-1, 1:2], costs]))
     expected = np.maximum(sizes[:, 1:-1], 2 * sizes[:, 1:-1] - sizes[:, :-2])
     return bool((costs[:, 1:] > _JUMP * expected**2).any())
-
-
-def _risky_directions(
-    system: System, plan: Plan, x: Array, root: Array, gain: Array
-) -> Iterator[Array]:
-    """Mixes of the root's rows: towards a runaway, and towards a bound, where either is near."""
-
-    def is_near(values: Array, deviations: Array, box: Array) -> bool:
-        reach = _DEVIATIONS[-1] * deviations
-        return bool(((values - reach <= box[:, 0]) | (values + reach >= box[:, 1])).any())
-
-    answers = np.linalg.norm(plan.gains @ root.T, axis=2)
-    if system.derived(_is_unstable) and is_near(plan.inputs, answers, system.limits):
-        yield _fastest_growing(system, plan, x, root)
-    if is_near(plan.states, np.linalg.norm(root, axis=0), system.bounds):
-        yield _main_direction(gain / system.scales.inputs[:, None])  # A near bound shapes the gain.
 
 
 def _is_unstable(system: System) -> bool:
@@ -152,12 +126,7 @@ def _fastest_growing(system: System, plan: Plan, x: Array, root: Array) -> Array
             break
         states = reached
     apart = system.difference(states[1:], states[0]) / system.scales.states
-    return _main_direction(apart.T[~system.references])
-
-
-def _main_direction(matrix: Array) -> Array:
-    """The unit vector that it stretches most."""
-    return np.asarray(np.linalg.svd(matrix, full_matrices=False)[2][0])
+    return np.asarray(np.linalg.svd(apart.T[~system.references], full_matrices=False)[2][0])
 
 
 def _inside(system: System, states: Array) -> Array:

@@ -35,10 +35,7 @@ class Planner:
     def search(self, start: Array, steps_left: int | None = None) -> Plan | None:
         """The best plan that many unlike guesses lead to."""
         self._shorten(steps_left)
-        search = self._survey.search(Search(self._optimiser, start))
-        plans = (search.polish(plan, self._accuracy) for plan in search.contenders)
-        best = min(filter(None, plans), key=lambda plan: plan.cost, default=None)
-        return best and search.retimed(best, self._accuracy)
+        return self._best_of(self._survey.search(Search(self._optimiser, start)))
 
     def improve(self, start: Array, earlier: Plan, steps_left: int | None = None) -> Plan | None:
         """The best plan near an earlier one."""
@@ -56,9 +53,14 @@ class Planner:
         """All the optimiser's work so far."""
         return self._optimiser.iterations
 
+    def _best_of(self, search: Search) -> Plan | None:
+        plans = (search.polish(plan, self._accuracy) for plan in search.contenders)
+        best = min(filter(None, plans), key=lambda plan: plan.cost, default=None)
+        return best and search.retimed(best, self._accuracy)
+
     def _shorten(self, steps_left: int | None) -> None:
         steps = self._horizon if steps_left is None else steps_left
         self._optimiser.shorten(whole_number(steps, "steps_left", most=self._horizon))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Planner, self._arguments
+        return type(self), self._arguments

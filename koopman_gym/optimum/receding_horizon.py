@@ -78,22 +78,22 @@ class RecedingHorizon:
 
     def step(self, memory: Memory, observation: ArrayLike) -> tuple[Memory, Array]:
         x = np.asarray(observation, dtype=float)
-        return self.followed(self.updated(memory, x), x)
+        return self.followed(self.updated(memory, x), x, self.system.limits)
 
     def planned_step(self, memory: Memory, x: Array) -> tuple[Memory, Array | None]:
         """The action is None if no plan is found, and the last one has run out."""
-        return self._along_plan(self.updated(memory, x), x)
+        return self._along_plan(self.updated(memory, x), x, self.system.limits)
 
     def updated(self, memory: Memory, x: Array) -> Memory:
         """With a plan from x, unless none is found."""
         is_stale = memory.step - memory.solved_at >= _REFRESH * self.horizon
         if is_stale or not is_on_plan(self.system, memory, x):
-            return self._replanned(memory, x)
+            return self.replanned(memory, x)
         return memory
 
-    def followed(self, memory: Memory, x: Array) -> tuple[Memory, Array]:
+    def followed(self, memory: Memory, x: Array, limits: Array) -> tuple[Memory, Array]:
         """The rest of `step`."""
-        memory, action = self._along_plan(memory, x)
+        memory, action = self._along_plan(memory, x, limits)
         if action is None:
             action = lqr_action(self.system, x)
         return memory, _kept_inside(self.system, x, action)
@@ -108,31 +108,35 @@ class RecedingHorizon:
         planner, steps = self._planner_at(step)
         return None if planner is None else planner.search(x, steps)
 
-    def _along_plan(self, memory: Memory, x: Array) -> tuple[Memory, Array | None]:
+    def _along_plan(self, memory: Memory, x: Array, limits: Array) -> tuple[Memory, Array | None]:
         step, plan = memory.step + 1, memory.plan
         if plan is None or not len(plan.inputs):
             return memory._replace(step=step), None
         action = plan.inputs[0] + plan.gains[0] @ self.system.difference(x, plan.states[0])
         memory = memory._replace(step=step, plan=plan.after_one_step())
-        return memory, np.clip(action, *self.system.limits.T)
+        return memory, np.clip(action, *limits.T)
 
-    def _replanned(self, memory: Memory, x: Array) -> Memory:
+    def replanned(self, memory: Memory, x: Array) -> Memory:
         """The last plan stays if no new one is found."""
         step, last, plan = memory.step, memory.plan, None
         must_search = step >= memory.no_search_until
         if last is not None:
             plan = self.improved(x, last, step)
-            if plan is not None:
+            if plan is not None and plan.feasible:
                 must_search = distance(self.system, x, last.states[0]) >= self._radius_at(step)
         if must_search:
             searched = self.search(x, step)
-            pause = self.search_pause if searched is None else 0
+            pause = 0 if searched and searched.feasible else self.search_pause
             memory = memory._replace(no_search_until=step + pause)
-            plan = min(filter(None, (plan, searched)), key=lambda one: one.cost, default=None)
-        if plan is None:
-            self.failed_solves += 1
-            return memory
-        return memory._replace(plan=plan, solved_at=step)
+            plan = min(filter(None, (plan, searched)), key=self._rank, default=None)
+        self.failed_solves += plan is None or not plan.feasible
+        return memory if plan is None else memory._replace(plan=plan, solved_at=step)
+
+    def _rank(self, plan: Plan) -> tuple[float, float]:
+        """How far it crosses the bounds, and then its cost."""
+        excess = plan.states - plan.states.clip(*self.system.bounds.T)
+        violation = np.sum((excess / self.system.scales.states) ** 2) if not plan.feasible else -1
+        return float(violation), plan.cost
 
     def _planner_at(self, step: int) -> "tuple[Planner | None, int]":
         """With the number of steps that it is to plan."""

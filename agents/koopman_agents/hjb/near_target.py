@@ -11,16 +11,17 @@ import numpy as np
 
 from koopman_agents.arrays import Array
 from koopman_agents.hjb.network.architecture import quadratic
-from koopman_agents.trials import CheckedLaw, can_settle
+from koopman_agents.trials import CheckedLaw, affordable_episodes, can_settle
 from koopman_gym import System, design
 from koopman_gym.design import FeedbackLaw, traced
 
-_RADII = np.geomspace(0.003, 1, 24)  # In scales
-_DIRECTIONS = 32  # Along single states, and as many across them all
+_TRIED_STARTS, _TRIED_FOR_EACH = 6000, 6
+_NEAR_WEIGHT = 5.0
+_NEAREST = 0.01  # In scales
 _NEAR = 3.0  # Where LQR costs no more than this times its own prediction, the target is near.
 _WORSE = 1.2  # Times LQR's cost. No less calls for a hand-over,
 _MUCH_WORSE = 2.0  # and this for a warning, if it remains.
-_LEVELS = 2.0 ** np.arange(-13, 2)  # Of the largest cost-to-go that is near
+_LEVELS = np.append([1e-4, 1e-3], np.geomspace(0.01, 1.1, 14))  # Of the largest that is near
 _USUAL_STARTS = 300
 
 
@@ -29,10 +30,8 @@ def with_lqr_near_target(checked: CheckedLaw) -> tuple[CheckedLaw, str | None]:
     system = checked.system
     if not can_settle(system):
         return checked, None
-    lqr, starts = _Regulator(system), _near_starts(system)
-    by_lqr = design.simulate_all(system, starts, FeedbackLaw.traced(system, lqr.inputs)).costs
-    is_near = (by_lqr > 0) & (by_lqr <= _NEAR * lqr.values(starts))
-    starts, by_lqr = starts[is_near], by_lqr[is_near]
+    lqr = _Regulator(system)
+    starts, by_lqr = lqr.near_episodes()
 
     def ratios(law: FeedbackLaw) -> Array:
         return design.simulate_all(system, starts, law).costs / by_lqr
@@ -43,10 +42,10 @@ def with_lqr_near_target(checked: CheckedLaw) -> tuple[CheckedLaw, str | None]:
     typical = np.median(before)
 
     def loss(law: FeedbackLaw) -> float:
-        """Near the target and from the usual starts, in logarithms so that no crash decides."""
+        """No one episode decides, and the target's surroundings count most."""
         after = design.simulate_all(system, usual, law).costs
-        far = np.log((after + typical) / (before + typical))
-        return float(np.log(np.maximum(ratios(law), 1.0)).mean() + far.mean())
+        far = np.log((after + typical) / (before + typical)).clip(-1, 1)
+        return float(_NEAR_WEIGHT * np.log(ratios(law)).clip(0, 1).mean() + far.mean())
 
     levels = lqr.values(starts).max() * _LEVELS
     law = min([checked.law, *lqr.handed_over(checked.law, levels)], key=loss)
@@ -57,8 +56,8 @@ def with_lqr_near_target(checked: CheckedLaw) -> tuple[CheckedLaw, str | None]:
     if not (count := np.count_nonzero(left > _MUCH_WORSE)):
         return checked, None
     return checked, (
-        f"From {count} of {len(starts)} starts near the target it costs up to {left.max():.3g} "
-        "times as much as LQR. To hold the target, use lqr or nmpc."
+        f"From {count} of {len(starts)} starts near the target it costs over twice as much as "
+        "LQR. If the plant may be knocked that far, use lqr or nmpc."
     )
 
 
@@ -66,6 +65,24 @@ class _Regulator:
     def __init__(self, system: System) -> None:
         self._system = system
         self._gain, self._cost_to_go = design.local_regulator(system)
+
+    def near_episodes(self) -> tuple[Array, Array]:
+        """Their starts, which favour the edge of what is near, and their costs under LQR."""
+        system, rng = self._system, design.random_stream("koopman-hjb near")
+        shape, (low, high) = (_TRIED_STARTS, system.n), system.bounds.T
+        shares = rng.uniform(-1, 1, shape) * _NEAREST ** (
+            rng.random(shape) * rng.integers(2, size=shape)
+        )
+        shares[::2] *= _NEAREST ** rng.random((_TRIED_STARTS // 2, 1))
+        starts = system.target + shares * system.scales.states
+        starts = starts[((low < starts) & (starts < high)).all(axis=1)][
+            : affordable_episodes(system, _TRIED_STARTS)
+        ]
+        costs = design.simulate_all(system, starts, FeedbackLaw.traced(system, self.inputs)).costs
+        near = np.flatnonzero((costs > 0) & (costs <= _NEAR * self.values(starts)))
+        order = np.argsort(rng.exponential(size=len(near)) / np.sqrt(costs[near]))
+        kept = near[order[: len(starts) // _TRIED_FOR_EACH]]
+        return starts[kept], costs[kept]
 
     def values(self, states: Array) -> Array:
         errors = self._system.difference(states, self._system.target)
@@ -89,12 +106,3 @@ class _Regulator:
         errors, is_angle = x - self._system.target, self._system.angle
         errors[is_angle] = [traced.wrap(error) for error in errors[is_angle]]
         return errors
-
-
-def _near_starts(system: System) -> Array:
-    rng = design.random_stream("koopman-hjb near")
-    axes = rng.permutation(np.vstack([np.eye(system.n), -np.eye(system.n)]))[:_DIRECTIONS]
-    directions = np.vstack([axes, rng.uniform(-1, 1, (_DIRECTIONS, system.n))])
-    starts = system.target + np.vstack([r * directions for r in _RADII]) * system.scales.states
-    low, high = system.bounds.T
-    return np.asarray(starts[((low < starts) & (starts < high)).all(axis=1)])

@@ -13,6 +13,7 @@ from koopman_gym.values import Array
 _FIRST_PENALTY = 10.0  # In typical steps' costs, for a state one scale past its bound
 _GROWTH = 5.0
 _GOOD_PROGRESS = 0.1  # If a round shrinks the miss by this factor, the penalty is large enough.
+_LEAST_MARGIN = 0.9
 _NEGLIGIBLE_STAKE = 10.0  # In cost tolerances
 
 
@@ -59,6 +60,10 @@ class AugmentedLagrangian:
         # To first order, this is what it would cost or save to end exactly on the bounds that bind.
         stake = (np.maximum(np.abs(forces), np.abs(multipliers)) * misses).sum()
         met = inside and stake <= _NEGLIGIBLE_STAKE * accuracy.cost_tolerance * cost
+        # A margin that is cheap to keep has a small stake, but the next step needs it all the same.
+        clearance = np.minimum(states[0] - low, high - states[0])
+        needed = _LEAST_MARGIN * self._work.policy.margins[1]
+        met = met and (clearance >= needed)[needed > 0].all()
         return Feasibility(bool(inside), bool(met), float((misses * per_size).max()))
 
     def tighten(self, feasibility: Feasibility, cost: float) -> None:
@@ -80,5 +85,6 @@ class AugmentedLagrangian:
         problem, (states, multipliers) = self._work.problem, self._plan()
         stiffness = self._work.request["bound_penalty"] * problem.bound_weights
         shifted = states + multipliers / stiffness
-        allowed = np.minimum(np.maximum(shifted, problem.bounds[:, 0]), problem.bounds[:, 1])
+        margins, (low, high) = self._work.policy.margins[1 : len(states) + 1], problem.bounds.T
+        allowed = np.minimum(np.maximum(shifted, low + margins), high - margins)
         return stiffness * (shifted - allowed), allowed

@@ -162,8 +162,7 @@ def backward_pass(
     for k in range(length - 1, -1, -1):
         slopes = derivatives.slopes[k]
         for i in range(N):
-            reached, multiplier = policy.states[k + 1, i], policy.multipliers[k + 1, i]
-            excess = bound_excess(problem, request, i, reached, multiplier)
+            excess = bound_excess(problem, request, policy, k + 1, i, policy.states[k + 1, i])
             if excess != 0.0:
                 v[i] += request.bound_penalty * problem.bound_weights[i] * excess
                 V[i, i] += request.bound_penalty * problem.bound_weights[i]

@@ -52,15 +52,20 @@ def take_step(request: Any, point: Any, result: Any, share: float, budget: float
 
 @inner
 def bound_excess(
-    problem: ControlProblem, request: Any, i: int, value: float, multiplier: float
+    problem: ControlProblem, request: Any, policy: AffinePolicy, k: int, i: int, value: float
 ) -> Any:
-    """How far a state, shifted by its multiplier, is past its bounds (the augmented Lagrangian)."""
-    if multiplier != 0.0:
-        value += multiplier / (request.bound_penalty * problem.bound_weights[i])
-    if value > problem.bounds[i, 1]:
-        return value - problem.bounds[i, 1]
-    if value < problem.bounds[i, 0]:
-        return value - problem.bounds[i, 0]
+    """How far state i at step k, shifted by its multiplier, is past its bounds and their margins
+    (the augmented Lagrangian)."""
+    if policy.multipliers[k, i] != 0.0:
+        value += policy.multipliers[k, i] / (request.bound_penalty * problem.bound_weights[i])
+    low, high = (
+        problem.bounds[i, 0] + policy.margins[k, i],
+        problem.bounds[i, 1] - policy.margins[k, i],
+    )
+    if value > high:
+        return value - high
+    if value < low:
+        return value - low
     return 0.0
 
 
@@ -170,7 +175,7 @@ def follow(
         settled = True
         for i in range(N):
             trial.states[k + 1, i] = point[i]
-            excess = bound_excess(problem, request, i, point[i], policy.multipliers[k + 1, i])
+            excess = bound_excess(problem, request, policy, k + 1, i, point[i])
             bound_cost += 0.5 * request.bound_penalty * problem.bound_weights[i] * excess * excess
             settled &= abs(difference(problem, i, point[i], problem.target[i])) < problem.settled[i]
         total = cost + bound_cost + defect_cost

@@ -84,6 +84,7 @@ class AffinePolicy(NamedTuple):
     shifts: Array  # (T, n)
     drift_gains: Array  # (T, n, n)
     multipliers: Array  # (T + 1, n), of the bounds: positive for an upper one
+    margins: Array  # (T + 1, n), to keep from both bounds
 
 
 class Pieces(NamedTuple):

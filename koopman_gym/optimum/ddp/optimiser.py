@@ -12,6 +12,7 @@ plan may have defects, as in multiple shooting, under a penalty that rises until
 keeps a swing-up upright at its end while its beginning is reshaped.
 """
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class TrajectoryOptimiser:
     """Plans over the regulator's horizon, with its terminal cost. Each thread needs its own.
 
     Setting `stop[0]` from another thread ends the work within an iteration. `iterations` counts all
-    the work so far.
+    the work so far, which ends once that count reaches `last_iteration`.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class TrajectoryOptimiser:
         self.system, self._whole_horizon = system, len(regulator.gains)
         self.horizon = self._whole_horizon
         self.stop = np.zeros(1, dtype=np.uint8) if stop is None else stop
-        self.iterations = 0
+        self.iterations, self.last_iteration = 0, sys.maxsize
         is_stiff = system.derived(SymbolicModel).stiffness > _STIFF
         implicit = (implicit or is_stiff) and not system.discrete
         derivatives = system.derived(_implicit if implicit else _explicit)
@@ -62,6 +63,19 @@ class TrajectoryOptimiser:
         self.horizon = steps_left
         self._work.request["elapsed"] = self._whole_horizon - steps_left
 
+    def restrict(self, limits: Array, margins: Array | None) -> None:
+        """From now on keep to these `limits` (m, 2), and by these `margins` (k, n) from the bounds.
+        Their last row holds for all later steps."""
+        self._work.problem.limits[:] = limits
+        kept = self._work.policy.margins
+        kept[:] = 0.0 if margins is None else margins[-1]
+        if margins is not None:
+            kept[: len(margins)] = margins[: len(kept)]
+
+    @property
+    def must_stop(self) -> bool:
+        return bool(self.stop[0]) or self.iterations >= self.last_iteration
+
     def defect_cost_to_target(self, start: Array) -> float:
         """The cost of one defect from here to the target, at a penalty of 1."""
         problem = self._work.problem
@@ -74,9 +88,12 @@ class TrajectoryOptimiser:
         """The local optimum near a guess. None if the guess fails, or is clearly not going to come
         near the `incumbent`, which is the best cost so far."""
         request, report = self._work.request, self._work.report
+        if self.iterations >= self.last_iteration:
+            return None
         self._set_accuracy(accuracy)
         self._load(start, guess, incumbent)
         for turn in range(_ROUNDS):
+            request["iterations"] = min(accuracy.iterations, self.last_iteration - self.iterations)
             self._work.run()
             failed, length, iterations, total, bound_cost, defect_cost, remaining = report.item()
             self.iterations += iterations
@@ -89,7 +106,7 @@ class TrajectoryOptimiser:
             is_solved = is_continuous and feasibility.met
             penalties = bound_cost + defect_cost
             is_infeasible = turn >= 2 and penalties > _INFEASIBLE * (total - penalties)
-            if is_solved or is_infeasible or self.stop[0]:
+            if is_solved or is_infeasible or self.must_stop:
                 break
             if total - bound_cost - 3 * remaining > _CLOSE * incumbent:
                 return None
@@ -115,7 +132,7 @@ class TrajectoryOptimiser:
         request = self._work.request
         request["cost_tolerance"] = accuracy.cost_tolerance
         if accuracy is not self._accuracy:
-            for name in ("step_tolerance", "negligible_tail", "iterations", "trials"):
+            for name in ("step_tolerance", "negligible_tail", "trials"):
                 request[name] = getattr(accuracy, name)
             self._bounds.keep_clear(accuracy.margin)
             self._accuracy = accuracy

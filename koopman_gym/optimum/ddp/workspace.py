@@ -90,6 +90,7 @@ def _arrays(system: System, steps: int, residuals: int) -> tuple[Any, ...]:
             shifts=zeros(steps, n),
             drift_gains=zeros(steps, n, n),
             multipliers=zeros(steps + 1, n),
+            margins=zeros(steps + 1, n),
         ),
         layout.Rollout(
             states=zeros(steps + 1, n),

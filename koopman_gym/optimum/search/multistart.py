@@ -123,9 +123,13 @@ class Search:
         direct = self.optimiser.solve(self.start, replace(plan, rigidity=0.0), accuracy, plan.cost)
         if direct is not None and direct.feasible and direct.remaining < CONVERGED:
             return direct
-        guess = plan if plan.rigidity else self._scale_penalty(along(plan.states, plan.inputs))
-        plans = (direct, self.optimiser.solve(self.start, guess, accuracy))
+        plans = (direct, self.with_defects(plan, accuracy))
         return min((p for p in plans if p and p.feasible), key=lambda p: p.cost, default=None)
+
+    def with_defects(self, plan: Plan, accuracy: Accuracy) -> Plan | None:
+        """Solved again by multiple shooting, which keeps its shape."""
+        guess = plan if plan.rigidity else self._scale_penalty(along(plan.states, plan.inputs))
+        return self.optimiser.solve(self.start, guess, accuracy)
 
     def retimed(self, plan: Plan, accuracy: Accuracy) -> Plan:
         """A polished plan, or a better one whose switches are a step away from its own.
@@ -201,7 +205,7 @@ class Search:
         return (
             self.tried + self.varied >= _MOST_TRIES
             or self.iterations >= _MOST_ITERATIONS
-            or bool(self.optimiser.stop[0])
+            or self.optimiser.must_stop
         )
 
 
