@@ -60,7 +60,8 @@ class Margins:
             return None
         errors = (np.ascontiguousarray(_DEVIATIONS * root), kicks, _BIAS_SEEN * seen.bias)
         margins = self._computed(sides[: steps + 1], states, plan.inputs[:steps], limits, errors)
-        margins = np.maximum(margins, _LARGEST_SEEN * seen.largest)
+        # They never fall along the plan, or the next plan would meet the bound a little later.
+        margins = np.maximum(np.maximum.accumulate(margins), _LARGEST_SEEN * seen.largest)
         return np.asarray(np.fmin(margins, self._widest))
 
     def _computed(
