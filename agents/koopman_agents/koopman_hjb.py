@@ -41,10 +41,11 @@ class KoopmanHJB(FeedbackAgent):
         self.law, self._description = best.law, best.description
         gaps = Gaps(math.nan, math.nan) if self.system.is_noisy else audited_gaps(best)
         self.estimated_gap, self.worst_gap = gaps.mean, gaps.worst
-        self._trials = len(best.many.starts)
+        diverged = best.many.diverged
+        self._trials = {"trial_episodes": len(diverged), "diverged_trials": int(diverged.sum())}
         # An optimal episode need not settle.
-        failure = _failure(best) if best.many.diverged.any() or not is_optimal else None
-        shortfall = None if self.system.is_noisy else _shortfall(gaps, self._trials)
+        failure = _failure(best) if diverged.any() or not is_optimal else None
+        shortfall = None if self.system.is_noisy else _shortfall(gaps, len(diverged))
         self.warning = " ".join(filter(None, [failure, shortfall, near_target])) or None
         if best.ignores_end:
             reason = "its law is the same at every step"
@@ -56,7 +57,7 @@ class KoopmanHJB(FeedbackAgent):
         facts: dict[str, Any] = {"law": self._description}
         if math.isfinite(self.estimated_gap):
             facts |= {"estimated_gap": self.estimated_gap, "worst_gap": self.worst_gap}
-            facts["trial_episodes"] = self._trials
+        facts |= self._trials
         if self.warning:
             facts["warning"] = self.warning
         return facts

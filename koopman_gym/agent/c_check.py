@@ -49,8 +49,8 @@ def largest_difference(agent: Agent, precision: Precision) -> Difference:
     starts = system.sample_starts(streams.generator("C export"), EPISODES)
     shown = [system.readings.index(name) for name in exported.readings]
     in_python, errors = _Shown(policy_of(agent), shown), np.zeros(system.m)
-    with _library(exported.source(_NAME, precision)) as library:
-        in_c = _Shown(_CPolicy(library, exported, precision), shown)
+    with compiled_policy(agent, precision) as policy:
+        in_c = _Shown(policy, shown)
         for seed, start in enumerate(starts):
             episode = simulate(system, start, in_python, key_of(seed))
             if exported.law.memory:
@@ -113,9 +113,11 @@ class _CPolicy(NamedTuple):
 
 
 @contextmanager
-def _library(source: str) -> Iterator[Any]:
+def compiled_policy(agent: Agent, precision: Precision) -> Iterator[Policy]:
     if (compiler := next(filter(None, map(shutil.which, _COMPILERS)), None)) is None:
         raise NotCheckedError(f"no C compiler ({', '.join(_COMPILERS)}) was found")
+    exported = agent._c_law()
+    source = exported.source(_NAME, precision)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         (Path(folder) / "law.c").write_text(source, encoding="ascii")
         command = [compiler, "-std=c99", "-shared", "-fPIC", "law.c", "-o", "law.so", "-lm"]
@@ -125,4 +127,4 @@ def _library(source: str) -> Iterator[Any]:
         except (OSError, subprocess.CalledProcessError) as error:
             cause = getattr(error, "stderr", None) or error
             raise NotCheckedError(f"{compiler} failed: {brief(cause)}") from None
-        yield library
+        yield _CPolicy(library, exported, precision)

@@ -15,6 +15,8 @@ from koopman_gym.systems.lookup import system_from
 from koopman_gym.systems.system import System
 from koopman_gym.values import finite_array
 
+_OF_ITS_PLANT = ("estimated_gap", "worst_gap", "trial_episodes", "diverged_trials")
+
 
 class SavedLaw(FeedbackAgent):
     def __init__(
@@ -69,7 +71,7 @@ def load_folder(folder: Path) -> Callable[[System], Agent]:
             )
         facts = details
         if system.fingerprint != fingerprint:
-            facts = {key: value for key, value in details.items() if not key.endswith("_gap")}
+            facts = {key: value for key, value in details.items() if key not in _OF_ITS_PLANT}
             facts["note"] = f"Designed for {name}, with other equations or settings."
         if own is None:
             return SavedLaw(system, law, facts, caveats, "needs_no_observer" in record)

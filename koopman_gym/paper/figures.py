@@ -79,7 +79,7 @@ def lifted_space() -> Figure:
 
 def lqr_against_kooc() -> Figure:
     episodes = {name.upper(): control_example.run(name).trajectory for name in ("lqr", "kooc")}
-    figure = trajectory_figure(control_example.SYSTEM, episodes, None, "")
+    figure = trajectory_figure(control_example.SYSTEM, episodes, None, "", as_in_paper=True)
     ratio = episodes["KOOC"].cost / episodes["LQR"].cost
     figure.suptitle(f"Under continuous feedback, KOOC costs {ratio:.2f} of what LQR does")
     return figure

@@ -1,8 +1,8 @@
 """Each agent's episode from one start, beside the optimum's.
 
-Up to three states get the paper's three panels: phase plane, states and running cost. Up to twelve
-get a panel each, and more than that a picture of the field for each agent. One more panel may
-show where each agent loses its regret.
+Each signal has a panel of its own, beside the running cost and where each agent loses its regret.
+Up to three states also get the phase plane, and very many a picture of the field for each agent.
+The paper's figure has all its states in one panel.
 """
 
 import functools
@@ -14,18 +14,25 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
+from koopman_gym.plots.signals import Signal, is_delay, selection
 from koopman_gym.plots.style import OPTIMUM_COLOUR, agent_colours, plain
 from koopman_gym.rendering.phase_plane import broken_at_wraps, draw_backdrop
-from koopman_gym.rendering.scenes import MOST_NAMED_STATES
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 _OPTIMUM_STYLE = {"color": OPTIMUM_COLOUR, "linewidth": 6, "alpha": 0.7, "zorder": 1}
-_MOST_IN_ONE_PANEL = 3
-_MOST_INPUT_PANELS = 4
+_END_STYLE: dict[str, Any] = {
+    "facecolor": "0.92",
+    "edgecolor": "0.55",
+    "hatch": "////",
+    "zorder": 0,
+}
+_END_IN_VIEW = 2.0  # Times the range of a signal. A farther limit or bound would flatten it.
+_MOST_IN_A_PLANE = 3  # States
 _START_ENTRIES_SHOWN = 6
-_COLUMNS = _ROWS = 4  # Of panels. Past both, the rows get longer.
+_COLUMNS = 4  # Of panels
+_ROW_HEIGHTS = (3.0, 2.4)  # Inches: of up to two rows, and of more
 _RUNAWAY = 20.0  # Times the least cost. Such an episode would flatten the others' curves.
 
 
@@ -56,8 +63,12 @@ def trajectory_figure(
     colours: Mapping[str, str] | None = None,
     regrets: Mapping[str, tuple[Array, Array]] | None = None,
     below: Sequence[Section] = (),
+    as_in_paper: bool = False,
 ) -> Figure:
-    """Each row of a trajectory stands for `stride` steps. A regret is steps and values."""
+    """Each row of a trajectory stands for `stride` steps. A regret is steps and values.
+
+    `as_in_paper` gives three panels, which need only a trajectory's first three states.
+    """
     colours = colours or agent_colours(episodes)
     styled: list[tuple[str, Trajectory, dict[str, Any]]] = [
         (
@@ -73,28 +84,26 @@ def trajectory_figure(
         _Curve(*one, stride * system.dt * np.arange(len(one[1].states), dtype=float))
         for one in styled
     ]
-    kept = curves[0].episode.states.shape[1] if curves else 0  # A study keeps the first three.
-    if kept <= _MOST_IN_ONE_PANEL:
-        layout = _three_panels
-    else:
-        layout = _panel_a_state if system.n <= MOST_NAMED_STATES else _fields
+    layout = _three_panels if as_in_paper else _panel_a_signal
     whole = Figure(layout="constrained")
     canvas = functools.partial(_top_of, whole, below)
     figure, (running, *further) = layout(canvas, system, curves, 1 + bool(regrets))
     _draw_running_costs(running, curves)
     if regrets:
         _draw_regrets(further[0], system, curves, regrets)
-    if len(curves) > 3 or kept > _MOST_IN_ONE_PANEL:
-        figure.legend(
-            *running.get_legend_handles_labels(), loc="outside right center", frameon=False
-        )
+    if len(curves) > 3 or not as_in_paper:
+        if not as_in_paper:
+            running.fill_between([], [], label="past a limit or bound", **_END_STYLE)
+        handles = running.get_legend_handles_labels()
+        figure.legend(*handles, loc="outside right center", frameon=False)
     elif curves:
         running.set_ylim(top=1.3 * running.get_ylim()[1])  # Room for the legend.
         running.legend(loc="upper right")
     if curves:
-        start = curves[0].episode.states[0]
+        first = curves[0].episode.states[0, : system.n]
+        start = [value for i, value in enumerate(first) if not is_delay(system, i)]
         entries = [f"{value:.4g}" for value in start[:_START_ENTRIES_SHOWN]]
-        shown = ", ".join(entries + ["..."] * (system.n > len(entries)))
+        shown = ", ".join(entries + ["..."] * (len(start) > len(entries) or len(first) < system.n))
         figure.suptitle(f"{plain(system.name)} from ({shown})")
     return whole
 
@@ -159,36 +168,42 @@ def _draw_regrets(
 def _three_panels(
     canvas: _Canvas, system: System, curves: list[_Curve], spare: int
 ) -> tuple[_Part, list[Axes]]:
-    """Like the other layouts, it returns `spare` empty panels."""
+    """Like the other layout, it returns `spare` empty panels."""
     figure = canvas(10 + 3 * spare, 4.4)
     phase, states, *rest = figure.subplots(1, 2 + spare)
-    marks = {"marker": "."} if system.discrete else {}
     for _, episode, style, times in curves:
         rows = broken_at_wraps(system, episode.states, times)
         states.plot(rows[:, -1], rows[:, :-1], **style)
-        if system.n > 1:
-            phase.plot(*rows[:, :2].T, **style, **marks)
-        else:
-            phase.plot(episode.states[:-1, 0], episode.inputs[:, :1].sum(axis=1), **style, **marks)
     if (points := _framed_states(curves)) is not None:
         states.set_ylim(_around(points))
-        phase.set_xlim(_around(points[:, 0]))
-        if system.n > 1:
-            phase.set_ylim(_around(points[:, 1]))
     if curves:
         _label_states(system, _framed(curves)[-1], states)
-    if system.n > 1:
-        for curve in curves[:1]:
-            phase.plot(*curve.episode.states[0, :2], "o", color="0.3", label="start")
-        phase.set(title="Phase plane", xlim=phase.get_xlim(), ylim=phase.get_ylim())
-        draw_backdrop(phase, system)
-        phase.legend()
-    else:
-        phase.set(
-            title="Input against state", xlabel=system.states[0], ylabel="".join(system.inputs[:1])
-        )
     states.set(title="States", xlabel="t")
+    _draw_phase_plane(phase, system, curves)
     return figure, rest
+
+
+def _draw_phase_plane(axes: Axes, system: System, curves: list[_Curve]) -> None:
+    """Of the first two states; or with one, the first input against it."""
+    marks: dict[str, Any] = {"marker": "."} if system.discrete else {}
+    for _, episode, style, _ in curves:
+        if system.n > 1:
+            axes.plot(*broken_at_wraps(system, episode.states)[:, :2].T, **style, **marks)
+        else:
+            axes.plot(episode.states[:-1, 0], episode.inputs[:, :1].sum(axis=1), **style, **marks)
+    if (points := _framed_states(curves)) is not None:
+        axes.set_xlim(_around(points[:, 0]))
+        if system.n > 1:
+            axes.set_ylim(_around(points[:, 1]))
+    if system.n == 1:
+        axes.set(title="Input against state", xlabel=system.states[0])
+        axes.set(ylabel="".join(system.inputs[:1]))
+        return
+    for curve in curves[:1]:
+        axes.plot(*curve.episode.states[0, :2], "o", color="0.3", label="start")
+    axes.set(title="Phase plane", xlim=axes.get_xlim(), ylim=axes.get_ylim())
+    draw_backdrop(axes, system)
+    axes.legend(fontsize="small")
 
 
 def _label_states(system: System, curve: _Curve, axes: Axes) -> None:
@@ -201,53 +216,87 @@ def _label_states(system: System, curve: _Curve, axes: Axes) -> None:
         axes.annotate(name, point, xytext=(10, 0), textcoords="offset points", va="center")
 
 
-def _grid(canvas: _Canvas, count: int, height: float) -> tuple[_Part, list[Axes]]:
-    rows = min(math.ceil(count / _COLUMNS), _ROWS)
+def _grid(canvas: _Canvas, count: int) -> tuple[_Part, list[Axes]]:
+    rows = math.ceil(count / _COLUMNS)
     columns = math.ceil(count / rows)
-    figure = canvas(14, height * rows + 0.4)
+    figure = canvas(14, _ROW_HEIGHTS[rows > 2] * rows + 0.4)
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def _panel_a_state(
+def _panel_a_signal(
     canvas: _Canvas, system: System, curves: list[_Curve], spare: int
 ) -> tuple[_Part, list[Axes]]:
-    inputs = system.inputs[:_MOST_INPUT_PANELS]
-    figure, panels = _grid(canvas, system.n + len(inputs) + spare, height=2.4)
-    points = _framed_states(curves)
-    for i, (name, axes) in enumerate(zip(system.states, panels, strict=False)):
-        for _, episode, style, times in curves:
-            rows = broken_at_wraps(system, episode.states, times)
-            axes.plot(rows[:, -1], rows[:, i], **style)
-        if not system.references[i]:
-            axes.axhline(system.target[i], color="0.6", linestyle=":", zorder=0)
-        if points is not None:
-            axes.set_ylim(_around(points[:, i]))
-        axes.set(title=plain(name), xlabel="t")
-    for j, (name, axes) in enumerate(zip(inputs, panels[system.n :], strict=False)):
-        for _, episode, style, times in curves:
-            axes.step(times[: len(episode.inputs)], episode.inputs[:, j], where="post", **style)
-        axes.set(title=f"input {name}", xlabel="t")
+    signals, field, omitted = selection(system)
+    has_plane = system.n <= _MOST_IN_A_PLANE and not (system.n > 1 and is_delay(system, 1))
+    first = len(curves) if field else int(has_plane)
+    figure, panels = _grid(canvas, first + len(signals) + spare)
+    if field and curves:
+        _draw_fields(figure, panels[:first], system, curves, field)
+    elif has_plane:
+        _draw_phase_plane(panels[0], system, curves)
+    for signal, axes in zip(signals, panels[first:], strict=False):
+        _draw_signal(axes, signal, curves)
+    if omitted:
+        figure.supxlabel(f"{omitted} more signals are left out.", fontsize="medium")
     return figure, panels[-spare:]
 
 
-def _fields(
-    canvas: _Canvas, system: System, curves: list[_Curve], spare: int
-) -> tuple[_Part, list[Axes]]:
-    figure, panels = _grid(canvas, len(curves) + spare, height=3.8)
+def _draw_signal(axes: Axes, signal: Signal, curves: list[_Curve]) -> None:
+    in_view, framed = [np.array([signal.target])], [curve.name for curve in _framed(curves)]
+    for name, episode, style, times in curves:
+        drawn = []
+        if (values := signal.values(episode)) is not None:
+            jumps = np.flatnonzero(signal.is_angle & (np.abs(np.diff(values)) > np.pi)) + 1
+            line = (np.insert(part, jumps, np.nan) for part in (times[: len(values)], values))
+            axes.plot(*line, drawstyle="steps-post" if signal.kind == "input" else None, **style)
+            drawn.append(values)
+        if signal.sensor is not None and episode.readings is not None:
+            drawn.append(episode.readings[:, signal.sensor])
+            alpha = 1.0 if values is None else 0.3
+            axes.plot(times, drawn[-1], ".", color=style["color"], markersize=2, alpha=alpha)
+        in_view += drawn if name in framed else []
+    axes.axhline(signal.target, color="0.6", linestyle=":", zorder=0)
+    beyond = _mark_ends(axes, signal, np.concatenate(in_view))
+    kind = "" if signal.kind == "state" else f"{signal.kind} "
+    axes.set(title=f"{kind}{plain(signal.name)}{beyond}", xlabel="t")
+
+
+def _mark_ends(axes: Axes, signal: Signal, values: Array) -> str:
+    """Fits the view to the values, and to the ends that are near them. It names the others."""
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return ""
+    low, high = values.min(), values.max()
+    reach = _END_IN_VIEW * (high - low) or math.inf
+    near = [end for end in signal.ends if low - reach <= end <= high + reach]
+    far = [f"{end:g}" for end in signal.ends if not (end in near or math.isnan(end))]
+    low, high = min([low, *near]), max([high, *near])
+    if high > low:
+        for end, side in zip(signal.ends, (-1, 1), strict=True):
+            if end in near:
+                axes.axhspan(end, end + side * (high - low), **_END_STYLE)
+        axes.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))
+    word = "limit" if signal.kind == "input" else "bound"
+    return f" ({word}{'s' * (len(far) > 1)} {', '.join(far)})" if far else ""
+
+
+def _draw_fields(
+    figure: _Part, panels: list[Axes], system: System, curves: list[_Curve], states: list[int]
+) -> None:
     # States in unlike units share a colour bar only as multiples of their scales.
-    errors = {c.name: (c.episode.states - system.target) / system.scales.states for c in curves}
+    target, sizes = system.target[states], system.scales.states[states]
+    errors = {c.name: (c.episode.states[:, states] - target) / sizes for c in curves}
     largest = max(np.abs(errors[curve.name]).max() for curve in _framed(curves)) or 1.0
-    named = np.linspace(0, system.n - 1, 5).round().astype(int)
-    for curve, axes in zip(curves, panels, strict=False):
+    named = np.linspace(0, len(states) - 1, 5).round().astype(int)
+    for curve, axes in zip(curves, panels, strict=True):
         image = axes.pcolormesh(
             curve.times,
-            range(system.n),
+            range(len(states)),
             errors[curve.name].T,
             cmap="RdBu_r",
             vmin=-largest,
             vmax=largest,
         )
         axes.set(title=plain(curve.name), xlabel="t", xlim=(0, system.dt * system.steps))
-        axes.set_yticks(named, [system.states[i] for i in named])
-    figure.colorbar(image, ax=panels[len(curves) - 1], label="error / farthest start")
-    return figure, panels[-spare:]
+        axes.set_yticks(named, [system.states[states[i]] for i in named])
+    figure.colorbar(image, ax=panels[-1], label="error / farthest start")

@@ -12,6 +12,7 @@ from koopman_gym.estimation.estimator import estimated_names, estimates_along
 from koopman_gym.evaluation.result import Evaluation
 from koopman_gym.evaluation.statistics import ratio_gap
 from koopman_gym.plots.episodes import Section
+from koopman_gym.plots.signals import is_delay
 from koopman_gym.plots.style import agent_colours, gap_axis, plain
 from koopman_gym.systems.informed import informed_states, informed_system
 from koopman_gym.systems.system import System
@@ -71,7 +72,7 @@ def _estimate_section(system: System, scores: Mapping[str, Evaluation]) -> Secti
 
 
 def _signals(system: System, score: Evaluation) -> list[_Signal]:
-    """Whatever is not read exactly, and then the readings that are not simply a state."""
+    """Whatever is neither read exactly nor a delay, and then the readings that are not simply a state."""
     episode, sensors, n = score.trajectories[0], system.sensors, system.n
     informed, steps = informed_system(system), len(episode.costs) - episode.diverged
     if estimated_names(system) != informed.states:  # An observer with other loads than the draws
@@ -86,7 +87,7 @@ def _signals(system: System, score: Evaluation) -> list[_Signal]:
     signals = [
         _Signal(name, truth[:, i], errors[:, i], deviations[:, i], noise.get(i))
         for i, name in enumerate(informed.states)
-        if not sensors.exactly_read[i]
+        if not (sensors.exactly_read[i] or (i < n and is_delay(system, i)))
     ]
     expected = sensors.read(truth[:, :n] + errors[:, :n], means[:, n:])
     for i in (i for i, shown in enumerate(sensors.shown) if shown is None):

@@ -101,7 +101,7 @@ def episode_figure(env: EnvResults, colours: dict[str, str]) -> Figure | None:
     best = env.optimum.get(seed, {}).get("trajectory")
     stride = next(iter(stored.values()))["stride"]
     optimal = best and _trajectory(best)
-    return trajectory_figure(system, episodes, optimal, env.kind, stride, colours)
+    return trajectory_figure(system, episodes, optimal, env.kind, stride, colours, as_in_paper=True)
 
 
 def _trajectory(stored: Result) -> Trajectory:

@@ -29,7 +29,7 @@ class PID(FeedbackAgent):
             controls: `{"power": "T"}`, or the text `"power:T"`.
         gains: For each input, `{"kp": 2, "ki": 0.1, "kd": 0, "tf": 0}`, in place of tuning.
 
-    Attributes: `pairs` and `gains`, in the same forms.
+    Attributes: `pairs` and `gains`, in the same forms; `warning`, of what its trials found, or None.
     """
 
     _needs_no_observer = True
@@ -57,12 +57,15 @@ class PID(FeedbackAgent):
         rows = zip(plant.inputs, numbers.tolist(), strict=True)
         self.gains = {u: dict(zip(GAINS, row, strict=True)) for u, row in rows}
         self.law = Loops(self.system, loops.signals).law(numbers)
-        if failure := _failure(loops, numbers, is_tuned=gains is None):
-            self.caveats = (failure,)
-            warnings.warn(failure, RuntimeWarning, stacklevel=2)
+        starts = loops.system.sample_starts(design.random_stream("pid check"), _TRIALS)
+        trials = CheckedLaw(loops.system, starts, loops.law(numbers), "", ignores_end=True)
+        self.warning = _failure(trials, loops.growth(numbers), is_tuned=gains is None)
+        if self.warning:
+            warnings.warn(self.warning, RuntimeWarning, stacklevel=2)
 
     def details(self) -> dict[str, Any]:
-        return {"law": str(self).replace("\n", "; ")}
+        facts = {"law": str(self).replace("\n", "; ")}
+        return facts | {"warning": self.warning} if self.warning else facts
 
     def __str__(self) -> str:
         def line(name: str, aim: str) -> str:
@@ -104,11 +107,9 @@ def _tuned(
     return tuned.loops, tuned.gains
 
 
-def _failure(loops: Loops, gains: Array, is_tuned: bool) -> str | None:
-    starts = loops.system.sample_starts(design.random_stream("pid check"), _TRIALS)
-    law = CheckedLaw(loops.system, starts, loops.law(gains), "", ignores_end=True)
+def _failure(law: CheckedLaw, growth: float, is_tuned: bool) -> str | None:
     if not law.failures:
-        return "Under these gains the target is unstable." if loops.growth(gains) else None
+        return "Under these gains the target is unstable." if growth else None
     if not is_tuned:
         return f"With these gains, {law.failures}."
     if not (law.diverged or law.unsettled):
