@@ -56,7 +56,10 @@ class CheckedLaw:
         if diverged.any():
             parts.append(f"{diverged.sum():,} of {len(diverged):,} trial episodes diverged")
         if self.unsettled:
-            parts.append(f"{self.unsettled} of {len(self.starts)} ended far from the target")
+            of_what = "" if parts else " trial episodes"
+            parts.append(
+                f"{self.unsettled} of {len(self.starts)}{of_what} ended far from the target"
+            )
         return ", and ".join(parts) or None
 
     @property

@@ -51,10 +51,7 @@ class EstimatingAgent(Agent):
         self.caveats = agent.caveats
         if not uses_observer(system):
             self.caveats += tuple(filter(None, [blind_spot(system)]))
-        cautious = None if agent._does_more() else agent._cautious_policy()
-        self._policy = EstimatingPolicy(
-            system, self._estimator, cautious or _unclipped(agent), agent.system.n, bool(cautious)
-        )
+        self._kept_policy = self._new_policy()
         at_target = dict(zip(system.readings, system.sensors.read(system.target), strict=True))
         memory, readings = self._belief, np.array([at_target[name] for name in self._readings])
         for _ in range(2):  # It compiles now, and not in its first actions.
@@ -82,6 +79,19 @@ class EstimatingAgent(Agent):
         law, details = agent._whole_law(), agent.details()
         later = {"estimator": estimator}
         write_law(Path(folder), agent.system, law, details, agent.caveats, later)
+
+    @property
+    def _policy(self) -> EstimatingPolicy:
+        """An agent with a memory in its attributes is copied for each row of a batch."""
+        return self._new_policy() if self.agent._does_more() else self._kept_policy
+
+    def _new_policy(self) -> EstimatingPolicy:
+        agent = self.agent
+        cautious = None if agent._does_more() else agent._cautious_policy()
+        policy = cautious or _unclipped(agent)
+        return EstimatingPolicy(
+            self.system, self._estimator, policy, agent.system.n, bool(cautious)
+        )
 
     def _new_estimator(self) -> Estimator:
         return estimator_of(self.system, self.adapt)

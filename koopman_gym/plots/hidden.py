@@ -72,7 +72,7 @@ def _estimate_section(system: System, scores: Mapping[str, Evaluation]) -> Secti
 
 
 def _signals(system: System, score: Evaluation) -> list[_Signal]:
-    """Whatever is neither read exactly nor a delay, and then the readings that are not simply a state."""
+    """What is neither read exactly nor a delay, and then the readings that are no plain state."""
     episode, sensors, n = score.trajectories[0], system.sensors, system.n
     informed, steps = informed_system(system), len(episode.costs) - episode.diverged
     if estimated_names(system) != informed.states:  # An observer with other loads than the draws

@@ -22,6 +22,7 @@ from koopman_gym.agent.c_check import compiled_policy
 from koopman_gym.agent.interface import policy_of
 from koopman_gym.compiler.c_code import DOUBLE, FLOAT
 from koopman_gym.evaluation.units import gap
+from koopman_gym.simulation.compiled import CompiledStepper
 
 PLANTS = Path(__file__).parents[2] / "tests" / "plants"
 SEED = 41  # The defaults were chosen on seeds 0 to 7, and 50.
@@ -203,7 +204,7 @@ def pid():
 
 def searched_cost(system, read, starts, near):
     """Differential evolution, within a factor of 30 of the gains that it is `near`, down to 0."""
-    step, (low, high), dt = design.batched_step(system), system.limits.T, system.dt
+    step, (low, high), dt = system.derived(CompiledStepper).step, system.limits.T, system.dt
     sizes = np.array([[*gains.values()] for gains in near.values()])
     sizes[:, 3] = np.maximum(sizes[:, 3], dt)
 
@@ -218,8 +219,8 @@ def searched_cost(system, read, starts, near):
             rate, last = (tf * rate + error - last) / (tf + dt), error
             u = system.holding_input + kp * error + integral + ki * dt * error + kd * rate
             integral += ki * dt * error * ((u - u.clip(low, high)) * ki * error <= 0)
-            x, cost = step(x, u.clip(low, high))
-            total = total + np.where((x == x.clip(*system.bounds.T)).all(axis=1), cost, np.inf)
+            x, cost, crashed = step(x, u.clip(low, high))
+            total = total + np.where(crashed, np.inf, cost)
         return np.nan_to_num(total.reshape(len(gains), -1).mean(axis=1), nan=np.inf)
 
     box = [(-6.4, 6.4), (-6.4, 6.4), (-6.4, 6.4), (0, 6.4)] * system.m

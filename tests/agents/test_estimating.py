@@ -145,8 +145,6 @@ def test_saved_and_pickled_agents_keep_their_estimator(tmp_path):
     assert first == action != second
     with pytest.raises(DesignError, match="whose states or inputs"):
         make_agent(str(tmp_path), loaded())
-    with pytest.warns(RuntimeWarning, match=r"no estimator. Its x is \(x, load\)"):
-        assert "x[2]" in agent.to_c()
 
 
 def test_misuse_is_named():

@@ -71,13 +71,13 @@ def test_a_saved_law_says_when_the_plant_is_another(tmp_path):
         make_agent(str(tmp_path), "Lorenz")
 
 
-def test_an_observer_is_kept_in_a_folder_and_missed_in_c(tmp_path):
+def test_an_observer_is_kept_in_a_folder_and_the_law_alone_says_what_it_lacks(tmp_path):
     agent = make_agent("lqr", STORED / "observed-2.toml")
     agent.save(tmp_path)
     loaded = make_agent(str(tmp_path), STORED / "observed-2.toml")
     assert [loaded.act([y])[0] for y in (1, 0, 2)] == [agent.act([y])[0] for y in (1, 0, 2)]
     with pytest.warns(RuntimeWarning, match="has no observer"):
-        assert "has no observer" in agent.to_c()
+        assert "const double x[2], long step" in agent.agent.to_c()
 
 
 @pytest.mark.slow

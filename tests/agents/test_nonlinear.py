@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from koopman_gym import DesignError, System, evaluate, gap_map, load_system, make_agent
-from koopman_gym.optimum.planner import Planner
+from koopman_gym.optimum.tracking import TrackingPlanner
 
 CASES = {
     "BilinearManifold": (-5, 5),
@@ -79,9 +79,9 @@ def test_hjb_says_when_it_fails(grid_only):
 def test_nmpc_counts_a_failed_solve_and_falls_back(monkeypatch):
     agent, x = make_agent("nmpc", "Duffing", horizon=3), np.array([0.5, 0.0])
     agent.act(x)
-    ahead = agent._controller.search(x, 0).after_one_step()
-    monkeypatch.setattr(Planner, "improve", lambda *_: None)
-    monkeypatch.setattr(Planner, "search", lambda *_: None)
+    ahead = agent._control.controller.search(x, 0).after_one_step()
+    monkeypatch.setattr(TrackingPlanner, "improve", lambda *_: None)
+    monkeypatch.setattr(TrackingPlanner, "search", lambda *_: None)
     actions = [agent.act(state) for state in (*ahead.states[:2], x)]
     assert agent.details()["failed_solves"] == 3
     np.testing.assert_array_equal(actions[:2], ahead.inputs)

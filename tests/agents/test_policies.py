@@ -259,7 +259,8 @@ def test_a_reading_that_is_not_finite_is_refused_and_does_no_harm(name):
             with pytest.raises(InputError, match="must be finite"):
                 agent.predict([observation, faulty])
         np.testing.assert_allclose(agent.act(observation), wanted, rtol=1e-12)
-    assert agent.details() == details
+    timed = {key: value for key, value in agent.details().items() if key.endswith("_seconds")}
+    assert agent.details() == details | timed
 
 
 def test_predict_keeps_a_reading_that_is_not_finite_from_a_subclass():

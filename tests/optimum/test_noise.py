@@ -223,5 +223,6 @@ def test_the_double_wells_reference_is_within_a_percent_of_a_fine_grid():
 def test_the_reference_keeps_its_distance_from_a_bound_that_a_kick_could_cross():
     limits = {"limits": {"u": (0, 2)}, "bounds": (0, 2), "start": (0.5, 1.5), "target": 1.6}
     tank = System({"h": "u - 0.5*sqrt(h)"}, dt=0.1, steps=100, noise=0.25, R=10, **limits)
-    lqr, hjb = (evaluate(tank, name, 2000, optimum=False) for name in ("lqr", "koopman-hjb"))
+    with pytest.warns(RuntimeWarning, match="fails from a few starts: . of 2,000 trial episodes"):
+        lqr, hjb = (evaluate(tank, name, 2000, optimum=False) for name in ("lqr", "koopman-hjb"))
     assert hjb.diverged.mean() < 0.001 and lqr.diverged.mean() > 0.3

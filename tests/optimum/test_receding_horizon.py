@@ -5,8 +5,8 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 
-from koopman_agents import nmpc
 from koopman_gym import InputError, design, load_system, make_agent, optimal_cost
+from koopman_gym.optimum import real_time
 from koopman_gym.optimum.planner import Planner
 from koopman_gym.optimum.receding_horizon import RecedingHorizon
 
@@ -91,7 +91,7 @@ def test_nmpc_pauses_between_searches_that_fail_and_the_oracle_does_not(searches
 @pytest.mark.parametrize(("horizon", "count"), [(None, 1), (10, 2)])
 def test_nmpc_builds_only_the_planners_that_it_uses(system, monkeypatch, horizon, count):
     built = []
-    monkeypatch.setattr(nmpc, "Planner", lambda *arguments: built.append(arguments))
+    monkeypatch.setattr(real_time, "TrackingPlanner", lambda *arguments: built.append(arguments))
     make_agent("nmpc", system, horizon=horizon)
     assert len(built) == count and built[-1][2] == pytest.approx(system.Qf)
 

@@ -128,7 +128,9 @@ def scripted_search(costs, variations=None):
         arrays = map(np.zeros, [(3, 1), (2, 1), (2, 1, 1)])
         return cost and Plan(*arrays, cost, 0.0, True, np.zeros((3, 1)), 0.0, 0.0)
 
-    optimiser = SimpleNamespace(system=system, horizon=2, iterations=0, stop=[0], solve=solve)
+    optimiser = SimpleNamespace(
+        system=system, horizon=2, iterations=0, must_stop=False, solve=solve
+    )
     optimiser.defect_cost_to_target = lambda _: 1.0
     return Search(optimiser, np.zeros(1)).run(itertools.repeat(stay_home(system)))
 

@@ -17,6 +17,7 @@ from koopman_gym.design import FeedbackAgent
 _MOST_INPUTS = 12
 _TRIALS = 40
 _HOPELESS = 0.75  # Of those. If so many fail, and some by diverging, there is no agent.
+_GOOD_ENOUGH = 1.0  # A gap
 _REMEDY = "One loop an input is too little here; try lqr or nmpc, or other `pairs`."
 
 
@@ -29,7 +30,7 @@ class PID(FeedbackAgent):
             controls: `{"power": "T"}`, or the text `"power:T"`.
         gains: For each input, `{"kp": 2, "ki": 0.1, "kd": 0, "tf": 0}`, in place of tuning.
 
-    Attributes: `pairs` and `gains`, in the same forms; `warning`, of what its trials found, or None.
+    Attributes: `pairs` and `gains`, in the same forms; `warning`, from its trials, or None.
     """
 
     _needs_no_observer = True
@@ -108,7 +109,8 @@ def _tuned(
 
 
 def _failure(law: CheckedLaw, growth: float, is_tuned: bool) -> str | None:
-    if not law.failures:
+    # In a short episode even the optimum may end far from the target.
+    if not law.failures or (not law.many.diverged.any() and (law.gap or 0.0) < _GOOD_ENOUGH):
         return "Under these gains the target is unstable." if growth else None
     if not is_tuned:
         return f"With these gains, {law.failures}."
