@@ -40,7 +40,9 @@ class Precision:
 
     def number(self, value: float) -> str:
         if not math.isfinite(value):
-            return "NAN" if math.isnan(value) else "-" * (value < 0) + "INFINITY"
+            return (
+                "NAN" if math.isnan(value) else "-" * (value < 0) + "HUGE_VAL" + self.suffix.upper()
+            )
         sizes = np.finfo(self.dtype)
         if abs(value) > float(sizes.max):
             raise DesignError(

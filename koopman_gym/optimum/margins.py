@@ -26,6 +26,7 @@ _DEVIATIONS = 5.0  # A plan may ride a bound for a hundred steps in each of many
 _LARGEST_SEEN = 2.5  # Times the largest error so far, which is allowed for in any step
 _BIAS_SEEN = 1.5  # Times the bias, which is allowed for in every step
 _USABLE = 0.5  # Of an input's room. Other bounds may need the rest.
+_ENOUGH = 0.8  # Of a margin
 _WIDEST = 0.5  # Of the way from a bound to the target, or to the middle between two
 _NEAR = 1.2  # Times that. A plan that stays further from every bound needs no margins.
 _WITHIN_REACH = 20.0  # In scales
@@ -63,6 +64,22 @@ class Margins:
         # They never fall along the plan, or the next plan would meet the bound a little later.
         margins = np.maximum(np.maximum.accumulate(margins), _LARGEST_SEEN * seen.largest)
         return np.asarray(np.fmin(margins, self._widest))
+
+    def widened(
+        self, margins: Array | None, plan: Plan, estimate: Estimate, seen: ErrorsSeen
+    ) -> Array | None:
+        """Those that a plan was made with, grown to its own. None if it keeps most of its own."""
+        if margins is None or not plan.multipliers.any():
+            return None
+        if (own := self.along(plan, estimate, seen)) is None:
+            return None
+        states, (low, high) = plan.states[1 : len(own)], self._bounds.T
+        rows = np.arange(max(len(own), len(margins)))
+        own, margins = (one[np.minimum(rows, len(one) - 1)] for one in (own, margins))
+        kept = np.maximum(np.minimum(states - low, high - states), margins[1 : len(states) + 1])
+        return (
+            np.maximum(own, margins) if (kept < _ENOUGH * own[1 : len(states) + 1]).any() else None
+        )
 
     def _computed(
         self, sides: Array, states: Array, inputs: Array, limits: Array, errors: tuple[Array, ...]

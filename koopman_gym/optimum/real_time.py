@@ -34,6 +34,9 @@ from koopman_gym.systems.system import System
 from koopman_gym.values import Array
 
 _SEARCH_PAUSE = 10  # Steps, while solves fail: a search costs as much as a hundred of them.
+_SETBACK, _LEAST_SETBACK = 0.1, 5.0  # A rise in a plan's cost: as a share, and in typical steps
+_SEARCHES, _SEARCH_PERIOD = 40, 3  # The most after a setback, and the steps between them
+_TIGHTENINGS = 2  # Of the margins in a step
 _BACK_OFF = 5  # Times the iterations of a step, for the dozens of solves of `caution`
 _EXPLAINED = 3.0  # Deviations. A margin allows for such an error already.
 _ROUND_OFF = 1e-10  # In scales
@@ -45,6 +48,7 @@ class RealTimeMemory(NamedTuple):
     planning: Memory
     seen: ErrorsSeen
     expected: tuple[Array, Array] | None = None
+    searches_left: int = 0
 
 
 @dataclass(eq=False)
@@ -98,6 +102,7 @@ class RealTimeControl:
         seen = self._seen(memory, x)
         self._allow(sys.maxsize if is_first else self._iterations)
         planned = self._planned(memory.planning, given, seen)
+        planned, searches_left = self._after_setback(memory, planned, x)
         planning, action = self.controller.followed(planned, x, given.limits)
         if given.root.any() and not self._rests(planned, x):
             self._track()
@@ -105,7 +110,7 @@ class RealTimeControl:
             action = backed_off(self.controller, planned, given, action)
         expected = self._expected(given, action)
         self.work.add(is_first, self._iterations_so_far - before, time.perf_counter() - began)
-        return RealTimeMemory(planning, seen, expected), action
+        return RealTimeMemory(planning, seen, expected, searches_left), action
 
     def _planned(self, memory: Memory, estimate: Estimate, seen: ErrorsSeen) -> Memory:
         x, controller = estimate.mean, self.controller
@@ -125,7 +130,38 @@ class RealTimeControl:
         if is_settled and is_on_plan(self.system, memory, x):
             return controller.updated(memory, x)
         self._track()
-        return controller.replanned(memory, x)
+        memory = controller.replanned(memory, x)
+        if self._margin is not None or memory.plan is None:
+            return memory
+        plan = memory.plan
+        for _ in range(_TIGHTENINGS):
+            # A plan that uses up the last one's spare input needs wider margins than that did.
+            if (margins := self._margins.widened(margins, plan, estimate, seen)) is None:
+                break
+            self._restrict(estimate.limits, margins)
+            self._track()
+            plan = controller.improved(x, plan, memory.step) or plan
+        return memory._replace(plan=plan)
+
+    def _after_setback(
+        self, memory: RealTimeMemory, planned: Memory, x: Array
+    ) -> tuple[Memory, int]:
+        """With how many searches are left. A swing that falls short leaves a poor local optimum,
+        and it searches again until a search ends within one step's work."""
+        last, plan, searches = memory.planning.plan, planned.plan, memory.searches_left
+        if last is None or plan is None:
+            return planned, 0
+        if plan.cost - last.cost > max(
+            _SETBACK * last.cost, _LEAST_SETBACK * self.system.scales.cost
+        ):
+            return planned, _SEARCHES
+        if not searches or planned.step % _SEARCH_PERIOD:
+            return planned, searches
+        other = self.controller.search(x, planned.step)
+        if other is not None and other.feasible and other.cost < plan.cost:
+            planned = planned._replace(plan=other)
+        was_cut_short = any(planner.is_spent for planner in self._planners)
+        return planned, searches - 1 if was_cut_short else 0
 
     def _allow(self, iterations: int) -> None:
         for planner in self._planners:
@@ -151,9 +187,10 @@ class RealTimeControl:
             return memory.seen
         plan = memory.planning.plan
         reach = np.abs(system.difference(plan.states, system.target)).max(axis=0) if plan else 0.0
-        if (np.abs(error) > SAME_BASIN * np.maximum(system.scales.states, reach)).any():
+        sizes = np.maximum(system.scales.states, reach)
+        if (np.abs(error) > SAME_BASIN * sizes).any():
             return memory.seen  # That is a blow, or the start of another run, and no model's error.
-        return memory.seen.updated(error)
+        return memory.seen.updated(error, sizes)
 
     def _expected(self, estimate: Estimate, action: Array) -> tuple[Array, Array] | None:
         """None past a bound or a limit, where the environment's step does not go."""

@@ -26,6 +26,10 @@ class TrackingPlanner(Planner):
         """From now on. Once those are spent, it finds no plans."""
         self._optimiser.last_iteration = self.iterations + iterations
 
+    @property
+    def is_spent(self) -> bool:
+        return self._optimiser.must_stop
+
     def restrict(self, limits: Array, margins: Array | None) -> None:
         self._optimiser.restrict(limits, margins)
 
@@ -41,7 +45,7 @@ class TrackingPlanner(Planner):
 
     def _best_of(self, search: Search) -> Plan | None:
         if self.is_tracking and search.basins:
-            return self._tracked(search.start, search.basins[0].plan) or search.basins[0].plan
+            return search.basins[0].plan  # The next steps refine it.
         if best := super()._best_of(search):
             return best
         return search.nearest and self._tracked(search.start, search.nearest)

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 
 
 def checked(system, function):
-    starts = system.sample_starts(np.random.default_rng(0), 40)
+    starts = system.sample_starts(np.random.default_rng(1), 40)
     return CheckedLaw(system, starts, FeedbackLaw.traced(system, function), "a law", True)
 
 

@@ -56,11 +56,16 @@ def test_it_brakes_early_enough_with_a_weak_actuator_in_any_units():
 
 
 @pytest.mark.parametrize(
-    "stated", [{"noise": {"v": 0.05}}, {"sensors": {"x": 0.01}}, {"vary": {"k": (0.8, 1.2)}}]
+    ("system", "stated"),
+    [
+        (CART, {"noise": {"v": 0.05}}),
+        (CART, {"sensors": {"x": 0.01}}),
+        (MOTOR, {"vary": {"Rs": (0.3, 0.5), "Ld": (0.001, 0.0014)}}),
+    ],
 )
-def test_what_is_stated_is_allowed_for(stated):
-    cart = CART.replace(**stated)
-    bare, kept = (evaluate(cart, "nmpc", 10, options=o, optimum=False) for o in ({"margin": 0}, {}))
+def test_what_is_stated_is_allowed_for(system, stated):
+    true = system.replace(**stated)
+    bare, kept = (evaluate(true, "nmpc", 10, options=o, optimum=False) for o in ({"margin": 0}, {}))
     assert bare.diverged.any() and not kept.diverged.any()
     assert kept.costs[~bare.diverged].sum() <= 1.05 * bare.costs[~bare.diverged].sum()
 

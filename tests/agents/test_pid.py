@@ -70,11 +70,11 @@ def test_it_follows_a_reference_by_a_term_or_by_a_cross_weight():
 def test_it_says_where_no_pid_will_do():
     chain = {"x": "v", "v": "a", "a": "j", "j": "x + u"}
     settings = {"start": 0.1, "limits": {"u": 99}, "dt": 0.1, "steps": 30}
-    with pytest.raises(DesignError, match="No PID was found.*no gains make the target stable"):
+    with pytest.raises(DesignError, match=r"No PID was found.*no gains make the target stable"):
         make_agent("pid", System(chain, sensors={"x": 0}, **settings))
     with pytest.raises(DesignError, match=r"No PID was found.* of 2,000 trial episodes diverged"):
         make_agent("pid", "CartPole")
-    with pytest.warns(RuntimeWarning, match="With these gains.*far from the target"):
+    with pytest.warns(RuntimeWarning, match=r"With these gains.*far from the target"):
         make_agent("pid", LAG, gains=[-1.5])
 
 

@@ -29,7 +29,7 @@ def room(T, heat, outside, draught=0.0):
 @functools.cache
 def room_model(draught=0.0, delay=0):
     heat = np.random.default_rng(0).uniform(0, 3, 50).repeat(20)
-    outside, T = 8 + 6 * np.sin(np.arange(1000) / 15), [18.0]
+    outside, T = np.random.default_rng(1).uniform(2, 14, 200).repeat(5), [18.0]
     for k in range(999):
         T.append(room(T[-1], heat[k], outside[max(k - delay, 0)], draught))
     names = {"state_names": ["T"], "input_names": ["heat", "outside"]}
@@ -118,7 +118,7 @@ def test_saturation_winds_nothing_up(name):
     "name", ["lqr", *(pytest.param(name, marks=SLOW) for name in ("nmpc", "koopman-hjb"))]
 )
 @pytest.mark.parametrize("draught", [0.0, 0.04])
-def test_a_measured_disturbance_is_fed_forward(name, draught):
+def test_a_measured_disturbance_is_fed_forward(name, draught, grid_only):
     plant = room_model(draught).to_system(target=21, disturbances=["outside"], steps=60)
     assert (plant.inputs, plant.readings) == (("heat",), ("T", "outside"))
     T, heat = in_the_room(make_agent(name, plant), 5, draught)
