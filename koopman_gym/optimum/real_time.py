@@ -154,8 +154,8 @@ class RealTimeControl:
         if plan.cost - last.cost > max(
             _SETBACK * last.cost, _LEAST_SETBACK * self.system.scales.cost
         ):
-            return planned, _SEARCHES
-        if not searches or planned.step % _SEARCH_PERIOD:
+            searches = _SEARCHES
+        elif not searches or planned.step % _SEARCH_PERIOD:
             return planned, searches
         other = self.controller.search(x, planned.step)
         if other is not None and other.feasible and other.cost < plan.cost:

@@ -1,17 +1,21 @@
 """A Planner for a plant that keeps leaving its plan. Its bounds are soft, and its work counted."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
-from koopman_gym.optimum.ddp.plan import Accuracy, Plan
+from koopman_gym.optimum.ddp.plan import Plan
 from koopman_gym.optimum.planner import Planner
-from koopman_gym.optimum.search.multistart import CONVERGED, Search
+from koopman_gym.optimum.search.multistart import CONVERGED, FINE, ROUGH, Search
 from koopman_gym.values import Array
 
-_ITERATIONS = 10  # Of one solve while tracking
-_MOST_ITERATIONS = 60  # If it has not yet met the bounds
+_LOOSE = replace(
+    FINE, step_tolerance=1e-5, cost_tolerance=1e-6, negligible_tail=1e-5, iterations=10
+)
+_MOST_ITERATIONS = 60  # Of one solve, over all its levels of the penalties
 _MOST_PENALTY = 1e4  # Times the plan's cost. A stiffer one is slow to leave a bound, or to find it.
-_JUMP = 1.1  # Times the last cost. An unstable plant may have slipped out of its plan's basin.
-_LOOSE = {"step_tolerance": 1e-5, "cost_tolerance": 1e-6, "negligible_tail": 1e-5}
+_JUMP = 1.1  # Times the last plan's cost
 
 
 class TrackingPlanner(Planner):
@@ -51,19 +55,34 @@ class TrackingPlanner(Planner):
         return search.nearest and self._tracked(search.start, search.nearest)
 
     def _tracked(self, start: Array, earlier: Plan) -> Plan | None:
-        accuracy: Accuracy = replace(self._accuracy, **_LOOSE, iterations=_ITERATIONS)  # type: ignore[arg-type]
+        accuracy = replace(_LOOSE, margin=self._accuracy.margin)
         penalty = min(earlier.penalty, _MOST_PENALTY * earlier.cost) or earlier.penalty
-        optimiser, last = self._optimiser, self._optimiser.last_iteration
-        optimiser.last_iteration = min(last, self.iterations + _MOST_ITERATIONS)
+        guess, optimiser = replace(earlier, rigidity=0.0, penalty=penalty), self._optimiser
+        with self._briefly():
+            plan = optimiser.solve(start, guess, accuracy)
+        if plan is not None and plan.cost < _JUMP * earlier.cost:
+            return plan
+        # It has slipped out of its plan's basin. Multiple shooting holds it in, and LQR may too.
+        rough = replace(accuracy, cost_tolerance=ROUGH.cost_tolerance, iterations=ROUGH.iterations)
+        with self._briefly():
+            held = Search(optimiser, start).with_defects(guess, rough)
+        best = _cheapest(plan, held)
+        with self._briefly():
+            regulated = self._survey.guesses.regulator()
+            fresh = optimiser.solve(start, regulated, rough, best.cost if best else math.inf)
+        return _cheapest(best, fresh) or plan
+
+    @contextmanager
+    def _briefly(self) -> Iterator[None]:
+        last = self._optimiser.last_iteration
+        self._optimiser.last_iteration = min(last, self.iterations + _MOST_ITERATIONS)
         try:
-            plan = optimiser.solve(start, replace(earlier, rigidity=0.0, penalty=penalty), accuracy)
-            if plan is not None and plan.cost < _JUMP * earlier.cost:
-                return plan
-            optimiser.last_iteration = min(last, self.iterations + _MOST_ITERATIONS)
-            held = Search(optimiser, start).with_defects(replace(earlier, rigidity=0.0), accuracy)
+            yield
         finally:
-            optimiser.last_iteration = last
-        is_better = (
-            held and held.feasible and not (plan and plan.feasible and plan.cost < held.cost)
-        )
-        return held if is_better else plan
+            self._optimiser.last_iteration = last
+
+
+def _cheapest(*plans: Plan | None) -> Plan | None:
+    """Of those that are feasible."""
+    feasible = (plan for plan in plans if plan and plan.feasible)
+    return min(feasible, key=lambda plan: plan.cost, default=None)

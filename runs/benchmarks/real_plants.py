@@ -82,8 +82,7 @@ def furuta():
         "`nmpc`, told `vary` of the resistance": make_agent(
             "nmpc", nominal.replace(vary={"Rm": (7, 10)})
         ),
-        "do-mpc, 100 steps ahead": DoMPC(nominal, 100, is_helped=False),
-        "do-mpc, 150 steps, from our first plan": DoMPC(nominal, 150, is_helped=True),
+        "do-mpc, 100 steps ahead": DoMPC(nominal, 100),
     }
     heading("controller", "first step, ms", "median, ms", "worst later, ms", "swung up", "costs")
     row(
@@ -127,9 +126,9 @@ class Timed:
 
 class DoMPC:
     """On the same model, cost, limits and terminal cost. Its bounds are soft, and IPOPT is warm
-    started. If it `is_helped`, its first guess is the plan that our search finds."""
+    started."""
 
-    def __init__(self, system, horizon, is_helped):
+    def __init__(self, system, horizon):
         import do_mpc
 
         model, step = do_mpc.model.Model("discrete"), design.casadi_step(system)
@@ -149,8 +148,7 @@ class DoMPC:
         reach = 0.95 * system.bounds[0, 1]
         mpc.set_nl_cons("arm", x[0] ** 2, reach**2, soft_constraint=True, penalty_term_cons=1e3)
         mpc.setup()
-        self.system, self.horizon, self.last = system, horizon, None
-        self.planner = design.Planner(system, system.steps, terminal) if is_helped else None
+        self.system, self.last = system, None
 
     def reset(self):
         self.last = None
@@ -161,12 +159,6 @@ class DoMPC:
             mpc.reset_history()
             mpc.x0, mpc.u0 = x, np.zeros(1)
             mpc.set_initial_guess()
-            if self.planner:
-                plan = self.planner.search(x)
-                for k in range(self.horizon + 1):
-                    mpc.opt_x_num["_x", k, 0, -1] = plan.states[min(k, len(plan.inputs))]
-                for k, u in enumerate(plan.inputs[: self.horizon]):
-                    mpc.opt_x_num["_u", k, 0] = u
         else:
             x = self.system.wrapped(x, self.last)  # Its model's angle runs on past pi.
         self.last = x
