@@ -151,9 +151,8 @@ class RealTimeControl:
         last, plan, searches = memory.planning.plan, planned.plan, memory.searches_left
         if last is None or plan is None:
             return planned, 0
-        if plan.cost - last.cost > max(
-            _SETBACK * last.cost, _LEAST_SETBACK * self.system.scales.cost
-        ):
+        setback = max(_SETBACK * last.cost, _LEAST_SETBACK * self.system.scales.cost)
+        if plan.cost > last.cost + setback:
             searches = _SEARCHES
         elif not searches or planned.step % _SEARCH_PERIOD:
             return planned, searches

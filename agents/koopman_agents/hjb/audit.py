@@ -16,6 +16,7 @@ from koopman_gym import System, design
 
 _NEIGHBOURS = 10
 _MOST_SUSPECTS = 40
+_MOST_SAMPLED, _SAMPLED_A_TRIAL = 200, 5  # A plant that is slow to plan for has fewer trials.
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Gaps:
 
 def audited_gaps(law: CheckedLaw) -> Gaps:
     system, (starts, costs, diverged) = law.system, law.many
-    sample = np.flatnonzero(~diverged[: len(law.starts)])  # The trials, whose optima are known
+    sample = np.flatnonzero(~diverged[: min(_MOST_SAMPLED, _SAMPLED_A_TRIAL * len(law.starts))])
     finished = np.flatnonzero(~diverged)
     count = min(len(law.starts), _MOST_SUSPECTS)
     suspects = finished[_suspects(system, starts[finished], costs[finished], count)]
