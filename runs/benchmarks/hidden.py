@@ -3,7 +3,7 @@
     python runs/benchmarks/hidden.py speed
     python runs/benchmarks/hidden.py gaps [ID ...]
 
-`gaps` takes about a quarter of an hour of one core. Nothing was tuned on its seed.
+`gaps` takes about a quarter of an hour of one core.
 """
 
 import argparse

@@ -167,7 +167,7 @@ class DoMPC:
 
 def pid():
     """The search has a PID of its own in NumPy, and sees the very starts that are scored."""
-    heading("plant", "`pid`", "the search", "`pid` costs more by", "`lqr`", "tuning, s")
+    heading("plant", "`pid`", "the search", "`pid` costs more by", "`lqr`")
     oven = LOADED["oven"].identified(SEED).to_system(target=60, R=0.01)
     cases = {
         "Duffing": (load_system("Duffing"), lambda x: x[:, :1]),
@@ -178,20 +178,11 @@ def pid():
         "satellite": (load_system(PLANTS / "satellite.toml"), lambda x: x[:, 1:4]),
     }
     for name, (system, read) in cases.items():
-        began = time.perf_counter()
         agent = make_agent("pid", system)
-        seconds = time.perf_counter() - began
         own, lqr = (evaluate(system, one, 50, SEED, optimum=False) for one in (agent, "lqr"))
         best = searched_cost(system, read, own.starts, agent.gains)
         costs = (f"{cost:.5g}" for cost in (own.mean_cost, best, lqr.mean_cost))
-        row(
-            name,
-            next(costs),
-            next(costs),
-            gap(own.mean_cost / best - 1),
-            next(costs),
-            figure(seconds),
-        )
+        row(name, next(costs), next(costs), gap(own.mean_cost / best - 1), next(costs))
 
 
 def searched_cost(system, read, starts, near):

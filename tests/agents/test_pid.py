@@ -24,10 +24,11 @@ def test_it_is_the_textbooks_transfer_function(seed):
     assert agent.act([-1]) == pytest.approx(kp + ki * LAG.dt)  # No kick from the derivative
 
 
-def test_the_integral_stands_still_at_a_limit():
+@pytest.mark.parametrize("side", [-1, 1])
+def test_the_integral_stands_still_at_a_limit(side):
     agent = make_agent("pid", LAG.replace(limits=1), gains={"Kp": 1, "ki": 1})
-    assert [agent.act([-5])[0] for _ in range(1000)] == [1] * 1000
-    assert agent.act([0.5]) == pytest.approx(-0.55)
+    assert [agent.act([-5 * side])[0] for _ in range(1000)] == [side] * 1000
+    assert agent.act([0.5 * side]) == pytest.approx(-0.55 * side)
 
 
 def test_an_angle_goes_the_short_way_round():

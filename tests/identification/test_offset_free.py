@@ -106,7 +106,9 @@ def test_saturation_winds_nothing_up(name):
         agent.reset()
         for k in range(frosty_steps + 200):
             load = -2.0 * (k < frosty_steps)  # No heat can make up for it.
-            T = room(T, agent.act([T, 8])[0] + load, 8)
+            (heat,) = agent.act([T, 8])
+            assert 0 <= heat <= 3
+            T = room(T, heat + load, 8)
             peak = max(peak, T - 21)
         assert pytest.approx(21, abs=0.01) == T
         return peak
