@@ -47,10 +47,10 @@ def test_a_system_file_and_an_agent_of_version_3():
 @pytest.mark.parametrize("folder", ["agent-3-offset-free", "agent-3-pid"])
 def test_an_offset_free_system_and_its_agents(folder):
     """Of T+ = T + 0.05 (outside - T) + 0.4 heat, with the target 21."""
-    agent, T = make_agent(str(STORED / folder), STORED / "offset-free-3.toml"), 18.0
+    agent, room = make_agent(str(STORED / folder), STORED / "offset-free-3.toml"), 18.0
     for _ in range(400):
-        T += 0.05 * (5 - T) + 0.4 * (agent.act([T, 5])[0] - 0.3)
-    assert T == pytest.approx(21, abs=1e-3)
+        room += 0.05 * (5 - room) + 0.4 * (agent.act([room, 5])[0] - 0.3)
+    assert room == pytest.approx(21, abs=1e-3)
 
 
 @pytest.mark.parametrize("name", ["sindy.json", "edmd.json"])

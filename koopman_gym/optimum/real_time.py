@@ -157,7 +157,7 @@ class RealTimeControl:
         elif not searches or planned.step % _SEARCH_PERIOD:
             return planned, searches
         other = self.controller.search(x, planned.step)
-        if other is not None and other.feasible and other.cost < plan.cost:
+        if self._planners[0].is_better(other, plan):
             planned = planned._replace(plan=other)
         was_cut_short = any(planner.is_spent for planner in self._planners)
         return planned, searches - 1 if was_cut_short else 0

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
+
 from koopman_gym.optimum.ddp.plan import Plan
 from koopman_gym.optimum.planner import Planner
 from koopman_gym.optimum.search.multistart import CONVERGED, FINE, ROUGH, Search
@@ -15,6 +17,7 @@ _LOOSE = replace(
 )
 _MOST_ITERATIONS = 60  # Of one solve, over all its levels of the penalties
 _MOST_PENALTY = 1e4  # Times the plan's cost. A stiffer one is slow to leave a bound, or to find it.
+_SLIGHT = 0.1  # Of a margin
 _JUMP = 1.1  # Times the last plan's cost
 
 
@@ -25,6 +28,7 @@ class TrackingPlanner(Planner):
     """
 
     is_tracking = False
+    _margins: Array | None = None
 
     def allow(self, iterations: int) -> None:
         """From now on. Once those are spent, it finds no plans."""
@@ -35,7 +39,26 @@ class TrackingPlanner(Planner):
         return self._optimiser.must_stop
 
     def restrict(self, limits: Array, margins: Array | None) -> None:
+        self._margins = margins
         self._optimiser.restrict(limits, margins)
+
+    def is_better(self, other: Plan | None, plan: Plan | None) -> bool:
+        """Whether the other is feasible and cheaper, and not by going further into the margins."""
+        if other is None or not other.feasible:
+            return False
+        if plan is None or not plan.feasible:
+            return True
+        allowed = max(self._intrusion(plan), _SLIGHT)
+        return other.cost < plan.cost and self._intrusion(other) <= allowed
+
+    def _intrusion(self, plan: Plan) -> float:
+        """The largest share of a margin that it takes."""
+        if self._margins is None:
+            return 0.0
+        states, (low, high) = plan.states[1:], self._optimiser.system.bounds.T
+        margins = self._margins[np.arange(1, len(states) + 1).clip(max=len(self._margins) - 1)]
+        clearance = np.minimum(states - low, high - states)
+        return float((1 - clearance[margins > 0] / margins[margins > 0]).max(initial=0))
 
     @staticmethod
     def has_converged(plan: Plan) -> bool:
@@ -66,11 +89,13 @@ class TrackingPlanner(Planner):
         rough = replace(accuracy, cost_tolerance=ROUGH.cost_tolerance, iterations=ROUGH.iterations)
         with self._briefly():
             held = Search(optimiser, start).with_defects(guess, rough)
-        best = _cheapest(plan, held)
+        best = held if self.is_better(held, plan) else plan
         with self._briefly():
             regulated = self._survey.guesses.regulator()
-            fresh = optimiser.solve(start, regulated, rough, best.cost if best else math.inf)
-        return _cheapest(best, fresh) or plan
+            fresh = optimiser.solve(
+                start, regulated, rough, best.cost if best and best.feasible else math.inf
+            )
+        return fresh if self.is_better(fresh, best) else best
 
     @contextmanager
     def _briefly(self) -> Iterator[None]:
@@ -80,9 +105,3 @@ class TrackingPlanner(Planner):
             yield
         finally:
             self._optimiser.last_iteration = last
-
-
-def _cheapest(*plans: Plan | None) -> Plan | None:
-    """Of those that are feasible."""
-    feasible = (plan for plan in plans if plan and plan.feasible)
-    return min(feasible, key=lambda plan: plan.cost, default=None)

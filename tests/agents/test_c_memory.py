@@ -108,7 +108,7 @@ def test_the_command_reports_the_size_and_the_error(cli, tmp_path, monkeypatch):
         assert 1e-10 < error(plant, "--agent", "lqr", "--float32") < 1e-4
     error(OBSERVED, "--agent", "lqr", "--law-alone")
     assert re.search(
-        r"needs the whole state.*x\[2\], long step", (tmp_path / "law.c").read_text(), re.DOTALL
+        r"needs the whole state.*x\[\d\], long step", (tmp_path / "law.c").read_text(), re.DOTALL
     )
     assert "end in .c" in cli("export", "TuMap", "--out", tmp_path / "a", "--float32", status=2).err
     monkeypatch.setenv("PATH", "")

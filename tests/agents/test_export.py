@@ -77,7 +77,7 @@ def test_an_observer_is_kept_in_a_folder_and_the_law_alone_says_what_it_lacks(tm
     loaded = make_agent(str(tmp_path), STORED / "observed-2.toml")
     assert [loaded.act([y])[0] for y in (1, 0, 2)] == [agent.act([y])[0] for y in (1, 0, 2)]
     with pytest.warns(RuntimeWarning, match="has no observer"):
-        assert "const double x[2], long step" in agent.agent.to_c()
+        assert f"const double x[{agent.system.n}], long step" in agent.agent.to_c()
 
 
 @pytest.mark.slow

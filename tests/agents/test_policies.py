@@ -41,6 +41,9 @@ OPTIONS = {
 
 @functools.cache
 def designed(name):
+    if name == "pid":  # Constant gains do badly here.
+        with pytest.warns(RuntimeWarning, match="No PID was found"):
+            return make_agent(name, TIMED)
     return make_agent(name, TIMED, **OPTIONS.get(name, {}))
 
 
