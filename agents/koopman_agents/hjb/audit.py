@@ -1,7 +1,7 @@
 """The chosen law's mean and worst gap, over enough starts to show failures that few of them have.
 
 An episode is cheap and its optimum is not. So the optimum is solved for the suspects, which cost
-most or far more than episodes that began close by, and for a sample that stands for the rest.
+far more than episodes that began close by, and for a sample that stands for the rest.
 """
 
 import math

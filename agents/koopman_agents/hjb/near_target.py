@@ -5,6 +5,7 @@ the target's surroundings, and from beside it the law may drop what LQR would ca
 """
 
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ def with_lqr_near_target(checked: CheckedLaw) -> tuple[CheckedLaw, str | None]:
     lqr = _Regulator(system)
     starts, by_lqr = lqr.near_episodes()
 
+    @cache
     def ratios(law: FeedbackLaw) -> Array:
         return design.simulate_all(system, starts, law).costs / by_lqr
 
