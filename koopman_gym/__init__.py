@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from koopman_gym.identification.identify import identify
     from koopman_gym.identification.model_file import load_model
     from koopman_gym.learning.callback import GapCallback as GapCallback
+    from koopman_gym.learning.collect import collect
+    from koopman_gym.learning.lifted import lifted_agent
     from koopman_gym.learning.validation import validate
     from koopman_gym.plots.gap_map import gap_map
     from koopman_gym.reference.oracle import optimal_cost, oracle
@@ -41,9 +43,11 @@ __all__ = [
     "System",
     "VectorLiftObservation",
     "analyze",
+    "collect",
     "evaluate",
     "gap_map",
     "identify",
+    "lifted_agent",
     "load_model",
     "load_system",
     "make_agent",
@@ -63,9 +67,11 @@ _HOMES = {
     "System": "systems.system",
     "VectorLiftObservation": "envs.lifting",
     "analyze": "analysis.analysis",
+    "collect": "learning.collect",
     "evaluate": "evaluation.harness",
     "gap_map": "plots.gap_map",
     "identify": "identification.identify",
+    "lifted_agent": "learning.lifted",
     "load_model": "identification.model_file",
     "load_system": "systems.lookup",
     "make_agent": "agent.registry",

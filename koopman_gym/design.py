@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopman_gym import errors, streams, values
+from koopman_gym.agent import caveats
 from koopman_gym.agent.interface import FeedbackAgent
 from koopman_gym.agent.linear import LinearAgent
 from koopman_gym.compiler import traced
@@ -35,11 +36,14 @@ from koopman_gym.systems.system import System, usual_inputs
 from koopman_gym.values import Array
 
 if TYPE_CHECKING:
+    from koopman_gym.identification.sindy.learner import SindyLearner
     from koopman_gym.learning.agent import LearningAgent
     from koopman_gym.optimum.ddp.plan import Plan
     from koopman_gym.optimum.planner import Planner
     from koopman_gym.optimum.real_time import RealTimeControl
     from koopman_gym.simulation.batched import BatchedFunction
+
+    _SindyLearner = SindyLearner
 
 __all__ = [
     "FeedbackAgent",
@@ -72,10 +76,13 @@ __all__ = [
     "traced",
 ]
 
+_caveats = caveats
+
 _LOADED_ON_USE = {
     "LearningAgent": "koopman_gym.learning.agent",
     "Plan": "koopman_gym.optimum.ddp.plan",
     "Planner": "koopman_gym.optimum.planner",
+    "_SindyLearner": "koopman_gym.identification.sindy.learner",
 }
 
 if not TYPE_CHECKING:  # Type checkers would take any misspelt name for a valid one.
@@ -83,7 +90,7 @@ if not TYPE_CHECKING:  # Type checkers would take any misspelt name for a valid 
     def __getattr__(name: str) -> Any:
         if name not in _LOADED_ON_USE:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(_LOADED_ON_USE[name]), name)
+        return getattr(importlib.import_module(_LOADED_ON_USE[name]), name.lstrip("_"))
 
 
 def __dir__() -> list[str]:

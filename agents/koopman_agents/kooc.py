@@ -1,8 +1,8 @@
 """Koopman operator optimal control: LQR on a Koopman-invariant subspace."""
 
-from koopman_agents import caveats
 from koopman_agents.linear_feedback import LinearFeedback
 from koopman_gym import DesignError, design
+from koopman_gym.design import _caveats as caveats
 
 _REMEDY = "Try koopman-hjb, nmpc or lqr."
 _TRUNCATED = (

@@ -1,79 +1,64 @@
 """KOOC from experiments alone: explore, identify, close the subspace, design the gain."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import gymnasium
 import numpy as np
 
-from koopman_agents import caveats
 from koopman_agents.arrays import Array, Mask
-from koopman_agents.exploration import Experiment, PriorKnowledge, explore
+from koopman_agents.experiments import DataAgent, Experiments, crash_doubt, misfit_doubt
+from koopman_agents.identified_plant import trusted_box
 from koopman_agents.linear_feedback import LinearFeedback
-from koopman_agents.options import check_whole_numbers
 from koopman_agents.plain_env import plain_env
 from koopman_gym import DesignError, InputError, LiftObservation, System, design, identify
+from koopman_gym.design import _caveats as caveats
 
+_TESTED = 0.1  # The share of the budget that tests the model under its own law
 _TRUNCATED = "The input multiplies states, and without those products no gain is stabilising."
 
 
-class DataKOOC(LinearFeedback):
-    """Options: `budget`, the steps to explore for; `noise`, added to what it measures meanwhile, as
-    a share of each state's standard deviation. Attributes: `model`, `steps_used`."""
-
-    interacts = True
+class DataKOOC(DataAgent, LinearFeedback):
+    """Options: `budget`, the steps that it takes on the plant; `noise`, added to what it measures
+    meanwhile, as a share of each state's standard deviation. Attributes: `model`, `steps_used`."""
 
     def __init__(
         self, env: object, *, budget: int = 2000, noise: float = 0.0, seed: int = 0
     ) -> None:
         super().__init__(env)
-        known = self.system
-        prior = _prior_knowledge(known)
-        plant = env if isinstance(env, gymnasium.Env) else plain_env(known)
-        is_state = known.readings == known.states and plant.observation_space.shape == (known.n,)
-        if known.m == 0 or not is_state:
-            raise DesignError("kooc-data needs an input, and observations that are the state.")
+        task = self.system
         self.check_options({"budget": budget, "noise": noise})
-        rng = design.random_stream("kooc-data exploration", seed)
-        self._experiment = explore(plant, prior, budget, rng)
-        self.steps_used = self._experiment.steps
-        self.model = _identify(self._experiment, prior, noise, rng)
-        self._design(prior)
-        self.caveats += (*caveats.linearised_terms(known), *caveats.target_at_rest(known))
+        self._experiments = trials = Experiments("kooc-data", env, task, budget, noise, seed)
+        trials.explore(budget - int(_TESTED * budget))
+        self.model = _identify(task, trials)
+        predict = self._design()
+        self.caveats += (*caveats.linearised_terms(task), *caveats.target_at_rest(task))
+        fresh = trials.follow(self, trials.left, trials.left // 4 + 1, trusted_box(task, trials))
+        self._warn(crash_doubt(fresh.crashes), misfit_doubt(task, fresh, predict))
 
-    @staticmethod
-    def check_options(options: Mapping[str, Any]) -> None:
-        check_whole_numbers(options, budget=(50, 10_000_000))
-        if design.check_number(options.get("noise", 0), "noise") < 0:
-            raise InputError(f"noise must be 0 or more, got {options['noise']}.")
-
-    def details(self) -> dict[str, Any]:
-        facts = {"samples": self.steps_used, "crashes_while_exploring": self._experiment.crashes}
-        return super().details() | facts
-
-    def _design(self, prior: PriorKnowledge) -> None:
-        subspace = self.model.subspace
+    def _design(self) -> Callable[[Array, Array], Array]:
+        """Sets the law, and gives the lifted model's prediction of the next states."""
+        task, subspace = self.system, self.model.subspace
+        cost = design.linearise(task).without_constant()  # Its A and B stay unseen.
         assert subspace is not None
         if not subspace.converged:
             raise DesignError(f"{subspace} KOOC needs one that does. Try koopman-hjb, nmpc or lqr.")
         lift = LiftObservation(plain_env(self.system), subspace.observables).observation
-        n = len(prior.states)
-        centre = lift(prior.target)
+        n, centre = task.n, lift(task.target)
         names = [name for name in subspace.observables if name != "1"]  # The constant comes last.
         size = len(names)
-        scales = _observed_scales(self._experiment, lambda x: (lift(x) - centre)[:, :size], prior)
+        scales = _observed_scales(self._experiments, lambda x: (lift(x) - centre)[:, :size], cost)
         # The holding input is the one that best cancels the model's drift at the target.
         motion = subspace.K @ centre
-        if prior.discrete:
+        if task.discrete:
             motion -= centre
         drift = motion[:n] / scales.states[:n]
         input_effects = subspace.B[:n] * scales.inputs / scales.states[:n, None]
         holding_input = np.linalg.lstsq(input_effects, -drift)[0] * scales.inputs
         problem = design.LinearQuadratic.on_state(
-            subspace.K[:size, :size], subspace.B[:size], prior.Q, prior.R, prior.discrete
+            subspace.K[:size, :size], subspace.B[:size], cost.Q, cost.R, task.discrete
         )
-        problem = replace(problem, S=np.pad(prior.S, ((0, size - n), (0, 0))))
+        problem = replace(problem, S=np.pad(cost.S, ((0, size - n), (0, 0))))
         # An input that multiplies states reaches more than the linear part shows.
         if subspace.input_is_linear:
             if size < len(centre):  # Noise, for one, makes a square grow even at the target.
@@ -87,21 +72,14 @@ class DataKOOC(LinearFeedback):
                 f"LQR on the identified model fails. {reason} Try koopman-hjb."
             ) from None
         self.set_gain(gain, names, holding_input)
+        sampled = problem.sampled(task.dt)
 
+        def predict(x: Array, u: Array) -> Array:
+            z = np.column_stack([(lift(x) - centre)[:, :size], np.ones(len(x))])
+            moved = z[:, : len(sampled.A)] @ sampled.A.T + (u - holding_input) @ sampled.B.T
+            return np.asarray(task.target + moved[:, :n])
 
-def _prior_knowledge(system: System) -> PriorKnowledge:
-    cost = design.linearise(system).without_constant()  # Its A and B stay unseen.
-    return PriorKnowledge(
-        dt=system.dt,
-        Q=cost.Q,
-        R=cost.R,
-        S=cost.S,
-        target=system.target,
-        angle=system.angle,
-        discrete=system.discrete,
-        states=system.states,
-        inputs=system.inputs,
-    )
+        return predict
 
 
 def _with_drift(problem: design.LinearQuadratic, drift: Array) -> design.LinearQuadratic:
@@ -121,25 +99,21 @@ def _unreached(problem: design.LinearQuadratic) -> Mask:
 
 
 def _observed_scales(
-    experiment: Experiment, centred: Callable[[Array], Array], prior: PriorKnowledge
+    experiment: Experiments, centred: Callable[[Array], Array], weights: design.LinearQuadratic
 ) -> design.Scales:
     """The observables' sizes in the experiment, and the inputs that cost as much as its states."""
     sizes = np.abs(centred(np.vstack(experiment.states))).max(axis=0)
     sizes[sizes == 0] = 1  # It never moved, so any size will do.
-    state_cost = prior.Q.diagonal() @ sizes[: len(prior.Q)] ** 2
-    cost = state_cost or prior.R.diagonal() @ np.vstack(experiment.inputs).var(axis=0)
-    return design.Scales(sizes, np.sqrt(cost / prior.R.diagonal()), float(cost))
+    state_cost = weights.Q.diagonal() @ sizes[: len(weights.Q)] ** 2
+    cost = state_cost or weights.R.diagonal() @ np.vstack(experiment.inputs).var(axis=0)
+    return design.Scales(sizes, np.sqrt(cost / weights.R.diagonal()), float(cost))
 
 
-def _identify(
-    experiment: Experiment, prior: PriorKnowledge, noise: float, rng: np.random.Generator
-) -> Any:
-    spread = noise * np.vstack(experiment.states).std(axis=0)
-    states = [x + spread * rng.standard_normal(x.shape) for x in experiment.states]
-    names: dict[str, Any] = {"state_names": prior.states, "input_names": prior.inputs}
+def _identify(task: System, trials: Experiments) -> Any:
+    names: dict[str, Any] = {"state_names": task.states, "input_names": task.inputs}
     try:
         return identify(
-            states, experiment.inputs, prior.dt, "sindy", discrete=prior.discrete, **names
+            trials.states, trials.inputs, task.dt, "sindy", discrete=task.discrete, **names
         )
     except InputError as error:
         raise DesignError(f"The experiments give no model. {error}") from None

@@ -9,13 +9,13 @@ import math
 import warnings
 from typing import Any
 
-from koopman_agents import caveats
 from koopman_agents.hjb.audit import Gaps, audited_gaps
 from koopman_agents.hjb.choice import NEAR_OPTIMAL, choose_law
 from koopman_agents.hjb.near_target import with_lqr_near_target
 from koopman_agents.trials import CheckedLaw
 from koopman_gym import DesignError
 from koopman_gym.design import FeedbackAgent
+from koopman_gym.design import _caveats as caveats
 
 
 class KoopmanHJB(FeedbackAgent):

@@ -6,9 +6,9 @@ from typing import Any
 import control  # noqa: F401  Imported here, so that its second of loading is not timed as design.
 import numpy as np
 
-from koopman_agents import caveats
 from koopman_agents.arrays import Array
 from koopman_gym import DesignError, InputError, design
+from koopman_gym.design import _caveats as caveats
 
 _MOST_GAINS = 20_000_000  # Numbers, over all the steps of an episode
 

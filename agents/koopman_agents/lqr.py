@@ -1,8 +1,8 @@
 """LQR on the linearisation at the target."""
 
-from koopman_agents import caveats
 from koopman_agents.linear_feedback import LinearFeedback
 from koopman_gym import DesignError, design
+from koopman_gym.design import _caveats as caveats
 
 
 class LQR(LinearFeedback):

@@ -42,6 +42,7 @@ def identify_command(
     disturbances: Annotated[
         str | None, typer.Option(help="In the system file, the inputs that cannot be set.")
     ] = None,
+    angles: Annotated[str | None, typer.Option(help="The states that are angles.")] = None,
 ) -> None:
     """Find a model in measurements."""
     from koopman_gym.identification.identify import fit_model
@@ -72,7 +73,7 @@ def identify_command(
                 warnings.warn(
                     "With no --time or --dt, the rows are taken as steps of a map.", stacklevel=1
                 )
-            data = Measurements.of(found, discrete)
+            data = Measurements.of(found, discrete, angles)
         finally:
             cautions = [str(warning.message) for warning in caught or ()]
             sys.stderr.writelines(f"Warning: {caution}\n" for caution in cautions)
@@ -130,6 +131,7 @@ def _summary(model: Any) -> dict[str, Any]:
             "observables": subspace.observables,
             "K": subspace.K.tolist(),
         },
+        "angles": [angle.name for angle in model.angles],
         "notes": model.notes,
     }
 

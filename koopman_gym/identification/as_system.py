@@ -9,6 +9,7 @@ import inspect
 import re
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,7 +18,7 @@ import numpy as np
 from koopman_gym.errors import InputError, unknown
 from koopman_gym.expressions.parser import NAME
 from koopman_gym.identification.equations import ModelEquations
-from koopman_gym.identification.rig import OPTIONS, Rig
+from koopman_gym.identification.rig import DEVIATION, OPTIONS, Rig
 from koopman_gym.identification.target import TargetSearch
 from koopman_gym.systems import cost, fields
 from koopman_gym.systems.families import sum_text
@@ -31,6 +32,10 @@ _LONGEST_SUM = 15_000  # Characters, which keeps below the parser's limit
 _NOTE = (
     "These equations were identified from measurements, so scores are scores on the model, not on "
     "the real plant."
+)
+_PINNED = (
+    "The target is an equilibrium to within the model's error, and constants were added to the "
+    "equations to make it an exact one."
 )
 
 
@@ -89,8 +94,9 @@ class _Layout:
 
 
 def system_from_model(
-    model: ModelEquations, name: str, settings: Mapping[str, Any], rig: Rig
+    model: ModelEquations, name: str, settings: Mapping[str, Any], rig: Rig, error: float
 ) -> System:
+    """`error` is the model's in a step, in the log's deviations. A target may drift by that."""
     settings, n = dict(settings), len(model.states)
     box = _box(model, rig, settings.pop("start", None), settings.pop("limits", None))
     columns = dict(zip(model.states + model.inputs, box.tolist(), strict=True))
@@ -118,7 +124,8 @@ def system_from_model(
         "dt": model.dt,
         "steps": int(np.clip(model.episode_steps, 100, 500)),
         "name": name,
-        "note": _note(model, search.outside(target), rig.note),
+        "angle": list(model.periodic_states),
+        "note": _note(model, search.outside(target, model.periodic_states), rig.note),
     }
     if unmeasured or rig.holds_target:
         observer = _observer(model, ranges)
@@ -134,7 +141,30 @@ def system_from_model(
     known = [*inspect.signature(System).parameters, *OPTIONS]
     for key in settings.keys() - known:
         raise InputError(unknown("keyword", key, known))
-    return System(**arguments | settings)
+    arguments |= settings
+    drift, size = search.drift(resting)
+    if wanted is None or not size <= error * 2 * DEVIATION:
+        return System(**arguments)
+    with suppress(InputError):
+        system = System(**arguments)
+        if all(
+            isinstance(v, str) or float(v) == system.target[i]
+            for i, v in enumerate(target.values())
+        ):
+            return system
+    return System(**_at_rest(arguments, layout, dict(zip(model.all_equations, drift, strict=True))))
+
+
+def _at_rest(arguments: dict[str, Any], layout: _Layout, drifts: dict[str, float]) -> Any:
+    """With each drift taken from its equation."""
+    texts = {key: dict(arguments[key]) for key in ("equations", "definitions")}
+    for state, drift in drifts.items():
+        home, key = "definitions", layout.equations[state]
+        if key not in texts[home]:
+            home, key = "equations", state
+        if drift:
+            texts[home][key] += f" {'-' if drift > 0 else '+'} {abs(float(drift))!r}"
+    return arguments | texts | {"note": f"{arguments['note']} {_PINNED}".strip()}
 
 
 def _box(model: ModelEquations, rig: Rig, start: Any, limits: Any) -> Array:

@@ -89,6 +89,8 @@ def _searched(data: Measurements, name: str, options: dict[str, Any], timing: Ti
 def _settles_the_plant(sindy: Sindy, validator: Validator, name: str, timing: Timing) -> bool:
     """Whether the equations leave only noise that no feedback hides, or run freely with next to no
     error. Then there is no need to look for a loop."""
+    if sindy.needs_no_hidden_state and not timing.is_closed:
+        return True
     if sindy.leaves_only_noise and (name == "sindy" or not timing.is_closed):
         return True
     return sindy.is_sparse and validator.error(sindy(validator.training)) <= GOOD_ERROR
@@ -173,6 +175,8 @@ class _SindyOrNarx:
         """Whether the equations keep up with ARX, whose delays would stand in for such a state."""
 
         def keeps_up(error: float, arx_error: float) -> bool:
+            if self.sindy.needs_no_hidden_state:
+                return not is_far_better(arx_error + _NEGLIGIBLE, than=error)
             if self.sindy.leaves_only_noise:
                 return error <= _NOISE_LUCK * arx_error + GOOD_ERROR
             return error <= min(GOOD_ERROR, arx_error + _NEGLIGIBLE)

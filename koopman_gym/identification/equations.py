@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopman_gym.expressions.formatting import format_sum
+from koopman_gym.identification.angles import Angle
 from koopman_gym.identification.terms import Lags
 from koopman_gym.systems.observer import Observer
 from koopman_gym.values import Array
@@ -15,7 +16,8 @@ from koopman_gym.values import Array
 class ModelEquations(ABC):
     """Attributes: `notes` says what is doubtful about the fit, and what to try. `ranges` has
     (low, high) in the data for each state and then each input. The `observer` estimates the
-    latest states, and the earlier ones that a step reads, from noisy samples."""
+    latest states, and the earlier ones that a step reads, from noisy samples. The states in
+    `angles` were unwrapped."""
 
     states: tuple[str, ...]
     inputs: tuple[str, ...]
@@ -25,6 +27,7 @@ class ModelEquations(ABC):
     episode_steps: int = 0
     observer: Observer | None = None
     notes: tuple[str, ...] = ()
+    angles: tuple[Angle, ...] = ()
 
     @property
     @abstractmethod
@@ -48,6 +51,11 @@ class ModelEquations(ABC):
     def expression(self, term: str) -> str:
         """A term of `equations`, as a factor that the parser reads once its lags have names."""
         return term
+
+    @property
+    def periodic_states(self) -> tuple[str, ...]:
+        """The angles that a System can wrap: those in radians, on which nothing else depends."""
+        return ()
 
     @property
     def system_caveat(self) -> str:

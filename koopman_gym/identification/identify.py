@@ -40,6 +40,7 @@ def identify(
     discrete: bool | None = None,
     state_names: Sequence[str] | None = None,
     input_names: Sequence[str] | None = None,
+    angles: Sequence[str] | None = None,
     **options: Any,
 ) -> Any:
     """Fit a model to measurements. The result has `equations`, `predict`, `held_out` and `save`.
@@ -53,6 +54,8 @@ def identify(
         method: `"sindy"`, `"narx"`, `"edmd"` or `"dmd"`. `"auto"` is SINDy, and NARX where no
             sparse equations in the measured columns fit.
         discrete: True makes SINDy find a map although `dt` is given.
+        angles: The states that are angles, in radians. SINDy's terms then hold their sines and
+            cosines. A column that jumps by a full turn is one too, unless the list is empty.
         options: For SINDy, which they select: `degree`, `functions`, `threshold`,
             `sparse_subspace`. For NARX: `degree`, `delays`, `feedthrough`. For EDMD: those, and
             `lifting`, `products`, `regularisation`, `max_size`. The data choose the rest.
@@ -61,7 +64,7 @@ def identify(
         raise InputError("A flow needs dt, the time between samples.")
     step = None if dt is None else positive_number(dt, "dt")
     episodes = episodes_from(states, inputs, step, state_names, input_names)
-    return fit_model(Measurements.of(episodes, bool(discrete)), method, options)
+    return fit_model(Measurements.of(episodes, bool(discrete), angles), method, options)
 
 
 def fit_model(data: Measurements, method: str, options: dict[str, Any]) -> Model:

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from koopman_gym.errors import InputError, counted
+from koopman_gym.identification.angles import Angle, find_angles, unwrapped
 from koopman_gym.logs.episodes import Episodes
 from koopman_gym.systems import fields
 from koopman_gym.values import Array, Mask
@@ -27,7 +29,7 @@ Indices = NDArray[np.intp]
 class Measurements:
     """All episodes end to end: states (N, n), inputs (N, m), and whether row k leads to k + 1.
 
-    `constant_inputs` were logged too, and are left out.
+    `constant_inputs` were logged too, and are left out. `angles` run on within an episode.
     """
 
     states: Array
@@ -38,9 +40,10 @@ class Measurements:
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     constant_inputs: tuple[str, ...] = ()
+    angles: tuple[Angle, ...] = ()
 
     @classmethod
-    def of(cls, episodes: Episodes, discrete: bool = False) -> "Measurements":
+    def of(cls, episodes: Episodes, discrete: bool = False, angles: Any = None) -> "Measurements":
         """Checked, and split at each missing value. With no period, they are those of a map."""
         x, u = np.vstack(episodes.states), np.vstack(episodes.inputs)
         inside = np.concatenate([np.arange(len(e)) < len(e) - 1 for e in episodes.states])
@@ -53,7 +56,10 @@ class Measurements:
         u[~has_input] = np.roll(u, 1, axis=0)[~has_input]  # An episode's last input is still held.
         is_map = discrete or episodes.dt is None
         data = cls(x, u, linked, episodes.dt or 1.0, is_map, *_checked_names(episodes))
-        return _usable(data.select(data.steps))
+        data = _usable(data.select(data.steps))
+        found = find_angles(data.states, data.linked, data.state_names, angles)
+        states = unwrapped(data.states, data.linked, data.state_names, found)
+        return replace(data, states=states, angles=found)
 
     @property
     def n(self) -> int:

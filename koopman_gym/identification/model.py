@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 
 from koopman_gym.errors import InputError, counted
 from koopman_gym.files.atomic import write_atomically
+from koopman_gym.identification.angles import unwrapped
 from koopman_gym.identification.as_system import system_from_model
 from koopman_gym.identification.equations import ModelEquations
 from koopman_gym.identification.measurements import Measurements
@@ -27,8 +28,10 @@ from koopman_gym.logs.arrays import in_order
 from koopman_gym.systems.system import System
 from koopman_gym.values import Array, Mask, finite_array, whole_number
 
-VERSION = 2
+VERSION = 3
 
+# A free run's horizon is about five time scales, and errors are larger where data are few.
+_DRIFT = 10.0  # Held-out errors, by which a target may drift over that horizon
 _RUNAWAY = 10.0  # In widths of the data's range, from its middle
 _UNRANGED_RUNAWAY = 1e6  # Of the past's size, for a model that does not know that range
 
@@ -80,8 +83,10 @@ class Model(ModelEquations):
 
         A model with no inputs takes `steps`, or inputs of shape (k - 1 + h, 0). Where an input acts
         within its own sample, the last one is held for it; or give `steps` and one more row.
+        Angles may be wrapped in the past, and run on in the prediction.
         """
         x, u = self._checked(past, inputs, steps)
+        x = unwrapped(x, np.arange(len(x)) < len(x) - 1, self.states, self.angles)
         if len(x) <= self.lags.depth:
             warnings.warn(
                 f"The model uses {self.history} past samples and got {len(x)}, so it starts "
@@ -143,7 +148,8 @@ class Model(ModelEquations):
         """A System with its starts, limits and target from the data. Keywords override those.
 
         `target`, `start`, `bounds`, `Q` and `Qf` refer to the measured columns. An agent that is
-        made for the System takes their plain measurement, and keeps any history itself.
+        made for the System takes their plain measurement, and keeps any history itself. A target
+        that is an equilibrium to within the model's error is made an exact one.
 
         Args:
             offset_free: Adds an unknown, slowly drifting load to each input. Agents estimate it,
@@ -153,13 +159,14 @@ class Model(ModelEquations):
         """
         step_error = self.held_out.error / math.sqrt(max(self.held_out.steps, 1))
         rig = Rig.read(self, step_error, offset_free, disturbances)
-        return system_from_model(self, name, settings, rig)
+        drift = _DRIFT * min(self.held_out.error, 1) / max(self.held_out.steps, 1)
+        return system_from_model(self, name, settings, rig, drift)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file that `load_model` reads."""
         shared = ("method", "states", "inputs", "dt", "discrete", "samples", "notes", "ranges")
         content = {"format": "koopman-gym model", "version": VERSION}
-        content |= {name: getattr(self, name) for name in (*shared, "episode_steps")}
+        content |= {name: getattr(self, name) for name in (*shared, "episode_steps", "angles")}
         content |= {"observer": self.observer and self.observer.plain()}
         content |= {"held_out": asdict(self.held_out), **self.stored()}
         write_atomically(Path(path), json.dumps(content, default=np.ndarray.tolist))
@@ -227,6 +234,7 @@ def described(data: Measurements, method: str) -> dict[str, Any]:
         "dt": data.dt,
         "samples": len(data.states),
         "ranges": data.ranges,
+        "angles": data.angles,
         "episode_steps": int(np.median(data.episode_lengths)),
     }
 

@@ -10,6 +10,7 @@ import numpy as np
 from koopman_gym.errors import InputError
 from koopman_gym.files.text import read_text
 from koopman_gym.files.toml import blaming, check_version
+from koopman_gym.identification.angles import Angle
 from koopman_gym.identification.edmd.model import LiftedModel
 from koopman_gym.identification.model import VERSION, HeldOut, Model
 from koopman_gym.identification.narx.delay_map import MAX_LAG
@@ -56,6 +57,7 @@ def _model(content: dict[str, Any]) -> Model:
     shared = {name: content[name] for name in ("method", "dt", "discrete", "samples")}
     shared |= {name: tuple(content[name]) for name in ("states", "inputs", "notes")}
     shared["held_out"] = HeldOut(**content["held_out"])
+    shared["angles"] = tuple(Angle(*angle) for angle in content.get("angles", ()))  # Version 3
     variables, n = shared["states"] + shared["inputs"], len(shared["states"])
     # In version 1, only SINDy's files have ranges, and none has an observer.
     if content.get("ranges") is not None:

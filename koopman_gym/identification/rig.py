@@ -19,7 +19,7 @@ from koopman_gym.values import Array
 OPTIONS = ("offset_free", "disturbances")
 
 _TYPICAL_LOAD = 0.1  # Of its input's range in the log
-_DEVIATION = 0.3  # Of a column in a log, over its range
+DEVIATION = 0.3  # Of a column in a log, over its range
 _STEP_ERRORS = (
     1e-6,
     3e-3,
@@ -105,7 +105,7 @@ class Rig:
             # With exact sensors their size matters only beside a load, so a model may not know it.
             error = (
                 np.clip(np.nan_to_num(self.error, nan=1), *_STEP_ERRORS)
-                * _DEVIATION
+                * DEVIATION
                 * np.diff(ranges[:count])[:, 0]
             )
             kicks = kicks * min(1.0, np.max(error / np.linalg.norm(kicks[:, :count], axis=0)))

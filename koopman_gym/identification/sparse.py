@@ -22,9 +22,19 @@ _MOST_PRUNED = 140
 
 
 class SparseRegression:
-    """response = terms @ weights + white noise. Relative errors below `accuracy` mean nothing."""
+    """response = terms @ weights + white noise. Relative errors below `accuracy` mean nothing.
 
-    def __init__(self, terms: Array, response: Array, degrees: Powers, accuracy: float) -> None:
+    If the terms are a `shortlist`, `pool` has the degrees of all that it was drawn from.
+    """
+
+    def __init__(
+        self,
+        terms: Array,
+        response: Array,
+        degrees: Powers,
+        accuracy: float,
+        pool: Powers | None = None,
+    ) -> None:
         R = r_factor(np.column_stack([terms, response]))
         self._norms: Array = np.sqrt(np.sum(R**2, axis=0)) + 1e-300
         self._R: Array = R[:, :-1] / self._norms[:-1]
@@ -38,7 +48,7 @@ class SparseRegression:
         autocorrelation = residual[1:] @ residual[:-1] / (residual @ residual + 1e-300)
         rho = float(np.clip(autocorrelation, 0, 0.99))
         samples = max((len(response) - len(self.usable)) * (1 - rho) / (1 + rho), 2.0)
-        pools = np.array([(degrees <= max(degree, 1)).sum() for degree in degrees])
+        pools = _pool_sizes(degrees, degrees if pool is None else pool)
         self._chance = left / samples
         self._floor = max(accuracy**2, min(_SMALL**2, 10 * left))
         evidence = np.log(max(samples, 100)) + 2 * np.log(pools)
@@ -65,6 +75,12 @@ class SparseRegression:
         best = min(map(self._improve, self._starts()), key=self._cost)
         return sorted(best)
 
+    def refine(self, chosen: list[int], most: int) -> list[int]:
+        """Like `select`, but quick: from these terms or from all, and with at most so many."""
+        starts = [i for i in chosen if i in self.usable], self.usable
+        best = min((self._prune(start, most) for start in starts), key=self._cost)
+        return sorted(self._improve(best) if len(best) <= min(DENSE // 2, most - 2) else best)
+
     def _starts(self) -> Iterator[list[int]]:
         yield []
         for degree in np.unique(self._degrees):
@@ -75,8 +91,9 @@ class SparseRegression:
     def _cost(self, chosen: list[int]) -> float:
         return self.misfit(chosen) + float(self._penalties[chosen].sum())
 
-    def _prune(self, chosen: list[int]) -> list[int]:
-        """Without the terms that explain less than their penalty, dropped the weakest first."""
+    def _prune(self, chosen: list[int], most: float = np.inf) -> list[int]:
+        """Without the terms that explain less than their penalty, dropped the weakest first, and
+        with at most so many."""
         chosen = list(chosen)
         while chosen:
             R = r_factor(np.column_stack([self._R[:, chosen], self._y]))
@@ -86,7 +103,7 @@ class SparseRegression:
                 sizes = np.sum(inverse**2, axis=1)
                 worth = (inverse @ R[:-1, -1]) ** 2 / sizes / self._penalties[chosen]
                 weakest = int(np.argmin(worth))
-                if worth[weakest] > 1:
+                if worth[weakest] > 1 and len(chosen) <= most:
                     return chosen
                 del chosen[weakest]
                 row, inverse = inverse[weakest], np.delete(inverse, weakest, axis=0)
@@ -114,6 +131,34 @@ class SparseRegression:
                 return chosen
             chosen = best
         return chosen
+
+
+def shortlist(
+    terms: Array, response: Array, chosen: list[int], count: int, degrees: Powers
+) -> list[int]:
+    """The `chosen` terms, and so many more that each explain most of what is left: orthogonal
+    least squares, which costs far less than a factorisation of all the terms."""
+    rest = terms / (np.sqrt(np.einsum("ij,ij->j", terms, terms)) + 1e-300)
+    places, basis = list(chosen), scipy.linalg.orth(rest[:, chosen], _DEPENDENT)
+    rest -= basis @ (basis.T @ rest)
+    sizes, pulls = np.einsum("ij,ij->j", rest, rest), response @ rest
+    least, sizes[chosen] = np.maximum(_DEPENDENT * sizes, _DEPENDENT**2), 0
+    prices = np.log(len(terms)) + 2 * np.log(_pool_sizes(degrees, degrees))
+    for _ in range(count):
+        gains = pulls**2 / np.where(sizes > least, sizes, np.inf) / prices
+        if not gains[best := int(gains.argmax())] > 0:
+            break
+        places.append(best)
+        new = rest[:, best] - basis @ (basis.T @ rest[:, best])
+        basis = np.column_stack([basis, new / np.linalg.norm(new)])
+        overlaps = basis[:, -1] @ rest
+        sizes, pulls = sizes - overlaps**2, pulls - overlaps * (basis[:, -1] @ response)
+    return places
+
+
+def _pool_sizes(degrees: Powers, pool: Powers) -> Powers:
+    """For each of the degrees, how many of the pool have no higher one."""
+    return np.searchsorted(np.sort(pool), np.maximum(degrees, 1), "right")
 
 
 def _independent(columns: Array, order: Powers) -> list[int]:

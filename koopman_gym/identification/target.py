@@ -1,5 +1,6 @@
 """Where an identified model can rest: the target of its System, and the input that holds it."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -43,14 +44,19 @@ class TargetSearch:
         self._limits = limits.mean(axis=1)[:, None] + np.diff(limits) * [-0.5, 0.5] * _WITHIN_LIMITS
         symbols = {name: sympy.Symbol(name) for name in names}
         texts = {text: None for terms in equations for _, text in terms}
-        self._terms = ArrayFunction(
-            [parse(t, symbols, "A term") for t in texts], [*symbols.values()]
-        )
+        parsed = [parse(text, symbols, "A term") for text in texts]
+        self._terms = ArrayFunction(parsed, [*symbols.values()])
         places = {text: place for place, text in enumerate(texts)}
         self._weights = np.zeros((self._n, len(texts)))
         for row, terms in zip(self._weights, equations, strict=True):
             for weight, text in terms:
                 row[places[text]] += weight
+        holds = [[symbol in term.free_symbols for symbol in symbols.values()] for term in parsed]
+        links = (self._weights != 0) @ np.array(holds, dtype=bool).reshape(-1, len(names))
+        reached = np.arange(len(names)) >= self._n
+        for _ in range(self._n):
+            reached[: self._n] = links @ reached
+        self._is_steered = reached[: self._n]
 
     def choose(self, given: Any) -> tuple[dict[str, Any], dict[str, float]]:
         """The measured states' target, and every value at rest there, or as near as can be.
@@ -70,10 +76,24 @@ class TargetSearch:
             point = self._search(np.array(fixed), _NEAR)[0]
         return target, dict(zip(self._names, point.tolist(), strict=True))
 
-    def outside(self, target: dict[str, Any]) -> str:
+    def drift(self, resting: dict[str, float]) -> tuple[Array, float]:
+        """What to take from each equation to put it at rest at these values; and the most that any
+        moves in a step, in half ranges. A state that no input reaches may move as it likes."""
+        point = np.array([resting[name] for name in self._names])
+        values = self._weights @ self._terms(point)
+        drift = (values - point[: self._n] if self._dt is None else values) * self._is_steered
+        return drift, float(np.abs(drift * (self._dt or 1) / self._half[: self._n]).max())
+
+    def outside(self, target: dict[str, Any], angles: Sequence[str]) -> str:
         """A caveat, if a target is not within the data."""
         for (name, value), (low, high) in zip(target.items(), self._ranges, strict=False):
-            if not isinstance(value, str) and not low <= float(value) <= high:
+            if isinstance(value, str):
+                continue
+            if (
+                not 0
+                <= (float(value) - low) % (math.tau if name in angles else math.inf)
+                <= high - low
+            ):
                 return (
                     f"The target {name} = {float(value):.4g} is outside the data ({low:.4g} to "
                     f"{high:.4g}), where the model was never tested."

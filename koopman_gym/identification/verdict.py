@@ -55,8 +55,11 @@ class Verdict:
     def notes(self) -> tuple[str, ...]:
         free_runs = (self._accuracy, self._support, self._stability)
         first = (self._unstable_plant,) if self.result.loop else free_runs
-        checks = (*first, self._inputs, self._sampling, self._idle, self._closed_loop)
+        checks = (self._angles, *first, self._inputs, self._sampling, self._idle, self._closed_loop)
         return tuple(note for check in checks for note in check())
+
+    def _angles(self) -> Iterator[str]:
+        return (angle.note for angle in self.model.angles if angle.jumps)
 
     def _accuracy(self) -> Iterator[str]:
         held = self.model.held_out

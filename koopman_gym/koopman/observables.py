@@ -39,17 +39,16 @@ def monomial_values(points: Array, powers: Powers) -> Array:
     columns = np.ascontiguousarray(np.moveaxis(points, -1, 0))
     values = np.ones((len(powers), *points.shape[:-1]))
     known: dict[tuple[int, ...], int] = {}
+    places = np.arange(len(columns))
     with np.errstate(all="ignore"):
-        for index, row in enumerate(powers.tolist()):
-            known[tuple(row)] = index
-            last = max((i for i, power in enumerate(row) if power), default=None)
-            if last is None:
-                continue
-            parent = known.get((*row[:last], row[last] - 1, *row[last + 1 :]))
-            if parent is not None:
-                values[index] = values[parent] * columns[last]
+        for index, row in enumerate(powers):
+            factors = tuple(places.repeat(row).tolist())
+            if factors and (parent := known.get(factors[:-1])) is not None:
+                values[index] = values[parent] * columns[factors[-1]]
             else:
-                values[index] = math.prod(columns[i] ** p for i, p in enumerate(row) if p)
+                for factor in factors:
+                    values[index] *= columns[factor]
+            known[factors] = index
     return np.moveaxis(values, 0, -1)
 
 

@@ -1,1 +1,1 @@
-"""The gap during training: validation, a callback, and the base of agents that learn."""
+"""Learning from a plant: experiments, lifted controllers, and the gap during training."""

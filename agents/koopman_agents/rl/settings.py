@@ -5,6 +5,7 @@ import reprlib
 from collections.abc import Mapping
 from typing import Any
 
+from koopman_agents.options import needs_rl
 from koopman_gym import InputError
 from koopman_gym.design import check_choice, check_number, check_whole_number
 
@@ -31,10 +32,7 @@ def settle(algorithm: str, defaults: Mapping[str, Any], given: Mapping[str, Any]
     try:
         import stable_baselines3
     except ImportError:
-        raise InputError(
-            f"The agent {algorithm.lower()} needs the extra 'rl'. In the koopman-gym folder, run: "
-            "pip install '.[rl]'"
-        ) from None
+        raise needs_rl(algorithm.lower()) from None
 
     parameters = inspect.signature(getattr(stable_baselines3, algorithm)).parameters
     known = {k: p.default for k, p in parameters.items() if k not in _RESERVED}

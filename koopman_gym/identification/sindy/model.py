@@ -1,6 +1,7 @@
 """Identified equations in the measured states."""
 
-from dataclasses import asdict, dataclass
+import math
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -41,6 +42,18 @@ class SindyModel(Model):
         closed = self.subspace is not None and self.subspace.converged
         return np.linalg.eigvals(self.subspace.K) if self.subspace and closed else None
 
+    @property
+    def periodic_states(self) -> tuple[str, ...]:
+        library = self.field.library
+        functions = replace(library, powers=library.powers[:0])
+        x, u = np.split(self._points, [len(self.states)], axis=1)
+
+        def is_periodic(name: str) -> bool:
+            turned = x + math.tau * (np.array(self.states) == name)
+            return np.allclose(functions(turned, u), functions(x, u), equal_nan=True)
+
+        return tuple(a.name for a in self.angles if a.turn == math.tau and is_periodic(a.name))
+
     def expression(self, term: str) -> str:
         return f"({term})" if term in self.field.library.functions else term
 
@@ -69,14 +82,19 @@ class SindyModel(Model):
         call_kernel("integrate", substep.address, self._substeps, *arrays, out)
         return out
 
+    @property
+    def _points(self) -> Array:
+        """Random states and inputs in the data's range"""
+        low, high = self.ranges.T
+        return np.random.default_rng(0).uniform(low, high, (50, len(low)))
+
     @cached_property
     def _substeps(self) -> int:
         """Enough Runge-Kutta substeps for the fastest motion in the data's range."""
         if self.discrete:
             return 1
-        low, high = self.ranges.T
-        points = np.random.default_rng(0).uniform(low, high, (50, len(low)))
-        rate = np.quantile(self.fastest_rates(*np.split(points, [len(self.states)], axis=1)), 0.9)
+        x, u = np.split(self._points, [len(self.states)], axis=1)
+        rate = np.quantile(self.fastest_rates(x, u), 0.9)
         affordable = _MOST_OPERATIONS // (8 * np.count_nonzero(self.field.weights) + 1)
         wanted = np.ceil(rate * self.dt / _TURN_A_SUBSTEP)
         return int(max(min(wanted, _MOST_SUBSTEPS, affordable), 1))
@@ -92,9 +110,11 @@ class SindyModel(Model):
     @classmethod
     def restored(cls, content: dict[str, Any], shared: dict[str, Any]) -> Self:
         variables, found = shared["states"] + shared["inputs"], content["subspace"]
-        powers = np.array(content["powers"], dtype=np.int64).reshape(-1, len(variables))
-        library = Library(variables, powers, tuple(content["functions"]))
+        powers = np.array(content["powers"], dtype=np.int64)
+        powers = powers.reshape(-1, len(variables) + 2 * len(shared["angles"]))
+        library = Library(variables, powers, tuple(content["functions"]), shared["angles"])
         weights = np.array(content["weights"], dtype=float).reshape(len(shared["states"]), -1)
-        found |= {name: tuple(found[name]) for name in ("observables", "sizes")}
-        found |= {name: np.array(found[name], dtype=float) for name in "KB"}
-        return cls(**shared, field=Combination(library, weights), subspace=Subspace(**found))
+        if found is not None:
+            found |= {name: tuple(found[name]) for name in ("observables", "sizes")}
+            found = Subspace(**found | {name: np.array(found[name], dtype=float) for name in "KB"})
+        return cls(**shared, field=Combination(library, weights), subspace=found)

@@ -8,6 +8,7 @@ Where the plant is kicked, it is the expected value of each observable that adva
 would drown a regression, so observables then advance as the identified equations say.
 """
 
+import math
 import re
 from dataclasses import dataclass
 
@@ -20,6 +21,7 @@ from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.regression import least_squares, tridiagonal_cholesky, whiten
 from koopman_gym.identification.sindy.fit import SindyFit, cleaned, search_part
 from koopman_gym.identification.sindy.library import (
+    MAX_TERMS,
     Combination,
     Library,
     highest_degree,
@@ -79,6 +81,13 @@ class Subspace:
 
 
 def find_subspace(data: Measurements, fit: SindyFit, sparse: bool) -> Subspace:
+    found = fit.field.library
+    if (
+        found.angles
+        or math.comb(data.columns + found.degrees.max(initial=1), data.columns) > MAX_TERMS
+    ):
+        why = "it is not sought among " + ("harmonics" if found.angles else "so many monomials")
+        return Subspace.failed(data.state_names, (data.n,), why)
     iteration = _Iteration(data, fit, sparse)
     by_terms = iteration.run(whole_functions=not sparse)
     if by_terms.converged or not sparse:

@@ -10,20 +10,28 @@ factor makes the residuals white; the factor's rows are the weak form's best tes
 A plant that is kicked after each step needs more care. A term that is evaluated at a step's end
 then moves with that step's kick, which biases its coefficient: a decay rate, for one, towards zero.
 The causal form evaluates terms only where earlier samples say that the plant is, and will go.
+
+An approximate model misses a few steps by far more than the rest: those that are too fast for
+Simpson's rule, or beyond its terms. The robust form weighs each such step down by its own error.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
 from koopman_gym.identification.measurements import Measurements
 from koopman_gym.identification.regression import tridiagonal_cholesky, whiten
-from koopman_gym.identification.sindy.library import Combination
+from koopman_gym.identification.sindy.library import Combination, Library
 from koopman_gym.simulation.schemes import fixed_substeps
 from koopman_gym.values import Array
 
+_USUAL = 0.75  # The quantile of a residual's size that is taken for typical
+_OUTLIER = 2.5  # Times that, which is three deviations of a Gaussian
+_NEGLIGIBLE = 1e-6  # In spreads
+_PATH_ERROR = 2.5  # In standard deviations: what the errors of coefficients do to a causal path
 # Ratios of a residual's own variance (process noise, model error) to that from measurement noise
 _RATIOS = (1e-8, *np.logspace(-5, 3, 13))
 
@@ -49,9 +57,10 @@ class WeakForm:
         states: Array,
         scale: Array,
         causal: bool = False,
+        robust: bool = False,
     ) -> None:
         self.data, self.field, self.states, self.scale = data, field, states, scale
-        self.causal = causal
+        self.causal, self.robust = causal, robust
         k, half, identity = data.steps, data.dt / 2, np.eye(len(scale))
         self._u, self._first, self._last = data.inputs[k], states[k], states[k + 1]
         if causal and not data.discrete:
@@ -94,14 +103,53 @@ class WeakForm:
             values = (values + 4 * middle) * (self.data.dt / 6)
         return values
 
+    @cached_property
+    def residuals(self) -> Array:
+        return self.response - self.integral(self.field)
+
+    @cached_property
+    def excess(self) -> Array:
+        """(steps, n): by what factor each residual is too large to be a usual one; at least 1."""
+        if not self.robust:
+            return np.ones_like(self.response)
+        sizes = np.abs(self.residuals)
+        usual = np.maximum(np.quantile(sizes, _USUAL, axis=0), _NEGLIGIBLE * self.scale)
+        return np.asarray(np.maximum(sizes / (_OUTLIER * usual), 1))
+
+    def about(self, field: Combination, states: Array) -> "WeakForm":
+        return WeakForm(self.data, field, states, self.scale, self.causal, self.robust)
+
+    def regressors(self, library: Library) -> Array:
+        """The `integral` of each term whose weight is to be found; zero for the others."""
+        terms = self.integral(library)
+        terms[:, library.carried(len(self.scale)).any(axis=0)] = 0
+        return terms
+
+    @property
+    def unexplained(self) -> Array:
+        """The `response`, less the angles that a map carries over."""
+        angles = [angle.name for angle in self.data.angles]
+        is_carried = np.isin(self.data.state_names, angles) & self.data.discrete
+        return np.asarray(self.response - self._first * is_carried)
+
+    def equation(self, i: int, noise: Noise, accuracy: float) -> tuple[Array, Array, float]:
+        """The factor that whitens equation i, its whitened response, and the least share of that
+        which a term can be known to explain."""
+        diagonal, beside = self.bands(i, noise.measurement)
+        diagonal = (diagonal + self.widened(noise).process[i]) * self.excess[:, i] ** 2
+        factor = tridiagonal_cholesky(diagonal, beside)
+        response = whiten(factor, self.unexplained[:, [i]])[:, 0]
+        path_error = _PATH_ERROR / (np.linalg.norm(response) + 1e-300) if self.causal else 0.0
+        return factor, response, max(accuracy, float(path_error))
+
     def accuracy(self) -> float:
         """The relative error of `integral`, which is about the trapezoid rule's, squared."""
         if self.data.discrete:
             return 1e-8
         ends = self.field(self._first, self._u) + self.field(self._last, self._u)
         simpson = self.integral(self.field)
-        size = np.linalg.norm(simpson, axis=0) + 1e-300
-        rough = np.linalg.norm(simpson - ends * self.data.dt / 2, axis=0) / size
+        size = np.linalg.norm(simpson / self.excess, axis=0) + 1e-300
+        rough = np.linalg.norm((simpson - ends * self.data.dt / 2) / self.excess, axis=0) / size
         return float(np.clip(rough.max() ** 2, 1e-6, 1e-2))
 
     def bands(self, i: int, variances: Array) -> tuple[Array, Array]:
@@ -112,7 +160,7 @@ class WeakForm:
 
     def estimate_noise(self) -> Noise:
         """The likeliest variances, given the residuals."""
-        residuals = self.response - self.integral(self.field)
+        residuals = self.residuals / self.excess
         floor = (1e-12 * self.scale) ** 2
         measurement, process = np.mean(residuals**2, axis=0) / 2 + floor, floor.copy()
         for _ in range(3):
@@ -131,7 +179,7 @@ class WeakForm:
         blocks[:, :n] = before @ self._before.mT + after @ self._after.mT + np.diag(noise.process)
         blocks[:-1, n : 2 * n] = -(before[1:] @ self._after[:-1].mT) * self.joined[:, None, None]
         bands = np.stack([blocks[:, j : j + 2 * n, j] for j in range(n)], axis=1)
-        bands[:, :, 0] *= 1 + 1e-10
+        bands[:, :, 0] *= (1 + 1e-10) * self.excess**2
         return np.asarray(
             scipy.linalg.cholesky_banded(bands.reshape(count * n, 2 * n).T, lower=True)
         )
@@ -153,7 +201,7 @@ class WeakForm:
         # A correction must not leave the range in which the terms are known to be defined.
         if field.library.functions:
             states = np.clip(states, self.data.states.min(axis=0), self.data.states.max(axis=0))
-        return WeakForm(self.data, field, states, self.scale, self.causal)
+        return self.about(field, states)
 
     def widened(self, noise: Noise) -> Noise:
         """With what each state's kicks would do to the others in half a step.

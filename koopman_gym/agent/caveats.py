@@ -1,6 +1,6 @@
 """What an agent with a simpler model of the task says beside its score."""
 
-from koopman_gym import System
+from koopman_gym.systems.system import System
 
 
 def linearised_terms(system: System) -> tuple[str, ...]:

@@ -1,0 +1,55 @@
+"""Deep Koopman control: a neural network's lifting, trained with a multi-step loss, and linear MPC."""
+
+import functools
+import importlib.util
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from koopman_agents.lifted import edmd
+from koopman_agents.lifted.learner import LiftedLearner
+from koopman_agents.lifted.snapshots import Recipe, Snapshots
+from koopman_agents.options import needs_rl
+
+_SIZES = (4, 20)  # The numbers of learned observables to try
+_RUN = 12  # The steps that the loss looks ahead
+
+
+class DeepKoopman(LiftedLearner):
+    """Options: the `budget` of steps, the `horizon`, and `noise` as for kooc-data."""
+
+    def __init__(
+        self,
+        env: object,
+        *,
+        budget: int = 50_000,
+        noise: float = 0.0,
+        horizon: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(env)
+        self._learn("deep-koopman", env, budget, noise, horizon, seed)
+
+    @staticmethod
+    def check_options(options: Mapping[str, Any]) -> None:
+        if importlib.util.find_spec("torch") is None:
+            raise needs_rl("deep-koopman")
+        LiftedLearner.check_options(options)
+
+    def _least_weights(self) -> int:
+        return super()._least_weights() + max(_SIZES)
+
+    def _recipes(self, data: Snapshots, rng: np.random.Generator) -> Iterator[Recipe]:
+        from koopman_agents.lifted.encoder import train
+
+        @functools.cache
+        def trained(size: int, _: Snapshots) -> edmd.Observables:
+            return train(self._snapshots(_RUN), size, rng)
+
+        def recipe(data: Snapshots, size: int, locality: float) -> Any:
+            return edmd.fit(data, trained(size, data), False, locality)
+
+        for size in _SIZES:
+            for locality in edmd.LOCALITIES:
+                yield functools.partial(recipe, size=size, locality=locality)

@@ -1,0 +1,1 @@
+"""What koopman-mpc, bilinear-mpc and deep-koopman share."""
