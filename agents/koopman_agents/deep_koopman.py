@@ -9,7 +9,7 @@ import numpy as np
 
 from koopman_agents.lifted import edmd
 from koopman_agents.lifted.learner import LiftedLearner
-from koopman_agents.lifted.snapshots import Recipe, Snapshots
+from koopman_agents.lifted.snapshots import Predictor, Recipe, Snapshots
 from koopman_agents.options import needs_rl
 
 _SIZES = (4, 20)  # The numbers of learned observables to try
@@ -44,11 +44,13 @@ class DeepKoopman(LiftedLearner):
         from koopman_agents.lifted.encoder import train
 
         @functools.cache
-        def trained(size: int, _: Snapshots) -> edmd.Observables:
+        def trained(size: int, is_first: bool) -> edmd.Observables:
+            """On the exploration, and once more with the first race's episodes."""
             return train(self._snapshots(_RUN), size, rng)
 
-        def recipe(data: Snapshots, size: int, locality: float) -> Any:
-            return edmd.fit(data, trained(size, data), False, locality)
+        def recipe(latest: Snapshots, size: int, locality: float) -> Predictor:
+            is_first = len(latest.errors) == len(data.errors)
+            return edmd.fit(latest, trained(size, is_first), False, locality)
 
         for size in _SIZES:
             for locality in edmd.LOCALITIES:

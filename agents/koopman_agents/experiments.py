@@ -12,6 +12,7 @@ from koopman_agents.options import check_whole_numbers
 from koopman_agents.plain_env import plain_env
 from koopman_gym import Agent, DesignError, InputError, System, collect, design
 
+_RUNAWAY = 2.0
 _MOST_MISFIT = 0.1  # Of a step's motion
 _SIGNIFICANT = 4.0  # Standard errors
 
@@ -131,6 +132,16 @@ class DataAgent(design.FeedbackAgent):
         self.warning = " ".join(filter(None, doubts)) or None
         if self.warning:
             warnings.warn(self.warning, RuntimeWarning, stacklevel=3)
+
+
+def runaway_box(task: System, experiments: Experiments) -> Array:
+    """(n, 2). Outside it, one state alone costs several times what all did at their farthest."""
+    farthest = np.abs(task.difference(np.vstack(experiments.states), task.target)).max(axis=0)
+    weights = design.linearise(task).without_constant().Q.diagonal()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reach = _RUNAWAY * np.sqrt(weights @ farthest**2 / weights)
+    reach[task.angle | ~(reach > 0)] = np.inf
+    return np.asarray(task.target[:, None] + np.outer(reach, [-1, 1]))
 
 
 def crash_doubt(crashes: int) -> str | None:

@@ -19,7 +19,7 @@ def identified_plant(learner: Any, task: System, experiments: Experiments) -> Sy
     env, model = experiments.plant, learner.model
     space = np.column_stack([env.observation_space.low, env.observation_space.high])
     bounds = trusted_box(task, experiments).clip(space[:, :1], space[:, 1:])
-    bounds[task.angle] = -np.inf, np.inf
+    bounds[np.isin(task.states, model.periodic_states)] = -np.inf, np.inf
     starts = _start_box(task, env).clip(bounds[:, :1], bounds[:, 1:])
     limits = np.column_stack([env.action_space.low, env.action_space.high])
     limits = np.where(np.isfinite(limits), limits, task.limits)  # As under ClipAction

@@ -7,8 +7,13 @@ from typing import Any
 import numpy as np
 
 from koopman_agents.arrays import Array, Mask
-from koopman_agents.experiments import DataAgent, Experiments, crash_doubt, misfit_doubt
-from koopman_agents.identified_plant import trusted_box
+from koopman_agents.experiments import (
+    DataAgent,
+    Experiments,
+    crash_doubt,
+    misfit_doubt,
+    runaway_box,
+)
 from koopman_agents.linear_feedback import LinearFeedback
 from koopman_agents.plain_env import plain_env
 from koopman_gym import DesignError, InputError, LiftObservation, System, design, identify
@@ -33,7 +38,7 @@ class DataKOOC(DataAgent, LinearFeedback):
         self.model = _identify(task, trials)
         predict = self._design()
         self.caveats += (*caveats.linearised_terms(task), *caveats.target_at_rest(task))
-        fresh = trials.follow(self, trials.left, trials.left // 4 + 1, trusted_box(task, trials))
+        fresh = trials.follow(self, trials.left, trials.left // 4 + 1, runaway_box(task, trials))
         self._warn(crash_doubt(fresh.crashes), misfit_doubt(task, fresh, predict))
 
     def _design(self) -> Callable[[Array, Array], Array]:

@@ -21,7 +21,7 @@ _LARGE = 20  # States and inputs. A larger plant gets one round, under LQR.
 _PLAN_SIZE = 600_000  # Horizon x (states + inputs)^3
 _SHORTEST_HORIZON = 10
 # Planning is slow, so its steps times the states and inputs are limited. The others are explored.
-_MOST_FOLLOWED, _MOST_TESTED = 15_000, 2_000
+_MOST_FOLLOWED, _MOST_TESTED = 9_000, 2_000
 _INTERIM_ITERATIONS = 15  # In a step. The excitation spoils any finer plan.
 _HARD_KICK = 0.05  # Of a state's scale
 _TEST_EXCITATION = 0.2

@@ -34,8 +34,11 @@ OPTIONS = {
     "ppo": BRIEF | {"n_steps": 8, "batch_size": 16},
     "sac": BRIEF,
     "td3": BRIEF,
-    "koopman-mpc": {"horizon": 3},
+    "koopman-mpc": {"horizon": 3, "budget": 600},
     "kooc-data": {"budget": 100},
+    "sindy-mpc": {"budget": 200},
+    "bilinear-mpc": {"budget": 600},
+    "deep-koopman": {"budget": 600},
 }
 
 

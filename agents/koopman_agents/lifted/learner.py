@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from koopman_agents.experiments import DataAgent, Experiments
-from koopman_agents.identified_plant import trusted_box
+from koopman_agents.experiments import DataAgent, Experiments, runaway_box
 from koopman_agents.lifted.race import Race
 from koopman_agents.lifted.snapshots import Predictor, Recipe, Snapshots, Units
 from koopman_agents.options import check_whole_numbers
@@ -59,7 +58,7 @@ class LiftedLearner(DataAgent):
             )
         trials.explore(int(_EXPLORED * budget))
         self._units = Units.of(system, trials.states, trials.inputs)
-        self._box = trusted_box(system, trials)
+        self._box = runaway_box(system, trials)
         recipes = self._recipes(self._snapshots(), design.random_stream("koopman-mpc data", seed))
         kinds = self._raced([], [_Design(recipe, horizons[0]) for recipe in recipes], 0.4)
         by_horizon = [kinds[0].design._replace(horizon=length) for length in horizons]

@@ -49,4 +49,5 @@ class SindyLearner:
     def _measurements(self, states: list[Array], inputs: list[Array]) -> Measurements:
         task = self._task
         episodes = episodes_from(states, inputs, task.dt, task.states, task.inputs)
-        return Measurements.of(episodes, task.discrete, list(compress(task.states, task.angle)))
+        angles = list(compress(task.states, task.angle)) or None  # Others may wrap all the same.
+        return Measurements.of(episodes, task.discrete, angles)
