@@ -36,7 +36,7 @@ from koopman_gym.systems.system import System, usual_inputs
 from koopman_gym.values import Array
 
 if TYPE_CHECKING:
-    from koopman_gym.identification.sindy.learner import SindyLearner
+    from koopman_gym.identification.sindy_learner import SindyLearner
     from koopman_gym.learning.agent import LearningAgent
     from koopman_gym.optimum.ddp.plan import Plan
     from koopman_gym.optimum.planner import Planner
@@ -82,7 +82,7 @@ _LOADED_ON_USE = {
     "LearningAgent": "koopman_gym.learning.agent",
     "Plan": "koopman_gym.optimum.ddp.plan",
     "Planner": "koopman_gym.optimum.planner",
-    "_SindyLearner": "koopman_gym.identification.sindy.learner",
+    "_SindyLearner": "koopman_gym.identification.sindy_learner",
 }
 
 if not TYPE_CHECKING:  # Type checkers would take any misspelt name for a valid one.

@@ -86,3 +86,10 @@ def test_a_study_reports_and_resumes(cli, tmp_path):
         for f in (STORED / "study", folder)
     )
     assert new == old
+
+
+def test_a_model_of_version_3():
+    """Of th' = w and w' = u - 9 sin(th) - 0.5 w, from a log in which th wraps."""
+    plant = load_model(STORED / "sindy-3.json").to_system()
+    assert plant.f([1, 2], [3]) == pytest.approx([2, 2 - 9 * math.sin(1)], rel=1e-4)
+    assert plant.angle.tolist() == [True, False]

@@ -14,6 +14,7 @@ from koopman_gym import Agent, DesignError, InputError, System, collect, design
 
 _RUNAWAY = 2.0
 _MOST_MISFIT = 0.1  # Of a step's motion
+_AT_REST = 1e-5  # In scales. A set point never moves, and round-off would be all of that.
 _SIGNIFICANT = 4.0  # Standard errors
 
 
@@ -27,7 +28,7 @@ class Experiments:
     def __init__(
         self, name: str, env: object, system: System, budget: int, noise: float, seed: int
     ) -> None:
-        self.plant = env if isinstance(env, gymnasium.Env) else plain_env(system)
+        self.plant: Any = env if isinstance(env, gymnasium.Env) else plain_env(system)
         is_state = system.readings == system.states and system.sensors.shown == [*range(system.n)]
         if system.m == 0 or not is_state or self.plant.observation_space.shape != (system.n,):
             raise DesignError(f"{name} needs an input, and observations that are the state.")
@@ -145,9 +146,7 @@ def runaway_box(task: System, experiments: Experiments) -> Array:
 
 
 def crash_doubt(crashes: int) -> str | None:
-    if not crashes:
-        return None
-    return f"In its last test on the plant, it crashed {'once' if crashes == 1 else f'{crashes} times'}."
+    return f"In its last test on the plant, {crashes} of its episodes crashed." if crashes else None
 
 
 def misfit_doubt(
@@ -165,9 +164,11 @@ def misfit_doubt(
         errors = [system.difference(predict(x[:-1], u), x[1:]) for x, u in episodes]
         products = np.vstack([e[2:] * e[:-2] for e in errors])
         lasting = np.abs(products.mean(axis=0))
-        by_chance = _SIGNIFICANT * products.std(axis=0) / np.sqrt(len(products))
+        # A test of signs, since a few large errors at the starts would swamp one of means.
+        is_chance = np.abs(np.sign(products).sum(axis=0)) <= _SIGNIFICANT * np.sqrt(len(products))
         motion = np.mean(np.vstack([np.diff(x, axis=0) for x, _ in episodes]) ** 2, axis=0)
-        shares = np.sqrt(np.where(lasting <= by_chance, 0.0, lasting / motion))
+        motion += (_AT_REST * system.scales.states) ** 2
+        shares = np.sqrt(np.where(is_chance, 0.0, lasting / motion))
     shares = np.nan_to_num(shares, nan=np.inf)
     if shares.max() <= _MOST_MISFIT:
         return None

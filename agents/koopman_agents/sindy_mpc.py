@@ -75,7 +75,8 @@ class SindyMPC(DataAgent):
         self.model = learner.model
         self._act_as(self.agent)
         misfit = misfit_doubt(task, fresh, self._predicted)
-        self._warn(crash_doubt(fresh.crashes), misfit, _idle_inputs(self.plant))
+        own = self.agent.details().get("warning")
+        self._warn(crash_doubt(fresh.crashes), misfit, _idle_inputs(self.plant), own)
 
     @staticmethod
     def check_options(options: Mapping[str, Any]) -> None:
@@ -85,7 +86,9 @@ class SindyMPC(DataAgent):
 
     def details(self) -> dict[str, Any]:
         terms = sum(map(len, self.model.equations.values()))
-        return self.agent.details() | super().details() | {"terms": terms}
+        # The controller's own estimates of its gap are on the model, and would pass for true ones.
+        own = {key: fact for key, fact in self.agent.details().items() if not key.endswith("_gap")}
+        return own | super().details() | {"terms": terms}
 
     def __str__(self) -> str:
         return str(self.model) if self.agent.law is None else f"{self.model}\n{self.agent}"
@@ -96,8 +99,8 @@ class SindyMPC(DataAgent):
             return design._SindyLearner(self.system, trials.states, trials.inputs)
         except InputError as error:
             raise DesignError(
-                f"With a budget of {trials.budget:,} steps, the first {trials.steps:,} give no "
-                f"model. {error}"
+                f"With a budget of {trials.budget:,} steps, the first {trials.steps:,} fit no "
+                f"library. {error}"
             ) from None
 
     def _plant(self, learner: Any) -> System:
@@ -137,21 +140,22 @@ def _idle_inputs(plant: System) -> str | None:
 
 
 def _default_controller(plant: System) -> str:
-    """nmpc plans as if no kick were to come. A table allows for them, and on two states is quick."""
+    """nmpc plans as if no kick were to come. A table allows for them, and is small there."""
     is_kicked_hard = (plant.kicks > _HARD_KICK * plant.scales.states).any()
     return "koopman-hjb" if is_kicked_hard and plant.n <= 2 else "nmpc"
 
 
-def _controller(plant: System, name: str, **options: Any) -> Any:
+def _controller(plant: System, name: str, **options: Any) -> Agent:
     if (kooc := _kooc(plant)) is not None:
         return kooc
-    if name != "nmpc":
-        return make_agent(name, plant)
-    horizon = max(_PLAN_SIZE // (plant.n + plant.m) ** 3, _SHORTEST_HORIZON)
-    return make_agent(name, plant, horizon=min(horizon, plant.steps), **options)
+    if name == "nmpc":
+        horizon = max(_PLAN_SIZE // (plant.n + plant.m) ** 3, _SHORTEST_HORIZON)
+        options["horizon"] = min(horizon, plant.steps)
+    agent: Agent = make_agent(name, plant, **options)
+    return agent
 
 
-def _kooc(plant: System) -> Any:
+def _kooc(plant: System) -> Agent | None:
     """None unless it is optimal for the model: the subspace closes, and no limit or bound binds."""
     try:
         if not design.lifted_model(plant.nominal).is_exact:
@@ -163,4 +167,5 @@ def _kooc(plant: System) -> Any:
         episode = design.simulate(plant.nominal, start, agent.law)
         if episode.diverged or (episode.inputs[:, :, None] == plant.limits).any():
             return None
-    return make_agent("kooc", plant) if plant.is_hidden else agent
+    kooc: Agent = make_agent("kooc", plant) if plant.is_hidden else agent
+    return kooc

@@ -38,7 +38,7 @@ OPTIONS = {
     "kooc-data": {"budget": 100},
     "sindy-mpc": {"budget": 200},
     "bilinear-mpc": {"budget": 600},
-    "deep-koopman": {"budget": 600},
+    "deep-koopman": {"budget": 600, "iterations": 20},
 }
 
 

@@ -51,7 +51,7 @@ def test_a_saved_model_predicts_the_same(tmp_path, options):
     assert again.predict(states[0, :4], inputs[0]) == pytest.approx(
         model.predict(states[0, :4], inputs[0])
     )
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 3}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 4}))
     with pytest.raises(InputError, match="Upgrade"):
         load_model(path)
     path.write_text("[1]")

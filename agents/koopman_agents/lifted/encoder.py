@@ -14,7 +14,7 @@ from koopman_agents.arrays import Array
 from koopman_agents.lifted.snapshots import Snapshots, Units
 
 _WIDTH = 64
-_ITERATIONS, _BATCH, _RATE = 1000, 128, 5e-3
+_BATCH, _RATE = 128, 5e-3
 _RIDGE = 1e-6
 _LATENT_WEIGHT = 0.1  # Of the learned observables' errors, beside the state's
 _LOCALITY = 0.5
@@ -35,7 +35,7 @@ class Encoder:
         return np.hstack([e, y[1:] - y[0]])
 
 
-def train(runs: Snapshots, size: int, rng: np.random.Generator) -> Encoder:
+def train(runs: Snapshots, size: int, iterations: int, rng: np.random.Generator) -> Encoder:
     """With `size` outputs."""
     factors = runs.units.factors(runs.errors)
     arrays = (factors, runs.errors, runs.pushes, runs.weights(_LOCALITY)[:, None])
@@ -51,8 +51,8 @@ def train(runs: Snapshots, size: int, rng: np.random.Generator) -> Encoder:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # More are slower on so small a network, and change the round-off.
     try:
-        for iteration in range(_ITERATIONS):
-            optimiser.param_groups[0]["lr"] = _RATE * (1 - iteration / _ITERATIONS)
+        for iteration in range(iterations):
+            optimiser.param_groups[0]["lr"] = _RATE * (1 - iteration / iterations)
             rows = torch.from_numpy(rng.integers(len(factors), size=_BATCH))
             optimiser.zero_grad()
             loss = _loss(layers, *(tensor[rows] for tensor in tensors))

@@ -110,13 +110,12 @@ class LiftedLearner(DataAgent):
         return [one._replace(failures=record.failures) for record, one in ranked]
 
     def _adopt(self, winner: _Entrant) -> None:
-        system = self.system
         self._agent: Any = winner.predictor.agent(winner.design.horizon)  # With no failed solves
         self._act_as(self._agent)
         if winner.failures:
             self._warn(
-                f"The best controller that it found crashed or ran away in {winner.failures} of its "
-                "last trials on the plant. Try sindy-mpc."
+                f"The best controller that it found crashed or ran away in {winner.failures} of "
+                "its last trials on the plant. Try sindy-mpc."
             )
 
 

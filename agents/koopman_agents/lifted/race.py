@@ -63,7 +63,7 @@ class Race:
 
 
 def _whole_cost(episodes: list[Array], steps_left: int) -> float:
-    """With a tail that falls as the trial's end does. Else a stall short of the target would pass."""
+    """With a tail that falls as the trial's end does. Else a stall on the way would pass."""
     costs = np.concatenate([np.zeros(0), *episodes])
     if not (half := len(costs) // 2):
         return float(costs.sum())

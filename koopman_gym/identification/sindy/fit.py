@@ -42,7 +42,7 @@ class SindyFit:
 
     def kicks(self, scale: Array) -> Array:
         """(n,): their deviations, and 0 where they are too small to tell from other errors."""
-        return np.sqrt(self.noise.process) * _stand_out(self.noise, scale) * self.is_kicked
+        return np.where(_stand_out(self.noise, scale) & self.is_kicked, self.noise.process**0.5, 0)
 
 
 def choose_library(data: Measurements, degree: int | None, functions: object) -> Library:
