@@ -1,6 +1,5 @@
 """`lifted_agent`: a controller from anyone's Koopman model."""
 
-from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,6 +22,7 @@ MAX_VARIABLES = 400  # Of a QP, whose work grows as their cube
 _DEFAULT_HORIZON = 20
 _NOTABLE_DRIFT = 0.1  # Of a typical step
 _RICCATI_STEPS = 2000
+_TAKES_OFF = 5.0  # Times the least growth of the cost-to-go in a step
 _SHIFTED = (
     "The model does not rest at the target under the holding input, and was shifted so that it "
     "does. Fit it on states and inputs in the plant's units, with a constant in z."
@@ -72,7 +72,7 @@ class LiftedAgent(Agent):
         self._model, self.horizon = model, horizon
         self.caveats = _caveats(model)
         self._mpc = None if horizon is None else LiftedMPC(model, horizon, _terminal_cost(model))
-        self.set_policy(self._mpc or _Regulator(model, _regulator(model.problem, self.system)[0]))
+        self.set_policy(self._mpc or _Regulator.of(model))
 
     @property
     def failed_solves(self) -> int:
@@ -88,6 +88,11 @@ class _Regulator(NamedTuple):
     model: CentredModel
     gain: Array
 
+    @classmethod
+    def of(cls, model: CentredModel) -> "_Regulator":
+        is_rough = not model.is_invariant
+        return cls(model, _regulator(model.problem, model.system, is_rough)[0])
+
     def first_memory(self) -> None:
         return None
 
@@ -95,11 +100,23 @@ class _Regulator(NamedTuple):
         return memory, self.model.inputs(-self.gain @ self.model.observe(x))
 
 
-def _regulator(problem: LinearQuadratic, system: System) -> tuple[Array, Array]:
-    """LQR's gain and cost-to-go. A fitted model has stray modes that no input reaches and that need
-    not decay, so these are over a finite time."""
+def _regulator(
+    problem: LinearQuadratic, system: System, is_rough: bool = False
+) -> tuple[Array, Array]:
+    """LQR's gain and cost-to-go over an episode.
+
+    A rough model has stray modes, such as the square of an unstable state, which touch the cost
+    only through errors of the fit. Given time they outgrow all else, and a gain that fights them
+    ruins the plant. So there the recursion stops where it had settled before they came through.
+    """
+    least, size = np.inf, 0.0
     with np.errstate(all="ignore"):
-        ((K, P),) = deque(problem.riccati_recursion(min(system.steps, _RICCATI_STEPS)), maxlen=1)
+        for step in problem.riccati_recursion(min(system.steps, _RICCATI_STEPS)):
+            change, size = 1 - size / np.trace(step[1]), np.trace(step[1])
+            if not is_rough or change < least or least == np.inf:
+                (K, P), least = step, change
+            elif not change <= _TAKES_OFF * least:
+                break
     if not (np.isfinite(K).all() and np.isfinite(P).all()):
         raise DesignError(
             "The Riccati recursion overflows: the model has a mode that grows fast, and that no "

@@ -38,6 +38,14 @@ def test_any_basis_of_the_observables_gives_the_same_action(seed):
     assert agent.act(X) == pytest.approx(lqr_action(X), rel=1e-6)
 
 
+def test_a_stray_unstable_mode_does_not_take_over_the_gain():
+    """x2^2 is no part of the subspace, and a fit leaves it a trace of the input and the state."""
+    rough = scipy.linalg.block_diag(A, 1.21)
+    rough[1, 3] = 1e-9
+    agent = lifted_agent(MAP, lambda x: [*lift(x), x[1] ** 2], rough, [0, 1, 0, 1e-3])
+    assert agent.act(X) == pytest.approx(lqr_action(X), rel=1e-3)
+
+
 def test_a_target_away_from_the_origin_needs_a_constant():
     equations = {"x": "0.5*x + u + 1"}
     system = System(equations, time="discrete", start=[(0, 9)], limits={"u": 20}, target=6)
