@@ -98,6 +98,15 @@ def test_a_quotient_gets_an_approximate_model_in_the_measured_states():
         )
 
 
+@pytest.mark.slow
+def test_jumps_that_are_not_unwrapped_give_a_poor_fit_and_no_overflow():
+    system = load_system("CartPole")
+    data = collect(system, 800)
+    states = [system.wrapped(x) for x in data.states]
+    model = identify(states, data.inputs, system.dt, "sindy", angles=[])
+    assert not model.angles and any("poor" in note or "uncertain" in note for note in model.notes)
+
+
 def test_a_target_may_miss_an_equilibrium_by_the_models_error_and_no_more():
     rng, x = np.random.default_rng(0), [np.zeros(2)]
     inputs = rng.uniform(0, 2, (60, 1)).repeat(10, axis=0)

@@ -63,10 +63,8 @@ class Sindy:
         self._fit = functools.partial(fit_sindy, threshold=threshold, scale=validator.data.spread)
         self._solve = self._solver(self._library)
         self._sample = validator.training.thinned(_SAMPLE_STEPS)
-        self.is_sparse, self.needs_no_hidden_state = (
-            is_sparse(self._solve(self._sample).field),
-            False,
-        )
+        self.is_sparse = is_sparse(self._solve(self._sample).field)
+        self.needs_no_hidden_state = False
         self.leaves_only_noise = self.is_sparse and self._is_white()
         if degree is None:
             horizon = min(validator.horizon, _DEGREE_HORIZON)

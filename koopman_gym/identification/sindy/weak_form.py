@@ -198,9 +198,11 @@ class WeakForm:
             errors[k + 1] = _times(self._after.mT, pull.reshape(residuals.shape))
             errors[k] -= _times(self._before.mT, pull.reshape(residuals.shape))
         states = self.data.states - errors * noise.measurement
-        # A correction must not leave the range in which the terms are known to be defined.
-        if field.library.functions:
-            states = np.clip(states, self.data.states.min(axis=0), self.data.states.max(axis=0))
+        # A poor model's corrections can run away. They must not leave the range in which a user's
+        # functions are known to be defined, or go far beyond it.
+        low, high = self.data.states.min(axis=0), self.data.states.max(axis=0)
+        room = 0.0 if field.library.functions else high - low + self.scale
+        states = np.clip(states, low - room, high + room)
         return self.about(field, states)
 
     def widened(self, noise: Noise) -> Noise:
