@@ -6,6 +6,10 @@ from scipy.integrate import odeint
 
 from koopman_gym import InputError, collect, identify, load_model, load_system
 from koopman_gym.identification.angles import find_angles, unwrapped
+from koopman_gym.identification.measurements import Measurements
+from koopman_gym.identification.sindy.library import Combination, Library
+from koopman_gym.identification.sindy.weak_form import Noise, WeakForm
+from koopman_gym.logs.arrays import episodes_from
 
 NAMES = {"state_names": ["th", "w"], "input_names": ["u"]}
 
@@ -98,13 +102,15 @@ def test_a_quotient_gets_an_approximate_model_in_the_measured_states():
         )
 
 
-@pytest.mark.slow
-def test_jumps_that_are_not_unwrapped_give_a_poor_fit_and_no_overflow():
-    system = load_system("CartPole")
-    data = collect(system, 800)
-    states = [system.wrapped(x) for x in data.states]
-    model = identify(states, data.inputs, system.dt, "sindy", angles=[])
-    assert not model.angles and any("poor" in note or "uncertain" in note for note in model.notes)
+def test_a_wild_models_corrections_stay_near_the_data(pendulum):
+    """As when jumps are not unwrapped. They would overflow within a few rounds."""
+    data = Measurements.of(episodes_from(*pendulum, 0.03, None, None))
+    library = Library.for_data(data, 5)
+    wild = Combination(library, np.full((2, len(library.names)), 10.0))
+    form = WeakForm(data, wild, data.states, data.spread)
+    for _ in range(3):
+        form = form.denoised(Noise(data.spread**2, 1e-6 * data.spread**2), wild)
+    assert np.abs(form.states).max() < 4 * np.abs(data.states).max()
 
 
 def test_a_target_may_miss_an_equilibrium_by_the_models_error_and_no_more():
