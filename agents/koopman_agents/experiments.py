@@ -12,6 +12,7 @@ from koopman_agents.options import check_whole_numbers
 from koopman_agents.plain_env import plain_env
 from koopman_gym import Agent, DesignError, InputError, System, collect, design
 
+_FAR_AMONG = 8
 _RUNAWAY = 2.0
 _MOST_MISFIT = 0.1  # Of a step's motion
 _AT_REST = 1e-5  # In scales. A set point never moves, and round-off would be all of that.
@@ -35,7 +36,7 @@ class Experiments:
         self.states, self.inputs = list[Array](), list[Array]()
         self.budget, self.steps, self.crashes = budget, 0, 0
         self._noise, self._deviations, self._seed = noise, np.zeros(system.n), seed
-        self._rng = design.random_stream("experiments", seed)
+        self._system, self._rng = system, design.random_stream("experiments", seed)
 
     @property
     def left(self) -> int:
@@ -58,13 +59,23 @@ class Experiments:
         exploration: float = 1.0,
         seed: int | None = None,
     ) -> Any:
-        """`collect`, in episodes that end after `length` steps or outside the `box` (n, 2)."""
-        seed = self.new_seed() if seed is None else seed
-        data = collect(_Confined(self.plant, length, box), steps, agent, exploration, seed)
+        """`collect`, in episodes that end after `length` steps or outside the `box` (n, 2).
+
+        With a `seed`, all have that one's start and noise.
+        """
+        plant = _Confined(self.plant, length, box, seed)
+        data = collect(plant, steps, agent, exploration, self._new_seed() if seed is None else seed)
         self._record(data)
         return data
 
-    def new_seed(self) -> int:
+    def far_seed(self) -> int:
+        """That of the farthest among a few starts: such starts tell controllers apart."""
+        seeds = [self._new_seed() for _ in range(_FAR_AMONG)]
+        starts = np.array([self.plant.reset(seed=seed)[0] for seed in seeds], dtype=float)
+        squares = self._system.difference(starts, self._system.target) ** 2
+        return seeds[int(np.argmax((squares / (squares.mean(axis=0) + 1e-300)).sum(axis=1)))]
+
+    def _new_seed(self) -> int:
         return int(self._rng.integers(2**31))
 
     def details(self) -> dict[str, Any]:
@@ -83,13 +94,13 @@ class Experiments:
 
 
 class _Confined(gymnasium.Wrapper[Any, Any, Any, Any]):
-    def __init__(self, env: gymnasium.Env[Any, Any], length: int, box: Array | None) -> None:
+    def __init__(self, env: Any, length: int, box: Array | None, seed: int | None) -> None:
         super().__init__(env)
-        self._length, self._box, self._steps = length, box, 0
+        self._length, self._box, self._seed, self._steps = length, box, seed, 0
 
     def reset(self, **keywords: Any) -> Any:
         self._steps = 0
-        return self.env.reset(**keywords)
+        return self.env.reset(**keywords if self._seed is None else {"seed": self._seed})
 
     def step(self, action: Any) -> Any:
         x, reward, crashed, truncated, info = self.env.step(action)

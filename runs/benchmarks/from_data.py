@@ -1,6 +1,6 @@
 """The agents that learn from data, on the suite: the tables and the picture of docs/learning.md.
 
-python runs/benchmarks/from_data.py run       # About 90 minutes on two cores. It resumes.
+python runs/benchmarks/from_data.py run       # About two hours on two cores. It resumes.
 python runs/benchmarks/from_data.py report
 """
 
@@ -35,7 +35,6 @@ COLUMNS = [
     ("deep-koopman", 50_000, 0.0),
 ]
 ONLY_DRAWN = [("koopman-mpc", 2000, 0.0), ("bilinear-mpc", 2000, 0.0)]
-SLOW = ("Quadrotor", "Burgers")  # For sindy-mpc. Their later seeds come last.
 LEAST, MOST = 1e-5, 1e3  # The gaps that the picture can show
 
 
@@ -73,9 +72,10 @@ def load():
 def run():
     def urgency(job):
         env, agent, budget, noise, seed = job
-        if seed == SEEDS[0]:
-            return (0,)
-        return 1 + (agent == "sindy-mpc" and env in SLOW), bool(noise), budget, seed
+        is_slow = agent == "sindy-mpc" and env == "Burgers"  # Its 100 starts take eight minutes.
+        if seed == SEEDS[0] and not (is_slow and noise):
+            return 0, (agent, budget, noise) in ONLY_DRAWN, not is_slow
+        return 1 + is_slow, budget if agent == "sindy-mpc" else budget / 4, noise, seed
 
     runs = load()
     jobs = [[env, *column, seed] for column in COLUMNS for seed in SEEDS for env in SUITE]

@@ -46,7 +46,7 @@ class Race:
         for halvings in range(max(len(agents) - 1, 1).bit_length(), 0, -1):
             affordable = (end - trials.steps) // (length * len(agents))
             for _ in range(min(max(affordable // halvings, 1), affordable)):
-                seed = trials.new_seed()
+                seed = trials.far_seed()
                 for agent in agents:
                     data = trials.follow(agent, length, length, self.box, exploration, seed)
                     records[agent].failures += self._failures(data)
