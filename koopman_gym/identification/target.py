@@ -89,11 +89,8 @@ class TargetSearch:
         for (name, value), (low, high) in zip(target.items(), self._ranges, strict=False):
             if isinstance(value, str):
                 continue
-            if (
-                not 0
-                <= (float(value) - low) % (math.tau if name in angles else math.inf)
-                <= high - low
-            ):
+            above = (float(value) - low) % math.tau if name in angles else float(value) - low
+            if not 0 <= above <= high - low:
                 return (
                     f"The target {name} = {float(value):.4g} is outside the data ({low:.4g} to "
                     f"{high:.4g}), where the model was never tested."

@@ -99,6 +99,8 @@ class Verdict:
             f"{hidden}; the plant may be noisy, or the input excite it too little; or the data may "
             "be closed-loop, which hides the input's own effect."
         )
+        if any(not angle.jumps for angle in self.model.angles):
+            causes += " An angle that is named is taken to be in radians."
         if self.model.discrete:
             return causes
         return f"{causes} If the samples are steps of a map, say so with discrete."

@@ -90,8 +90,8 @@ class _Regulator(NamedTuple):
 
     @classmethod
     def of(cls, model: CentredModel) -> "_Regulator":
-        is_rough = not model.is_invariant
-        return cls(model, _regulator(model.problem, model.system, is_rough)[0])
+        suffices = None if model.is_invariant else model.is_held_by
+        return cls(model, _regulator(model.problem, model.system, suffices)[0])
 
     def first_memory(self) -> None:
         return None
@@ -101,22 +101,25 @@ class _Regulator(NamedTuple):
 
 
 def _regulator(
-    problem: LinearQuadratic, system: System, is_rough: bool = False
+    problem: LinearQuadratic, system: System, suffices: Callable[[Array], bool] | None = None
 ) -> tuple[Array, Array]:
     """LQR's gain and cost-to-go over an episode.
 
     A rough model has stray modes, such as the square of an unstable state, which touch the cost
     only through errors of the fit. Given time they outgrow all else, and a gain that fights them
-    ruins the plant. So there the recursion stops where it had settled before they came through.
+    ruins the plant. So the recursion stops where it had settled before they came through, if the
+    gain from there `suffices`.
     """
     least, size = np.inf, 0.0
     with np.errstate(all="ignore"):
         for step in problem.riccati_recursion(min(system.steps, _RICCATI_STEPS)):
             change, size = 1 - size / np.trace(step[1]), np.trace(step[1])
-            if not is_rough or change < least or least == np.inf:
+            if suffices is None or change < least or least == np.inf:
                 (K, P), least = step, change
             elif not change <= _TAKES_OFF * least:
-                break
+                if suffices(K):
+                    break
+                (K, P), least = step, change
     if not (np.isfinite(K).all() and np.isfinite(P).all()):
         raise DesignError(
             "The Riccati recursion overflows: the model has a mode that grows fast, and that no "
@@ -126,7 +129,7 @@ def _regulator(
 
 
 def _terminal_cost(model: CentredModel) -> Array:
-    """LQR's. Unless the model is linear and invariant, its other observables say little of the far
+    """LQR's. Unless a linear step is invariant, its other observables say little of the far
     future, so it is that of the state alone."""
     if model.is_invariant:
         return _regulator(model.problem, model.system)[1]

@@ -132,13 +132,19 @@ class CentredModel:
     @property
     def local_problem(self) -> LinearQuadratic:
         """On x - target and v: the model's linearisation at the target."""
-        system = self.system
-        slopes = [
-            (self.observe(system.target + h) - self.observe(system.target - h)) / (2 * h.max())
-            for h in _STEP * np.diag(system.scales.states)
-        ]
-        A = self.C @ self.A @ np.transpose(slopes)
-        return self._problem(A, self.C @ self.B, np.eye(system.n))
+        return self._problem(self.C @ self.A @ self._slopes, self.C @ self.B, np.eye(self.system.n))
+
+    def is_held_by(self, gain: Array) -> bool:
+        """Whether v = -gain d keeps that linearisation from growing."""
+        closed = self.C @ (self.A - self.B @ gain) @ self._slopes
+        return bool(np.abs(np.linalg.eigvals(closed)).max() <= 1 + _CONSTANT)
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """(p, n): of d at the target."""
+        target, steps = self.system.target, _STEP * np.diag(self.system.scales.states)
+        changes = [self.observe(target + h) - self.observe(target - h) for h in steps]
+        return np.asarray(np.transpose(changes) / (2 * steps.diagonal()))
 
     def _problem(self, A: Array, B: Array, C: Array) -> LinearQuadratic:
         (p, m), n = B.shape, len(C)

@@ -46,6 +46,14 @@ def test_a_stray_unstable_mode_does_not_take_over_the_gain():
     assert agent.act(X) == pytest.approx(lqr_action(X), rel=1e-3)
 
 
+def test_an_unstable_state_that_the_cost_sees_late_is_no_stray_mode():
+    equations = {"a": "0.5*a + 1e-6*b", "b": "1.2*b + u"}
+    system = System(equations, time="discrete", start=1, limits={"u": 9}, Q=[1, 0], steps=300)
+    rough = scipy.linalg.block_diag([[0.5, 1e-6], [0, 1.2]], 0.1)
+    agent = lifted_agent(system, lambda x: [*x, x[1] ** 2], rough, [0, 1, 0])
+    assert 1.2 + agent.act([0, 1]) == pytest.approx(1 / 1.2)  # The pole is mirrored.
+
+
 def test_a_target_away_from_the_origin_needs_a_constant():
     equations = {"x": "0.5*x + u + 1"}
     system = System(equations, time="discrete", start=[(0, 9)], limits={"u": 20}, target=6)
