@@ -79,6 +79,10 @@ class Job:
         return None if module is None or top_level(module) in OUR_PACKAGES else module
 
 
+class _KnownUnderNoise(Optimum):
+    is_causal = True  # So an episode that is cheaper by luck does not lower it.
+
+
 def pack_agent(folder: Path) -> dict[str, str]:
     """A saved agent's folder as JSON, so that it can travel in a job or a result."""
     contents = {name: (folder / name).read_bytes() for name in (RECORD, WEIGHTS)}
@@ -150,7 +154,8 @@ def _score(
         if known is None:
             optimum = scored_optimum(system, starts, seed, progress=False)
         else:
-            optimum = replace(Optimum.unknown(len(starts)), costs=np.array(known, dtype=float))
+            kind = _KnownUnderNoise if system.is_noisy else Optimum
+            optimum = replace(kind.unknown(len(starts)), costs=np.array(known, dtype=float))
         scorer = Scorer(env, system, starts, optimum, seed, progress=False)
         score = scorer.score(policy, keep=1)
         result: Result = {

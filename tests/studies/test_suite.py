@@ -72,6 +72,15 @@ def test_a_published_optimum_is_not_solved_again(monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_lucky_episode_does_not_lower_a_published_optimum(tmp_path):
+    keys = {"name": "", "envs": ["DoubleWell"], "agents": ["lqr"], "seeds": [31]}
+    (job,) = suite.beside_baselines(study_from(keys, tmp_path)).jobs.values()
+    result = jobs.execute(job)
+    assert (np.array(result["costs"]) < 0.99 * np.array(job.optimal_costs)).any()
+    assert not result["better_optima"]
+
+
+@pytest.mark.slow
 def test_a_function_that_trains(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("suite_trainers.py").write_text(TRAINERS)
