@@ -17,7 +17,7 @@ from koopman_gym import Agent, DesignError, InputError, System, design, make_age
 _CONTROLLERS = ("nmpc", "koopman-hjb")
 _EXPLORED, _TESTED = 0.4, 0.1  # Shares of the budget
 _ROUNDS = 3  # Of following and fitting
-_LARGE = 20  # States and inputs. A larger plant gets one round, under LQR.
+_SMALL, _LARGE = 12, 20  # States and inputs. Past the one it has one round, past the other by LQR.
 _PLAN_SIZE = 600_000  # Horizon x (states + inputs)^3
 _SHORTEST_HORIZON = 10
 # Planning is slow, so its steps times the states and inputs are limited. The others are explored.
@@ -58,9 +58,9 @@ class SindyMPC(DataAgent):
         task, size = self.system, self.system.n + self.system.m
         self._experiments = trials = Experiments("sindy-mpc", env, task, budget, noise, seed)
         tested = min(int(_TESTED * budget), _MOST_TESTED // size)
-        followed, rounds = int((1 - _EXPLORED) * budget) - tested, 1
+        followed, rounds = int((1 - _EXPLORED) * budget) - tested, _ROUNDS if size <= _SMALL else 1
         if size <= _LARGE:
-            followed, rounds = min(followed, _MOST_FOLLOWED // size), _ROUNDS
+            followed = min(followed, _MOST_FOLLOWED // size)
         length = max(task.steps // 3, 20)
         trials.explore(budget - tested - followed)
         for left in range(rounds, 0, -1):
