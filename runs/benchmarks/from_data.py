@@ -150,7 +150,7 @@ def draw(of):
         gap_axis(axes.yaxis)
     figure.supxlabel("steps on the plant")
     figure.supylabel("gap to the optimum")
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=8)
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     figure.savefig(PICTURE, dpi=90)
 
 

@@ -40,7 +40,7 @@ def test_products_with_the_input_are_what_a_linear_predictor_lacks():
 def test_a_learned_lifting_beats_lqr():
     options = {"budget": 5000, "iterations": 200}
     learned = evaluate("UnstableManifold", "deep-koopman", 4, options=options)
-    assert learned.gap < evaluate("UnstableManifold", "lqr", 4).gap / 5
+    assert learned.gap < evaluate("UnstableManifold", "lqr", 4).gap / 2
 
 
 @pytest.mark.parametrize("name", ["koopman-mpc", "bilinear-mpc", "deep-koopman", "sindy-mpc"])

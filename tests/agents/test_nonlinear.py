@@ -107,7 +107,7 @@ def test_koopman_mpc_stabilises_van_der_pol():
 
 @pytest.mark.slow
 def test_koopman_mpc_solves_every_step_while_the_input_swings_between_its_limits():
-    short, options = load_system("Lorenz", steps=60), {"centres": 0, "horizon": 80}
+    short, options = load_system("Lorenz", steps=60, limits=40), {"centres": 0, "horizon": 80}
     result = evaluate(short, "koopman-mpc", episodes=5, options=options, optimum=False)
     assert result.saturation > 0.2 and result.details["failed_solves"] == 0
 

@@ -63,10 +63,11 @@ class LiftedLearner(DataAgent):
         kinds = self._raced([], [_Design(recipe, horizons[0]) for recipe in recipes], 0.4)
         by_horizon = [kinds[0].design._replace(horizon=length) for length in horizons]
         best = self._raced(kinds[:1], by_horizon, 0.45)[0]
+        discounts = _DISCOUNTS if horizon is None else (0.0,)  # One would shorten a given horizon.
         finals = [
             _Design(kind.design.recipe, best.design.horizon, discount)
             for kind in kinds[:_FINALISTS]
-            for discount in _DISCOUNTS
+            for discount in discounts
         ]
         self._adopt(self._raced([best], finals, 1.0)[0])
 
