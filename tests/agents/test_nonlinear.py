@@ -105,13 +105,6 @@ def test_koopman_mpc_stabilises_van_der_pol():
     assert max(np.abs(episode.states[-1]).max() for episode in result.trajectories) < 0.01
 
 
-@pytest.mark.slow
-def test_koopman_mpc_solves_every_step_while_the_input_swings_between_its_limits():
-    short, options = load_system("Lorenz", steps=60, limits=40), {"centres": 0, "horizon": 80}
-    result = evaluate(short, "koopman-mpc", episodes=5, options=options, optimum=False)
-    assert result.saturation > 0.2 and result.details["failed_solves"] == 0
-
-
 def test_the_gap_map_shows_each_starts_gap(cli, tmp_path):
     shown = gap_map("UnstableManifold", ["lqr"], resolution=2).axes[0].collections[0].get_array()
     assert shown[0, 1] == pytest.approx(evaluate("UnstableManifold", "lqr", x0=[2.5, -2.5]).gap)

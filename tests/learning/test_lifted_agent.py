@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 
-from koopman_gym import InputError, System, evaluate, lifted_agent, load_system
+from koopman_gym import InputError, System, design, evaluate, lifted_agent, load_system
 
 # x1+ = 0.9 x1 and x2+ = 1.1 x2 - x1^2 + u, on z = (x1, x2, x1^2)
 A, B = np.array([[0.9, 0, 0], [0, 1.1, -1], [0, 0, 0.81]]), np.array([[0], [1.0], [0]])
@@ -88,6 +88,16 @@ def test_a_plan_within_the_limits_is_that_of_a_direct_optimisation(gain):
     plan = mpc.step(None, [1.0, 0.8])[0] * system.scales.inputs
     assert (best == -0.5).any() and (np.abs(best) < 0.49).any()
     np.testing.assert_allclose(plan, best, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_it_solves_every_step_while_the_input_swings_between_its_limits():
+    short = load_system("Lorenz", steps=60)
+    step = design.linearise(short).sampled(short.dt)
+    F, C = scipy.linalg.block_diag(step.A, 1), np.column_stack([np.eye(3), short.target])
+    agent = lifted_agent(short, lambda x: [*(x - short.target), 1], F, [*step.B, [0]], None, C, 80)
+    result = evaluate(short, agent, episodes=5, optimum=False)
+    assert result.saturation > 0.2 and result.details["failed_solves"] == 0
 
 
 def test_after_a_failed_solve_each_row_follows_its_own_plan(monkeypatch):
