@@ -92,7 +92,7 @@ def test_a_plan_within_the_limits_is_that_of_a_direct_optimisation(gain):
 
 @pytest.mark.slow
 def test_it_solves_every_step_while_the_input_swings_between_its_limits():
-    short = load_system("Lorenz", steps=60)
+    short = load_system("Lorenz", steps=60, limits=15)
     step = design.linearise(short).sampled(short.dt)
     F, C = scipy.linalg.block_diag(step.A, 1), np.column_stack([np.eye(3), short.target])
     agent = lifted_agent(short, lambda x: [*(x - short.target), 1], F, [*step.B, [0]], None, C, 80)
