@@ -55,7 +55,7 @@ class Experiments:
         agent: Agent | None,
         steps: int,
         length: int,
-        box: Array | None = None,
+        box: Array,
         exploration: float = 1.0,
         seed: int | None = None,
     ) -> Any:
@@ -94,7 +94,7 @@ class Experiments:
 
 
 class _Confined(gymnasium.Wrapper[Any, Any, Any, Any]):
-    def __init__(self, env: Any, length: int, box: Array | None, seed: int | None) -> None:
+    def __init__(self, env: Any, length: int, box: Array, seed: int | None) -> None:
         super().__init__(env)
         self._length, self._box, self._seed, self._steps = length, box, seed, 0
 
@@ -105,7 +105,7 @@ class _Confined(gymnasium.Wrapper[Any, Any, Any, Any]):
     def step(self, action: Any) -> Any:
         x, reward, crashed, truncated, info = self.env.step(action)
         self._steps += 1
-        is_outside = self._box is not None and (x != x.clip(*self._box.T)).any()
+        is_outside = (x != x.clip(*self._box.T)).any()
         return x, reward, crashed, truncated or is_outside or self._steps >= self._length, info
 
 

@@ -109,7 +109,7 @@ def test_a_wild_models_corrections_stay_near_the_data(pendulum):
     wild = Combination(library, np.full((2, len(library.names)), 10.0))
     form = WeakForm(data, wild, data.states, data.spread)
     for _ in range(3):
-        form = form.denoised(Noise(data.spread**2, 1e-6 * data.spread**2), wild)
+        form = form.denoised(Noise(data.spread**2, 1e-6 * data.spread**2))
     assert np.abs(form.states).max() < 4 * np.abs(data.states).max()
 
 

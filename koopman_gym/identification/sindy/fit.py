@@ -137,7 +137,7 @@ def _rounds(form: WeakForm, noise: Noise, choose: Chooser) -> SindyFit:
         earlier, before, field = form.field, noise, choose(form, noise)
         form = form.about(field, form.states)
         noise = form.estimate_noise()
-        form = form.denoised(noise, field)
+        form = form.denoised(noise)
         gains = (noise.measurement + noise.process) / (before.measurement + before.process)
         has_stalled = np.median(gains) > _GAIN if form.robust else not is_sparse(field)
         if count >= least and (_has_same_terms(earlier, field) or has_stalled):
@@ -156,13 +156,13 @@ def is_sparse(field: Combination) -> bool:
 
 def cleaned(data: Measurements, fit: SindyFit, scale: Array) -> WeakForm:
     form = WeakForm(data, fit.field, data.states, scale, fit.is_kicked, fit.is_robust)
-    return form.denoised(fit.noise, fit.field).denoised(fit.noise, fit.field)
+    return form.denoised(fit.noise).denoised(fit.noise)
 
 
 def innovations(data: Measurements, fit: SindyFit, scale: Array) -> Array:
     """(steps, n): each step's errors, less what the noise of earlier samples explains."""
     form = cleaned(data, fit, scale)
-    residuals, factor = form.response - form.integral(fit.field), form.joint_factor(fit.noise)
+    residuals, factor = form.residuals, form.joint_factor(fit.noise)
     shrinkage = factor[0] / form.joint_factor(form.widened(fit.noise))[0]
     whitened: Array = whiten(factor, residuals.reshape(-1, 1))[:, 0] * shrinkage
     return whitened.reshape(residuals.shape)

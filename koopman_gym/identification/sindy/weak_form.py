@@ -184,10 +184,10 @@ class WeakForm:
             scipy.linalg.cholesky_banded(bands.reshape(count * n, 2 * n).T, lower=True)
         )
 
-    def denoised(self, noise: Noise, field: Combination) -> "WeakForm":
-        """`field` about the likeliest true states: a step of a Kalman smoother, or if causal, of a
-        Kalman filter."""
-        residuals, factor = self.response - self.integral(field), self.joint_factor(noise)
+    def denoised(self, noise: Noise) -> "WeakForm":
+        """This form about the likeliest true states: a step of a Kalman smoother, or if causal,
+        of a Kalman filter."""
+        residuals, factor = self.residuals, self.joint_factor(noise)
         k, errors = self.data.steps, np.zeros_like(self.states)
         if self.causal:
             innovations = whiten(factor, residuals.reshape(-1, 1)).reshape(*residuals.shape, 1)
@@ -201,9 +201,9 @@ class WeakForm:
         # A poor model's corrections can run away. They must not leave the range in which a user's
         # functions are known to be defined, or go far beyond it.
         low, high = self.data.states.min(axis=0), self.data.states.max(axis=0)
-        room = 0.0 if field.library.functions else high - low + self.scale
+        room = 0.0 if self.field.library.functions else high - low + self.scale
         states = np.clip(states, low - room, high + room)
-        return self.about(field, states)
+        return self.about(self.field, states)
 
     def widened(self, noise: Noise) -> Noise:
         """With what each state's kicks would do to the others in half a step.
