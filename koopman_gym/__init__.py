@@ -10,6 +10,7 @@ from koopman_gym.envs.registration import register, register_catalogue
 from koopman_gym.errors import AgentError, DesignError, InputError, KoopmanGymError, SolverError
 
 if TYPE_CHECKING:
+    from koopman_gym.adapters.jax_environment import jax_env as jax_env
     from koopman_gym.adapters.sb3_vec_env import SB3VecEnv as SB3VecEnv
     from koopman_gym.agent.interface import Agent
     from koopman_gym.agent.registry import make_agent
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from koopman_gym.systems.system import System
 
 __version__ = "0.1.0"
-# GapCallback and SB3VecEnv are left out, so that `import *` works without the extra `rl`.
+# GapCallback, SB3VecEnv and jax_env are left out, so that `import *` works without the extras.
 __all__ = [
     "Agent",
     "AgentError",
@@ -71,6 +72,7 @@ _HOMES = {
     "evaluate": "evaluation.harness",
     "gap_map": "plots.gap_map",
     "identify": "identification.identify",
+    "jax_env": "adapters.jax_environment",
     "lifted_agent": "learning.lifted",
     "load_model": "identification.model_file",
     "load_system": "systems.lookup",

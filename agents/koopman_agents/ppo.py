@@ -8,7 +8,7 @@ from koopman_agents.rl.learner import Learner
 
 class PPO(Learner):
     ALGORITHM = "PPO"
-    DEFAULTS: ClassVar[Mapping[str, Any]] = {
+    FIRST_DEFAULTS: ClassVar[Mapping[str, Any]] = {
         "budget": 1_500_000,
         "n_envs": 256,
         "n_steps": 32,
@@ -19,6 +19,7 @@ class PPO(Learner):
         "learning_rate": 1e-3,
         "log_std_init": -2.0,
     }
+    DEFAULTS: ClassVar[Mapping[str, Any]] = {**FIRST_DEFAULTS, "budget": 500_000}
 
     def _adapt(self, arguments: dict[str, Any], inputs: int) -> None:
         arguments["policy_kwargs"]["log_std_init"] = arguments.pop("log_std_init")

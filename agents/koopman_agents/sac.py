@@ -8,7 +8,7 @@ from koopman_agents.rl.learner import Learner
 
 class SAC(Learner):
     ALGORITHM = "SAC"
-    DEFAULTS: ClassVar[Mapping[str, Any]] = {
+    FIRST_DEFAULTS: ClassVar[Mapping[str, Any]] = {
         "budget": 400_000,
         "gamma": 0.98,
         "tau": 0.05,
@@ -17,6 +17,7 @@ class SAC(Learner):
         "buffer_size": 50_000,  # Small, so that the early crashes are forgotten.
         "ent_coef": "auto_0.01",
     }
+    DEFAULTS: ClassVar[Mapping[str, Any]] = {**FIRST_DEFAULTS, "budget": 500_000}
 
     def _actor(self) -> list[Any]:
         import torch

@@ -10,7 +10,7 @@ from koopman_agents.rl.learner import Learner
 
 class TD3(Learner):
     ALGORITHM = "TD3"
-    DEFAULTS: ClassVar[Mapping[str, Any]] = {
+    FIRST_DEFAULTS: ClassVar[Mapping[str, Any]] = {
         "budget": 600_000,
         "gamma": 0.98,
         "tau": 0.05,
@@ -20,6 +20,7 @@ class TD3(Learner):
         "action_noise": 0.1,  # The standard deviation, where the limits are -1 and 1
         "target_policy_noise": 0.02,
     }
+    DEFAULTS: ClassVar[Mapping[str, Any]] = {**FIRST_DEFAULTS, "budget": 500_000}
 
     def _adapt(self, arguments: dict[str, Any], inputs: int) -> None:
         from stable_baselines3.common.noise import NormalActionNoise

@@ -1,9 +1,11 @@
 """A saved agent's folder: a JSON record and arrays.
 
 Version 1 holds a network, and 2 a law. Version 3 may add the law's first memory, and an estimator
-in front of it, with the System that the estimator is made from.
+in front of it, with the System that the estimator is made from. Or it holds a network that sees a
+stack of `frames`.
 """
 
+import base64
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -59,6 +61,17 @@ def write_law(
     if later:
         record |= {"version": MEMORY_VERSION, **later}
     write_folder(folder, json.dumps(record, separators=(",", ":")), {"table": law.table})
+
+
+def pack_agent(folder: Path) -> dict[str, str]:
+    """A saved agent's folder as JSON, so that it can travel in a job or a result."""
+    contents = {name: (folder / name).read_bytes() for name in (RECORD, WEIGHTS)}
+    return {name: base64.b64encode(content).decode() for name, content in contents.items()}
+
+
+def unpack_agent(files: dict[str, str], folder: Path) -> None:
+    for name in (WEIGHTS, RECORD):  # The record comes last, as it marks the folder as an agent.
+        write_atomically(folder / name, base64.b64decode(files[name]))
 
 
 def read_folder(folder: Path) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -59,6 +59,7 @@ class Agent(ABC):  # noqa: B024
     _agent_memory: tuple[Any, ...] = ()  # Of the episode that `act` is in; empty before it begins
     _agent_state: RowMemories | None = None  # What `predict` last gave for that episode
     _agent_from_training_id = False
+    _batch_has_memory = False  # True if its policy takes batches, and remembers each row
     _needs_no_observer = False  # True if, of an identified state, it uses only what is measured
 
     def __init__(self, env: object) -> None:
@@ -108,7 +109,7 @@ class Agent(ABC):  # noqa: B024
         batch is the first of an episode.
         """
         observations = finite_array(observation, "The observation")
-        if self.batched is True and not overrides(self, "reset"):
+        if self.batched is True and not (self._batch_has_memory or overrides(self, "reset")):
             return self.act(observations), state
         rows = observations if observations.ndim >= 2 else observations[None]
         starting = starting_rows(episode_start, len(rows))

@@ -87,7 +87,7 @@ def find_agent(name: str, options: Mapping[str, Any] | None = None) -> Callable[
     elif os.path.isdir(name):  # noqa: PTH112  Never raises, whatever the name.
         factory = load_folder(Path(name))
     elif ":" in name:
-        factory = _as_factory(_import_attribute(name))
+        factory = _as_factory(import_attribute(name))
     else:
         raise InputError(unknown("agent", name, registered_agents()) + _OTHER_FORMS)
     options, shared = dict(options or {}), [_ADAPT] * _needs_estimator(factory)
@@ -110,6 +110,11 @@ def module_of(name: str) -> str | None:
     return _split(name)[0] if ":" in name else None
 
 
+def takes_option(name: str, option: str) -> bool:
+    parameters = inspect.signature(find_agent(name)).parameters
+    return option in parameters or any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+
+
 def takes_seed(factory: Callable[..., Any]) -> bool:
     return "seed" in inspect.signature(factory).parameters
 
@@ -126,7 +131,7 @@ def _split(entry: str) -> tuple[str, str]:
     return module.removesuffix(".py"), attribute
 
 
-def _import_attribute(entry: str) -> Any:
+def import_attribute(entry: str) -> Any:
     module_name, path = _split(entry)
     try:
         found: Any = import_users(module_name)

@@ -42,7 +42,7 @@ class SavedLaw(FeedbackAgent):
 def load_folder(folder: Path) -> Callable[[System], Agent]:
     """Reads any version now, and gives a function that sets the agent to a System."""
     record, arrays = read_folder(folder)
-    if record["version"] < LAW_VERSION:
+    if record["version"] < LAW_VERSION or "frames" in record:
         return load_trained(folder, record, arrays)
     with damage_reported(folder):
         states, inputs = tuple(record["states"]), tuple(record["inputs"])

@@ -8,7 +8,7 @@ import typer
 from koopman_gym.cli import arguments
 from koopman_gym.cli.output import print_json, print_table, strays_to_stderr, target_text
 from koopman_gym.errors import DesignError, InputError, counted, unknown
-from koopman_gym.evaluation.units import duration, gap, interval, percent
+from koopman_gym.evaluation.units import duration, gap, interval, percent, score
 
 if TYPE_CHECKING:
     from koopman_gym.evaluation.comparison import Comparison
@@ -113,6 +113,8 @@ def _print(comparison: "Comparison") -> None:
         "mean cost",
         "gap",
         "95 % interval",
+        "score",
+        "within 10 %",
         "diverged",
         "at limit",
         "design",
@@ -135,6 +137,8 @@ def _print(comparison: "Comparison") -> None:
                 f"{result.mean_cost:.7g}",
                 gap(result.gap) + (" (in doubt)" if result.doubts else ""),
                 interval(result.gap_interval) if count > 1 else "n/a",
+                score(result.score),
+                percent(result.success()),
                 str(result.diverged.sum()),
                 percent(result.saturation),
                 duration(result.design_seconds),

@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -47,36 +47,57 @@ def suite_command(
     train: Annotated[
         bool,
         typer.Option(
-            "--train", help="Each is a function(env_id, seed) that returns a trained model."
+            "--train", help="Each is a function(env_id, seed) that yields or returns models."
         ),
     ] = False,
-    envs: Annotated[str | None, typer.Option(help="Only these ids, with commas.")] = None,
-    seeds: Annotated[int | None, typer.Option(help="Only so many of the published seeds.")] = None,
+    envs: Annotated[
+        str | None, typer.Option(help="Other ids, system files or 'hidden', with commas.")
+    ] = None,
+    seeds: Annotated[
+        int | None, typer.Option(help="How many seeds; by default the published ones.")
+    ] = None,
     out: Out = Path("suite-results"),
     workers: Workers = None,
     scheduler: Scheduler = None,
     redo: Redo = False,
+    budget: Annotated[int | None, typer.Option(help="Environment steps for each learner.")] = None,
+    option: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=VALUE", help="An option of every agent.")
+    ] = None,
 ) -> None:
     """Score your agents on the suite, beside the published baselines."""
+    from koopman_gym.agent.user_modules import search_beside
     from koopman_gym.studies import suite
-    from koopman_gym.studies.definition import study_from
     from koopman_gym.values import whole_number
 
     count = _worker_count(workers, scheduler)
     names = [name for text in agents or () for name in arguments.names(text)]
-    for name in names if train else ():
-        if ":" not in name:
+    seed_count = len(suite.SEEDS) if seeds is None else whole_number(seeds, "--seeds", most=10_000)
+    search_beside(Path.cwd())
+    entries = _entries(names, train, budget, arguments.key_values(option, "--option"))
+    study = suite.suite_study(entries, arguments.names(envs), seed_count, Path.cwd())
+    _run(study, out, count, scheduler, redo)
+
+
+def _entries(
+    names: list[str], train: bool, budget: int | None, options: dict[str, Any]
+) -> list[dict[str, Any]]:
+    """As a study file has them. The budget is for those agents that learn."""
+    from koopman_gym.agent.registry import takes_option
+
+    if reserved := options.keys() & {"name", "envs", "train"}:
+        raise InputError(f"--option {min(reserved)} is a key of a study file. Rename the option.")
+    entries = []
+    for name in names:
+        if train and ":" not in name:
             raise InputError(f"--train takes module:function, not {name}. Score {name} without it.")
-    if seeds is not None:
-        whole_number(seeds, "--seeds", most=len(suite.SEEDS))
-    keys = {
-        "name": "The suite",
-        "envs": suite.suite_names(arguments.names(envs)),
-        "agents": names,
-        "seeds": list(suite.SEEDS[:seeds]),
-        "episodes": suite.EPISODES,
-    }
-    _run(suite.beside_baselines(study_from(keys, Path.cwd()), train), out, count, scheduler, redo)
+        entry: dict[str, Any] = {"name": name, "train": True} if train else {"name": name}
+        if budget is not None and (train or takes_option(name, "budget")):
+            entry["budget"] = budget
+        entries.append(entry | options)
+    if budget is not None and not any("budget" in entry for entry in entries):
+        raise InputError("No agent here takes a --budget. For a training function, add --train.")
+    return entries
 
 
 def report_command(folder: Annotated[Path, typer.Argument(help="A study's folder.")]) -> None:

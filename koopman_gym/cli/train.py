@@ -1,5 +1,6 @@
 """`koopman-gym train`."""
 
+import math
 import tempfile
 from pathlib import Path
 from typing import Annotated
@@ -51,12 +52,10 @@ def train_command(
     learning_figure({agent: [record["curve"]]}, system.name).savefig(
         out / "learning-curve.png", dpi=110
     )
-    best = min(
-        (point["gap"] for point in record["curve"] if point["gap"] is not None),
-        default=float("nan"),
-    )
+    gaps = [point["gap"] for point in record["curve"] if point["gap"] is not None] or [math.nan]
+    kept = gaps[-1] if record["settings"].get("keep") == "last" else min(gaps)
     print(
         f"Trained {agent} on {system.name} for {record['samples']:,} steps, in "
-        f"{duration(record['cpu_seconds'])}. The saved checkpoint has a gap of {gap(best)} on "
-        f"the starts that chose it.\nFor a fair score, pass the folder to compare: --agents {out}"
+        f"{duration(record['cpu_seconds'])}. The saved checkpoint has a gap of {gap(kept)} on "
+        f"the validation starts.\nFor a fair score, pass the folder to compare: --agents {out}"
     )

@@ -52,9 +52,9 @@ def float_function(program: Program) -> Callable[..., Any]:
     return _define(program, _FLOAT_FORMS, quicker)
 
 
-def array_function(program: Program) -> Callable[..., Any]:
+def array_function(program: Program, functions: dict[str, Any] = ON_ARRAYS) -> Callable[..., Any]:
     """The same, with an array for each entry."""
-    return _define(program, _ARRAY_FORMS, ON_ARRAYS | {"index": np.int64})
+    return _define(program, _ARRAY_FORMS, functions | {"index": np.int64})
 
 
 def _define(

@@ -7,6 +7,7 @@ import numpy as np
 
 from koopman_gym.envs import common
 from koopman_gym.envs.horizon import warn_if_overruled
+from koopman_gym.envs.step_count import add_steps, join_count
 from koopman_gym.envs.truth import fixed_parameters, true_info
 from koopman_gym.simulation import kicks
 from koopman_gym.simulation.stepper import NO_HORIZON, RunningEpisode, State, Stepper
@@ -66,6 +67,7 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
         x0, parameters = given.get("x0"), fixed_parameters(self.system, given, 1)
         start = None if x0 is None else tuple(self.system.check_start(x0).tolist())
         super().reset(seed=seed)
+        join_count()
         if seed is not None:
             self.action_space.seed(common.action_seed(seed))
         self._key = kicks.next_key(self._key, seed)
@@ -91,6 +93,7 @@ class KoopmanEnv(common.JsonSpec, gymnasium.Env[Array, Any]):
         ):
             action = vector(action, self.system.inputs, "The action")
         cost, crashed, _ = episode.step(action.tolist())
+        add_steps(1)
         if self.render_mode is not None:
             self._show(episode.state)
         truncated = self.horizon is not None and episode.clock[0] >= self.horizon

@@ -29,11 +29,11 @@ def register(env_id: str, system: object) -> None:
 def register_catalogue() -> None:
     for name, entry in CATALOGUE.items():
         _register(f"KoopmanGym/{name}-v0", name, entry.steps)
-        _register_training(name, {"source": name})
+        register_training(name, {"source": name})
     gymnasium.register(
         "KoopmanGym/Custom-v0", "koopman_gym.envs.env:KoopmanEnv", vector_entry_point=_VECTOR
     )
-    _register_training("Custom", {})
+    register_training("Custom", {})
 
 
 def _register(env_id: str, source: object, steps: int) -> None:
@@ -46,7 +46,7 @@ def _register(env_id: str, source: object, steps: int) -> None:
     )
 
 
-def _register_training(name: str, keywords: dict[str, object]) -> None:
+def register_training(name: str, keywords: dict[str, object]) -> None:
     """A training environment ends its own episodes, so it gets no TimeLimit."""
     gymnasium.register(
         f"KoopmanGymRL/{name}-v0", _TRAINING, vector_entry_point=_TRAINING_VECTOR, kwargs=keywords

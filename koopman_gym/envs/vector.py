@@ -11,6 +11,7 @@ from gymnasium.vector.utils import batch_space
 from koopman_gym.envs import common
 from koopman_gym.envs.episodes import VectorEpisodes
 from koopman_gym.envs.horizon import warn_if_overruled
+from koopman_gym.envs.step_count import add_steps, join_count
 from koopman_gym.envs.truth import drawn_infos, fixed_parameters
 from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.simulation.stepper import NO_HORIZON
@@ -74,6 +75,7 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
         parameters = fixed_parameters(self.system, given, self.num_envs)
         chosen = self._chosen(given.get("reset_mask"))
         seeds = self._seeds(seed)
+        join_count()
         starts = None if given.get("x0") is None else self._given_starts(given["x0"], chosen)
         if (first := next((entry for entry in seeds if entry is not None), None)) is not None:
             super().reset(seed=first)
@@ -95,8 +97,9 @@ class KoopmanVectorEnv(common.FixedVector, gymnasium.vector.VectorEnv[Array, Any
                 f"Sub-environment {episodes.ended.argmax()} has ended and autoreset is disabled. "
                 "Call reset(options={'reset_mask': terminated | truncated}) first."
             )
-        restarted = episodes.ended.copy()
+        restarted, stepped = episodes.ended.copy(), self.num_envs - episodes.ended_count
         observations, rewards, terminated, truncated = episodes.step(self._checked_actions(actions))
+        add_steps(stepped)
         info: dict[str, Any] = {}
         if mode is AutoresetMode.SAME_STEP and episodes.ended_count:
             restarted = episodes.ended.copy()

@@ -17,6 +17,7 @@ from koopman_gym.adapters.wrappers.route import Route, hiding_wrapper, route_thr
 from koopman_gym.adapters.wrappers.stack import Stack, global_generator_kept, stack_of
 from koopman_gym.agent.interface import USE_THE_VIEW, Agent
 from koopman_gym.agent.registry import designed, find_agent, takes_seed
+from koopman_gym.envs.step_count import add_scored_steps, not_counted
 from koopman_gym.errors import InputError, KoopmanGymError
 from koopman_gym.evaluation import statistics
 from koopman_gym.evaluation.policy import ScoredAgent
@@ -151,15 +152,18 @@ class Scorer:
     optimum: Optimum
     seed: int = 0
     progress: bool | None = None
+    is_in_use: bool = False  # If so, `env` is in mid-episode, and only copies of its wrappers run.
+    is_one_of_many: bool = False  # If so, compiling pays, however few the episodes.
 
     def score(self, scored: ScoredAgent, keep: int = 0) -> Evaluation:
         """Run the agent from every start, keeping the first `keep` trajectories."""
         system, starts, route = self.system, self.starts, self._route(scored)
         doubts = (*route.doubts, *self._agent_doubts(scored))
-        run = Run(route.stack, scored, starts, self.seed)
-        with progress_bar(scored.name, len(starts), self.progress) as advance:
+        run = Run(route.stack, scored, starts, self.seed, self.is_one_of_many)
+        with progress_bar(scored.name, len(starts), self.progress) as advance, not_counted():
             rollouts = run.episodes(keep, advance)
         outcomes = rollouts.outcomes
+        add_scored_steps(int(outcomes["steps"].sum()))
         costs = np.where(outcomes["cost"] > _ROUND_OFF * system.scales.cost, outcomes["cost"], 0.0)
         diverged = outcomes["ending"] != NO_CRASH
         sides, counts = np.unique(outcomes["ending"][diverged], return_counts=True)
@@ -194,7 +198,7 @@ class Scorer:
         unsolved = np.isnan(self.optimum.costs) & ~result.diverged & is_small_enough(system)
         indices = np.flatnonzero(self._beaten(result.costs) | unsolved).tolist()
         run = Run(self._route(scored).stack, scored, self.starts, self.seed)
-        with progress_bar("better optimum", len(indices), self.progress) as advance:
+        with progress_bar("better optimum", len(indices), self.progress) as advance, not_counted():
             for index in indices:
                 episode = run.episode(index)._informed(self._drawn[index])
                 found[index] = solve_from_episode(system, episode)
@@ -208,7 +212,7 @@ class Scorer:
 
     @cached_property
     def _stack(self) -> Stack:
-        return stack_of(self.env, self.system)
+        return stack_of(self.env, self.system, self.is_in_use)
 
     @cached_property
     def _drawn(self) -> Array:

@@ -11,7 +11,7 @@ from koopman_gym.errors import counted
 from koopman_gym.evaluation import statistics, units
 from koopman_gym.optimum.solve import Optimum
 from koopman_gym.simulation.trajectory import Trajectory
-from koopman_gym.values import Array, Mask
+from koopman_gym.values import Array, Mask, positive_number
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +70,26 @@ class Evaluation:
         """Total cost / total optimal cost - 1."""
         return statistics.gap(self.costs, self.optimal_costs)
 
+    @property
+    def gaps(self) -> Array:
+        """Each episode's cost / optimal cost - 1; NaN where there is no optimum."""
+        return statistics.ratio_gap(self.costs, self.optimal_costs)
+
+    @property
+    def score(self) -> float:
+        """The mean of optimal cost / cost: 1 is optimal, and a crash counts as 0.
+
+        Under noise an episode may beat the optimum by luck, so it can be a little over 1.
+        """
+        scores = statistics.episode_scores(self.costs, self.optimal_costs, self.diverged)
+        return statistics.known_mean(scores)
+
+    def success(self, within: float = statistics.SUCCESS_GAP) -> float:
+        """The share of episodes whose gap is under `within`; 0.1 is 10 %. A crash never is."""
+        episodes = (self.costs, self.optimal_costs, self.diverged)
+        limit = positive_number(within, "within")
+        return statistics.known_mean(statistics.episode_successes(*episodes, limit))
+
     @cached_property
     def gap_interval(self) -> tuple[float, float]:
         """A 95 % bootstrap interval of the gap, over starts."""
@@ -105,6 +125,7 @@ class Evaluation:
         score = (
             f"Evaluation of {self.agent}: mean cost {self.mean_cost:.6g}, "
             f"gap {units.gap(self.gap)} to the {self.optimum_kind} optimum, "
+            f"score {units.score(self.score)}, "
             f"{self.diverged.sum()} of {len(self.costs)} diverged"
         )
         return "<" + "\n ".join([score, *self.notes]) + ">"

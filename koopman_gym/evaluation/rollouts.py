@@ -32,7 +32,15 @@ _SAMPLES = 4  # Observations on which an agent is tried and timed
 class Run:
     """The episodes of a score with these starts and this seed."""
 
-    def __init__(self, stack: Stack, scored: ScoredAgent, starts: Array, seed: int) -> None:
+    def __init__(
+        self,
+        stack: Stack,
+        scored: ScoredAgent,
+        starts: Array,
+        seed: int,
+        is_one_of_many: bool = False,
+    ) -> None:
+        self._is_one_of_many = is_one_of_many
         self._stack, self._scored, self._starts, self._seed = stack, scored, starts, seed
         self._system = stack.system
         self._single = ScoredPolicy(scored, stack.action_shape)
@@ -96,7 +104,14 @@ class Run:
         try:
             acting = law or _OnStates(stack, policy, batched)
             return roll_out(
-                system, acting, starts, keys, keep=keep, batched=batched, advance=advance
+                system,
+                acting,
+                starts,
+                keys,
+                keep=keep,
+                batched=batched,
+                advance=advance,
+                is_one_of_many=self._is_one_of_many,
             )
         except InputError as error:  # An action that is not finite
             raise blame(name, error) from error

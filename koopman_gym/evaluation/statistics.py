@@ -8,6 +8,7 @@ from koopman_gym.values import Array, Mask
 
 _RESAMPLES = 2000  # Leaves 50 beyond each end of a 95 % interval.
 BEATEN = 1e-5  # Relative; smaller wins over the optimum are integration error.
+SUCCESS_GAP = 0.1
 _MAX_GROUPS = 1000  # Of starts; see `bootstrap_totals`.
 
 
@@ -29,6 +30,25 @@ def gap(costs: Array, optimal_costs: Array) -> float:
     if not solved.any():
         return float("nan")
     return float(ratio_gap(costs[solved].mean(), optimal_costs[solved].mean()))
+
+
+def episode_scores(costs: Array, optimal_costs: Array, diverged: Mask) -> Array:
+    """optimal cost / cost; 0 for a crash, and NaN where there is no optimum."""
+    with np.errstate(divide="ignore"):
+        scores = np.where(diverged, 0.0, 1 / (1 + ratio_gap(costs, optimal_costs)))
+    return np.where(np.isnan(optimal_costs), np.nan, scores)
+
+
+def episode_successes(costs: Array, optimal_costs: Array, diverged: Mask, within: float) -> Array:
+    """1 where the gap is under `within`, and NaN where there is no optimum."""
+    succeeded = (ratio_gap(costs, optimal_costs) < within) & ~diverged
+    return np.where(np.isnan(optimal_costs), np.nan, succeeded)
+
+
+def known_mean(values: Array) -> float:
+    """Without NaN, unless all are."""
+    known = values[~np.isnan(values)]
+    return float(known.mean()) if len(known) else float("nan")
 
 
 def gap_interval(costs: Array, optimal_costs: Array) -> tuple[float, float]:

@@ -3,6 +3,7 @@
 import math
 
 RESOLUTION = 1e-5  # Below this, a gap is integration error, and its sign means nothing.
+_LARGEST = 100_000  # Per cent. A larger gap tells only what a crash or a runaway is charged.
 
 
 def percent(share: float, unit: str = " %") -> str:
@@ -16,7 +17,13 @@ def gap(share: float, unit: str = " %") -> str:
     if abs(share) < RESOLUTION:
         return f"<{100 * RESOLUTION:g}{unit}"
     value = 100 * share
-    return (f"{value:.0f}" if 1000 <= abs(value) < 1e5 else f"{value:.3g}") + unit
+    if abs(value) >= _LARGEST:
+        return (f">{_LARGEST}" if value > 0 else f"<-{_LARGEST}") + unit
+    return (f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}") + unit
+
+
+def score(value: float) -> str:
+    return "n/a" if math.isnan(value) else f"{value:.3f}"
 
 
 def interval(ends: tuple[float, float]) -> str:
@@ -25,6 +32,8 @@ def interval(ends: tuple[float, float]) -> str:
         return "n/a"
     if abs(low) < RESOLUTION and abs(high) < RESOLUTION:
         return gap(0)
+    if 100 * low >= _LARGEST:
+        return gap(low)
     return f"{percent(low, '')} to {percent(high)}"
 
 

@@ -131,13 +131,14 @@ class LinearQuadratic:
         return K, (P + P.T) / 2
 
     def riccati_recursion(
-        self, steps: int, Qf: Array | None = None
+        self, steps: int, Qf: Array | None = None, discount: float = 1.0
     ) -> Iterator[tuple[Array, Array]]:
         """(K, P) with 1, 2, ..., `steps` steps to go. Qf weighs the first entries of z."""
         P = np.zeros_like(self.A) if Qf is None else np.pad(Qf, (0, len(self.A) - len(Qf)))
         for _ in range(steps):
             K, P = self.backward_step(P)
             yield K, P
+            P = discount * P
 
 
 def problem_of(

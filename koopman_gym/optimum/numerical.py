@@ -69,7 +69,7 @@ def _without_search(system: System, start: Array) -> NumericalSolution | None:
     if system.m == 0:
         free = simulate(system, start, ByStep(lambda *_: ()))
         if not free.diverged:
-            return NumericalSolution(free.cost, trajectory=free)
+            return NumericalSolution(system._total(free.costs), trajectory=free)
         cause = crash_cause(system, int(crossed_sides(system, free.states[-1:])[0]))
         return NumericalSolution(
             failure=f"There is no input, and from {start.tolist()} the episode ends {cause}."

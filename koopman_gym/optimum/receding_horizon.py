@@ -25,6 +25,7 @@ ON_PLAN = 1e-5  # In scales. This near its plan, the plan's own feedback is as g
 SAME_BASIN = 0.3  # In scales. After a smaller deviation, the best plan is taken to be close by.
 
 _REFRESH = 0.05  # Of the horizon. After so many steps it solves anyway, to look further ahead.
+_FADED = 1e-3  # A step with a smaller weight in a plan is solved to too few digits.
 _NUDGES = (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1.0)  # Of an input's range
 
 
@@ -86,7 +87,8 @@ class RecedingHorizon:
 
     def updated(self, memory: Memory, x: Array) -> Memory:
         """With a plan from x, unless none is found."""
-        is_stale = memory.step - memory.solved_at >= _REFRESH * self.horizon
+        age = memory.step - memory.solved_at
+        is_stale = age >= _REFRESH * self.horizon or has_faded(self.system, age)
         if is_stale or not is_on_plan(self.system, memory, x):
             return self.replanned(memory, x)
         return memory
@@ -155,6 +157,11 @@ def is_on_plan(system: System, memory: Memory, x: Array) -> bool:
     if memory.plan is None or not len(memory.plan.inputs):
         return False
     return distance(system, x, memory.plan.states[0]) < ON_PLAN
+
+
+def has_faded(system: System, age: int) -> bool:
+    """Whether a discount has left too little weight on this step of a plan."""
+    return system._discount**age < _FADED
 
 
 def is_at_rest(system: System, x: Array) -> bool:

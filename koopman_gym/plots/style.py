@@ -12,7 +12,20 @@ from koopman_gym.errors import InputError, unknown
 OPTIMUM_COLOUR = "#f4b942"
 
 _PAPER_COLOURS = {"lqr": "black", "kooc": "#d62728"}
-_COLOURS = ("#1f77b4", "#ff7f0e", "#9467bd", "#2ca02c", "#17becf", "#e377c2", "#8c564b", "#7f7f7f")
+_COLOURS = (
+    "#1f77b4",
+    "#ff7f0e",
+    "#9467bd",
+    "#2ca02c",
+    "#17becf",
+    "#e377c2",
+    "#8c564b",
+    "#7f7f7f",
+    "#bcbd22",
+    "#393b79",
+    "#00796b",
+    "#ad494a",
+)
 
 
 def plain(text: str) -> str:

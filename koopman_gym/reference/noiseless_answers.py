@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from koopman_gym.errors import SolverError
-from koopman_gym.optimum.exact.riccati import ExactOptimum, exact_costs
+from koopman_gym.optimum.exact.riccati import ExactOptimum, exact_costs, weight_ahead
 from koopman_gym.optimum.numerical import solve_afresh
 from koopman_gym.optimum.receding_horizon import (
     ON_PLAN,
     Memory,
     RecedingHorizon,
     distance,
+    has_faded,
     is_at_rest,
     is_free,
     is_on_plan,
@@ -82,7 +83,8 @@ class WithoutNoise(Answers):
     def advantages(self, states: Array, inputs: Array, step: int) -> Array:
         reached, costs, crashed = self.system.derived(Stepper).step_rows(states, inputs)
         if not crashed.all():
-            costs[~crashed] += self.values(reached[~crashed], step + 1)
+            ahead = self.values(reached[~crashed], step + 1)
+            costs[~crashed] += weight_ahead(self.system, step) * ahead
         return costs - self.values(states, step)
 
     @cached_property
@@ -104,7 +106,7 @@ class WithoutNoise(Answers):
         return (memory, walk[1]), action
 
     def _is_on(self, path: _OptimalPath | None, x: Array, step: int) -> bool:
-        if path is None or step < path.first_step:
+        if path is None or step < path.first_step or has_faded(self.system, step - path.first_step):
             return False
         return distance(self.system, x, path.states[step - path.first_step]) < _ON_PATH
 
@@ -139,7 +141,7 @@ class WithoutNoise(Answers):
         if not is_at_rest(system, x):
             return None
         lqr = ByStep(lambda _, state: lqr_action(system, np.array(state)).tolist())
-        cost = simulate(system, x, lqr, first_step=step).cost
+        cost = system._total(simulate(system, x, lqr, first_step=step).costs)
         return cost if is_free(system, cost / system.steps) else None
 
     def _values(self, states: Array, step: int) -> Array:
@@ -149,8 +151,8 @@ class WithoutNoise(Answers):
         values, is_exact = exact_costs(system, states, step)
         for row in np.flatnonzero(~is_exact):
             if system.m == 0:
-                no_input = ByStep(lambda *_: ())
-                values[row] = simulate(system, states[row], no_input, first_step=step).cost
+                free = simulate(system, states[row], ByStep(lambda *_: ()), first_step=step)
+                values[row] = system._total(free.costs)
             elif (resting := self._cost_of_resting(states[row], step)) is not None:
                 values[row] = resting
             else:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from koopman_gym.optimum.exact.riccati import ExactOptimum
+from koopman_gym.optimum.exact.riccati import ExactOptimum, weight_ahead
 from koopman_gym.optimum.receding_horizon import Memory
 from koopman_gym.reference.answers import Answers, warn
 from koopman_gym.reference.choice import RARELY, TRIALS, best_controller, is_clear
@@ -104,7 +104,8 @@ class UnderNoise(Answers):
         stepper = self.system.derived(CompiledStepper)
         reached, costs, crashed = stepper.step(states, inputs, keys, step)
         if not crashed.all():
-            costs[~crashed] += _costs(self._controller, reached[~crashed], keys[~crashed], step + 1)
+            ahead = _costs(self._controller, reached[~crashed], keys[~crashed], step + 1)
+            costs[~crashed] += weight_ahead(self.system, step) * ahead
         return costs
 
 

@@ -22,7 +22,7 @@ from koopman_gym.systems.fields import listed
 from koopman_gym.systems.informed import informed_states, informed_system
 from koopman_gym.systems.lookup import system_of
 from koopman_gym.systems.system import System
-from koopman_gym.values import Array, finite_array, whole_number
+from koopman_gym.values import Array, finite_array, number, whole_number
 
 
 def optimal_cost(
@@ -48,13 +48,16 @@ def optimal_cost(
     return answers_for(informed_system(system)).optimal_cost(np.append(start, drawn))
 
 
-def oracle(env: object, *, parameters: Mapping[str, float] | None = None) -> "Oracle":
+def oracle(
+    env: object, gamma: float = 1.0, *, parameters: Mapping[str, float] | None = None
+) -> "Oracle":
     """The optimal policy and its value, for an environment, its id or a System.
 
     It takes the true state, not the readings, and knows an episode's drawn `parameters`.
+    With `gamma`, each step's cost weighs that much of the one before, as in a discounted return.
     """
     system = system_of(env)
-    return Oracle(system, chosen_parameters(system, parameters))
+    return Oracle(system, chosen_parameters(system, parameters), gamma)
 
 
 def answers_for(system: System) -> Answers:
@@ -70,13 +73,17 @@ class Oracle:
     Attributes:
         informed: Whether it knows more than an agent, which has sensors or does not know the draws.
         parameters: The draws that it knows.
+        gamma: The discount, which counts from the step that is asked about.
     """
 
-    def __init__(self, system: System, drawn: Array | None = None) -> None:
+    def __init__(self, system: System, drawn: Array | None = None, gamma: float = 1.0) -> None:
+        self.gamma = number(gamma, "gamma")
+        if not 0 < self.gamma <= 1:
+            raise InputError(f"gamma must be above 0 and at most 1, such as 0.99; got {gamma}.")
         self.system, self.informed = system, hides_something(system)
         self._drawn = system.variation.nominal if drawn is None else drawn
         self.parameters = dict(zip(system.vary, self._drawn.tolist(), strict=True))
-        self._answers = answers_for(informed_system(system))
+        self._answers = answers_for(informed_system(system)._discounted(self.gamma))
 
     @property
     def kind(self) -> str:
@@ -104,6 +111,10 @@ class Oracle:
         """What `u` costs over the best action. An episode's sum is its regret; under noise, on
         average."""
         return self._ask(self._answers.advantages, x, step, self.system.steps - 1, u)
+
+    def q(self, x: ArrayLike, u: ArrayLike, step: ArrayLike = 0) -> Any:
+        """The cost of `u` and then of the optimal policy: `value` plus `advantage`."""
+        return self.advantage(x, u, step) + self.value(x, step)
 
     def _ask(
         self, question: Callable[..., Array], x: Any, step: Any, last: int, *inputs: Any
@@ -143,13 +154,14 @@ class Oracle:
         return np.asarray(np.clip(np.broadcast_to(rows, shapes[0]), *system.limits.T))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Oracle, (self.system, self._drawn)
+        return Oracle, (self.system, self._drawn, self.gamma)
 
     def __repr__(self) -> str:
         source = f", from {reference}" if (reference := self._answers.reference) else ""
         knows = ", informed: it knows the true state" if self.informed else ""
         draws = f" and {listed(self.parameters)}" if self.parameters else ""
-        return f"<Oracle of {self.system.name}{source}{knows}{draws}>"
+        discount = f" with gamma {self.gamma:g}" if self.gamma < 1 else ""
+        return f"<Oracle of {self.system.name}{discount}{source}{knows}{draws}>"
 
 
 def _checked_step(step: Any, last: int) -> int:

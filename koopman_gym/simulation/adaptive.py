@@ -29,10 +29,10 @@ from koopman_gym.values import Array
 TOLERANCE = 1e-8  # Of each substep. The promise for the whole step is 100 times this.
 
 _EIGHTH_ORDER_SLACK = 4.0  # In tolerances. Its true error is then that of the fifth order.
-_EXPLICIT_TRIALS = 200  # A step that needs more is probably stiff.
+EXPLICIT_TRIALS = 200  # A step that needs more is probably stiff.
 _STIFF = 300.0  # A decay rate times dt, from which the implicit scheme is tried first
 _LANE_TRIALS = 2000  # A step that needs more is left to Python, which finds out why.
-_MAX_TRIALS = 200_000
+MAX_TRIALS = 200_000
 _ESCAPED = 1e4  # In widths of the bounds: from this far out the state has blown up.
 _TOUCHING = 1e-6  # In scales
 
@@ -47,27 +47,27 @@ def _first_scheme(system: System) -> Scheme:
     return PRINCE_DORMAND_8 if system.derived(NarrowFeatures).is_smooth else DORMAND_PRINCE
 
 
-def _trial_function(system: System, equations: Any, scheme: Scheme) -> Any:
+def _trial_function(system: System, equations: Any, scheme: Scheme, tolerance: float = TOLERANCE) -> Any:
     """A CasADi Function from a `point` (state, input, share) to a substep's `result` (state, cost,
     and the error as `accept_or_reject` takes it). Call it inside `casadi_guard`."""
     step = substep(system, equations, scheme)
-    error = step.squared_error / TOLERANCE**2
+    error = step.squared_error / tolerance**2
     if scheme is PRINCE_DORMAND_8:  # The root, as the rule is for schemes of about half this order
         error = casadi.sqrt(error) / _EIGHTH_ORDER_SLACK
     return replace(step, squared_error=error).function()
 
 
-def trial_program(system: System) -> Program:
+def trial_program(system: System, tolerance: float = TOLERANCE) -> Program:
     """One substep, accepted or rejected. It renews the state and then the cost `reached`, the
     `share` to try, what is `left` of the step, and the count of `trials`. `u` is the
     input, and then the drawn parameters.
 
-    It is for the compiled kernel to repeat, and knows nothing of roots' edges.
+    It is for the compiled kernel or JAX to repeat, and knows nothing of roots' edges.
     """
     n, m, moving = system.n, system.m, informed_system(system)
     with casadi_guard():
         equations = moving.derived(SymbolicModel).f
-        substep = program_of(_trial_function(moving, equations, _first_scheme(moving)))
+        substep = program_of(_trial_function(moving, equations, _first_scheme(moving), tolerance))
 
     def trial(u: Any, reached: Any, share: Any, left: Any, trials: Any) -> dict[str, list[Any]]:
         *x, cost = reached
@@ -84,6 +84,11 @@ def trial_program(system: System) -> Program:
     return traced.trace(trial, u=m + len(system.vary), reached=n + 1, share=1, left=1, trials=1)
 
 
+def escape_box(system: System) -> Array:
+    """(n, 2). Outside it the state has blown up."""
+    return np.asarray(system.bounds + _ESCAPED * np.diff(system.bounds) * [-1, 1])
+
+
 class AdaptiveStepper:
     """Get it with `system.derived(AdaptiveStepper)`."""
 
@@ -92,7 +97,7 @@ class AdaptiveStepper:
         self._scratch = ScratchLock()
         self._point, self._result = np.empty(system.n + system.m + 1), np.empty(system.n + 2)
         self._first_trial = _Trial(system, _first_scheme(system), self._point, self._result)
-        self._far = system.bounds + _ESCAPED * np.diff(system.bounds) * [-1, 1]
+        self._far = escape_box(system)
         self._edges = system.derived(RootEdges).box
         self._has_edges = bool(np.isfinite(self._edges).any())
         self._domain = self._edges + np.outer(_TOUCHING * system.scales.states, [-1, 1])
@@ -110,7 +115,7 @@ class AdaptiveStepper:
         if self._has_edges and _outside(state, self._domain):
             return (math.nan,) * len(x), math.nan
         share, left, cost = 1.0, 1.0, 0.0
-        for count in range(1, _MAX_TRIALS):
+        for count in range(1, MAX_TRIALS):
             point[-1] = share
             trial.run()
             squared_error = result.item(-1)
@@ -128,14 +133,14 @@ class AdaptiveStepper:
                 cost += result.item(-2)
             if left <= 0:
                 return tuple(state.tolist()), cost
-            is_slow = count % _EXPLICIT_TRIALS == 0
+            is_slow = count % EXPLICIT_TRIALS == 0
             if math.isnan(left) or (is_slow and _outside(state, self._far)):
                 return self._where_it_ended(np.array(x)), math.nan
             if is_slow:
                 trial = self._stiff_trial
         raise SolverError(
             f"{self._system.name}: one step of dt = {self._system.dt:g} needs more than "
-            f"{_MAX_TRIALS:,} solver steps. Use a smaller dt, or smooth the equations."
+            f"{MAX_TRIALS:,} solver steps. Use a smaller dt, or smooth the equations."
         )
 
     @cached_property

@@ -164,7 +164,7 @@ class CompiledRollout:
         _check_shape(states, (len(states), system.n))
         drawn = drawn_parameters(system, keys, len(states))
         given = np.array([] if keys is None else keys, dtype=np.uint64)
-        return Beginnings(states, drawn, given, step, system.steps)
+        return Beginnings(states, drawn, given, step, system.steps, system._discount)
 
     def _run(
         self, law: FeedbackLaw, beginnings: Beginnings, keep: int

@@ -178,6 +178,7 @@ def roll_out(
         for row in range(count):
             outcome = outcomes[first + row]
             outcome.ending, outcome.steps = NO_CRASH, beginnings.horizon - beginnings.step
+        weight = 1.0
         for step in range(beginnings.step, beginnings.horizon):
             observe_batch(observe, batch, count)
             law.step[0] = step
@@ -186,8 +187,9 @@ def roll_out(
                 call(law.address, (*given, law.action[row], law.memory[row]))
             is_unusual = advance(code, batch, law.action, count)
             for row in range(count):
-                totals.cost[row] += batch.cost[row] if running[row] else 0.0
+                totals.cost[row] += weight * batch.cost[row] if running[row] else 0.0
                 totals.at_limit[row] += batch.at_limit[row] if running[row] else 0.0
+            weight *= beginnings.discount
             record(batch, step, first, running, histories)
             for row in range(count if is_unusual else 0):
                 if batch.ending[row] != NO_CRASH:

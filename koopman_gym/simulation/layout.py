@@ -104,6 +104,7 @@ class Beginnings(NamedTuple):
     keys: Any  # (episodes,), or empty
     step: int
     horizon: int
+    discount: float
 
 
 class Totals(NamedTuple):

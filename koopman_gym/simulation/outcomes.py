@@ -15,7 +15,8 @@ Outcomes = NDArray[Any]
 
 def outcome_of(system: System, episode: Trajectory) -> tuple[float, int, int, int]:
     ending = crossed_sides(system, episode.states[-1:])[0] if episode.diverged else NO_CRASH
-    return episode.cost, ending, len(episode.costs), int(at_limit(system, episode.inputs).sum())
+    steps_at_limit = int(at_limit(system, episode.inputs).sum())
+    return system._total(episode.costs), ending, len(episode.costs), steps_at_limit
 
 
 def at_limit(system: System, inputs: Array) -> Mask:

@@ -150,6 +150,7 @@ class _Totals:
 
     def __init__(self, system: System, batch: _PythonBatch | _CompiledBatch, step: int) -> None:
         self._system, self._batch, self._step = system, batch, step
+        self._weight = 1.0
         self.observation = batch.observe(step)
         self.outcomes = np.zeros(len(self.observation), OUTCOME)
         self.outcomes["ending"], self.outcomes["steps"] = NO_CRASH, system.steps - step
@@ -164,7 +165,8 @@ class _Totals:
         actions = actions.take(rows, axis=0)
         costs, endings = self._batch.advance(rows, actions, self._step)
         self._step += 1
-        outcomes["cost"][rows] += costs
+        outcomes["cost"][rows] += self._weight * costs
+        self._weight *= self._system._discount
         outcomes["steps_at_limit"][rows] += at_limit(self._system, actions)
         if (crashed := endings != NO_CRASH).any():
             outcomes["ending"][rows] = endings

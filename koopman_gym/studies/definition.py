@@ -9,15 +9,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from koopman_gym.agent.folder import RECORD
-from koopman_gym.agent.registry import find_agent, module_of, registered_agents
+from koopman_gym.agent.folder import RECORD, pack_agent
+from koopman_gym.agent.registry import find_agent, module_of, registered_agents, takes_option
 from koopman_gym.agent.user_modules import search_beside, source_file
 from koopman_gym.envs.lifting import Lifting
 from koopman_gym.errors import InputError, brief, unknown
 from koopman_gym.evaluation.harness import DEFAULT_EPISODES
 from koopman_gym.files import paths
 from koopman_gym.files.toml import blaming, check_version, read_toml, table
-from koopman_gym.studies.jobs import Job, Result, pack_agent
+from koopman_gym.studies.jobs import Job, Result
+from koopman_gym.studies.trainers import is_agent_class, trainer_options, training_id
 from koopman_gym.systems.catalogue import HIDDEN, SUITE
 from koopman_gym.systems.lookup import load_system
 from koopman_gym.systems.system import System
@@ -80,6 +81,8 @@ def study_from(top: dict[str, Any], folder: Path) -> Study:
                 with blaming(f"{name} on {env}"):
                     Lifting(system, None if lifted is True else lifted)
         for label, entry in [(None, None), *chosen]:
+            if entry and "trains_on" in entry:
+                entry = entry | {"trains_on": training_id(system)}
             jobs |= {(env, label, seed): Job(content, entry, seed, episodes) for seed in seeds}
     written = {env: system.file_content() for env, system in systems}
     return Study(str(top["name"]), jobs, folder, written)
@@ -154,18 +157,37 @@ def _agent(
         for env in envs:
             if env not in labels:
                 raise InputError(unknown("environment", env, labels))
+        trains = "train" in options and _trains(name, options)
+        label = label or _label(name, options)
         agent: dict[str, Any] = {"name": name, "options": options}
+        if trains:
+            agent["options"] = trainer_options(name, options)
+            return label, agent | _source(name) | {"trains_on": None}, envs
         if trained := _trained_folder(name, folder):
             find_agent(str(trained), options)
             agent["files"] = pack_agent(trained)
-            return label or name, agent, envs
+            return label, agent, envs
         factory = find_agent(name, options)
         if hasattr(factory, "check_options") and (settings := factory.check_options(options)):
             agent["settings"] = settings  # With the defaults, which a new release may change.
-        module = module_of(name) if ":" in name else None
-        if source := module and source_file(module):  # An edited agent is another agent.
-            agent["source"] = hashlib.sha256(source.read_bytes()).hexdigest()
-        return label or _label(name, options), agent, envs
+        return label, agent | _source(name), envs
+
+
+def _trains(name: str, options: dict[str, Any]) -> bool:
+    """Takes `train` out of the options, unless it is the agent's own."""
+    if is_agent_class(name) and takes_option(name, "train"):
+        return False
+    trains = options.pop("train")
+    if not isinstance(trains, bool):
+        raise InputError(f"train must be true or false, with no quotes; got {brief(trains)}.")
+    return trains
+
+
+def _source(name: str) -> dict[str, str]:
+    """An edited agent is another agent."""
+    module = module_of(name) if ":" in name else None
+    source = module and source_file(module)
+    return {"source": hashlib.sha256(source.read_bytes()).hexdigest()} if source else {}
 
 
 def _with_paths(option: Any, folder: Path) -> Any:

@@ -13,8 +13,15 @@ from koopman_gym.plots.style import agent_colours, gap_axis, plain
 from koopman_gym.simulation.trajectory import Trajectory
 from koopman_gym.studies.jobs import Result
 from koopman_gym.studies.results import EnvResults
-from koopman_gym.studies.scores import Leaderboard, Score
-from koopman_gym.studies.tables import incomplete_agents, marked, seed_count
+from koopman_gym.studies.scores import Leaderboard, Score, performance_profile
+from koopman_gym.studies.tables import (
+    incomplete_agents,
+    learning_curves,
+    marked,
+    marked_on,
+    ranking,
+    seed_count,
+)
 from koopman_gym.systems.lookup import system_from
 
 _CEILING = 30.0  # Larger gaps are all failures alike.
@@ -73,15 +80,39 @@ def _draw(axes: Axes, score: Score, height: float, diverged: bool, style: dict[s
         )
 
 
+def profile_figure(
+    envs: list[EnvResults], boards: list[Leaderboard], colours: dict[str, str]
+) -> Figure:
+    """One track's performance profiles. That of an agent with fewer environments is dotted."""
+    ranked = ranking(envs, boards)
+    count = max(map(len, ranked.values()))
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    axes, thresholds = figure.subplots(), np.linspace(0, 1, 501)[:-1]
+    for agent, scores in ranked.items():
+        label = plain(agent) + (f" ({len(scores)} of {count})" if len(scores) < count else "")
+        style: dict[str, Any] = {
+            "color": colours[agent],
+            "linestyle": ":" if len(scores) < count else "-",
+        }
+        axes.step(thresholds, performance_profile(scores, thresholds), label=label, **style)
+    axes.set(xlabel="score", ylabel="share of runs that score more", xlim=(0, 1), ylim=(0, 1.03))
+    axes.set_title("Performance profiles; a run is one environment and seed")
+    axes.grid(color="0.9")
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
 def curves_figure(env: EnvResults, board: Leaderboard, colours: dict[str, str]) -> Figure | None:
-    curves = {}
-    colour_of_label = {}
-    for agent, score in board.items():
-        if found := [run["curve"] for run in env.agents[agent].values() if run.get("curve")]:
-            label = marked(agent, score.complete)
-            curves[label] = found
-            colour_of_label[label] = colours[agent]
-    return learning_figure(curves, env.label, colour_of_label) if curves else None
+    curves = learning_curves(env, board)
+    if not curves:
+        return None
+    labels = {agent: marked_on(env, agent, board[agent]) for agent in curves}
+    return learning_figure(
+        {labels[agent]: seeds for agent, seeds in curves.items()},
+        env.label,
+        {label: colours[agent] for agent, label in labels.items()},
+        "gap",
+    )
 
 
 def episode_figure(env: EnvResults, colours: dict[str, str]) -> Figure | None:

@@ -23,6 +23,7 @@ _HEAD = """<!doctype html>
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1f23; background: white;
        max-width: 74rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
 h2 { margin-top: 2.5rem; border-bottom: 1px solid #c9ced4 }
+h3 { font-size: 1rem; margin: 1.5rem 0 0 }
 h2 small, footer, .aside { color: #565d66; font-size: 0.9rem; font-weight: normal }
 .wide { overflow-x: auto; margin: 1rem 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
@@ -46,8 +47,8 @@ def page(results: StudyResults, boards: list[Leaderboard], gaps: Figure) -> str:
         f"{_HEAD}<title>{name}</title>\n<h1>{name}</h1>",
         *(f"<p><b>{escape(notice)}</b></p>" for notice in results.notices()),
         f'<p class="aside">{escape(tables.METHOD)}</p><nav>{" ".join(links)}</nav>',
-        *(f"<h2>{k}</h2>\n{_table(v)}" for k, v in tables.overall_tables(envs, boards).items()),
-        '<p class="aside">Rows compare only if they cover the same environments.</p>',
+        *(_track(k, envs, track, colours) for k, track in tables.by_track(envs, boards).items()),
+        "<h2>Gaps</h2>",
         _image(gaps, "Each agent's gap on each environment"),
         _table(tables.gap_table(envs, boards)),
         *(_section(index, env, boards[index], colours) for index, env in enumerate(envs)),
@@ -56,14 +57,28 @@ def page(results: StudyResults, boards: list[Leaderboard], gaps: Figure) -> str:
     return "\n".join(parts)
 
 
-def _section(index: int, env: EnvResults, board: Leaderboard, colours: dict[str, str]) -> str:
-    pairs = tables.paired_table(board)
-    details = f"<details><summary>Paired differences</summary>{_table(pairs)}</details>"
+def _track(
+    heading: str, envs: list[EnvResults], boards: list[Leaderboard], colours: dict[str, str]
+) -> str:
     parts = [
-        f'<h2 id="env{index}">{escape(env.label)} <small>optimum: {env.kind}</small></h2>',
-        _table(tables.leaderboard(env, board)),
+        f"<h2>{heading}</h2>",
+        _table(tables.overall_table(envs, boards)),
+        '<p class="aside">Rows compare only if they cover the same environments.</p>',
+        _image(figures.profile_figure(envs, boards, colours), "Performance profiles"),
+    ]
+    return "\n".join(parts)
+
+
+def _section(index: int, env: EnvResults, board: Leaderboard, colours: dict[str, str]) -> str:
+    parts = [f'<h2 id="env{index}">{escape(env.label)} <small>optimum: {env.kind}</small></h2>']
+    for heading, (track,) in tables.by_track([env], [board]).items():
+        parts += [f"<h3>{heading}</h3>", _table(tables.leaderboard(env, track))]
+        if (pairs := tables.paired_table(track)).rows:
+            parts.append(f"<details><summary>Paired differences</summary>{_table(pairs)}</details>")
+    milestones = tables.milestone_table(env, board)
+    parts += [
         *(f'<p class="aside">{escape(note)}</p>' for note in tables.notes(env)),
-        details if pairs.rows else "",
+        _table(milestones) if milestones.rows else "",
         _image(figures.curves_figure(env, board, colours), "Learning curves"),
         _image(figures.episode_figure(env, colours), "Trajectories of the first episode"),
     ]

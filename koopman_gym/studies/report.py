@@ -28,14 +28,17 @@ COLUMNS = (
     "optimum",
     "version",
 )
+_POINT = ("samples", "gap", "score", "diverged")
 
 
 def write_report(folder: StudyFolder) -> tuple[StudyResults, ReportTable]:
     """The results, and the table of gaps. The caller holds the folder's lock."""
     results = load_results(folder)
     boards = [score_agents(env, index) for index, env in enumerate(results.envs)]
-    episodes, summary, html, picture = (folder.path / name for name in REPORTS)
+    episodes, summary, html, picture, curves = (folder.path / name for name in REPORTS)
     write_atomically(episodes, _csv(results, boards))
+    if any(env.is_learner(agent) for env in results.envs for agent in env.agents):
+        write_atomically(curves, _curves_csv(results, boards))
     write_atomically(summary, _markdown(results, boards))
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # Glyphs that a font lacks
         gaps, drawing = gaps_figure(results.envs, boards), io.BytesIO()
@@ -68,6 +71,18 @@ def _episode_rows(env: EnvResults, agent: str) -> Iterator[list[object]]:
             yield [*labels, seed, episode, cost, known_best, episode in diverged, kind, VERSION]
 
 
+def _curves_csv(results: StudyResults, boards: list[Leaderboard]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["env", "agent", "seed", "steps", "gap", "score", "diverged", "version"])
+    for env, board in zip(results.envs, boards, strict=True):
+        for agent, curves in tables.learning_curves(env, board).items():
+            for seed, curve in zip(env.agents[agent], curves, strict=True):
+                run = [_as_text(env.label), _as_text(agent), seed]
+                writer.writerows([*run, *map(point.get, _POINT), VERSION] for point in curve)
+    return text.getvalue()
+
+
 def _as_text(label: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
     text = label.replace("\r", " ")
@@ -81,13 +96,14 @@ def _markdown(results: StudyResults, boards: list[Leaderboard]) -> str:
         tables.METHOD,
         _markdown_table(tables.gap_table(results.envs, boards)),
     ]
-    for heading, table in tables.overall_tables(results.envs, boards).items():
-        parts += [f"## {heading}", _markdown_table(table)]
+    for heading, track in tables.by_track(results.envs, boards).items():
+        parts += [f"## {heading}", _markdown_table(tables.overall_table(results.envs, track))]
     for env, board in zip(results.envs, boards, strict=True):
-        parts += [
-            f"## {_escaped(env.label)} (optimum: {env.kind})",
-            _markdown_table(tables.leaderboard(env, board)),
-        ]
+        parts.append(f"## {_escaped(env.label)} (optimum: {env.kind})")
+        for heading, (part,) in tables.by_track([env], [board]).items():
+            parts += [f"### {heading}", _markdown_table(tables.leaderboard(env, part))]
+        if (milestones := tables.milestone_table(env, board)).rows:
+            parts.append(_markdown_table(milestones))
         parts += map(_escaped, tables.notes(env))
     return "\n\n".join(parts) + "\n"
 

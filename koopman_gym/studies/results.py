@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from koopman_gym.errors import counted
 from koopman_gym.evaluation.statistics import beats_optimum
 from koopman_gym.provenance import release
 from koopman_gym.studies.jobs import Job, Result, is_from_another_release, release_of
+from koopman_gym.studies.learning_curves import OVERRUN
 from koopman_gym.studies.storage import StudyFolder
 from koopman_gym.values import Array
 
@@ -22,6 +23,13 @@ class UnfinishedJob:
     seed: int
     kind: str
     reason: str
+
+
+class Track(NamedTuple):
+    """The question that a score answers. Scores are ranked only within one."""
+
+    is_learned: bool
+    is_hidden: bool
 
 
 @dataclass(eq=False)
@@ -50,6 +58,28 @@ class EnvResults:
     def seeds(self) -> list[int]:
         """Those on which any agent has finished."""
         return sorted({seed for runs in self.agents.values() for seed in runs})
+
+    def is_learner(self, agent: str) -> bool:
+        """Whether it learned from steps on the plant, and was not given the equations."""
+        runs = self.agents[agent].values()
+        return any("samples" in run["details"] or "trains_on" in _entry(run) for run in runs)
+
+    def track(self, agent: str) -> Track:
+        return Track(self.is_learner(agent), self.is_hidden)
+
+    def steps(self, agent: str) -> float | None:
+        """A learner's mean over seeds; None if any could not be counted."""
+        counts = [run["details"].get("samples") for run in self.agents[agent].values()]
+        return None if None in counts else float(np.mean(counts))
+
+    def overrun(self, agent: str) -> tuple[int, int] | None:
+        """The most steps that a seed took, and its budget, if they are too far over that."""
+        taken = [
+            (run["details"].get("samples"), _budget(run)) for run in self.agents[agent].values()
+        ]
+        return max(
+            ((n, most) for n, most in taken if n and most and n > OVERRUN * most), default=None
+        )
 
     def diverged(self, agent: str) -> int:
         return sum(len(result["diverged"]) for result in self.agents[agent].values())
@@ -125,6 +155,16 @@ class StudyResults:
                 "change to them goes unseen until you use --redo."
             )
         return notices
+
+
+def _entry(run: Result) -> dict[str, Any]:
+    return dict(run.get("job", {}).get("agent") or {})
+
+
+def _budget(run: Result) -> int | None:
+    entry = _entry(run)
+    budget = entry.get("settings", entry.get("options", {})).get("budget")
+    return int(budget) if isinstance(budget, int | float) else None
 
 
 def load_results(folder: StudyFolder) -> StudyResults:

@@ -1,4 +1,4 @@
-"""Gaps over seeds, and their 95 % intervals.
+"""Gaps and scores over seeds, and their 95 % intervals.
 
 Each seed has its own starts, so the spread of the seeds' gaps holds the noise of episodes as well
 as that of training. To resample seeds and then episodes would count the first twice. Instead:
@@ -6,7 +6,8 @@ as that of training. To resample seeds and then episodes would count the first t
 - If every seed gives the same controller, episodes are the only noise. They are resampled, with the
   same draws for every agent, so that differences are paired.
 - Otherwise the interval is Student's t over seeds, since a bootstrap of a few is far too narrow. It
-  is never narrower than the episodes alone make it.
+  is never narrower than the episodes alone make it. A learner's gaps are skewed, so their interval
+  is of the logarithm, and cannot reach 0 unless a seed does.
 """
 
 import warnings
@@ -17,7 +18,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from koopman_gym.evaluation.statistics import bootstrap_totals, percentile_interval, ratio_gap
+from koopman_gym.evaluation.statistics import (
+    SUCCESS_GAP,
+    bootstrap_totals,
+    episode_scores,
+    episode_successes,
+    known_mean,
+    percentile_interval,
+    ratio_gap,
+)
+from koopman_gym.evaluation.units import RESOLUTION
 from koopman_gym.studies.jobs import Result
 from koopman_gym.studies.results import EnvResults
 from koopman_gym.values import Array
@@ -41,6 +51,9 @@ class Score:
         resampled_seeds: (resamples, seeds) the same of `seed_gaps`.
         varies: Whether the seeds' spread must give the interval.
         planned: How many seeds the study asks for.
+        seed_scores: The mean of optimal cost / cost, in each seed that has a gap.
+        score_variance: What the episodes alone leave of the variance of their mean.
+        success: The share of episodes with a small gap.
     """
 
     gap: float
@@ -50,6 +63,13 @@ class Score:
     resampled_seeds: Array
     varies: bool
     planned: int
+    seed_scores: Array
+    score_variance: float
+    success: float
+
+    @property
+    def mean_score(self) -> float:
+        return known_mean(self.seed_scores)
 
     @property
     def seeds(self) -> int:
@@ -61,8 +81,18 @@ class Score:
 
     @property
     def interval(self) -> Interval:
-        terms = [_variance_of_mean(self.residuals)] if self.varies else []
-        return _gap_interval(self.gap, self.resampled, terms, self.seed_gaps)
+        low, high = _interval(self.gap, self.resampled, [])
+        gaps = self.seed_gaps[~np.isnan(self.seed_gaps)]
+        if not self.varies or not np.isfinite(gaps).all():
+            return low, high
+        if (
+            gaps.min() < RESOLUTION
+        ):  # By luck under noise, or at the optimum: there is no logarithm.
+            wide = _interval(self.gap, self.resampled, [_variance_of_mean(self.residuals)])
+            return max(wide[0], min(low, gaps.min(), 0.0)), wide[1]
+        with np.errstate(over="ignore"):
+            factor = float(np.exp(_half_width([_variance_of_log_mean(gaps)])))
+        return min(low, self.gap / factor), max(high, self.gap * factor)
 
 
 Leaderboard = dict[str, Score]  # One environment's scores by agent, in the order of rank
@@ -96,17 +126,35 @@ def difference_interval(first: Score, second: Score) -> Interval:
         return _interval(second.gap - first.gap, second.resampled - first.resampled, terms)
 
 
-def overall_gap(scores: Sequence[Score]) -> float:
-    """The interquartile mean of the gaps of all environments and seeds."""
-    return float(interquartile_mean(np.hstack([score.seed_gaps for score in scores])))
+def overall_score(scores: Sequence[Score]) -> float:
+    """The mean over environments."""
+    return known_mean(np.array([score.mean_score for score in scores]))
 
 
 def overall_interval(scores: Sequence[Score]) -> Interval:
-    gaps = np.hstack([score.seed_gaps for score in scores])
-    draws = interquartile_mean(np.hstack([score.resampled_seeds for score in scores]))
-    with np.errstate(invalid="ignore", over="ignore"):
-        terms = _overall_variance(scores, gaps) if any(s.varies for s in scores) else []
-    return _gap_interval(overall_gap(scores), draws, terms, gaps)
+    """Of `overall_score`. The environments are fixed; seeds and episodes are what is drawn."""
+    known, terms = [score for score in scores if score.seeds], []
+    for score in known:
+        variance, freedom = score.score_variance, np.inf
+        if score.varies:
+            of_seeds, freedom = _variance_of_mean(score.seed_scores)
+            variance = np.fmax(of_seeds, variance)
+        terms.append(_VarianceTerm(variance / len(known) ** 2, freedom))
+    mean, half_width = overall_score(known), _half_width(terms)
+    return float(np.maximum(mean - half_width, 0)), float(
+        np.minimum(mean + half_width, max(mean, 1))
+    )
+
+
+def run_scores(scores: Sequence[Score]) -> Array:
+    """One for each environment and seed."""
+    return np.hstack([score.seed_scores for score in scores])
+
+
+def performance_profile(scores: Sequence[Score], thresholds: Array) -> Array:
+    """The share of runs that score above each threshold. Every environment weighs the same."""
+    shares = [(s.seed_scores[:, None] > thresholds).mean(axis=0) for s in scores if s.seeds]
+    return np.mean(shares, axis=0) if shares else np.full(len(thresholds), np.nan)
 
 
 def interquartile_mean(values: Array) -> Array:
@@ -144,7 +192,24 @@ def _score(env: EnvResults, agent: str, stream: int) -> Score:
     if episodes == 1 and not varies:  # One episode says nothing of its own noise.
         draws, resampled = draws * np.nan, resampled * np.nan
     planned = len(env.planned_seeds(agent))
-    return Score(gap, seed_gaps, residuals, resampled, _gaps(draws), varies, planned)
+    diverged = np.zeros(costs.shape, dtype=bool)
+    for row, seed in enumerate(seeds):
+        diverged[row, runs.get(seed, {}).get("diverged", [])] = True
+    each = (costs, np.where(np.isnan(costs), np.nan, optimal), diverged)
+    scores = episode_scores(*each)[~np.isnan(seed_gaps)]
+    known = scores[~np.isnan(scores)]
+    return Score(
+        gap,
+        seed_gaps,
+        residuals,
+        resampled,
+        _gaps(draws),
+        varies,
+        planned,
+        seed_scores=np.array([known_mean(row) for row in scores]),
+        score_variance=_variance_of_mean(known).variance if len(known) > 1 else np.nan,
+        success=known_mean(episode_successes(*each, SUCCESS_GAP)),
+    )
 
 
 def _gaps(sums: Array) -> Array:
@@ -173,46 +238,28 @@ def _variance_of_mean(values: Array) -> _VarianceTerm:
     return _VarianceTerm(float(np.var(values, ddof=1)) / len(values), len(values) - 1)
 
 
-def _overall_variance(scores: Sequence[Score], gaps: Array) -> list[_VarianceTerm]:
-    """Yuen's variance of a trimmed mean, from gaps clipped to those kept, for each environment
-    whose seeds vary; and the bootstrap's for all the others together."""
-    ordered = np.sort(gaps[~np.isnan(gaps)])
-    count = len(ordered)
-    kept = ordered[count // 4 : count - count // 4]
-    scale = (count - 1) / (count * len(kept) * (len(kept) - 1))
-    terms = []
-    columns = []
-    for score in scores:
-        if score.varies:
-            clipped = np.clip(score.seed_gaps[~np.isnan(score.seed_gaps)], kept[0], kept[-1])
-            variance = scale * score.seeds * float(np.var(clipped, ddof=1))
-            terms.append(_VarianceTerm(variance, min(score.seeds, len(kept)) - 1))
-            columns.append(np.broadcast_to(score.seed_gaps, score.resampled_seeds.shape))
-        else:
-            columns.append(score.resampled_seeds)
-    return [*terms, _VarianceTerm(float(np.var(interquartile_mean(np.hstack(columns)))), np.inf)]
-
-
-def _gap_interval(
-    gap: float, draws: Array, terms: list[_VarianceTerm], seed_gaps: Array
-) -> Interval:
-    """Student's interval is symmetric, but is not taken to beat the optimum where no seed does."""
-    low, high = _interval(gap, draws, terms)
-    seen = np.concatenate([[0.0], seed_gaps, _interval(gap, draws, [])])
-    return float(np.maximum(low, np.nanmin(seen))), high
+def _variance_of_log_mean(values: Array) -> _VarianceTerm:
+    """Cox's, for log-normal values. The second term allows for large ones that no seed has met."""
+    count, spread = len(values), float(np.var(np.log(values), ddof=1))
+    return _VarianceTerm(spread / count + spread**2 / (2 * (count - 1)), count - 1)
 
 
 def _interval(estimate: float, draws: Array, terms: list[_VarianceTerm]) -> Interval:
+    """The bootstrap's, widened to Student's."""
     known = draws[~np.isnan(draws)]
     if len(known) == 0:
         return np.nan, np.nan
     low, high = percentile_interval(known)
+    if not 0 < (half_width := _half_width(terms)) < np.inf:
+        return low, high
+    return min(low, estimate - half_width), max(high, estimate + half_width)
+
+
+def _half_width(terms: list[_VarianceTerm]) -> float:
     variance = sum(term.variance for term in terms)
     if not 0 < variance < np.inf:
-        return low, high
+        return variance
     # Welch and Satterthwaite's degrees of freedom for a sum of variances
     inverse_freedom = sum((term.variance / variance) ** 2 / term.freedom for term in terms)
-    if inverse_freedom == 0:
-        return low, high
-    half_width = float(special.stdtrit(1 / inverse_freedom, 0.975) * np.sqrt(variance))
-    return min(low, estimate - half_width), max(high, estimate + half_width)
+    freedom = 1 / inverse_freedom if inverse_freedom else np.inf
+    return float(special.stdtrit(freedom, 0.975) * np.sqrt(variance))

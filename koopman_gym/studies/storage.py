@@ -9,6 +9,9 @@ still has, and never sees the others.
 
 Version 2 adds `outdated` to study.json, and `sources` and `common_start_cost` to a job. A job
 marked `published` is a copy of one of the suite's baselines.
+
+Version 3 adds a learner's `checkpoints`, `gamma` and `floor`, and its `samples` may be null. The
+checkpoints replace `curve`, which was on the validation starts.
 """
 
 import json
@@ -20,15 +23,16 @@ from typing import Any
 
 import filelock
 
+from koopman_gym.agent.folder import unpack_agent
 from koopman_gym.errors import InputError
 from koopman_gym.files.atomic import write_atomically
 from koopman_gym.files.cache import content_key
 from koopman_gym.files.toml import blaming, check_version
 from koopman_gym.studies.definition import Study
-from koopman_gym.studies.jobs import Job, Result, unpack_agent
+from koopman_gym.studies.jobs import Job, Result
 
-VERSION = 2
-REPORTS = ("results.csv", "results.md", "report.html", "gaps.png")
+VERSION = 3
+REPORTS = ("results.csv", "results.md", "report.html", "gaps.png", "curves.csv")
 
 _DAMAGED = (ValueError, KeyError, TypeError, RecursionError)
 

@@ -5,13 +5,14 @@ import json
 import lzma
 from dataclasses import replace
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
-from koopman_gym.errors import InputError, unknown
 from koopman_gym.files.toml import check_version
-from koopman_gym.studies.definition import Place, Study
-from koopman_gym.studies.jobs import Result
-from koopman_gym.systems.catalogue import SUITE
+from koopman_gym.studies.definition import Place, Study, study_from
+from koopman_gym.studies.jobs import Job, Result
+from koopman_gym.systems.catalogue import CATALOGUE, SUITE
+from koopman_gym.systems.lookup import system_from
 
 VERSION = 1
 FILE = "baselines.json.xz"  # runs/publish.py writes it.
@@ -34,32 +35,48 @@ def unpacked(pack: bytes) -> dict[Place, Result]:
     return {(env, agent, seed): result for env, agent, seed, result in content["jobs"]}
 
 
-def suite_names(wanted: list[str]) -> list[str]:
-    """In the suite's own spelling and order; all of it if none are wanted."""
-    names = {name.lower(): name for name in SUITE}
-    short = [text.rpartition("/")[2].removesuffix("-v0").lower() for text in wanted]
-    for text, name in zip(wanted, short, strict=True):
-        if name not in names:
-            raise InputError(f"--envs: {unknown('environment of the suite', text, SUITE)}")
-    return [name for lower, name in names.items() if lower in short or not wanted]
+def suite_study(agents: list[Any], envs: list[str], seed_count: int, folder: Path) -> Study:
+    """From the entries of a study file. No `envs` means the whole suite."""
+    known = {name.lower(): name for name in CATALOGUE}
+    short = [text.rpartition("/")[2].removesuffix("-v0").lower() for text in envs]
+    names = [known.get(name, text) for name, text in zip(short, envs, strict=True)]
+    names.sort(key=lambda name: SUITE.index(name) if name in SUITE else len(SUITE))
+    keys = {
+        "name": "The suite",
+        "envs": list(dict.fromkeys(names)) or "suite",
+        "agents": agents,
+        "seeds": list(range(SEEDS[0], SEEDS[0] + seed_count)),
+        "episodes": EPISODES,
+    }
+    return beside_baselines(study_from(keys, folder))
 
 
-def beside_baselines(study: Study, trains: bool = False) -> Study:
-    """A study of the suite's ids, with the published jobs in place of its optimum's.
-
-    With `trains`, each agent is a function that is given the training id and the seed.
-    """
+def beside_baselines(study: Study) -> Study:
+    """The study with the published jobs of its plants and seeds, the optimum's among them."""
+    optima = {
+        place: result
+        for place, result in published_jobs().items()
+        if place[1] is None and _is_same_job(study.jobs.get(place), result)
+    }
     published = {
         (env, agent, seed): result
         for (env, agent, seed), result in published_jobs().items()
-        if (env, None, seed) in study.jobs
+        if (env, None, seed) in optima
     }
     baselines, jobs = {agent for _, agent, _ in published_jobs()}, {}
     for (env, label, seed), job in study.jobs.items():
+        optimum = optima.get((env, None, seed))
         if job.agent is not None:
-            optimum = published[env, None, seed]
-            training: dict[str, Any] = {"trains_on": f"KoopmanGymRL/{env}-v0"} if trains else {}
-            known = None if optimum["kind"] == "exact" else optimum["costs"]
+            known = None if optimum is None or optimum["kind"] == "exact" else optimum["costs"]
             place = (env, f"{label} (yours)" if label in baselines else label, seed)
-            jobs[place] = replace(job, agent=job.agent | training, optimal_costs=known)
+            jobs[place] = replace(job, optimal_costs=known)
+        elif optimum is None:
+            jobs[env, None, seed] = job
     return replace(study, jobs=jobs, published=published)
+
+
+def _is_same_job(job: Job | None, result: Result) -> bool:
+    """A user's own plant may have the name of one of ours."""
+    if job is None or job.episodes != result["job"]["episodes"]:
+        return False
+    return system_from(job.system) == system_from(result["job"]["system"])

@@ -48,6 +48,7 @@ from koopman_gym.values import Array
 _FREE = 1e-20  # Of a typical step's cost: what round-off leaves of a term that is zero
 _INPUT_REACH = 10.0  # In scales; a step of such an input costs as much as 100 far from the target.
 _DOMAIN_STARTS = 8
+_LEAST_WEIGHT = 1e-40  # Of a discounted step, so that the optimiser never divides by zero
 _NOTHING_HIDDEN = {"system.sensors": None, "system.vary": None}
 
 T = TypeVar("T")
@@ -80,6 +81,8 @@ class System:
         name: Shown in tables and plots.
         note: A caveat to show beside every score.
     """
+
+    _discount = 1.0  # The weight of a step's cost, over that of the step before; see `_discounted`.
 
     def __init__(
         self,
@@ -215,6 +218,20 @@ class System:
         """e'Qf e at states (..., n). It is added to an episode's last step, unless that crashes."""
         return np.asarray(self.cost.terminal(self.wrapped(np.atleast_1d(x))))
 
+    def _discounted(self, gamma: float) -> "System":
+        """The oracle's copy, whose optimum and episodes' totals discount the cost by gamma a step.
+
+        Each step costs what it did. The terminal cost is part of the last, and has its weight.
+        """
+        return self if gamma == self._discount else _rebuild(self._keywords(), gamma)
+
+    def _step_weights(self, steps: int) -> Array:
+        return np.asarray(np.maximum(self._discount ** np.arange(steps), _LEAST_WEIGHT))
+
+    def _total(self, costs: Array) -> float:
+        """Of the costs of consecutive steps."""
+        return float((self._step_weights(len(costs)) * costs).sum())
+
     @cached_property
     def crash_cost(self) -> float:
         """What a step that leaves the bounds costs: more than any episode inside them."""
@@ -240,7 +257,8 @@ class System:
         texts = (self.inputs, dict(self.equation_texts), dict(self.parameters))
         numbers = (self.discrete, self.dt, self.steps, *(array.tolist() for array in arrays))
         content = (texts, numbers, *later_keywords(self._definition.values).items())
-        return hashlib.sha256(repr(content).encode()).hexdigest()
+        discount = () if self._discount == 1 else (self._discount,)
+        return hashlib.sha256(repr(content + discount).encode()).hexdigest()
 
     def variable_names(self, state_prefix: str) -> dict[Expr, str]:
         """The names that stand for the states and the inputs in generated source."""
@@ -268,11 +286,13 @@ class System:
         A parameter that shares a setting's name is reached as `parameters.R`, the setting as
         `system.R`.
         """
-        return _rebuild(changed(self._keywords(), changes)) if changes else self
+        return _rebuild(changed(self._keywords(), changes), self._discount) if changes else self
 
     def with_steps(self, steps: int) -> "System":
         """This System with another horizon; itself, with all that it has derived, if the same."""
-        return self if steps == self.steps else _rebuild(self._keywords() | {"steps": steps})
+        if steps == self.steps:
+            return self
+        return _rebuild(self._keywords() | {"steps": steps}, self._discount)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a system file."""
@@ -323,7 +343,7 @@ class System:
         super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self._keywords(),)
+        return _rebuild, (self._keywords(), self._discount)
 
     def __deepcopy__(self, memo: object) -> "System":
         return self
@@ -365,5 +385,7 @@ def usual_inputs(system: System, reach: Array | None = None) -> Array:
     return np.clip(system.holding_input[:, None] + np.outer(reach, [-1, 1]), low, high)
 
 
-def _rebuild(arguments: Mapping[str, Any]) -> System:
-    return System(**arguments)
+def _rebuild(arguments: Mapping[str, Any], discount: float = 1.0) -> System:
+    system = System(**arguments)
+    vars(system)["_discount"] = discount
+    return system

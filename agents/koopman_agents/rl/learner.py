@@ -1,14 +1,22 @@
-"""Trains a stable-baselines3 algorithm, and keeps its best checkpoint."""
+"""Trains a stable-baselines3 algorithm."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import gymnasium
 
-from koopman_agents.rl.settings import COMMON, ENV_KEYWORDS, TORCH_ACTIVATIONS, settle
+from koopman_agents.rl.settings import (
+    COMMON,
+    ENV_KEYWORDS,
+    FIRST_COMMON,
+    TORCH_ACTIVATIONS,
+    checkpoint_steps,
+    settle,
+)
 from koopman_gym import DesignError, design
 
 _CRASH_PENALTY = 100.0  # The training ids' default
+_HIDDEN_FRAMES = 4  # Enough readings for a rate, through some noise
 
 
 class Learner(design.LearningAgent):
@@ -16,6 +24,7 @@ class Learner(design.LearningAgent):
 
     ALGORITHM: ClassVar[str]
     DEFAULTS: ClassVar[Mapping[str, Any]]
+    FIRST_DEFAULTS: ClassVar[Mapping[str, Any]] = {}  # Those of `defaults=1`
 
     def __init__(self, env: object, *, seed: int = 0, **options: Any) -> None:
         super().__init__(env)
@@ -23,7 +32,10 @@ class Learner(design.LearningAgent):
         if self.system.m == 0:
             raise DesignError("The system has no input, so there is nothing to learn.")
         seed = design.check_whole_number(seed, "seed", 0)
-        with self.learning(self.ALGORITHM.lower(), seed, settings, settings["budget"]) as advance:
+        if settings["frames"] is None:
+            settings["frames"] = _HIDDEN_FRAMES if self.system.is_hidden else 1
+        name, budget = self.ALGORITHM.lower(), settings["budget"]
+        with self.learning(name, seed, settings, budget, settings["keep"]) as advance:
             envs: Any = gymnasium.make_vec(
                 "KoopmanGymRL/Custom-v0",
                 settings["n_envs"],
@@ -37,9 +49,8 @@ class Learner(design.LearningAgent):
 
     @classmethod
     def check_options(cls, options: Mapping[str, Any]) -> dict[str, Any]:
-        return settle(
-            cls.ALGORITHM, cls.DEFAULTS, {k: v for k, v in options.items() if k != "seed"}
-        )
+        given = {key: value for key, value in options.items() if key != "seed"}
+        return settle(cls.ALGORITHM, [{**FIRST_COMMON, **cls.FIRST_DEFAULTS}, cls.DEFAULTS], given)
 
     def _actor(self) -> list[Any]:
         """The torch modules that take an observation to the deterministic action."""
@@ -51,10 +62,13 @@ class Learner(design.LearningAgent):
     def _build(self, vector_env: Any, settings: Mapping[str, Any], seed: int) -> Any:
         import stable_baselines3
         import torch
+        from stable_baselines3.common.vec_env import VecFrameStack
 
         from koopman_gym import SB3VecEnv
 
-        envs, algorithm = SB3VecEnv(vector_env), getattr(stable_baselines3, self.ALGORITHM)
+        envs: Any = SB3VecEnv(vector_env)
+        if settings["frames"] > 1:
+            envs = VecFrameStack(envs, settings["frames"])
         ours = {*COMMON, *ENV_KEYWORDS, "reward_gain"}
         arguments = {key: value for key, value in settings.items() if key not in ours}
         arguments["policy_kwargs"] = {
@@ -62,12 +76,12 @@ class Learner(design.LearningAgent):
             "activation_fn": getattr(torch.nn, TORCH_ACTIVATIONS[settings["activation"]]),
             "optimizer_kwargs": {"fused": True},
         }
-        self._adapt(arguments, envs.action_space.shape[0])  # type: ignore[index]
+        self._adapt(arguments, envs.action_space.shape[0])
         # Sub-environment i gets seed + i, so neighbouring seeds would share most of their starts.
         sequence = design.random_stream("rl training", seed).bit_generator.seed_seq
         spread = int(sequence.generate_state(1)[0] >> 1)
         rate = settings["learning_rate"]
-        return algorithm(
+        return getattr(stable_baselines3, self.ALGORITHM)(
             "MlpPolicy",
             envs,
             lambda left: rate * max(left, 0),
@@ -82,17 +96,17 @@ class Learner(design.LearningAgent):
         import torch
 
         budget, threads = settings["budget"], torch.get_num_threads()
-        interval = due = budget / settings["checkpoints"]
+        due = checkpoint_steps(settings)
 
         def checkpoint() -> None:
+            seen = (view.observables, view.centre, view.scale)
             samples, layers = self.model.num_timesteps, self._layers()
-            self.checkpoint(samples, view.observables, view.centre, view.scale, layers, view.limits)
+            self.checkpoint(samples, *seen, layers, view.limits, settings["frames"])
 
         def on_step(*_: object) -> bool:
-            nonlocal due
             advance(settings["n_envs"])
-            if due <= self.model.num_timesteps < budget:
-                due = interval * (self.model.num_timesteps // interval + 1)
+            if due and due[0] <= self.model.num_timesteps < budget:
+                due[:] = [steps for steps in due if steps > self.model.num_timesteps]
                 checkpoint()
             return True
 

@@ -216,5 +216,6 @@ def _vector_layer(wrapper: Any) -> Layer | None:
 def uncopied(name: str) -> InputError:
     return InputError(
         f"{name} cannot be copied (does it hold an open file?), and scoring must not disturb a "
-        "vector environment. Pass a single environment with wrappers that do the same."
+        "vector environment, or one that is still in training. Pass a new single environment "
+        "with wrappers that do the same."
     )

@@ -121,16 +121,20 @@ class Stack:
             yield env
 
 
-def stack_of(env: Any, system: System) -> Stack:
-    """`system` is `system_of(env)`. Of several sub-environments, the first stands for all."""
-    view, layers = _parts(env) if is_environment(env) else (None, [])
+def stack_of(env: Any, system: System, is_in_use: bool = False) -> Stack:
+    """`system` is `system_of(env)`. Of several sub-environments, the first stands for all.
+
+    Of an environment that `is_in_use`, as of any vector environment, nothing is ever stepped.
+    """
+    parts = _copied_parts if is_in_use else _parts
+    view, layers = parts(env) if is_environment(env) else (None, [])
     if isinstance(env, str) and is_training(env):
         view = system.derived(TrainingView)
     if view is not None:
         layers = [*_view_layers(view, system), *layers]
     draws = getattr(env, "render_mode", None) in ("rgb_array", "rgb_array_list")
     stack = Stack(system, tuple(layers), view, draws=draws)
-    if not isinstance(env, gymnasium.Env):
+    if is_in_use or not isinstance(env, gymnasium.Env):
         return stack
     # A training environment has walls, so the true plant is shown in its place.
     plant = env.unwrapped if view is None else stack.new_plant(env.unwrapped.render_mode)
@@ -168,7 +172,7 @@ def _parts(env: object) -> tuple[TrainingView | None, list[Layer]]:
 
 
 def _copied_parts(env: object) -> tuple[TrainingView | None, list[Layer]]:
-    """A sub-environment is in mid-episode, so nothing of it may be stepped."""
+    """For an environment in mid-episode, of which nothing may be stepped."""
     view, layers = _parts(env)
     copies = []
     for layer in layers:

@@ -153,14 +153,14 @@ def backward_pass(
     `damping` is a penalty on changing the inputs, which shortens the corrections and the gains.
     """
     v, V, q, Q = model.value_gradient, model.value_hessian, model.q_gradient, model.q_hessian
-    expected = 0.0
+    expected, weight = 0.0, problem.step_weights[length]
     for i in range(N):
         v[i] = 0.0
         for j in range(N):
-            V[i, j] = 2.0 * problem.regulator_costs[request.elapsed + length, i, j]
+            V[i, j] = 2.0 * weight * problem.regulator_costs[request.elapsed + length, i, j]
             v[i] += V[i, j] * difference(problem, j, policy.states[length, j], problem.target[j])
     for k in range(length - 1, -1, -1):
-        slopes = derivatives.slopes[k]
+        slopes, weight = derivatives.slopes[k], problem.step_weights[k]
         for i in range(N):
             excess = bound_excess(problem, request, policy, k + 1, i, policy.states[k + 1, i])
             if excess != 0.0:
@@ -170,28 +170,28 @@ def backward_pass(
             expected += choose_defect(problem, request, policy, k, model, box)
 
         for j in range(N + M):
-            q[j] = slopes[N, j]
+            q[j] = weight * slopes[N, j]
             for i in range(N):
                 q[j] += slopes[i, j] * v[i]
                 model.product[i, j] = 0.0
         for i in range(N + M):
             for j in range(N + M):
-                Q[i, j] = 2.0 * derivatives.hessians[k, i, j]
+                Q[i, j] = 2.0 * weight * derivatives.hessians[k, i, j]
         for j in range(M):
-            Q[N + j, N + j] += damping * problem.damping_weights[j]
+            Q[N + j, N + j] += weight * damping * problem.damping_weights[j]
         add_product(model.product, V, slopes, 0, N, N)
         add_product(Q, slopes, model.product, 0, N, N + M)
         if curvature_share > 0.0:
             where, mid = model.curvature_point, request.midpoint
             for i in range(N):
                 where[i] = (1.0 - mid) * policy.states[k, i] + mid * policy.states[k + 1, i]
-                where[N + M + i] = (1.0 - mid) * v[i] + mid * q[i]
+                where[N + M + i] = ((1.0 - mid) * v[i] + mid * q[i]) / weight
             for j in range(M):
                 where[N + j] = policy.inputs[k, j]
             call(request.curvature, (where, model.curvature))
             for i in range(N + M):
                 for j in range(N + M):
-                    Q[i, j] += curvature_share * model.curvature[i, j]
+                    Q[i, j] += weight * curvature_share * model.curvature[i, j]
 
         for j in range(M):
             box.room[j, 0] = problem.limits[j, 0] - policy.inputs[k, j]

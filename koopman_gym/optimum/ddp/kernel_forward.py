@@ -153,9 +153,10 @@ def follow(
         choose_input(problem, request, policy, k, phase, alpha, point)
         for j in range(M):
             trial.inputs[k, j] = point[N + j]
-        budget = best.cost - cost - bound_cost - defect_cost
+        weight = problem.step_weights[k]
+        budget = (best.cost - cost - bound_cost - defect_cost) / weight
         step_cost, share = take_step(request, point, trial.result, share, budget)
-        cost += step_cost
+        cost += weight * step_cost
         if request.defect_penalty > 0.0:
             for i in range(N):
                 trial.defects[k, i] = 0.0
@@ -182,7 +183,7 @@ def follow(
         if not total < best.cost:
             break
         if settled or k + 1 == horizon:
-            tail = tail_cost(problem, request.elapsed + k + 1, point)
+            tail = problem.step_weights[k + 1] * tail_cost(problem, request.elapsed + k + 1, point)
             if tail <= request.negligible_tail * cost or k + 1 == horizon:
                 return total + tail, bound_cost, defect_cost, k + 1
     return np.inf, 0.0, 0.0, 0

@@ -65,6 +65,7 @@ class ControlProblem(NamedTuple):
     settled: Array  # (n,)
     regulator_gains: Array  # (T, m, n)
     regulator_costs: Array  # (T + 1, n, n); the last is the terminal cost
+    step_weights: Array  # (T + 1,): the discount on each step of a plan
     stop: Any  # (1,), set to end the work early
 
 

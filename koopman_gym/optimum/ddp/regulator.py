@@ -29,19 +29,23 @@ def finite_horizon_regulator(
     there, it only holds the input, and no state counts as settled."""
     gains = np.zeros((horizon, system.m, system.n))
     costs = np.zeros((horizon + 1, system.n, system.n))
-    costs[-1] = 0 if terminal is None else terminal
+    discount = system._discount
+    costs[-1] = 0 if terminal is None else terminal / discount  # It has the last step's weight.
     problem = linearised(system).without_constant()
     if np.isfinite(problem.A).all() and np.isfinite(problem.B).all():
         with np.errstate(all="ignore"):
             sampled = problem.sampled(system.dt)
             for k in reversed(range(horizon)):
-                gain, costs[k] = sampled.backward_step(costs[k + 1])
+                gain, costs[k] = sampled.backward_step(discount * costs[k + 1])
                 gains[k] = -gain
                 if k % 16 == 0 and np.allclose(costs[k], costs[k + 1], rtol=1e-14, atol=0):
                     gains[:k], costs[:k] = gains[k], costs[k]
                     break
         if np.isfinite(gains).all() and np.isfinite(costs).all():
-            return Regulator(gains, costs, _settled(system, gains))
+            # Under a discount, it may be cheapest to let the plant drift away.
+            closed_loop = sampled.A + sampled.B @ gains[0]
+            drifts = discount < 1 and np.abs(np.linalg.eigvals(closed_loop)).max() > 1 + 1e-9
+            return Regulator(gains, costs, _settled(system, gains) * (not drifts))
     gains[:], costs[:-1] = 0, 0
     return Regulator(gains, costs, np.zeros(system.n))
 

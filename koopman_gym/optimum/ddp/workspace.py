@@ -65,6 +65,7 @@ def _problem(system: System, regulator: Regulator, stop: Any) -> layout.ControlP
         settled=regulator.settled,
         regulator_gains=regulator.gains,
         regulator_costs=regulator.costs,
+        step_weights=system._step_weights(len(regulator.costs)),
         stop=stop,
     )
 

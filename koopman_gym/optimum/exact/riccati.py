@@ -5,7 +5,7 @@ J = z0' P z0. That ignores limits, so it holds only for starts whose trajectory 
 Under noise, J is the expected cost, and a trajectory here is the expected one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -36,6 +36,11 @@ def exact_costs(system: System, states: Array, step: int = 0) -> tuple[Array, Ma
     return np.full(len(states), np.nan), np.zeros(len(states), dtype=bool)
 
 
+def weight_ahead(system: System, step: int) -> float:
+    """Of the value after this step. After the last one, that is the step's own terminal cost."""
+    return 1.0 if step + 1 == system.steps else system._discount
+
+
 class ExactOptimum:
     """Get it with `system.derived(ExactOptimum)`, if the system has one."""
 
@@ -49,9 +54,7 @@ class ExactOptimum:
         with np.errstate(all="ignore"):  # An overflow leaves NaN, which fails the limits' check.
             self._noisy = lifted(model).sampled(system.dt)
             self._problem = self._noisy.on_average()
-            for to_go, (K, P) in enumerate(
-                self._noisy.riccati_recursion(system.steps, system.Qf), 1
-            ):
+            for to_go, (K, P) in enumerate(self._recursion(), 1):
                 self._gains[-to_go], self._P = K, P
         self._responses = Responses(system, self._problem, self._gains)
 
@@ -113,9 +116,13 @@ class ExactOptimum:
         states = np.vstack([z[: system.n], reached])
         return system.wrapped(states + system.target), inputs + system.holding_input
 
+    def _recursion(self) -> Iterator[tuple[Array, Array]]:
+        system = self._system
+        return self._noisy.riccati_recursion(system.steps, system.Qf, system._discount)
+
     def _curvature(self, step: int) -> Array:
-        lq = self._problem
-        return np.asarray(lq.R + lq.B.T @ self._costs_to_go[step + 1] @ lq.B)
+        lq, ahead = self._problem, weight_ahead(self._system, step) * self._costs_to_go[step + 1]
+        return np.asarray(lq.R + lq.B.T @ ahead @ lq.B)
 
     @cached_property
     def _costs_to_go(self) -> list[Array]:
@@ -127,7 +134,7 @@ class ExactOptimum:
                 "each. Use fewer steps."
             )
         with np.errstate(all="ignore"):
-            matrices = [P for _, P in self._noisy.riccati_recursion(system.steps, system.Qf)]
+            matrices = [P for _, P in self._recursion()]
         return [*reversed(matrices), np.pad(system.Qf, (0, size - system.n))]
 
     def _centred(self, x: Array) -> Array:

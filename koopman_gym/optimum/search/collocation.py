@@ -49,10 +49,11 @@ class Collocation:
             model = system.derived(SymbolicModel)
             terminal = casadi.Function("terminal", [model.x], [model.terminal_cost])
             last = system.target + system.scales.states * stages[-n:, -1]
+            weights = system._step_weights(steps)
             problem = {
                 "x": casadi.vec(stages),
                 "p": casadi.vertcat(start, unit),
-                "f": (casadi.sum2(costs) + terminal(last)) / unit,
+                "f": (costs @ weights + weights[-1] * terminal(last)) / unit,
                 "g": casadi.vec(defects),
             }
             self._solver = casadi.nlpsol("collocation", "ipopt", problem, _OPTIONS)

@@ -46,15 +46,12 @@ class _Shared:
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A plan and its replay. `doubt` is that of the search behind it."""
+    """A plan, its replay and what that costs. `doubt` is that of the search behind it."""
 
     plan: Plan | None
     episode: Trajectory
+    cost: float
     doubt: str | None = None
-
-    @property
-    def cost(self) -> float:
-        return math.inf if self.episode.diverged else self.episode.cost
 
     @property
     def matches_replay(self) -> bool:
@@ -104,7 +101,11 @@ class Solver:
     def from_episode(self, episode: Trajectory) -> NumericalSolution:
         """The optimum near an episode, which is never worse than the episode itself."""
         polished = self._from_path(episode.states, episode.inputs)
-        return self.finish(_cheapest(*polished, Candidate(None, episode)))
+        return self.finish(_cheapest(*polished, self._candidate(None, episode)))
+
+    def _candidate(self, plan: Plan | None, episode: Trajectory) -> Candidate:
+        cost = math.inf if episode.diverged else self._system._total(episode.costs)
+        return Candidate(plan, episode, cost)
 
     def _riccati_guess(self, start: Array) -> list[Guess]:
         """KOOC's trajectory, which ignores the limits."""
@@ -121,7 +122,7 @@ class Solver:
         candidates = [self._replayed(search, plan) for plan in search.contenders]
         if not candidates:
             nearest = search.nearest or self._shared.survey.guesses.regulator()
-            return Candidate(None, self._shared.replayer.replay(search.start, nearest))
+            return self._candidate(None, self._shared.replayer.replay(search.start, nearest))
         best = _cheapest(*candidates)
         if best.plan is not None and best.converged:
             retimed = search.retimed(best.plan, FINE)
@@ -134,7 +135,7 @@ class Solver:
         for accuracy in _ATTEMPTS:
             polished = search.polish(plan, accuracy)
             episode = self._shared.replayer.replay(search.start, polished or plan)
-            attempts.append(Candidate(polished, episode))
+            attempts.append(self._candidate(polished, episode))
             if polished is None or attempts[-1].matches_replay:
                 break
             plan = polished
@@ -160,7 +161,7 @@ class Solver:
         tracked = self._shared.replayer.replay(
             states[0], Guess(states, inputs, self._shared.regulator.gains)
         )
-        others = [*self._from_path(states, inputs), Candidate(None, tracked)]
+        others = [*self._from_path(states, inputs), self._candidate(None, tracked)]
         best = replace(_cheapest(candidate, *others), doubt=candidate.doubt)
         return best, best.converged or best.cost <= cost * (1 + _AGREED)
 

@@ -149,7 +149,8 @@ class PolicyIteration:
         crash_cost = self._cap if np.isfinite(self._cap) else CAP * np.nanmedian(costs)
         costs += np.minimum(expected_crash_costs(system, reached, self._hold), crash_cost)
         reached[crashed], costs[crashed] = system.target, crash_cost
-        return *grid.pulled_in(reached, system.target), costs
+        points, factors = grid.pulled_in(reached, system.target)
+        return points, system._discount**self._hold * factors, costs
 
     def _q_values(self, x: Array, unclipped: Array, coefficients: Array) -> Array:
         points, factors, costs = self._advance(x, np.clip(unclipped, *self._limits.T))
