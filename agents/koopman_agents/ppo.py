@@ -19,7 +19,17 @@ class PPO(Learner):
         "learning_rate": 1e-3,
         "log_std_init": -2.0,
     }
-    DEFAULTS: ClassVar[Mapping[str, Any]] = {**FIRST_DEFAULTS, "budget": 500_000}
+    DEFAULTS: ClassVar[Mapping[str, Any]] = {
+        "n_envs": 64,
+        "n_steps": 32,
+        "batch_size": 256,
+        "n_epochs": 10,
+        "gamma": 0.98,
+        "gae_lambda": 0.8,
+        "learning_rate": 3e-3,
+        "log_std_init": -1.0,
+        "reward_gain": 4.0,
+    }
 
     def _adapt(self, arguments: dict[str, Any], inputs: int) -> None:
         arguments["policy_kwargs"]["log_std_init"] = arguments.pop("log_std_init")

@@ -17,7 +17,20 @@ class SAC(Learner):
         "buffer_size": 50_000,  # Small, so that the early crashes are forgotten.
         "ent_coef": "auto_0.01",
     }
-    DEFAULTS: ClassVar[Mapping[str, Any]] = {**FIRST_DEFAULTS, "budget": 500_000}
+    DEFAULTS: ClassVar[Mapping[str, Any]] = {
+        "gamma": 0.99,
+        "tau": 0.05,
+        "n_steps": 2,
+        "reward_gain": 3.0,
+        "learning_starts": 2000,
+        "buffer_size": 100_000,
+        "ent_coef": "auto_0.1",
+        "entropy_per_input": -2.0,  # The usual -1 keeps too much noise to settle at the target.
+    }
+
+    def _adapt(self, arguments: dict[str, Any], inputs: int) -> None:
+        if (entropy := arguments.pop("entropy_per_input", None)) is not None:
+            arguments.setdefault("target_entropy", entropy * inputs)
 
     def _actor(self) -> list[Any]:
         import torch

@@ -20,13 +20,22 @@ class TD3(Learner):
         "action_noise": 0.1,  # The standard deviation, where the limits are -1 and 1
         "target_policy_noise": 0.02,
     }
-    DEFAULTS: ClassVar[Mapping[str, Any]] = {**FIRST_DEFAULTS, "budget": 500_000}
+    DEFAULTS: ClassVar[Mapping[str, Any]] = {
+        **FIRST_DEFAULTS,
+        "budget": 500_000,
+        "n_steps": 2,
+        "action_noise": 0.2,
+        "noise_correlation": 0.8,  # From one step to the next. White noise swings nothing up.
+    }
 
     def _adapt(self, arguments: dict[str, Any], inputs: int) -> None:
-        from stable_baselines3.common.noise import NormalActionNoise
+        from stable_baselines3.common.noise import OrnsteinUhlenbeckActionNoise
 
-        spread = np.full(inputs, arguments["action_noise"])
-        arguments["action_noise"] = NormalActionNoise(np.zeros(inputs), spread)
+        kept = arguments.pop("noise_correlation", 0.0)
+        kicks = np.full(inputs, arguments["action_noise"] * np.sqrt(1 - kept**2))
+        arguments["action_noise"] = OrnsteinUhlenbeckActionNoise(
+            np.zeros(inputs), kicks, theta=1 - kept, dt=1
+        )
 
     def _actor(self) -> list[Any]:
         return list(self.model.actor.mu)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from koopman_gym.compiler import traced
 from koopman_gym.compiler.program import Program
 from koopman_gym.compiler.python_code import ON_ARRAYS, array_function
 from koopman_gym.errors import InputError
@@ -16,7 +17,11 @@ from koopman_gym.simulation import adaptive
 from koopman_gym.simulation.closed_form import closed_form_step
 from koopman_gym.simulation.crashes import NO_CRASH
 from koopman_gym.simulation.episode import EpisodePrograms
+from koopman_gym.simulation.narrow_features import NarrowFeatures
 from koopman_gym.simulation.root_edges import RootEdges
+from koopman_gym.simulation.schemes import DORMAND_PRINCE, RODAS
+from koopman_gym.simulation.step_size import accept_or_reject
+from koopman_gym.simulation.substep import parts_of_substep
 from koopman_gym.simulation.symbolic import SymbolicModel
 from koopman_gym.systems.informed import informed_system
 from koopman_gym.systems.system import System
@@ -27,6 +32,7 @@ _USE_FLOAT64 = 'Call jax.config.update("jax_enable_x64", True) first.'
 _FLOAT32_TOLERANCE = 1e-6  # Of a substep. Its error cannot be estimated much more closely.
 _FLOAT32_SCALES = 1e9  # Beyond this or its inverse, products of a few such numbers overflow.
 _FLOAT32_STEPS = 1e-4  # In scales: how far apart its numbers may be at the target
+_LONG_PROGRAM = 3000  # Operations. JAX needs minutes to compile a few times as many.
 _OWN_NAMES = {"min": jnp.minimum, "max": jnp.maximum, "wrap": ON_ARRAYS["wrap"]}
 _FUNCTIONS = {name: _OWN_NAMES.get(name) or getattr(jnp, name) for name in ON_ARRAYS}
 
@@ -63,17 +69,22 @@ def check_plant(system: System) -> None:
 def step_function(system: System) -> Function:
     """(state, action, drawn, clock, random) -> next state, cost, and whether it crashed."""
     programs, moving = system.derived(EpisodePrograms), informed_system(system)
-    if moving.derived(closed_form_step) is not None:
+    is_short = system.discrete or len(programs.step.operations) < _LONG_PROGRAM
+    if is_short and moving.derived(closed_form_step) is not None:
         whole = jax_function(programs.step)
 
-        def step(state: Any, action: Any, drawn: Any, clock: Any, random: Any, for_slopes: bool) -> Any:
+        def step(
+            state: Any, action: Any, drawn: Any, clock: Any, random: Any, for_slopes: bool
+        ) -> Any:
             reached, _, cost, ending, *_ = whole(state, clock, action, drawn, random)
             return jnp.concatenate([reached, cost, ending])
     else:
         # The Taylor series is left out: under `vmap`, every row would pay for both methods.
         integrate, conclude = _integrator(system), jax_function(programs.conclusion)
 
-        def step(state: Any, action: Any, drawn: Any, clock: Any, random: Any, for_slopes: bool) -> Any:
+        def step(
+            state: Any, action: Any, drawn: Any, clock: Any, random: Any, for_slopes: bool
+        ) -> Any:
             low, high = system.limits.T
             held = jnp.where(action < low, low, jnp.where(action > high, high, action))
             reached = integrate(state, jnp.concatenate([held, drawn]), for_slopes)
@@ -109,9 +120,7 @@ def _by_forward_mode(step: Function, n: int, m: int) -> Function:
 
 def _integrator(system: System) -> Function:
     """(state, input and draws, for_slopes) -> the state that is reached, and then the cost."""
-    tolerance = adaptive.TOLERANCE if _is_float64() else _FLOAT32_TOLERANCE
-    trial = jax_function(adaptive.trial_program(system, tolerance))
-    far = adaptive.escape_box(system)
+    trial, far = _trial(system), adaptive.escape_box(system)
     # A state may rest while a fast mode is there to be excited. Substeps that are sized for that
     # state alone would then give a wrong derivative.
     substeps = informed_system(system).derived(SymbolicModel).substeps()
@@ -127,7 +136,7 @@ def _integrator(system: System) -> Function:
             reached, share, left, count = progress
             if for_slopes:
                 share = left / jnp.ceil(left / jnp.minimum(share, longest_for_slopes) - 1e-3)
-            reached, share, left, _ = trial(held, reached, share, left, jnp.zeros(1))
+            reached, share, left = trial(held, reached, share, left)
             return reached, *jax.lax.stop_gradient((share, left)), count + 1
 
         first = (jnp.append(state, 0.0), jnp.ones(1), jnp.ones(1), 0)
@@ -135,6 +144,45 @@ def _integrator(system: System) -> Function:
         return jnp.where(left[0] <= 0, reached, jnp.nan)
 
     return integrate
+
+
+def _trial(system: System) -> Function:
+    """One substep, as `adaptive.trial_program` takes it."""
+    tolerance = adaptive.TOLERANCE if _is_float64() else _FLOAT32_TOLERANCE
+    program, moving = adaptive.trial_program(system, tolerance), informed_system(system)
+    is_plain = not moving.derived(NarrowFeatures).features
+    is_explicit = adaptive.first_scheme(moving) is not RODAS
+    if is_plain and is_explicit and len(program.operations) > _LONG_PROGRAM:
+        return _trial_by_stages(system, tolerance)
+    whole = jax_function(program)
+    return lambda *given: whole(*given, jnp.zeros(1))[:3]
+
+
+def _trial_by_stages(system: System, tolerance: float) -> Function:
+    """The same by a loop over the stages, so that the equations are compiled only once."""
+    moving, scheme, n, m = informed_system(system), DORMAND_PRINCE, system.n, system.m
+    rates, sizes = map(jax_function, parts_of_substep(moving))
+    rule = jax_function(traced.trace(lambda given: {"next": accept_or_reject(*given)}, given=3))
+    count = len(scheme.error)
+    rows = [(), *scheme.stages, scheme.result, scheme.error]
+    *stages, result, error = (np.pad(row, (0, count - len(row))) for row in rows)
+
+    def trial(held: Any, reached: Any, share: Any, left: Any) -> Any:
+        u, h = held[:m], share[0] * system.dt
+        start = jnp.concatenate([reached[:n], held[m:], jnp.zeros(1)])
+
+        def add_slope(stage: Any, slopes: Any) -> Any:
+            y = start + h * jnp.array(stages)[stage] @ slopes
+            return slopes.at[stage].set(rates(y[:-1], u)[0])
+
+        slopes = jax.lax.fori_loop(0, count, add_slope, jnp.zeros((count, len(start))))
+        end = start + h * result @ slopes
+        relative = h * error @ slopes / sizes(start[:-1], u, end)[0] / tolerance
+        ((accepted, share, left),) = rule(jnp.array([relative @ relative, share[0], left[0]]))
+        moved = jnp.append(end[:n], reached[n] + end[-1])
+        return jnp.where(accepted, moved, reached), share[None], left[None]
+
+    return trial
 
 
 def _is_float64() -> bool:

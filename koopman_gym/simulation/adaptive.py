@@ -40,14 +40,16 @@ _TOUCHING = 1e-6  # In scales
 _rule = float_function(traced.trace(lambda given: {"next": accept_or_reject(*given)}, given=3))
 
 
-def _first_scheme(system: System) -> Scheme:
+def first_scheme(system: System) -> Scheme:
     """A high order pays, and its error estimate holds, only where the rates are smooth."""
     if system.derived(SymbolicModel).stiffness > _STIFF and can_be_implicit(system):
         return RODAS
     return PRINCE_DORMAND_8 if system.derived(NarrowFeatures).is_smooth else DORMAND_PRINCE
 
 
-def _trial_function(system: System, equations: Any, scheme: Scheme, tolerance: float = TOLERANCE) -> Any:
+def _trial_function(
+    system: System, equations: Any, scheme: Scheme, tolerance: float = TOLERANCE
+) -> Any:
     """A CasADi Function from a `point` (state, input, share) to a substep's `result` (state, cost,
     and the error as `accept_or_reject` takes it). Call it inside `casadi_guard`."""
     step = substep(system, equations, scheme)
@@ -67,7 +69,7 @@ def trial_program(system: System, tolerance: float = TOLERANCE) -> Program:
     n, m, moving = system.n, system.m, informed_system(system)
     with casadi_guard():
         equations = moving.derived(SymbolicModel).f
-        substep = program_of(_trial_function(moving, equations, _first_scheme(moving), tolerance))
+        substep = program_of(_trial_function(moving, equations, first_scheme(moving), tolerance))
 
     def trial(u: Any, reached: Any, share: Any, left: Any, trials: Any) -> dict[str, list[Any]]:
         *x, cost = reached
@@ -96,7 +98,7 @@ class AdaptiveStepper:
         self._system = system
         self._scratch = ScratchLock()
         self._point, self._result = np.empty(system.n + system.m + 1), np.empty(system.n + 2)
-        self._first_trial = _Trial(system, _first_scheme(system), self._point, self._result)
+        self._first_trial = _Trial(system, first_scheme(system), self._point, self._result)
         self._far = escape_box(system)
         self._edges = system.derived(RootEdges).box
         self._has_edges = bool(np.isfinite(self._edges).any())

@@ -12,6 +12,8 @@ import casadi
 import numpy as np
 
 from koopman_gym.compiler import traced
+from koopman_gym.compiler.from_casadi import program_of
+from koopman_gym.compiler.program import Program
 from koopman_gym.simulation.casadi_guard import casadi_guard
 from koopman_gym.simulation.enclosures import TIMES
 from koopman_gym.simulation.narrow_features import NarrowFeatures
@@ -116,6 +118,21 @@ def substep(system: System, equations: Any, scheme: Scheme) -> Substep:
     else:
         squared_error = casadi.sumsqr(error / sizes)
     return Substep(x, u, share, end[:n], end[n], error[:n], squared_error)
+
+
+def parts_of_substep(system: System) -> tuple[Program, Program]:
+    """For a driver that walks an explicit scheme's stages itself, where no feature is narrow.
+
+    (x, u) -> the rates and then the cost's; (x, u, end) -> what each of their errors is judged by.
+    """
+    model = system.derived(SymbolicModel)
+    with casadi_guard():
+        x, u, end = model.x, model.u, casadi.SX.sym("end", system.n + 1)
+        rates = casadi.densify(casadi.vertcat(model.f, model.cost_rate))
+        return (
+            program_of(casadi.Function("rates", [x, u], [rates], {"cse": True})),
+            program_of(casadi.Function("sizes", [x, u, end], [_sizes(system, x, u, end)])),
+        )
 
 
 def _squared_remainder(system: System, path: Path, sizes: Any) -> Any:

@@ -2,6 +2,7 @@ import json
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -10,6 +11,7 @@ from reference import env_id
 
 import koopman_gym
 from koopman_gym import InputError, evaluate, make_agent
+from koopman_gym.agent.registry import find_agent
 
 BRIEF = {
     "ppo": {"budget": 2048, "n_envs": 16, "checkpoints": 1},
@@ -121,3 +123,42 @@ def test_without_the_extras_the_core_runs_and_rl_gives_the_install_command():
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 2 and "pip install '.[rl]'" in done.stderr
+
+
+@pytest.mark.slow
+def test_a_frame_stack_acts_as_it_was_trained_and_is_saved_whole(tmp_path):
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
+
+    system = koopman_gym.load_system("TuMap", sensors={"x1": 0.1, "x2": 0.1}, steps=8)
+    agent = make_agent("td3", system, **BRIEF["td3"])
+    assert agent.network.frames == 4
+    envs = DummyVecEnv([lambda: gym.make("KoopmanGymRL/Custom-v0", system=system)])
+    agent.save(tmp_path)
+    true = evaluate(VecFrameStack(envs, 4), agent.model, 5, optimum=False).costs
+    for same in (agent, str(tmp_path), agent.act):
+        assert evaluate(system, same, 5, optimum=False).costs == pytest.approx(true, rel=1e-4)
+    rows, law = np.random.default_rng(0).normal(size=(3, 2, 2)), agent._whole_law()
+    state, memory = None, law.first_memory()
+    for step, batch in enumerate(rows):
+        actions, state = agent.predict(batch, state, [step == 0, True])
+        memory, action = law.step(memory, batch[0].tolist())
+        assert actions[0] == pytest.approx(action)
+        assert actions[1] == pytest.approx(law.step(law.first_memory(), batch[1].tolist())[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keep", ["last", "best"])
+def test_the_checkpoint_that_is_kept(keep):
+    options = {"budget": 1500, "learning_starts": 100, "learning_rate": 0.3, "checkpoints": 6}
+    agent = make_agent("td3", "TuMap", keep=keep, **options)
+    gaps = [point["gap"] for point in agent.training["curve"]]
+    assert min(gaps) < gaps[-1]
+    kept = gaps[-1] if keep == "last" else min(gaps)
+    assert koopman_gym.validate("TuMap", agent).gap == pytest.approx(kept)
+
+
+@pytest.mark.parametrize("name", BRIEF)
+def test_the_first_releases_defaults_stay_reachable(name):
+    released = json.loads((Path(__file__).parents[1] / "stored/rl-defaults-1.json").read_text())
+    settings = find_agent(name).check_options({"defaults": 1})
+    assert settings == released[name] | {"keep": "best", "frames": 1, "defaults": 1}

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -143,3 +145,17 @@ def test_a_failing_agent_is_named(wrap, act, message):
 def test_bad_arguments(env, arguments, message):
     with pytest.raises(InputError, match=message):
         evaluate(env, "lqr", **arguments)
+
+
+def test_each_episodes_gap_the_score_and_the_share_of_successes(cli):
+    result = evaluate("TuMap", "lqr", episodes=5)
+    optimum = replace(result._optimum, costs=np.array([1.0, 2.0, np.nan, 0.0, 4.0]))
+    costs, diverged = np.array([1.05, 4.0, 1.0, 0.0, 4.1]), np.arange(5) == 4
+    known = replace(result, costs=costs, diverged=diverged, _optimum=optimum)
+    assert known.gaps == pytest.approx([0.05, 1, np.nan, 0, 0.025], nan_ok=True)
+    assert known.score == pytest.approx((1 / 1.05 + 0.5 + 1 + 0) / 4)
+    assert [known.success(), known.success(0.01), known.success(within=2)] == [0.5, 0.25, 0.75]
+    assert np.isnan(evaluate("TuMap", "lqr", 2, optimum=False).score)
+    shown = cli("compare", "TuMap", "--episodes", 5, "--json").json["agents"]["lqr"]
+    assert shown["gaps"] == pytest.approx(result.costs / result.optimal_costs - 1)
+    assert (shown["score"], shown["success"]) == (result.score, result.success())

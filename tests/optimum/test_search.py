@@ -171,7 +171,8 @@ def test_a_rugged_plants_optimum_comes_with_a_warning():
 def unsettled():
     """The search has left Duffing with no better than doing nothing."""
     system = load_system("Duffing", steps=60)
-    return system, Candidate(None, simulate(system, np.array([2.0, 0.0]), ByStep(lambda *_: [0.0])))
+    episode = simulate(system, np.array([2.0, 0.0]), ByStep(lambda *_: [0.0]))
+    return system, Candidate(None, episode, episode.cost)
 
 
 @pytest.mark.slow

@@ -70,7 +70,7 @@ def test_the_report_keeps_names_as_text_and_works_offline(cli, tmp_path):
     shown = subprocess.run(
         [*command, (tmp_path / "probe.html").as_uri()], capture_output=True, text=True, timeout=120
     ).stdout
-    assert "drawn 3" in shown and "<title>=1+1 &lt;script&gt;" in shown
+    assert "drawn 5" in shown and "<title>=1+1 &lt;script&gt;" in shown
 
 
 @pytest.mark.slow

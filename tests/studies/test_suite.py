@@ -101,8 +101,10 @@ def test_a_function_that_trains(cli, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["--envs", "TuMap"], "environment of the suite"),
-        (["--seeds", 4], "--seeds"),
+        (["--envs", "TuMapp"], "TuMap"),
+        (["--seeds", 0], "--seeds"),
+        (["lqr", "--budget", 100], "--train"),
+        (["lqr", "--option", "envs=1"], "Rename"),
         (["td3", "--train"], "module:function"),
         (["lqrr"], "lqr"),
     ],

@@ -55,14 +55,18 @@ def test_the_tables_numbers():
         ["B", "exact", "1 diverged", "4 %"],
     ]
     good, poor = tables.leaderboard(envs[0], boards[0]).rows
-    assert good[:6] == ["good", "10 %", "10 to 10 %", "10 %", "10 %", "3"]
+    assert good[:4] == ["good", "10 %", "10 to 10 %", "0.909"]
+    assert good[5:8] == ["10 %", "10 %", "3"]
     assert poor[:2] == ["poor", "80 %"]
-    assert poor[3:] == ["70 %", "60 %", "3", "0", "0", "2 s", "3 ms", "4 s"]
+    # The score is the mean of 1/1.6, 1/1.3 and 1/2.2.
+    assert poor[3:] == ["0.616", "0 %", "70 %", "60 %", "3", "0", "2 s", "3 ms", "4 s"]
+    assert column(tables.leaderboard(envs[1], boards[1]), "success") == ["100 %", "0 %"]
     good, poor = tables.overall_table(envs, boards).rows
-    assert good == ["good", "2 of 2", "7 %", "7 to 7 %", "10 %", "0 of 12", "24 s"]
-    # The mean of 0.3, 0.5, 0.6 and 1.2; and (0.2 + 2 x 0.5 + 3 x 9) / 6.
-    assert poor[:3] == ["poor", "2 of 2", "65 %"]
-    assert poor[4:] == ["470 %", "1 of 12", "24 s"]
+    assert good[:5] == ["good", "2 of 2", "0.935", "0.935 to 0.935", "0.935"]
+    assert good[6:] == ["7 %", "10 %", "0 of 12", "24 s"]
+    # On B it scores 1/1.2, 1/1.5 and half of 1/10, and its gap is (0.2 + 2 x 0.5 + 3 x 9) / 6.
+    assert poor[:3] == ["poor", "2 of 2", "0.566"]
+    assert poor[4:] == ["0.629", "0 %", "275 %", "470 %", "1 of 12", "24 s"]
     assert tables.paired_table(boards[0]).rows[0][:2] == ["poor less good", "70 %"]
 
 
@@ -106,12 +110,14 @@ def test_a_seed_with_no_optimum_leaves_the_row_incomplete(lost, gap):
         del env.optimum[seed]
     boards = boards_of([env])
     assert tables.leaderboard(env, boards[0]).rows[0][:2] == ["agent (incomplete)", gap]
-    assert column(tables.overall_table([env], boards), "IQM gap") == [gap]
+    assert column(tables.overall_table([env], boards), "median gap") == [gap]
 
 
 def test_a_gap_within_integration_error_shows_no_digits():
     assert units.percent(7.59e-7) == units.percent(-9e-6) == units.gap(0) == "<0.001 %"
     assert units.percent(0) == "0 %"
+    assert units.gap(3.62e11) == units.gap(np.inf) == units.interval((2e3, 3e9)) == ">100000 %"
+    assert (units.gap(9.997), units.gap(-4e5)) == ("1000 %", "<-100000 %")
     assert units.percent(1.2e-5) == "0.0012 %"
     assert units.interval((-1e-9, 2e-7)) == "<0.001 %"
     assert units.interval((1e-9, 0.02)) == "<0.001 to 2 %"
@@ -150,7 +156,8 @@ def test_with_no_training_noise_intervals_have_the_true_width(seeds, episodes):
     true_width = 2 * 1.96 * SEED_NOISE / np.sqrt(seeds)
     assert np.ptp([s.interval for s in drawn], axis=1).mean() == pytest.approx(true_width, rel=0.08)
     assert 0.89 < coverage([score.interval for score in drawn], GAP) < 0.99
-    assert 0.89 < coverage([scores.overall_interval([score]) for score in drawn], GAP) < 0.99
+    true_score = np.mean([score.mean_score for score in drawn])
+    assert 0.89 < coverage([scores.overall_interval([score]) for score in drawn], true_score) < 0.99
 
 
 @pytest.mark.slow
@@ -160,24 +167,75 @@ def test_with_training_noise_intervals_cover_the_truth(seeds, seen):
     boards = [synthetic(rng, seeds, 5, episodes=8, seen=seen) for _ in range(200)]
     drawn = [board["agent"] for board in boards]
     assert 0.89 < coverage([score.interval for score in drawn], GAP) < 0.99
-    assert 0.89 < coverage([scores.overall_interval([score]) for score in drawn], GAP) < 0.99
+    true_score = np.mean([score.mean_score for score in drawn])
+    assert 0.89 < coverage([scores.overall_interval([score]) for score in drawn], true_score) < 0.99
     four_environments = [rng.choice(drawn, 4, replace=False) for _ in range(100)]
-    assert 0.85 < coverage(map(scores.overall_interval, four_environments), GAP) < 1
+    assert 0.85 < coverage(map(scores.overall_interval, four_environments), true_score) < 1
     paired = [scores.difference_interval(board["agent"], board["twin"]) for board in boards]
     assert 0.89 < coverage(paired, 0.1) < 0.99
     assert np.ptp(paired, axis=1).mean() < SEED_NOISE
 
 
-def test_over_seeds_of_equal_weight_the_interval_is_students():
-    gaps = [0.5, 0.7, 0.62, 0.55]
-    env = environment("A", agent=gaps, wild=[0.01, 0.02, 5, 0.01])
+@pytest.mark.slow
+@pytest.mark.parametrize(("seeds", "spread"), [(3, 0.5), (5, 1.0), (10, 1.0)])
+def test_intervals_of_skewed_gaps_cover_the_truth_and_stay_above_zero(seeds, spread):
+    rng = np.random.default_rng(0)
+    studies = (environment("A", agent=rng.lognormal(-3, spread, seeds)) for _ in range(300))
+    intervals = np.array([scores.score_agents(env, 0)["agent"].interval for env in studies])
+    assert 0.91 < coverage(intervals, np.exp(-3 + spread**2 / 2)) < 0.99
+    assert intervals.min() > 0
+
+
+def test_where_a_seed_beats_the_optimum_the_interval_is_students():
+    gaps = [0.02, -0.01, 0.03, 0.025]
+    env = environment("A", agent=gaps)
     for seed in range(4):
         for runs in (env.optimum, *env.agents.values()):
             runs[seed]["costs"] = [cost / (seed + 1) for cost in runs[seed]["costs"]]
-    board = scores.score_agents(env, 0)
-    expected = scipy.stats.ttest_1samp(gaps, 0).confidence_interval()
-    assert board["agent"].interval == pytest.approx(tuple(expected))
-    assert board["wild"].interval[0] == 0
+    high = scipy.stats.ttest_1samp(gaps, 0).confidence_interval().high
+    assert scores.score_agents(env, 0)["agent"].interval == pytest.approx((-0.01, high))
+
+
+def test_one_episode_decides_a_gap_but_not_the_ranking():
+    env = environment("A", steady=[1.5], unlucky=[0.1])
+    env.agents["unlucky"][0]["costs"][0] = 1e15
+    boards = boards_of([env])
+    assert list(boards[0]) == ["steady", "unlucky"]
+    assert column(tables.overall_table([env], boards), "agent") == ["unlucky", "steady"]
+
+
+def test_the_tracks_are_ranked_apart():
+    envs = [environment(label, given=[0.1], learner=[0.0]) for label in "AB"]
+    envs[1].system["vary"] = {}
+    for env in envs:
+        env.agents["learner"][0]["details"]["samples"] = 10
+    tracks = tables.by_track(envs, boards_of(envs))
+    ranked = [tables.overall_table(envs, track).rows for track in tracks.values()]
+    assert [heading.partition(":")[0] for heading in tracks] == [
+        "Known",
+        "Hidden",
+        *["Learned"] * 2,
+    ]
+    assert [[row[:2] for row in rows] for rows in ranked] == [
+        [[agent, "1 of 1"]] for agent in ("given", "given", "learner", "learner")
+    ]
+
+
+@pytest.mark.slow
+def test_scores_and_profiles_are_rliables():
+    from rliable import library, metrics
+
+    gaps = np.random.default_rng(0).lognormal(-1, 1, (6, 10))
+    envs = [environment(str(index), agent=row) for index, row in enumerate(gaps)]
+    ours, runs = [board["agent"] for board in boards_of(envs)], 1 / (1 + gaps.T)
+    assert scores.overall_score(ours) == pytest.approx(metrics.aggregate_mean(runs))
+    iqm = scores.interquartile_mean(scores.run_scores(ours))
+    assert iqm == pytest.approx(metrics.aggregate_iqm(runs))
+    thresholds = np.linspace(0, 1, 21)
+    profile = library.score_distributions(runs, thresholds)
+    assert scores.performance_profile(ours, thresholds) == pytest.approx(profile)
+    _, ends = library.get_interval_estimates({"a": runs}, metrics.aggregate_mean, reps=500)
+    assert scores.overall_interval(ours) == pytest.approx(ends["a"].ravel(), abs=0.012)
 
 
 def test_one_episode_has_no_interval():

@@ -1,6 +1,7 @@
 """Trains a stable-baselines3 algorithm."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import gymnasium
@@ -93,10 +94,7 @@ class Learner(design.LearningAgent):
     def _learn(
         self, view: Any, settings: Mapping[str, Any], advance: Callable[[int], None]
     ) -> None:
-        import torch
-
-        budget, threads = settings["budget"], torch.get_num_threads()
-        due = checkpoint_steps(settings)
+        budget, due = settings["budget"], checkpoint_steps(settings)
 
         def checkpoint() -> None:
             seen = (view.observables, view.centre, view.scale)
@@ -110,12 +108,9 @@ class Learner(design.LearningAgent):
                 checkpoint()
             return True
 
-        torch.set_num_threads(1)  # Quickest for small networks, and the same on every machine.
-        try:
+        with _tuned_for_small_networks(self.model.policy):
             self.model.learn(budget, on_step, log_interval=None)
             checkpoint()
-        finally:
-            torch.set_num_threads(threads)
 
     def _layers(self) -> list[Any]:
         layers: list[Any] = []
@@ -126,6 +121,21 @@ class Learner(design.LearningAgent):
             else:
                 layers[-1] = (*layers[-1][:2], type(module).__name__.lower())
         return layers
+
+
+@contextmanager
+def _tuned_for_small_networks(policy: Any) -> Iterator[None]:
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # Quickest, and the same on every machine.
+    # No layer has a training mode, and switching it takes an eighth of the time.
+    policy.set_training_mode = lambda mode: None
+    try:
+        yield
+    finally:
+        del policy.set_training_mode
+        torch.set_num_threads(threads)
 
 
 def _with_reward_gain(envs: Any, settings: Mapping[str, Any]) -> Any:

@@ -51,7 +51,7 @@ def settle(
     defaults = editions[check_whole_number(edition, "defaults", most=len(editions)) - 1]
     parameters = inspect.signature(getattr(stable_baselines3, algorithm)).parameters
     known = {k: p.default for k, p in parameters.items() if k not in _RESERVED}
-    known |= {**COMMON, **dict.fromkeys(ENV_KEYWORDS), **defaults}
+    known |= {**COMMON, **dict.fromkeys(ENV_KEYWORDS), **editions[-1], **defaults}
     settings = {**COMMON, **defaults, **given}
     for key, value in given.items():
         try:
@@ -68,8 +68,9 @@ def settle(
             settings[key] = check_whole_number(value, key, -1 if key == "gradient_steps" else 0)
         elif type(known[key]) is float and not str(value).startswith("auto"):
             settings[key] = check_number(value, key)
-    if not 0 <= settings.get("gamma", 0) <= 1:
-        raise InputError(f"gamma must be between 0 and 1, got {settings['gamma']}.")
+    for key in ("gamma", "noise_correlation"):
+        if not 0 <= settings.get(key, 0) <= 1:
+            raise InputError(f"{key} must be between 0 and 1, got {settings[key]}.")
     check_choice(settings["activation"], "activation", TORCH_ACTIVATIONS)
     check_choice(settings["keep"], "keep", ("last", "best"))
     widths = settings["net_arch"]
