@@ -2,7 +2,7 @@
 
     python runs/publish.py                       # Solve the optima again; no agent runs.
     python runs/publish.py --envs CartPole       # Only those of some ids
-    python runs/publish.py runs/output/rl runs/output/model-based    # Take new jobs too.
+    python runs/publish.py runs/output/rl runs/output/hidden    # Take new jobs too.
 
 Jobs that are published already stay, unless a folder has a newer one for their place. A folder may
 hold another release's optimum, so the optima always come from today's solver. Each solved start is
@@ -28,7 +28,7 @@ from koopman_gym.studies.definition import Study, read_study
 from koopman_gym.studies.jobs import Job, execute
 from koopman_gym.studies.report import write_report
 from koopman_gym.studies.storage import StudyFolder
-from koopman_gym.systems.catalogue import SUITE
+from koopman_gym.systems.catalogue import HIDDEN, SUITE
 from koopman_gym.systems.lookup import load_system, system_from
 
 AGENTS = [
@@ -39,10 +39,11 @@ AGENTS = [
     "koopman-hjb",
     "koopman-mpc",
     "nmpc",
+    "sac",
     "td3",
     "ppo",
-    "sac",
 ]
+PACKED = (*SUITE, *HIDDEN)
 RUNS = Path(__file__).parent
 PUBLISHED = RUNS / "published"
 PACK = Path(suite.__file__).with_name(suite.FILE)
@@ -59,7 +60,7 @@ def finished_jobs(folder):
             continue
         if "costs" not in result and not result.get("refused"):
             sys.exit(f"{env}, {agent}, seed {seed} failed: {result['error']}")
-        if seed != suite.SEEDS[0] or env not in SUITE:
+        if seed != suite.FIRST_SEED or env not in PACKED:
             result.pop("trajectory", None)  # Only the suite's page draws one, of the first seed.
         yield (env, agent, seed), result
 
@@ -83,7 +84,7 @@ def refresh_optimum(jobs, env, seed):
     if "trajectory" not in old:
         del solved["trajectory"]
     new = {"version": old["version"], "job": old["job"], **solved}
-    if not system.is_noisy:  # Under noise, a cheap episode is luck.
+    if not (system.is_noisy or solved["causal"]):  # Or a cheap episode is luck.
         lower_to(new, least_costs(old, runs))
     for run in runs:
         if run.get("better_optima"):
@@ -167,7 +168,7 @@ def main(arguments=None):
     given = parser.parse_args(arguments)
 
     study = read_study(RUNS / "studies" / "model-based.toml")
-    ids = list(dict.fromkeys(env for env, _, _ in study.jobs))
+    ids = list(dict.fromkeys([*(env for env, _, _ in study.jobs), *HIDDEN]))
     chosen = given.envs.split(",") if given.envs else ids
     if unknown := set(chosen) - set(ids):
         parser.error(f"{', '.join(sorted(unknown))}: no published results. Choose from {ids}.")
@@ -177,13 +178,13 @@ def main(arguments=None):
     jobs = suite.unpacked(PACK.read_bytes()) | suite.unpacked(OTHER_IDS.read_bytes())
     for path in given.folders:
         take_jobs(jobs, StudyFolder(path))
-    places = [at for at in jobs if at[0] in SUITE or at in study.jobs]
+    places = [at for at in jobs if at[0] in PACKED or at in study.jobs]
     places.sort(key=lambda at: (ids.index(at[0]), AGENTS.index(at[1]), at[2]))
     for env, agent, seed in places:
         if agent is None and env in chosen:
             refresh_optimum(jobs, env, seed)
 
-    packed = {at: jobs[at] for at in places if at[0] in SUITE}
+    packed = {at: jobs[at] for at in places if at[0] in PACKED}
     write_jobs(PACK, packed)
     write_jobs(OTHER_IDS, {at: jobs[at] for at in places if at not in packed})
     draw_report("The suite", packed, PUBLISHED / "suite", ["gaps.png", "report.html", "results.md"])

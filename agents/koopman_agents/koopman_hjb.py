@@ -90,4 +90,6 @@ def _shortfall(gaps: Gaps, trials: int) -> str | None:
 
 def _percent(share: float) -> str:
     percent = 100 * share
-    return f"{percent:.0f} %" if 1000 <= percent < 1e5 else f"{percent:.3g} %"
+    if percent >= 1e5:
+        return "over 100000 %"
+    return f"{percent:.0f} %" if percent >= 999.5 else f"{percent:.3g} %"

@@ -31,7 +31,7 @@ class PPO(Learner):
         "reward_gain": 4.0,
     }
 
-    def _adapt(self, arguments: dict[str, Any], inputs: int) -> None:
+    def _adapt(self, arguments: dict[str, Any], n_envs: int, inputs: int) -> None:
         arguments["policy_kwargs"]["log_std_init"] = arguments.pop("log_std_init")
 
     def _actor(self) -> list[Any]:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import numpy as np
+
 from koopman_agents.rl.learner import Learner
 
 
@@ -25,12 +27,17 @@ class SAC(Learner):
         "learning_starts": 2000,
         "buffer_size": 100_000,
         "ent_coef": "auto_0.1",
-        "entropy_per_input": -2.0,  # The usual -1 keeps too much noise to settle at the target.
+        "last_entropy": -4.0,  # For each input. The usual -1 is too noisy to settle at the target.
     }
 
-    def _adapt(self, arguments: dict[str, Any], inputs: int) -> None:
-        if (entropy := arguments.pop("entropy_per_input", None)) is not None:
-            arguments.setdefault("target_entropy", entropy * inputs)
+    def _adapt(self, arguments: dict[str, Any], n_envs: int, inputs: int) -> None:
+        last = arguments.pop("last_entropy", None)
+        is_ours = last is not None and "target_entropy" not in arguments
+        self._first_and_last = (-inputs, last * inputs) if is_ours else None
+
+    def _anneal(self, progress: float) -> None:
+        if self._first_and_last:
+            self.model.target_entropy = float(np.interp(progress, (0, 1), self._first_and_last))
 
     def _actor(self) -> list[Any]:
         import torch

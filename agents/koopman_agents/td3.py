@@ -21,21 +21,27 @@ class TD3(Learner):
         "target_policy_noise": 0.02,
     }
     DEFAULTS: ClassVar[Mapping[str, Any]] = {
-        **FIRST_DEFAULTS,
-        "budget": 500_000,
-        "n_steps": 2,
-        "action_noise": 0.2,
-        "noise_correlation": 0.8,  # From one step to the next. White noise swings nothing up.
+        "gamma": 0.99,
+        "tau": 0.05,
+        "n_steps": 3,
+        "reward_gain": 2.0,
+        "learning_starts": 2000,
+        "buffer_size": 100_000,
+        "action_noise": 0.3,
+        "noise_correlation": 0.9,  # From one step to the next. White noise swings nothing up.
+        "noise_left": 0.1,  # The share of it at the end, where precision counts
+        "target_policy_noise": 0.02,
     }
 
-    def _adapt(self, arguments: dict[str, Any], inputs: int) -> None:
-        from stable_baselines3.common.noise import OrnsteinUhlenbeckActionNoise
+    def _adapt(self, arguments: dict[str, Any], n_envs: int, inputs: int) -> None:
+        from koopman_agents.rl.noise import CorrelatedNoise
 
-        kept = arguments.pop("noise_correlation", 0.0)
-        kicks = np.full(inputs, arguments["action_noise"] * np.sqrt(1 - kept**2))
-        arguments["action_noise"] = OrnsteinUhlenbeckActionNoise(
-            np.zeros(inputs), kicks, theta=1 - kept, dt=1
-        )
+        deviation, correlation = arguments["action_noise"], arguments.pop("noise_correlation", 0.0)
+        self._first_and_last = deviation, deviation * arguments.pop("noise_left", 1.0)
+        arguments["action_noise"] = CorrelatedNoise(n_envs, inputs, deviation, correlation)
+
+    def _anneal(self, progress: float) -> None:
+        self.model.action_noise.deviation = np.interp(progress, (0, 1), self._first_and_last)
 
     def _actor(self) -> list[Any]:
         return list(self.model.actor.mu)

@@ -64,7 +64,7 @@ class CheckedLaw:
 
     @property
     def costs(self) -> Array:
-        return np.array([episode.cost for episode in self.episodes])
+        return np.array([self.system._total(episode.costs) for episode in self.episodes])
 
     @property
     def cost(self) -> float:

@@ -72,7 +72,7 @@ def suite_command(
 
     count = _worker_count(workers, scheduler)
     names = [name for text in agents or () for name in arguments.names(text)]
-    seed_count = len(suite.SEEDS) if seeds is None else whole_number(seeds, "--seeds", most=10_000)
+    seed_count = None if seeds is None else whole_number(seeds, "--seeds", most=10_000)
     search_beside(Path.cwd())
     entries = _entries(names, train, budget, arguments.key_values(option, "--option"))
     study = suite.suite_study(entries, arguments.names(envs), seed_count, Path.cwd())

@@ -62,7 +62,7 @@ def study_from(top: dict[str, Any], folder: Path) -> Study:
     """From the keys of a study file, whose paths count from `folder`."""
     search_beside(folder)
     episodes = whole_number(top.get("episodes", DEFAULT_EPISODES), "episodes", most=MAX_EPISODES)
-    top = {"seeds": [0]} | top | {"envs": _with_sets(top["envs"])}
+    top = {"seeds": [0]} | top | {"envs": with_sets(top["envs"])}
     count = len(_listed(top, "envs")) * len(_listed(top, "seeds")) * max(len(top["agents"]), 1)
     whole_number(count, "The number of jobs", most=MAX_JOBS)
     seeds = [whole_number(seed, "A seed", 0) for seed in top["seeds"]]
@@ -88,7 +88,7 @@ def study_from(top: dict[str, Any], folder: Path) -> Study:
     return Study(str(top["name"]), jobs, folder, written)
 
 
-def _with_sets(envs: Any) -> Any:
+def with_sets(envs: Any) -> Any:
     """The words "suite" and "hidden" stand for their ids, alone or in a list."""
 
     def named(entry: Any) -> tuple[str, ...] | None:

@@ -3,20 +3,21 @@
 import functools
 import json
 import lzma
+from collections.abc import Collection
 from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from koopman_gym.files.toml import check_version
-from koopman_gym.studies.definition import Place, Study, study_from
+from koopman_gym.studies.definition import Place, Study, study_from, with_sets
 from koopman_gym.studies.jobs import Job, Result
 from koopman_gym.systems.catalogue import CATALOGUE, SUITE
 from koopman_gym.systems.lookup import system_from
 
 VERSION = 1
 FILE = "baselines.json.xz"  # runs/publish.py writes it.
-SEEDS = (31, 32, 33)
+FIRST_SEED = 31
 EPISODES = 100
 
 
@@ -35,17 +36,26 @@ def unpacked(pack: bytes) -> dict[Place, Result]:
     return {(env, agent, seed): result for env, agent, seed, result in content["jobs"]}
 
 
-def suite_study(agents: list[Any], envs: list[str], seed_count: int, folder: Path) -> Study:
+def published_seeds(envs: Collection[str]) -> list[int]:
+    """Those that all the published ones among `envs` have; for no such env, the suite's."""
+    optima = [(env, seed) for env, agent, seed in published_jobs() if agent is None]
+    chosen = {env for env, _ in optima if env in envs} or SUITE
+    return sorted({seed for _, seed in optima if all((env, seed) in optima for env in chosen)})
+
+
+def suite_study(agents: list[Any], envs: list[str], seed_count: int | None, folder: Path) -> Study:
     """From the entries of a study file. No `envs` means the whole suite."""
     known = {name.lower(): name for name in CATALOGUE}
     short = [text.rpartition("/")[2].removesuffix("-v0").lower() for text in envs]
     names = [known.get(name, text) for name, text in zip(short, envs, strict=True)]
     names.sort(key=lambda name: SUITE.index(name) if name in SUITE else len(SUITE))
+    names = list(dict.fromkeys(with_sets(names))) or list(SUITE)
+    count = seed_count or len(published_seeds(names))
     keys = {
         "name": "The suite",
-        "envs": list(dict.fromkeys(names)) or "suite",
+        "envs": names,
         "agents": agents,
-        "seeds": list(range(SEEDS[0], SEEDS[0] + seed_count)),
+        "seeds": list(range(FIRST_SEED, FIRST_SEED + count)),
         "episodes": EPISODES,
     }
     return beside_baselines(study_from(keys, folder))

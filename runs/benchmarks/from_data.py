@@ -136,7 +136,7 @@ def draw(of):
             axes.loglog(list(gaps), medians, "o-", color=f"C{k}", label=agent)
         for agent, colour in (("td3", "C4"), ("ppo", "C5"), ("sac", "C9")):
             curves = [
-                job["curve"]
+                job["checkpoints"]
                 for (e, a, _), job in published_jobs().items()
                 if (e, a) == (env, agent)
             ]

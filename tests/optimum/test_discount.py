@@ -132,6 +132,7 @@ def test_discounted_advantages_add_up_to_the_discounted_regret(gamma, inputs):
 def test_under_noise_a_numerical_value_is_its_policys_mean_discounted_cost():
     system = System({"x": "x - x^3 + u"}, start=1, limits={"u": 1}, dt=0.1, steps=40, noise=0.3)
     best, envs = oracle(system, 0.9), gym.make_vec("KoopmanGym/Custom-v0", 2000, system=system)
+    assert "koopman-hjb" in repr(best)  # Judged without the discount, LQR's law would win.
     x, _ = envs.reset(seed=0, options={"x0": [0.8]})
     total = 0.0
     for step in range(system.steps):

@@ -224,7 +224,7 @@ def test_a_built_in_learners_count_is_the_harnesss():
 
 
 def test_the_suite_takes_any_seeds_and_plants():
-    count = len(suite.SEEDS) + 1
+    count = len(suite.published_seeds(["Lorenz"])) + 1
     study = suite.suite_study(["zero"], ["TuMap", "lorenz"], count, Path.cwd())
     solved = {(env, seed) for env, agent, seed in study.jobs if agent is None}
     assert solved == {("Lorenz", 30 + count), *(("TuMap", 31 + i) for i in range(count))}

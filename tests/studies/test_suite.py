@@ -1,4 +1,5 @@
 import csv
+import itertools
 import json
 import re
 from pathlib import Path
@@ -7,9 +8,10 @@ import numpy as np
 import pytest
 
 from koopman_gym import evaluate, load_system
+from koopman_gym.agent.registry import find_agent
 from koopman_gym.studies import jobs, suite
 from koopman_gym.studies.definition import read_study, study_from
-from koopman_gym.systems.catalogue import SUITE
+from koopman_gym.systems.catalogue import HIDDEN, SUITE
 from koopman_gym.systems.lookup import system_from
 
 TRAINERS = """
@@ -38,14 +40,19 @@ def costs_in(folder, agent):
 
 def test_the_baselines_are_complete_and_of_todays_plants():
     published = suite.published_jobs()
-    for env in SUITE:
-        wanted = [None, "td3", "ppo"] + ["sac"] * env.endswith("Manifold")
-        for agent in wanted:
-            for seed in suite.SEEDS:
-                assert len(published[env, agent, seed]["costs"]) == suite.EPISODES
-        for agent in ("lqr", "kooc", "kooc-data", "koopman-hjb", "koopman-mpc", "nmpc"):
-            assert (env, agent, suite.SEEDS[0]) in published
-        stored = system_from(published[env, None, suite.SEEDS[0]]["job"]["system"])
+    for env in (*SUITE, *HIDDEN):
+        seeds = suite.published_seeds([env])
+        assert seeds == [31, 32, 33]
+        for agent, seed in itertools.product([None, "sac", "td3", "ppo"], seeds):
+            assert len(published[env, agent, seed]["costs"]) == suite.EPISODES
+            if agent:
+                run, defaults = published[env, agent, seed], find_agent(agent).check_options({})
+                assert run["job"]["agent"]["settings"] == defaults
+                assert 500_000 <= run["details"]["samples"] < 505_000
+        others = ["kooc", "kooc-data", "koopman-hjb", "koopman-mpc"] * (env in SUITE)
+        for agent in ("lqr", "nmpc", *others):
+            assert (env, agent, suite.FIRST_SEED) in published
+        stored = system_from(published[env, None, suite.FIRST_SEED]["job"]["system"])
         assert stored.fingerprint == load_system(env).fingerprint
 
 

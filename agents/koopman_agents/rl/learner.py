@@ -57,8 +57,11 @@ class Learner(design.LearningAgent):
         """The torch modules that take an observation to the deterministic action."""
         raise NotImplementedError
 
-    def _adapt(self, arguments: dict[str, Any], inputs: int) -> None:
+    def _adapt(self, arguments: dict[str, Any], n_envs: int, inputs: int) -> None:
         """Turn settings that are plain data into the objects that the algorithm takes."""
+
+    def _anneal(self, progress: float) -> None:
+        """Lessen the exploration, as the share of the budget that is spent goes from 0 to 1."""
 
     def _build(self, vector_env: Any, settings: Mapping[str, Any], seed: int) -> Any:
         import stable_baselines3
@@ -77,7 +80,7 @@ class Learner(design.LearningAgent):
             "activation_fn": getattr(torch.nn, TORCH_ACTIVATIONS[settings["activation"]]),
             "optimizer_kwargs": {"fused": True},
         }
-        self._adapt(arguments, envs.action_space.shape[0])
+        self._adapt(arguments, envs.num_envs, envs.action_space.shape[0])
         # Sub-environment i gets seed + i, so neighbouring seeds would share most of their starts.
         sequence = design.random_stream("rl training", seed).bit_generator.seed_seq
         spread = int(sequence.generate_state(1)[0] >> 1)
@@ -103,6 +106,7 @@ class Learner(design.LearningAgent):
 
         def on_step(*_: object) -> bool:
             advance(settings["n_envs"])
+            self._anneal(self.model.num_timesteps / budget)
             if due and due[0] <= self.model.num_timesteps < budget:
                 due[:] = [steps for steps in due if steps > self.model.num_timesteps]
                 checkpoint()

@@ -68,7 +68,7 @@ def settle(
             settings[key] = check_whole_number(value, key, -1 if key == "gradient_steps" else 0)
         elif type(known[key]) is float and not str(value).startswith("auto"):
             settings[key] = check_number(value, key)
-    for key in ("gamma", "noise_correlation"):
+    for key in ("gamma", "noise_correlation", "noise_left"):
         if not 0 <= settings.get(key, 0) <= 1:
             raise InputError(f"{key} must be between 0 and 1, got {settings[key]}.")
     check_choice(settings["activation"], "activation", TORCH_ACTIVATIONS)
