@@ -24,11 +24,10 @@ class PPO(Learner):
         "n_steps": 32,
         "batch_size": 256,
         "n_epochs": 10,
-        "gamma": 0.98,
-        "gae_lambda": 0.8,
+        "gamma": 0.99,
+        "gae_lambda": 0.9,
         "learning_rate": 3e-3,
         "log_std_init": -1.0,
-        "reward_gain": 4.0,
     }
 
     def _adapt(self, arguments: dict[str, Any], n_envs: int, inputs: int) -> None:

@@ -26,7 +26,7 @@ class TD3(Learner):
         "n_steps": 3,
         "reward_gain": 2.0,
         "learning_starts": 2000,
-        "buffer_size": 100_000,
+        "buffer_size": 50_000,
         "action_noise": 0.3,
         "noise_correlation": 0.9,  # From one step to the next. White noise swings nothing up.
         "noise_left": 0.1,  # The share of it at the end, where precision counts
