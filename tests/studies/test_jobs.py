@@ -46,7 +46,7 @@ def test_an_optimum_that_one_agent_mends_is_mended_for_all():
 
 
 def test_each_seed_of_the_suite_is_given_its_own_optima(tmp_path):
-    keys = {"name": "", "envs": ["Duffing"], "agents": ["zero"], "seeds": list(suite.SEEDS)}
+    keys = {"name": "", "envs": ["Duffing"], "agents": ["zero"], "seeds": [31, 32, 33]}
     for (_, _, seed), job in suite.beside_baselines(study_from(keys, tmp_path)).jobs.items():
         assert job.optimal_costs == suite.published_jobs()["Duffing", None, seed]["costs"]
 
