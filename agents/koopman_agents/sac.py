@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-import numpy as np
-
 from koopman_agents.rl.learner import Learner
 
 
@@ -23,21 +21,11 @@ class SAC(Learner):
         "gamma": 0.99,
         "tau": 0.05,
         "n_steps": 2,
-        "reward_gain": 3.0,
+        "reward_gain": 2.0,
         "learning_starts": 2000,
-        "buffer_size": 100_000,
-        "ent_coef": "auto_0.1",
-        "last_entropy": -4.0,  # For each input. The usual -1 is too noisy to settle at the target.
+        "buffer_size": 50_000,
+        "ent_coef": "auto_0.01",
     }
-
-    def _adapt(self, arguments: dict[str, Any], n_envs: int, inputs: int) -> None:
-        last = arguments.pop("last_entropy", None)
-        is_ours = last is not None and "target_entropy" not in arguments
-        self._first_and_last = (-inputs, last * inputs) if is_ours else None
-
-    def _anneal(self, progress: float) -> None:
-        if self._first_and_last:
-            self.model.target_entropy = float(np.interp(progress, (0, 1), self._first_and_last))
 
     def _actor(self) -> list[Any]:
         import torch

@@ -29,7 +29,7 @@ class TD3(Learner):
         "buffer_size": 50_000,
         "action_noise": 0.3,
         "noise_correlation": 0.9,  # From one step to the next. White noise swings nothing up.
-        "noise_left": 0.1,  # The share of it at the end, where precision counts
+        "noise_left": 0.33,  # The share at the end. By then it is white, which teaches precision.
         "target_policy_noise": 0.02,
     }
 
@@ -37,11 +37,14 @@ class TD3(Learner):
         from koopman_agents.rl.noise import CorrelatedNoise
 
         deviation, correlation = arguments["action_noise"], arguments.pop("noise_correlation", 0.0)
-        self._first_and_last = deviation, deviation * arguments.pop("noise_left", 1.0)
+        self._deviations = deviation, deviation * arguments.pop("noise_left", 1.0)
+        self._correlations = correlation, 0.0
         arguments["action_noise"] = CorrelatedNoise(n_envs, inputs, deviation, correlation)
 
     def _anneal(self, progress: float) -> None:
-        self.model.action_noise.deviation = np.interp(progress, (0, 1), self._first_and_last)
+        noise = self.model.action_noise
+        noise.deviation = np.interp(progress, (0, 1), self._deviations)
+        noise.correlation = np.interp(progress, (0, 1), self._correlations)
 
     def _actor(self) -> list[Any]:
         return list(self.model.actor.mu)

@@ -9,19 +9,19 @@ from koopman_agents.arrays import Array
 
 
 class CorrelatedNoise(VectorizedActionNoise):
-    """Ornstein-Uhlenbeck noise, whose `deviation` may be changed during training."""
+    """Ornstein-Uhlenbeck noise, whose `deviation` and `correlation` may be changed during training."""
 
     def __init__(self, n_envs: int, inputs: int, deviation: float, correlation: float) -> None:
-        self.n_envs, self.deviation, self._correlation = n_envs, deviation, correlation
+        self.n_envs, self.deviation, self.correlation = n_envs, deviation, correlation
         self._state = np.zeros((n_envs, inputs))
 
     def __call__(self) -> Array:
-        fresh = np.sqrt(1 - self._correlation**2) * np.random.normal(size=self._state.shape)  # noqa: NPY002  The model seeds it.
-        self._state = self._correlation * self._state + fresh
+        fresh = np.sqrt(1 - self.correlation**2) * np.random.normal(size=self._state.shape)  # noqa: NPY002  The model seeds it.
+        self._state = self.correlation * self._state + fresh
         return (self.deviation * self._state).astype(np.float32)
 
     def reset(self, indices: Iterable[int] | None = None) -> None:
         self._state[slice(None) if indices is None else list(indices)] = 0
 
     def __repr__(self) -> str:
-        return f"CorrelatedNoise({self.deviation:g}, {self._correlation:g})"
+        return f"CorrelatedNoise({self.deviation:g}, {self.correlation:g})"
