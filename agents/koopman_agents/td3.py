@@ -29,7 +29,7 @@ class TD3(Learner):
         "buffer_size": 50_000,
         "action_noise": 0.3,
         "noise_correlation": 0.9,  # From one step to the next. White noise swings nothing up.
-        "noise_left": 0.33,  # The share at the end. By then it is white, which teaches precision.
+        "noise_left": 0.33,  # The share at the end, where precision counts
         "target_policy_noise": 0.02,
     }
 
@@ -44,7 +44,8 @@ class TD3(Learner):
     def _anneal(self, progress: float) -> None:
         noise = self.model.action_noise
         noise.deviation = np.interp(progress, (0, 1), self._deviations)
-        noise.correlation = np.interp(progress, (0, 1), self._correlations)
+        # A critic learns the effect of an input best from white noise, so that is how it ends.
+        noise.correlation = np.interp(progress, (0.5, 0.75), self._correlations)
 
     def _actor(self) -> list[Any]:
         return list(self.model.actor.mu)
