@@ -16,7 +16,11 @@ BLOCK = re.compile(r"^```(py|yaml|console)\n(.*?)^```", re.MULTILINE | re.DOTALL
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("title", "package"),
-    [("RL Baselines3 Zoo", "rl_zoo3"), ("TorchRL", "torchrl"), ("Offline data with Minari", "minari")],
+    [
+        ("RL Baselines3 Zoo", "rl_zoo3"),
+        ("TorchRL", "torchrl"),
+        ("Offline data with Minari", "minari"),
+    ],
 )
 def test_recipe(title, package, tmp_path, monkeypatch):
     if find_spec(package) is None:

@@ -21,7 +21,8 @@ def column(title, index):
 
 
 @pytest.mark.parametrize(
-    ("module", "optional"), [(koopman_gym, {"GapCallback", "SB3VecEnv", "jax_env"}), (design, set())]
+    ("module", "optional"),
+    [(koopman_gym, {"GapCallback", "SB3VecEnv", "jax_env"}), (design, set())],
 )
 def test_names_and_their_arguments(module, optional):
     listed = dict(re.findall(r"`(\w+)(\(.*?\))?`", column(f"`{module.__name__}`", 2)))

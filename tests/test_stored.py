@@ -53,6 +53,13 @@ def test_an_offset_free_system_and_its_agents(folder):
     assert room == pytest.approx(21, abs=1e-3)
 
 
+def test_a_network_on_a_frame_stack():
+    system = load_system("TuMap", sensors={"x1": 0.1, "x2": 0.1})
+    agent = make_agent(str(STORED / "agent-3-frames"), system)
+    actions = [agent.act(reading)[0] for reading in ([1, 2], [0.5, -1])]
+    assert actions == pytest.approx([-1.76331922, -0.96358542])
+
+
 @pytest.mark.parametrize("name", ["sindy.json", "edmd.json"])
 def test_models(name):
     states, inputs = episodes("UnstableManifold")

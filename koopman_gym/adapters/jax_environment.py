@@ -27,8 +27,8 @@ from koopman_gym.adapters.jax_step import check_plant, jax_function, step_functi
 
 
 class _Replaceable:
-    def replace(self: Any, **changes: Any) -> Self:
-        return dataclasses.replace(self, **changes)  # type: ignore[no-any-return]
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
 @jax.tree_util.register_dataclass

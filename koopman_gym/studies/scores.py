@@ -85,9 +85,7 @@ class Score:
         gaps = self.seed_gaps[~np.isnan(self.seed_gaps)]
         if not self.varies or not np.isfinite(gaps).all():
             return low, high
-        if (
-            gaps.min() < RESOLUTION
-        ):  # By luck under noise, or at the optimum: there is no logarithm.
+        if gaps.min() < RESOLUTION:  # By luck under noise, or at the optimum: no logarithm
             wide = _interval(self.gap, self.resampled, [_variance_of_mean(self.residuals)])
             return max(wide[0], min(low, gaps.min(), 0.0)), wide[1]
         with np.errstate(over="ignore"):
@@ -141,9 +139,8 @@ def overall_interval(scores: Sequence[Score]) -> Interval:
             variance = np.fmax(of_seeds, variance)
         terms.append(_VarianceTerm(variance / len(known) ** 2, freedom))
     mean, half_width = overall_score(known), _half_width(terms)
-    return float(np.maximum(mean - half_width, 0)), float(
-        np.minimum(mean + half_width, max(mean, 1))
-    )
+    low, high = np.clip([mean - half_width, mean + half_width], 0, max(mean, 1))
+    return float(low), float(high)
 
 
 def run_scores(scores: Sequence[Score]) -> Array:

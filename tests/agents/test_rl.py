@@ -157,6 +157,25 @@ def test_the_checkpoint_that_is_kept(keep):
     assert koopman_gym.validate("TuMap", agent).gap == pytest.approx(kept)
 
 
+def test_correlated_noise_has_its_deviation_and_correlation():
+    from koopman_agents.rl.noise import CorrelatedNoise
+
+    np.random.seed(0)  # noqa: NPY002
+    noise = CorrelatedNoise(20_000, 1, 0.3, 0.8)
+    *_, before, after = (noise()[:, 0] for _ in range(30))
+    assert after.std() == pytest.approx(0.3, rel=0.02)
+    assert np.corrcoef(before, after)[0, 1] == pytest.approx(0.8, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("edition", "deviation"), [(1, 0.1), (2, 0.099)])
+def test_td3s_noise_ends_small_and_white(edition, deviation):
+    noise = make_agent(
+        "td3", "TuMap", defaults=edition, budget=64, checkpoints=1
+    ).model.action_noise
+    assert (noise.deviation, noise.correlation) == pytest.approx((deviation, 0))
+
+
 @pytest.mark.parametrize("name", BRIEF)
 def test_the_first_releases_defaults_stay_reachable(name):
     released = json.loads((Path(__file__).parents[1] / "stored/rl-defaults-1.json").read_text())

@@ -71,7 +71,11 @@ def test_a_plant_whose_substep_is_too_long_to_compile(float64, monkeypatch):
 def test_float32():
     check_follows_gymnasium("KoopmanGymRL/Reactor-v0", 1e-4)
     with pytest.raises(InputError, match="jax_enable_x64"):
-        jax_env(System({"p": "1e5 - p + u"}, start=(1e5, 1e5 + 1), target=[1e5], limits={"u": 1}))
+        jax_env(
+            System(
+                {"p": "1e5 - p + u"}, start=(1e5, 1e5 + 1), target=[1e5], limits={"u": 1}, dt=0.1
+            )
+        )
 
 
 def test_starts_draws_kicks_and_sensor_noise_under_vmap():
@@ -156,7 +160,7 @@ def test_under_gymnaxs_wrappers():
     keys = jax.random.split(KEY, 7)
     _, (rewards, info) = jax.lax.scan(step, logged.reset(KEY, params)[1], keys)
     assert info["returned_episode_lengths"].tolist() == [0] * 5 + [6, 6]
-    assert info["returned_episode_returns"][-1] == pytest.approx(rewards[:6].sum(), rel=1e-5)
+    assert info["returned_episode_returns"][-1] == pytest.approx(float(rewards[:6].sum()), rel=1e-5)
     assert logged.observation_space(params).shape == (2,)
     for made in (wrappers.GymnaxToGymWrapper(env), wrappers.GymnaxToVectorGymWrapper(env, 3)):
         made.reset(seed=0)

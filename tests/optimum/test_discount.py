@@ -68,7 +68,7 @@ def test_exact_answers_are_those_of_a_separate_recursion(name, gamma, step):
 
 
 def by_ipopt(rates, system, start, gamma, steps):
-    """Multiple shooting with fine Runge-Kutta steps, for Q = I and R = 1. Qf is in the last step."""
+    """Multiple shooting by Runge-Kutta steps, for Q = I and R = 1. Qf is in the last step."""
     x, u = casadi.SX.sym("x", system.n), casadi.SX.sym("u")
     ode = {"x": x, "p": u, "ode": rates(x, u), "quad": casadi.sumsqr(x) + u**2}
     step = casadi.integrator("step", "rk", ode, 0, system.dt, {"simplify": True})

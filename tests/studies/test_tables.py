@@ -180,7 +180,7 @@ def test_with_training_noise_intervals_cover_the_truth(seeds, seen):
 @pytest.mark.parametrize(("seeds", "spread"), [(3, 0.5), (5, 1.0), (10, 1.0)])
 def test_intervals_of_skewed_gaps_cover_the_truth_and_stay_above_zero(seeds, spread):
     rng = np.random.default_rng(0)
-    studies = (environment("A", agent=rng.lognormal(-3, spread, seeds)) for _ in range(300))
+    studies = (environment("A", agent=rng.lognormal(-3, spread, seeds)) for _ in range(1000))
     intervals = np.array([scores.score_agents(env, 0)["agent"].interval for env in studies])
     assert 0.91 < coverage(intervals, np.exp(-3 + spread**2 / 2)) < 0.99
     assert intervals.min() > 0
@@ -222,7 +222,9 @@ def test_the_tracks_are_ranked_apart():
 
 
 @pytest.mark.slow
-def test_scores_and_profiles_are_rliables():
+def test_scores_and_profiles_are_rliables(monkeypatch):
+    # rliable needs an arch that calls this private helper as pandas 2 had it.
+    monkeypatch.setattr("pandas.util._decorators.deprecate_kwarg", lambda *_: lambda same: same)
     from rliable import library, metrics
 
     gaps = np.random.default_rng(0).lognormal(-1, 1, (6, 10))

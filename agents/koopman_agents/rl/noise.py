@@ -9,7 +9,7 @@ from koopman_agents.arrays import Array
 
 
 class CorrelatedNoise(VectorizedActionNoise):
-    """Ornstein-Uhlenbeck noise, whose `deviation` and `correlation` may be changed during training."""
+    """Ornstein-Uhlenbeck noise, whose `deviation` and `correlation` may change as it runs."""
 
     def __init__(self, n_envs: int, inputs: int, deviation: float, correlation: float) -> None:
         self.n_envs, self.deviation, self.correlation = n_envs, deviation, correlation
@@ -18,7 +18,7 @@ class CorrelatedNoise(VectorizedActionNoise):
     def __call__(self) -> Array:
         fresh = np.sqrt(1 - self.correlation**2) * np.random.normal(size=self._state.shape)  # noqa: NPY002  The model seeds it.
         self._state = self.correlation * self._state + fresh
-        return (self.deviation * self._state).astype(np.float32)
+        return np.asarray(self.deviation * self._state, dtype=np.float32)
 
     def reset(self, indices: Iterable[int] | None = None) -> None:
         self._state[slice(None) if indices is None else list(indices)] = 0
