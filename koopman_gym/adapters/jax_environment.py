@@ -1,5 +1,6 @@
 """Any of our environments as pure JAX functions, with the interface of gymnax 1."""
 
+import copy
 import dataclasses
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -182,7 +183,7 @@ class JaxEnv:
         return self
 
     def __deepcopy__(self, memo: object) -> Self:
-        return self
+        return copy.copy(self)  # It has no state, but gymnax replaces the methods of its copy.
 
     def _inputs(self, action: Any) -> Any:
         if not self.view:

@@ -229,7 +229,7 @@ def test_the_suite_takes_any_seeds_and_plants():
     solved = {(env, seed) for env, agent, seed in study.jobs if agent is None}
     assert solved == {("Lorenz", 30 + count), *(("TuMap", 31 + i) for i in range(count))}
     assert {env for env, _, _ in study.published} == {"Lorenz"}
-    renamed = {"id": "Duffing", "delta": 0.5, "label": "Duffing"}
+    renamed = {"id": "Duffing", "delta": 0.4, "label": "Duffing"}
     keys = {"name": "", "envs": [renamed], "agents": ["zero"], "seeds": [31]}
     assert not suite.beside_baselines(study_from(keys, Path.cwd())).published
 
