@@ -135,7 +135,7 @@ class JaxEnv:
         truncated = self.is_truncated(state, params)
         info |= {"terminated": terminated, "truncated": truncated, "final_observation": observation}
         choose = partial(jnp.where, terminated | truncated)
-        observation, state = jax.tree.map(choose, self.reset(of_reset), (observation, state))
+        observation, state = jax.tree.map(choose, self.reset_env(of_reset), (observation, state))
         return observation, state, reward, terminated, truncated, info
 
     @partial(jax.jit, static_argnums=0)
