@@ -56,7 +56,7 @@ def test_the_table_of_hyperparameters_is_the_codes():
     rows = re.findall(
         r"(?m)^\| `(\w+)` \| ([\d,.]+) \| ([\d,.]+) \| ([\d,.]+) \|", text_of(ROOT / "docs/rl.md")
     )
-    assert len(rows) == 6
+    assert len(rows) == 5
     for column, agent in enumerate(("td3", "sac", "ppo"), 1):
         settings = find_agent(agent).check_options({})
         assert [settings[row[0]] for row in rows] == [

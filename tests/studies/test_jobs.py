@@ -80,5 +80,6 @@ def test_seeds_whose_controllers_differ_slightly_get_students_interval():
     env = results(np.ones((2, 30)), agent=rng.uniform(2, 9, (2, 30)))
     env.agents["agent"][1]["common_start_cost"] = 1.0001
     score = scores.score_agents(env, 0)["agent"]
-    reach = 12.7062 * np.ptp(score.seed_gaps) / 2  # Student's t with one degree of freedom
-    assert score.interval[1] == pytest.approx(score.gap + reach, rel=1e-5)
+    spread = np.ptp(np.log(score.seed_gaps)) ** 2 / 2
+    reach = 12.7062 * np.sqrt(spread / 2 + spread**2 / 2)  # Cox's, with one degree of freedom
+    assert score.interval[1] == pytest.approx(score.gap * np.exp(reach), rel=1e-5)

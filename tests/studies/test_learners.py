@@ -112,7 +112,8 @@ def module(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "learners.py").write_text(LEARNERS)
     yield
-    sys.modules.pop("learners", None)
+    for name in ("learners", "mine"):
+        sys.modules.pop(name, None)
 
 
 def job_of(name, env="TuMap", **options):
