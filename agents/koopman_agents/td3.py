@@ -21,7 +21,6 @@ class TD3(Learner):
         "target_policy_noise": 0.02,
     }
     DEFAULTS: ClassVar[Mapping[str, Any]] = {
-        "learning_rate": 2e-3,  # With more, the actor may saturate at a limit and stay there.
         "gamma": 0.99,
         "tau": 0.05,
         "n_steps": 3,
