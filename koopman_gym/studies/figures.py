@@ -95,8 +95,9 @@ def profile_figure(
             "linestyle": ":" if len(scores) < count else "-",
         }
         axes.step(thresholds, performance_profile(scores, thresholds), label=label, **style)
-    axes.set(xlabel="score", ylabel="share of runs that score more", xlim=(0, 1), ylim=(0, 1.03))
-    axes.set_title("Performance profiles; a run is one environment and seed")
+    axes.set(xlabel="score", xlim=(0, 1), ylim=(0, 1.03))
+    axes.set_ylabel("share of runs that score more\n(a run: one environment and seed)")
+    axes.set_title("Performance profiles")
     axes.grid(color="0.9")
     figure.legend(loc="outside right upper", frameon=False)
     return figure
