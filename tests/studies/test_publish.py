@@ -46,7 +46,7 @@ def test_the_packaged_references_have_todays_starts_and_kicks(env):
 def test_no_baseline_knows_a_better_optimum_than_your_agent_is_given():
     published = suite.published_jobs()
     for (env, agent, seed), run in published.items():
-        if agent is not None and "costs" in run and env not in ("DoubleWell", "Cascade"):
+        if agent is not None and "costs" in run and not load_system(env).is_noisy:
             assert not run["better_optima"]
             assert np.divide(run["costs"], published[env, None, seed]["costs"]).min() > 1 - 1e-5
 
