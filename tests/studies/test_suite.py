@@ -42,7 +42,8 @@ def test_the_baselines_are_complete_and_of_todays_plants():
     published = suite.published_jobs()
     for env in (*SUITE, *HIDDEN):
         assert suite.published_seeds([env]) == ([31, 32, 33] if env in SUITE else [31])
-        for agent, seed in itertools.product([None, "sac", "td3", "ppo"], [31]):
+        trained = [31, 32] if env in SUITE else [31]
+        for agent, seed in itertools.product([None, "sac", "td3", "ppo"], trained):
             assert len(published[env, agent, seed]["costs"]) == suite.EPISODES
             if agent:
                 run, defaults = published[env, agent, seed], find_agent(agent).check_options({})
