@@ -41,14 +41,15 @@ def costs_in(folder, agent):
 def test_the_baselines_are_complete_and_of_todays_plants():
     published = suite.published_jobs()
     for env in (*SUITE, *HIDDEN):
-        assert suite.published_seeds([env]) == ([31, 32, 33] if env in SUITE else [31])
-        trained = [31, 32] if env in SUITE else [31]
-        for agent, seed in itertools.product([None, "sac", "td3", "ppo"], trained):
-            assert len(published[env, agent, seed]["costs"]) == suite.EPISODES
-            if agent:
-                run, defaults = published[env, agent, seed], find_agent(agent).check_options({})
-                assert run["job"]["agent"]["settings"] == defaults
-                assert 500_000 <= run["details"]["samples"] < 505_000
+        solved, trained = ([31, 32, 33], [31, 32]) if env in SUITE else ([31], [31])
+        assert suite.published_seeds([env]) == solved
+        for seed in solved:
+            assert len(published[env, None, seed]["costs"]) == suite.EPISODES
+        for agent, seed in itertools.product(["sac", "td3", "ppo"], trained):
+            run = published[env, agent, seed]
+            assert len(run["costs"]) == suite.EPISODES
+            assert run["job"]["agent"]["settings"] == find_agent(agent).check_options({})
+            assert 500_000 <= run["details"]["samples"] < 505_000
         others = ["kooc", "kooc-data", "koopman-hjb", "koopman-mpc"] * (env in SUITE)
         for agent in ("lqr", "nmpc", *others):
             assert (env, agent, suite.FIRST_SEED) in published
