@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -27,6 +28,22 @@ def private_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ["KOOPMAN_GYM_CACHE"] = os.environ.get("KOOPMAN_GYM_TEST_CACHE", f"{shared}/cache")
+
+
+@pytest.fixture
+def own_modules(tmp_path):
+    """Forgets the modules that a test wrote and imported, so that the next may use their names."""
+    before = set(sys.modules)
+    yield
+    specs = {name: getattr(sys.modules[name], "__spec__", None) for name in {*sys.modules} - before}
+    places = {
+        name: [spec.origin, *(spec.submodule_search_locations or ())]
+        for name, spec in specs.items()
+        if spec
+    }
+    for name in places:
+        if any(str(place).startswith(str(tmp_path)) for place in places[name]):
+            del sys.modules[name]
 
 
 @pytest.fixture

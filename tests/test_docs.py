@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import sys
 from pathlib import Path
 
 import pytest
@@ -22,13 +21,9 @@ def text_of(page):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(text_of(p))], ids=lambda p: p.name
 )
-def test_examples_run(page, cli, tmp_path, monkeypatch):
+def test_examples_run(page, cli, tmp_path, monkeypatch, own_modules):
     monkeypatch.chdir(tmp_path)
     names = {}
-    monkeypatch.setitem(
-        sys.modules, "mine", None
-    )  # So that the pages' module is dropped afterwards
-    del sys.modules["mine"]
     for language, source in BLOCK.findall(text_of(page)):
         if language == "python":
             if module := re.match(r"# (\w+\.py)\n", source):

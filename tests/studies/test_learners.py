@@ -3,7 +3,6 @@
 import csv
 import re
 import shutil
-import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -108,12 +107,9 @@ class Own(koopman_gym.Agent):
 
 
 @pytest.fixture(autouse=True)
-def module(tmp_path, monkeypatch):
+def module(tmp_path, monkeypatch, own_modules):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "learners.py").write_text(LEARNERS)
-    yield
-    for name in ("learners", "mine"):
-        sys.modules.pop(name, None)
 
 
 def job_of(name, env="TuMap", **options):

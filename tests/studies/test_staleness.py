@@ -46,11 +46,7 @@ class Seeker(koopman_gym.Agent):
 """
 
 
-@pytest.fixture(autouse=True)
-def fresh_modules():
-    yield
-    for name in ("mine", "parts", "parts.inner", "parts.inner.first", "other", "gains"):
-        sys.modules.pop(name, None)
+pytestmark = pytest.mark.usefixtures("own_modules")
 
 
 def write_study(folder, agents, env="TuMap"):
