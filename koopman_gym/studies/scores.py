@@ -7,7 +7,8 @@ as that of training. To resample seeds and then episodes would count the first t
   same draws for every agent, so that differences are paired.
 - Otherwise the interval is Student's t over seeds, since a bootstrap of a few is far too narrow. It
   is never narrower than the episodes alone make it. A learner's gaps are skewed, so their interval
-  is of the logarithm, and cannot reach 0 unless a seed does.
+  is of the logarithm. One failed seed would stretch that far down as well as up, so the best
+  seed bounds its lower end.
 """
 
 import warnings
@@ -90,7 +91,8 @@ class Score:
             return max(wide[0], min(low, gaps.min(), 0.0)), wide[1]
         with np.errstate(over="ignore"):
             factor = float(np.exp(_half_width([_variance_of_log_mean(gaps)])))
-        return min(low, self.gap / factor), max(high, self.gap * factor)
+        least = max(self.gap / factor, _least_mean(gaps))
+        return min(low, least), max(high, self.gap * factor)
 
 
 Leaderboard = dict[str, Score]  # One environment's scores by agent, in the order of rank
@@ -239,6 +241,14 @@ def _variance_of_log_mean(values: Array) -> _VarianceTerm:
     """Cox's, for log-normal values. The second term allows for large ones that no seed has met."""
     count, spread = len(values), float(np.var(np.log(values), ddof=1))
     return _VarianceTerm(spread / count + spread**2 / (2 * (count - 1)), count - 1)
+
+
+def _least_mean(values: Array) -> float:
+    """A 97.5 % lower bound on the mean of any positive quantity.
+
+    By Markov's inequality, n values all exceed k times the mean with a chance of at most k^-n.
+    """
+    return float(values.min() * 0.025 ** (1 / len(values)))
 
 
 def _interval(estimate: float, draws: Array, terms: list[_VarianceTerm]) -> Interval:

@@ -186,6 +186,22 @@ def test_intervals_of_skewed_gaps_cover_the_truth_and_stay_above_zero(seeds, spr
     assert intervals.min() > 0
 
 
+@pytest.mark.parametrize(("seeds", "share"), [(2, 0.158), (3, 0.292), (5, 0.478)])
+def test_a_failed_seed_does_not_pull_an_interval_down_to_the_optimum(seeds, share):
+    env = environment("A", agent=[1e4, *np.linspace(0.4, 0.6, seeds - 1)])
+    low, high = scores.score_agents(env, 0)["agent"].interval
+    assert low == pytest.approx(share * 0.4, rel=3e-3) and high > 1e4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seeds", [3, 5])
+def test_where_some_seeds_fail_the_lower_end_is_seldom_too_high(seeds):
+    rng = np.random.default_rng(0)
+    gaps = rng.lognormal(-1, 0.5, (400, seeds)) * rng.choice([1, 100], (400, seeds), p=[0.7, 0.3])
+    lows = [scores.score_agents(environment("A", agent=g), 0)["agent"].interval[0] for g in gaps]
+    assert np.mean(np.array(lows) > np.exp(-1 + 0.5**2 / 2) * (0.7 + 0.3 * 100)) < 0.025
+
+
 def test_where_a_seed_beats_the_optimum_the_interval_is_students():
     gaps = [0.02, -0.01, 0.03, 0.025]
     env = environment("A", agent=gaps)
