@@ -41,11 +41,11 @@ def costs_in(folder, agent):
 def test_the_baselines_are_complete_and_of_todays_plants():
     published = suite.published_jobs()
     for env in (*SUITE, *HIDDEN):
-        solved, trained = ([31, 32, 33], [31, 32]) if env in SUITE else ([31], [31])
-        assert suite.published_seeds([env]) == solved
-        for seed in solved:
+        seeds = [31, 32, 33, 34, 35] if env in SUITE else [31, 32, 33]
+        assert suite.published_seeds([env]) == seeds
+        for seed in seeds:
             assert len(published[env, None, seed]["costs"]) == suite.EPISODES
-        for agent, seed in itertools.product(["sac", "td3", "ppo"], trained):
+        for agent, seed in itertools.product(["sac", "td3", "ppo"], seeds):
             run = published[env, agent, seed]
             assert len(run["costs"]) == suite.EPISODES
             assert run["job"]["agent"]["settings"] == find_agent(agent).check_options({})
