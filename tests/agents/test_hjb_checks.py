@@ -45,6 +45,15 @@ def test_lqr_takes_over_where_the_law_would_drop_the_pendulum():
     assert with_lqr_near_target(lqr) == (lqr, None)
 
 
+def test_lqr_does_not_take_over_where_that_spoils_the_plants_own_starts():
+    # From these starts x decays by itself, and LQR's input nearly doubles the cost.
+    equations, start = {"x": "u - 20*c**2*x", "c": "0"}, {"x": (-1, 1), "c": (0.9, 1)}
+    system = System(equations, start=start, limits={"u": 9}, Q=[1, 0], dt=0.02, steps=300)
+    idle = checked(system, lambda x, _: [0 * x[0]])
+    kept, warning = with_lqr_near_target(idle)
+    assert kept.cost < 1.1 * idle.cost and "over twice as much as LQR" in warning
+
+
 def test_it_reports_the_worst_with_the_mean(grid_only):
     facts = make_agent("koopman-hjb", "Duffing").details()
     assert 0 < facts["estimated_gap"] < facts["worst_gap"]

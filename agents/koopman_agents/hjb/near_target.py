@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from koopman_agents.arrays import Array
+from koopman_agents.hjb.choice import NEAR_OPTIMAL
 from koopman_agents.hjb.network.architecture import quadratic
 from koopman_agents.trials import CheckedLaw, affordable_episodes, can_settle
 from koopman_gym import System, design
@@ -46,8 +47,10 @@ def with_lqr_near_target(checked: CheckedLaw) -> tuple[CheckedLaw, str | None]:
     def loss(law: FeedbackLaw) -> float:
         """No one episode decides, and the target's surroundings count most."""
         after = design.simulate_all(system, usual, law).costs
-        far = np.log((after + typical) / (before + typical)).clip(-1, 1)
-        return float(_NEAR_WEIGHT * np.log(ratios(law)).clip(0, 1).mean() + far.mean())
+        far = np.log((after + typical) / (before + typical)).clip(-1, 1).mean()
+        if far > NEAR_OPTIMAL:  # No gain near the target is worth spoiling the plant's own starts.
+            return np.inf
+        return float(_NEAR_WEIGHT * np.log(ratios(law)).clip(0, 1).mean() + far)
 
     levels = lqr.values(starts).max() * _LEVELS
     law = min([checked.law, *lqr.handed_over(checked.law, levels)], key=loss)
