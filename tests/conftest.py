@@ -35,14 +35,9 @@ def own_modules(tmp_path):
     """Forgets the modules that a test wrote and imported, so that the next may use their names."""
     before = set(sys.modules)
     yield
-    specs = {name: getattr(sys.modules[name], "__spec__", None) for name in {*sys.modules} - before}
-    places = {
-        name: [spec.origin, *(spec.submodule_search_locations or ())]
-        for name, spec in specs.items()
-        if spec
-    }
-    for name in places:
-        if any(str(place).startswith(str(tmp_path)) for place in places[name]):
+    for name in set(sys.modules) - before:
+        # A package without __init__.py has no file, but its spec names its folder.
+        if str(tmp_path) in repr(getattr(sys.modules[name], "__spec__", None)):
             del sys.modules[name]
 
 
